@@ -1,0 +1,48 @@
+"""Gymnasium environments for bidding under a budget and a Return-on-Spend target."""
+
+from ucbros_gym.checks import UsageError
+from ucbros_gym.linear_problem import LinearFeedback, LinearProblem
+from ucbros_gym.logs import read_log
+from ucbros_gym.markets.base import Law, Market
+from ucbros_gym.markets.catalogue import register_market
+from ucbros_gym.markets.synthetic import MarketSetting
+from ucbros_gym.mechanisms import Mechanism, register_mechanism
+from ucbros_gym.oracle import Oracle
+from ucbros_gym.problem import Feedback, Problem
+from ucbros_gym.registry import env_ids, register_built_ins, register_scenario
+from ucbros_gym.seeding import Streams
+from ucbros_gym.wrappers import (
+    ContinuousAction,
+    DictObservation,
+    EpisodeInfo,
+    LagrangianReward,
+    RunningEstimates,
+    VectorEpisodeInfo,
+)
+
+__all__ = [
+    "ContinuousAction",
+    "DictObservation",
+    "EpisodeInfo",
+    "Feedback",
+    "LagrangianReward",
+    "Law",
+    "LinearFeedback",
+    "LinearProblem",
+    "Market",
+    "MarketSetting",
+    "Mechanism",
+    "Oracle",
+    "Problem",
+    "RunningEstimates",
+    "Streams",
+    "UsageError",
+    "VectorEpisodeInfo",
+    "env_ids",
+    "read_log",
+    "register_market",
+    "register_mechanism",
+    "register_scenario",
+]
+
+register_built_ins()

@@ -1,0 +1,67 @@
+"""numba compilation. `import ucbros_gym` does not load this module; the vector env and the agents do."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+from ucbros_gym import lp, observation, rules
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels may call these plain functions, which the single env and the oracle run uncompiled.
+_SHARED_RULES: tuple[Any, ...] = (
+    rules.affordable,
+    rules.bid_at_most,
+    rules.ordered_dot,
+    rules.context_of,
+    rules.settle,
+    rules.curves_shown,
+    rules.ros_cost,
+    observation.head,
+    lp.upper_hull,
+    lp.reach,
+)
+for _rule in _SHARED_RULES:
+    register_jitable(error_model="numpy", _nrt=False)(_rule)
+
+
+@cache
+def _digest(*files: str) -> str:
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:12]
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # numba notices edits to a kernel's own file only. A digest of every file that it can call into, put in
+    # the name of its cache entry, stops a stale entry from being used.
+    files = {__file__, inspect.getfile(function), *map(inspect.getfile, _SHARED_RULES)}
+    for callee in list(function.__globals__.values()):
+        if isinstance(callee, numba.core.dispatcher.Dispatcher):
+            files.update(getattr(callee.py_func, "source_files", ()))
+    function.__dict__["source_files"] = files
+    function.__qualname__ += "_" + _digest(*sorted(files))
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no cache folder can be written
+        return cast(Function, numba.njit(**options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that allocates nothing. Without reference counts, passing arrays is free."""
+    return _compile(function, _nrt=False)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """Compile a function that makes temporary arrays."""
+    return _compile(function, _nrt=True)
+
+
+def inlined_kernel(function: Function) -> Function:
+    """Compile a function into its callers, so that it can take kernels as arguments and still be cached."""
+    return _compile(function, _nrt=False, inline="always")

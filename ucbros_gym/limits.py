@@ -1,0 +1,13 @@
+"""Sizes past which input is refused, before anything is allocated."""
+
+MAX_BIDS = 100_000
+MAX_HORIZON = 10**10
+MAX_SEED = 2**63 - 1
+MAX_ENVS = 16_384
+MAX_VECTOR_CELLS = 2**24  # num_envs times bids
+MAX_AUCTION_KINDS = 1_000_000  # distinct auctions of a synthetic market, which the oracle sums over
+MAX_GROUP_CELLS = 2**24  # contexts or phases, times bids
+MAX_LINEAR_SIZE = 64  # dimensions, and constraints
+MAX_BIDDERS = 100
+MAX_LOG_ROWS = 50_000_000
+MAX_LOG_BYTES = 8 * 2**30  # after decompression

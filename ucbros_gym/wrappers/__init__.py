@@ -1,0 +1,15 @@
+"""Wrappers. Each can be rebuilt from its spec, and none changes the ledger's figures."""
+
+from ucbros_gym.wrappers.episode_info import EpisodeInfo, VectorEpisodeInfo
+from ucbros_gym.wrappers.estimates import RunningEstimates
+from ucbros_gym.wrappers.lagrangian import LagrangianReward
+from ucbros_gym.wrappers.spaces import ContinuousAction, DictObservation
+
+__all__ = [
+    "ContinuousAction",
+    "DictObservation",
+    "EpisodeInfo",
+    "LagrangianReward",
+    "RunningEstimates",
+    "VectorEpisodeInfo",
+]
