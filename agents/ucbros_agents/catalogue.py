@@ -1,0 +1,34 @@
+"""The built-in agents by name. Each is imported when first made, since importing one loads numba."""
+
+from typing import Any
+
+from ucbros_agents.policy import Policy
+from ucbros_gym import checks
+from ucbros_gym.base_env import load_class
+
+_CLASSES = {
+    "ucb-ros": "ucb_ros:UCBRoS",
+    "castiglioni": "castiglioni:Castiglioni",
+    "bernasconi": "bernasconi:Bernasconi",
+    "paced-ros": "paced_ros:PacedRoS",
+    "dual-pacing": "dual_pacing:DualPacing",
+    "contextual-ros": "paced_ros:ContextualRoS",
+    "linear": "fixed:Linear",
+    "lin-ucb-ros": "lin_ucb_ros:LinUCBRoS",
+    "lin-primal-dual": "lin_primal_dual:LinPrimalDual",
+    "oracle": "reference:OraclePlayer",
+    "constant": "reference:Constant",
+    "random": "reference:Uniform",
+}
+
+
+def names() -> list[str]:
+    """The names that `make` takes."""
+    return list(_CLASSES)
+
+
+def make(name: str, **options: Any) -> Policy[Any]:
+    """A new built-in agent. `docs/agents.md` lists each one's options."""
+    factory = load_class(f"ucbros_agents.{_CLASSES[checks.choice('agent', name, _CLASSES)]}")
+    agent: Policy[Any] = checks.call(name, factory, options)
+    return agent
