@@ -100,9 +100,9 @@ def weights(name: str, given: object) -> Floats:
     return array
 
 
-def call(kind: str, factory: Callable[..., Built], options: Mapping[str, Any], *leading: Any) -> Built:
-    """`factory(*leading, **options)`, with a misspelt or missing option named in plain words."""
-    parameters = list(inspect.signature(factory).parameters.values())[len(leading) :]
+def check_options(kind: str, factory: Callable[..., Any], options: Mapping[str, Any], leading: int = 0) -> None:
+    """Name a misspelt or missing option in plain words. The first `leading` parameters are not options."""
+    parameters = list(inspect.signature(factory).parameters.values())[leading:]
     named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     if not any(p.kind is p.VAR_KEYWORD for p in parameters):
         for name in options:
@@ -110,6 +110,10 @@ def call(kind: str, factory: Callable[..., Built], options: Mapping[str, Any], *
     for name, parameter in named.items():
         if parameter.default is parameter.empty and name not in options:
             raise UsageError(f"{kind} needs the option {name!r}; give it a value.")
+
+
+def call(kind: str, factory: Callable[..., Built], options: Mapping[str, Any], *leading: Any) -> Built:
+    check_options(kind, factory, options, len(leading))
     return factory(*leading, **options)
 
 

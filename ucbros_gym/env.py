@@ -119,16 +119,16 @@ class AuctionEnv(BenchmarkEnv[Any]):
     @property
     def problem(self) -> Problem:
         """What a bidder may know about the current episode."""
-        return self._campaign.problem
+        return self.campaign.problem
 
     @property
     def oracle(self) -> Oracle:
         """The current episode's benchmark."""
-        return self._campaign.oracle
+        return self.campaign.oracle
 
     @property
     def ledger(self) -> Ledger:
-        return self._campaign.ledger
+        return self.campaign.ledger
 
     @property
     def last_feedback(self) -> Feedback | None:
@@ -138,7 +138,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
         return None if last is None else _new_tuple(Feedback, last)
 
     def _enter(self, campaign: Campaign) -> None:
-        self._campaign = campaign
+        self.campaign = campaign
         self._bidder = Bidder(campaign.problem, campaign.auctioneer.mechanism.charges_losers)
         self._has_signal = campaign.problem.signal_size > 0
         # How many auctions of the current chunk are unplayed: 0 only outside an episode.
@@ -146,7 +146,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
 
     def begin(self, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, dict[str, Any]]:
         self._enter(self.scenario.campaign(streams, options))
-        self._stream = AuctionStream(self._campaign, streams)
+        self._stream = AuctionStream(self.campaign, streams)
         self._load_chunk()
         self._history = None if self.render_mode is None else AuctionHistory(self.problem)
         first, info = self._bidder.first_observation(), info_at_reset()
@@ -155,7 +155,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
         return first, info
 
     def _load_chunk(self) -> None:
-        auctioneer = self._campaign.auctioneer
+        auctioneer = self.campaign.auctioneer
         kinds, values, luck = self._stream.next_chunk()
         rows, table = auctioneer.curves(kinds)
         self._views, self._kinds, self._left = auctioneer.row_views(table), kinds, len(kinds)
@@ -167,7 +167,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
 
     def _show_signal(self, seen: Observation, info: dict[str, Any]) -> None:
         """Add the signal of the auction about to be bid on, which is 0 after the last."""
-        market, size = self._campaign.market, self.problem.signal_size
+        market, size = self.campaign.market, self.problem.signal_size
         assert market.signals is not None
         signal = market.signals[self._kinds[-self._left]] if self._left else np.zeros(size)
         seen[-size:] = signal / market.signal_scale

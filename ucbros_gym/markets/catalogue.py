@@ -27,7 +27,7 @@ class UserMarket(Market):
     """A user's market, held to the bounds that the compiled kernels rely on."""
 
     def __init__(self, factory: Callable[..., Market], setting: MarketSetting, **options: Any) -> None:
-        self._market = market = checks.call("market", factory, options, setting)
+        self.inner = market = checks.call("market", factory, options, setting)
         self._max_value = setting.max_value
         self.signals, self.signal_scale, self.contexts = market.signals, market.signal_scale, market.contexts
         chance = checks.weights("law.chance", market.law.chance)
@@ -38,9 +38,9 @@ class UserMarket(Market):
         self.law = Law(-np.sort(-rivals.reshape(len(chance), -1)), chance, mean_value, market.law.group)
 
     def draw(self, streams: Streams, start: int, count: int) -> tuple[Ints, Floats]:
-        drawn = self._market.draw(streams, start, count)
+        drawn = self.inner.draw(streams, start, count)
         kinds, values = np.asarray(drawn[0], np.int64), np.asarray(drawn[1], np.float64)
-        name = type(self._market).__name__
+        name = type(self.inner).__name__
         if kinds.shape != (count,) or kinds.min() < 0 or kinds.max() >= len(self.law.chance):
             raise UsageError(f"{name}.draw must first return `count` indices into its law.")
         if values.shape != (count,) or not 0 <= values.min() <= values.max() <= self._max_value:

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from ucbros_gym.arrays import Observation
+from ucbros_gym.arrays import Bools, Observation
 from ucbros_gym.checks import UsageError
 from ucbros_gym.problem import Problem
 from ucbros_gym.wrappers.spaces import auction_problem
@@ -33,7 +33,7 @@ class Estimator:
         ones = np.ones(4 + 3 * len(self._bids), np.float32)
         return spaces.Box(np.append(inner.low, -ones), np.append(inner.high, ones))
 
-    def restart(self, copies: Any = slice(None)) -> None:
+    def restart(self, copies: Bools) -> None:
         for sums in (self._trials, self._won, self._paid, self._wins, self._earned):
             sums[copies] = 0
 

@@ -12,6 +12,8 @@ from ucbros_gym.checks import UsageError
 from ucbros_gym.problem import Problem
 from ucbros_gym.wrappers.spaces import auction_problem
 
+CAP, SHARPNESS = 10.0, 5.0
+
 
 class Lagrangian:
     """Turns raw outcomes into rewards, for a batch of episodes. Money and value are scaled by their bounds.
@@ -24,7 +26,14 @@ class Lagrangian:
     positive part, while the charge falls on the rounds that caused it. V is never used.
     """
 
-    def __init__(self, budget: float, ros: float, adaptive: bool, cap: float, sharpness: float) -> None:
+    def __init__(
+        self,
+        budget: float = 1.0,
+        ros: float = 1.0,
+        adaptive: bool = True,
+        cap: float = CAP,
+        sharpness: float = SHARPNESS,
+    ) -> None:
         self._first = np.array(
             [[checks.number("budget_multiplier", budget, 0)], [checks.number("ros_multiplier", ros, 0)]]
         )
@@ -77,9 +86,6 @@ class Lagrangian:
         )
         before, self._penalty = self._penalty, self._penalty_so_far()
         return np.asarray(value - (self._penalty - before))
-
-
-CAP, SHARPNESS = 10.0, 5.0
 
 
 class LagrangianReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

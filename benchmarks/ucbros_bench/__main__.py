@@ -1,0 +1,3 @@
+from ucbros_bench.cli import main
+
+main()

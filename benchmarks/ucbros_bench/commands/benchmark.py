@@ -1,0 +1,62 @@
+"""`ucbros run` and `ucbros report`."""
+
+from pathlib import Path
+
+import click
+
+from ucbros_bench import files
+from ucbros_bench.commands import shared
+from ucbros_bench.runner import Resources
+from ucbros_bench.store import MANIFEST, open_store
+from ucbros_bench.suite import DEFAULT_SEEDS, Overrides, Suite
+from ucbros_bench.tables import say
+from ucbros_gym.checks import UsageError
+
+
+@click.command()
+@click.option("--env", "envs", multiple=True, metavar="ID", help="An env id, or FILE.py:ID for your own. May repeat.")
+@click.option("--suite", metavar="NAME_OR_FILE", help="A suite, in place of --env. Agents given here join its own.")
+@click.option("--agent", "agents", multiple=True, metavar="SPEC", help=f"{shared.AGENT_HELP} May repeat.")
+@click.option("--seeds", type=int, help=f"How many seeds.  [default: the suite's, or {DEFAULT_SEEDS}]")
+@click.option("--first-seed", default=0, help="The first of them.")
+@click.option("--episodes", type=int, help="Episodes in each run.  [default: 1]")
+@shared.env_arguments
+@shared.resources
+@shared.out
+def run(
+    envs: tuple[str, ...],
+    suite: str | None,
+    agents: tuple[str, ...],
+    seeds: int | None,
+    first_seed: int,
+    episodes: int | None,
+    horizon: int | None,
+    pairs: tuple[str, ...],
+    jobs: int | None,
+    scheduler: str | None,
+    timeout: float | None,
+    out: Path,
+) -> int:
+    """Score agents and write a report. The same command resumes."""
+    if bool(envs) == (suite is not None):
+        raise UsageError("Give either --env, as in --env UCBRoS/Paper-v0, or --suite, as in --suite quick.")
+    using, chosen = (
+        Resources(jobs, scheduler, timeout),
+        Suite({"envs": list(envs)}) if suite is None else Suite.read(suite),
+    )
+    matches = chosen.matches(Overrides(agents, shared.arguments_of(horizon, pairs), seeds, first_seed, episodes))
+    return shared.run_and_report(matches, using, out, chosen.about or None)
+
+
+@click.command()
+@click.argument("folder", type=click.Path(path_type=Path), metavar="DIR")
+def report(folder: Path) -> None:
+    """Write a results folder's report.html, tables and results.csv."""
+    from ucbros_bench.report.writer import write_report
+    from ucbros_bench.summaries import Summary
+
+    files.read_marker(folder, MANIFEST)
+    with open_store(folder) as store:
+        store.write_csv()
+        Summary(store.results).leaderboard().print()
+        say(f"Report: {write_report(store)}")

@@ -1,0 +1,58 @@
+"""`ucbros paper`, `ucbros scaling` and `ucbros tournament`."""
+
+from pathlib import Path
+
+import click
+
+from ucbros_bench.commands import shared
+from ucbros_bench.runner import Resources, seed_list
+from ucbros_gym import checks
+from ucbros_gym.limits import MAX_HORIZON
+
+_longest = click.option("--horizon", default=200_000, help="The longest horizon.")
+
+
+def _checked(horizon: int) -> int:
+    return checks.integer("--horizon", horizon, 1000, MAX_HORIZON)
+
+
+@click.command()
+@click.option("--seeds", default=20, help="How many seeds.")
+@_longest
+@shared.jobs
+@shared.out
+def paper(seeds: int, horizon: int, jobs: int | None, out: Path) -> None:
+    """Reproduce the paper's experiments, and test its claims."""
+    from ucbros_bench.studies.paper import reproduce
+
+    reproduce(out, seed_list(seeds), _checked(horizon), Resources(jobs))
+
+
+@click.command()
+@click.option("--seeds", default=20, help="How many seeds; ten times as many for percentiles.")
+@_longest
+@shared.jobs
+@shared.out
+def scaling(seeds: int, horizon: int, jobs: int | None, out: Path) -> None:
+    """Test the theory: growth in T, bids, V and the Slater slack."""
+    from ucbros_bench.studies.scaling import measure
+
+    measure(out, len(seed_list(seeds)), _checked(horizon), Resources(jobs))
+
+
+@click.command()
+@click.option(
+    "--agent", "agents", multiple=True, metavar="SPEC", help=f"A seat's agent; give two or more. {shared.AGENT_HELP}"
+)
+@click.option("--seeds", default=5, help="How many seeds.")
+@shared.env_arguments
+@shared.jobs
+@shared.out
+def tournament(
+    agents: tuple[str, ...], seeds: int, horizon: int | None, pairs: tuple[str, ...], jobs: int | None, out: Path
+) -> None:
+    """Let agents bid against each other. Needs the extra `multiagent`."""
+    from ucbros_bench.studies.tournament import hold
+
+    specs = agents or ("paced-ros", "dual-pacing", "ucb-ros")
+    hold(out, specs, seed_list(seeds), shared.arguments_of(horizon, pairs), Resources(jobs))

@@ -1,0 +1,1 @@
+"""Training, saving and scoring Stable-Baselines3 policies, and collecting offline data."""

@@ -1,0 +1,62 @@
+"""Each algorithm's settings, chosen on validation seeds."""
+
+from typing import Any, NamedTuple
+
+# The Lagrangian reward charges each round for what it does to the final violations, so a short-sighted
+# discount loses little, and it spares the critic the noise of a thousand later auctions.
+GAMMA = 0.5
+
+
+class Recipe(NamedTuple):
+    copies: int
+    continuous: bool
+    settings: dict[str, Any]
+
+
+_NETWORK = {"net_arch": [64, 64]}
+_OFF_POLICY = {
+    "buffer_size": 200_000,
+    "learning_starts": 5_000,
+    "batch_size": 256,
+    "train_freq": 1,
+    "gradient_steps": 1,
+}
+RECIPES = {
+    "ppo": Recipe(
+        256,
+        False,
+        {
+            "n_steps": 32,
+            "batch_size": 1024,
+            "n_epochs": 4,
+            "learning_rate": 1e-3,
+            "gae_lambda": 0.5,
+            "ent_coef": 0.003,
+            "policy_kwargs": _NETWORK,
+        },
+    ),
+    "a2c": Recipe(
+        256,
+        False,
+        {
+            "n_steps": 4,
+            "learning_rate": 2e-3,
+            "gae_lambda": 0.5,
+            "ent_coef": 0.003,
+            "normalize_advantage": True,
+            "policy_kwargs": _NETWORK,
+        },
+    ),
+    "dqn": Recipe(
+        64,
+        False,
+        {
+            **_OFF_POLICY,
+            "learning_rate": 5e-4,
+            "target_update_interval": 10_000,
+            "exploration_fraction": 0.3,
+            "policy_kwargs": _NETWORK,
+        },
+    ),
+    "sac": Recipe(64, True, {**_OFF_POLICY, "learning_rate": 1e-3, "ent_coef": 0.01, "policy_kwargs": _NETWORK}),
+}

@@ -1,0 +1,149 @@
+"""Agents bidding against each other."""
+
+import json
+import traceback
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from joblib import Parallel, delayed
+from matplotlib.figure import Figure
+
+from ucbros_agents import agent_rng
+from ucbros_bench import files
+from ucbros_bench.entrants import Entrant, make_entrant
+from ucbros_bench.escaping import csv_text
+from ucbros_bench.plotting import new_figure, save, styles
+from ucbros_bench.progress import progress
+from ucbros_bench.runner import Resources
+from ucbros_bench.stats import t_interval
+from ucbros_bench.studies.sweep import publish
+from ucbros_bench.summaries import title_of
+from ucbros_bench.tables import Table, plus_minus, say
+from ucbros_gym.checks import UsageError
+from ucbros_gym.ledger import auction_ledger
+from ucbros_gym.multiagent import parallel_env
+
+FORMAT = 1
+_MARKER, _KIND = "tournament.json", "ucbros tournament"
+_PER_BIDDER = ("total_value", "total_spend", "budget_violation", "ros_violation")
+
+
+def play_tournament(entrants: Sequence[Entrant], arguments: Mapping[str, Any], seed: int) -> list[dict[str, Any]]:
+    """One episode: a row for each seat."""
+    env = parallel_env(**arguments)
+    seen, _ = env.reset(seed=seed)
+    names = env.possible_agents
+    agents, totals = {}, {name: {"value": 0.0, "spend": 0.0} for name in names}
+    try:
+        for name, entrant, rng in zip(names, entrants, agent_rng(seed).spawn(len(names)), strict=True):
+            agents[name] = entrant.build()
+            agents[name].reset(env.problems[name], rng)
+        while env.agents:
+            seen, _, _, _, infos = env.step({name: agent.act(seen[name]) for name, agent in agents.items()})
+            for name, agent in agents.items():
+                agent.learn(env.last_feedback(name))
+                for key in totals[name]:
+                    totals[name][key] += infos[name][key]
+    except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        raise UsageError(
+            f"An agent failed on seed {seed}, at line {frame.lineno} of {frame.filename}: {type(error).__name__}: "
+            f"{error}. Try each with `ucbros check-agent`."
+        ) from None
+    market = {
+        "revenue": env.revenue,
+        "liquid_welfare": env.liquid_welfare(),
+        "optimal_liquid_welfare": env.optimal_liquid_welfare(),
+    }
+    rows = []
+    for seat, (name, entrant) in enumerate(zip(names, entrants, strict=True)):
+        problem = env.problems[name]
+        # Against rivals who react there is no V, so only the ledger's totals and violations are reported.
+        scores = auction_ledger(0.0, problem.budget_rate, problem.ros_target, problem.max_value).score(
+            problem.horizon, totals[name]
+        )
+        rows.append(
+            {"seed": seed, "seat": seat, "agent": entrant.label, **{key: scores[key] for key in _PER_BIDDER}, **market}
+        )
+    return rows
+
+
+def _tables(frame: pd.DataFrame) -> list[Table]:
+    seats = [
+        [str(seat), rows["agent"].iloc[0], *(plus_minus(t_interval(rows[key])) for key in _PER_BIDDER)]
+        for seat, rows in frame.groupby("seat")
+    ]
+    once = frame[frame["seat"] == 0]
+    market = [plus_minus(t_interval(once[key])) for key in ("revenue", "liquid_welfare", "optimal_liquid_welfare")]
+    share = plus_minus(t_interval(once["liquid_welfare"] / once["optimal_liquid_welfare"]), as_percent=True)
+    return [
+        Table("Bidders: means and 95% intervals", ["seat", "agent", *map(title_of, _PER_BIDDER)], seats, 2),
+        Table(
+            "The market",
+            ["seller's revenue", "liquid welfare", "its optimum", "share of the optimum"],
+            [[*market, share]],
+            0,
+        ),
+    ]
+
+
+def _figure(frame: pd.DataFrame) -> Figure:
+    figure, (row,) = new_figure(1, len(_PER_BIDDER), width=2.8, height=1.4 + 0.35 * frame["seat"].nunique())
+    style_of, seats = styles(frame["agent"].unique()), [rows for _, rows in frame.groupby("seat")]
+    labels = [rows["agent"].iloc[0] for rows in seats]
+    for axes, key in zip(row, _PER_BIDDER, strict=True):
+        means = [t_interval(rows[key]) for rows in seats]
+        errors = [each.high - each.mean for each in means]
+        axes.barh(
+            range(len(seats)),
+            [each.mean for each in means],
+            xerr=errors,
+            color=[style_of[label].color for label in labels],
+        )
+        axes.set_yticks(range(len(seats)), labels if axes is row[0] else [""] * len(seats), parse_math=False)
+        axes.set(title=title_of(key))
+        axes.invert_yaxis()
+    return figure
+
+
+def hold(
+    folder: Path, specs: Sequence[str], seeds: Sequence[int], arguments: Mapping[str, Any], resources: Resources
+) -> None:
+    entrants, arguments = [make_entrant(spec) for spec in specs], {"bidders": len(specs), **arguments}
+    problems = parallel_env(**arguments).problems
+    if len(problems) != len(entrants):
+        raise UsageError(f"There are {len(problems)} bidders and {len(entrants)} agents; give --agent once for each.")
+    for entrant, problem in zip(entrants, problems.values(), strict=True):
+        if entrant.kind == "built-in" and entrant.target == "oracle":
+            raise UsageError("No oracle exists against rivals who react; seat another agent.")
+        entrant.check_fits(problem, agent_rng(0))
+    terms = {"agents": list(specs), "arguments": arguments}
+    files.check_ours(folder, _MARKER)
+    if (folder / _MARKER).exists():
+        stored = files.parse_versioned(
+            files.read_marker(folder, _MARKER), folder / _MARKER, _KIND, FORMAT, "use a new folder"
+        )
+        if stored.get("terms") != terms:
+            raise UsageError(f"{folder} holds a tournament with other agents or arguments; use a new folder.")
+    rows = []
+    with progress("seeds", len(seeds)) as advance:
+        jobs = min(resources.local_jobs(), len(seeds))
+        for played in Parallel(jobs, return_as="generator")(
+            delayed(play_tournament)(entrants, arguments, seed) for seed in seeds
+        ):
+            rows += played
+            advance(1)
+    frame = pd.DataFrame(rows)
+    with files.locked(folder):
+        files.write_atomically(
+            folder / _MARKER,
+            json.dumps({"kind": _KIND, "format": FORMAT, "terms": terms, **files.provenance("pettingzoo")}, indent=1),
+        )
+        files.write_atomically(
+            folder / "results.csv", frame.assign(agent=frame["agent"].map(csv_text)).to_csv(index=False)
+        )
+        save(_figure(frame), folder / "tournament.png")
+        publish(_tables(frame), folder / "tables.md")
+    say(f"results.csv, tables.md and tournament.png are in {folder}")

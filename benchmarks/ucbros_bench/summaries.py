@@ -1,0 +1,138 @@
+"""The tables that results are read through."""
+
+from typing import Any
+
+import pandas as pd
+
+from ucbros_bench.results import Results
+from ucbros_bench.stats import bootstrap, per_seed, t_interval
+from ucbros_bench.store import traceback_file
+from ucbros_bench.tables import Table, interval, percent, plus_minus
+from ucbros_gym.lp import TOLERANCE
+
+_TITLES = {"ros": "RoS"}
+
+
+def title_of(column: str) -> str:
+    return " ".join(_TITLES.get(word, word) for word in column.split("_"))
+
+
+class Summary:
+    """`groups[setting][agent]` holds the rows of that pair's finished runs."""
+
+    def __init__(self, results: Results) -> None:
+        self.results, frame = results, results.frame()
+        self.groups: dict[str, dict[str, pd.DataFrame]] = {}
+        self._failed: dict[tuple[str, str], int] = {}
+        for (setting, agent), rows in frame.groupby(["setting", "agent"], sort=False):
+            self._failed[str(setting), str(agent)] = int(rows["error"].notna().sum())
+            self.groups.setdefault(str(setting), {})[str(agent)] = rows[rows["error"].isna()]
+        self.episodes: dict[tuple[str, str], list[dict[str, Any]]] = {}
+        for setting, agent, _, outcome in results.labelled():
+            self.episodes.setdefault((setting, agent), []).extend(outcome.episodes)
+        self.agents = [agent for agent in results.agents if any(agent in each for each in self.groups.values())]
+
+    def is_oracle(self, agent: str) -> bool:
+        return bool(self.results.agents[agent]["built_in"] == "oracle")
+
+    def constraints(self, setting: str) -> list[str]:
+        played = (episode for agent in self.groups[setting] for episode in self.episodes[setting, agent])
+        return list(next(played, {"scales": {}})["scales"])
+
+    def _by_shortfall(self, setting: str) -> list[tuple[str, pd.DataFrame]]:
+        def order(agent: str, rows: pd.DataFrame) -> tuple[bool, bool, float]:
+            return self._failed[setting, agent] > 0, self.is_oracle(agent), rows["shortfall"].mean() if len(rows) else 0
+
+        return sorted(self.groups[setting].items(), key=lambda item: order(*item))
+
+    def means(self, setting: str) -> Table:
+        columns = ["total_value", "regret", *(f"{name}_violation" for name in self.constraints(setting))]
+        rows = []
+        for agent, runs in self._by_shortfall(setting):
+            failed = self._failed[setting, agent]
+            count = f"{runs['seed'].nunique()}" + (f", {failed} failed" if failed else "")
+            figures = [
+                plus_minus(t_interval(per_seed(runs, column)), column == "shortfall")
+                for column in ["shortfall", *columns]
+            ]
+            rows.append([agent, count, *figures])
+        return Table(
+            f"{setting}: means and 95% intervals", ["agent", "runs", "shortfall", *map(title_of, columns)], rows
+        )
+
+    def comparisons(self, setting: str) -> Table:
+        """Each agent against the best on the same seeds, and how often it broke each constraint."""
+        ranked = [(agent, runs) for agent, runs in self._by_shortfall(setting) if len(runs)]
+        names, rows = self.constraints(setting), []
+        for agent, runs in ranked:
+            gaps = (per_seed(runs, "shortfall") - per_seed(ranked[0][1], "shortfall")).dropna()
+            paired = (
+                ["", ""]
+                if agent == ranked[0][0] or gaps.empty
+                else [interval(bootstrap([gaps])), f"{(gaps < 0).sum()} of {len(gaps)}"]
+            )
+            episodes = self.episodes[setting, agent]
+            broken = [
+                sum(
+                    each["scores"][f"{name}_violation"] > TOLERANCE * each["scales"][name] * each["scores"]["horizon"]
+                    for each in episodes
+                )
+                for name in names
+            ]
+            expected = plus_minus(t_interval(per_seed(runs, "expected_regret")))
+            rows.append([agent, *paired, *(percent(count / len(episodes)) for count in broken), expected])
+        best = ranked[0][0] if ranked else "the best"
+        headers = [
+            "agent",
+            f"shortfall minus {best}'s",
+            "seeds ahead of it",
+            *(f"{title_of(name)} broken" for name in names),
+            "expected regret",
+        ]
+        return Table(f"{setting}: paired differences and broken constraints", headers, rows)
+
+    def leaderboard(self) -> Table:
+        """By mean shortfall over the settings. Only agents that finished every run of every setting are ranked."""
+        entries = []
+        for agent in self.agents:
+            samples = [per_seed(each[agent], "shortfall") for each in self.groups.values() if len(each.get(agent, ()))]
+            failed = sum(self._failed.get((setting, agent), 0) for setting in self.groups)
+            note = "reference: the optimal policy's own noise" if self.is_oracle(agent) else ""
+            if len(samples) < len(self.groups):
+                note = f"not ranked: played {len(samples)} of {len(self.groups)} settings"
+            if failed:
+                note = f"not ranked: {failed} runs failed"
+            estimate = bootstrap(samples) if samples else None
+            entries.append(
+                (
+                    bool(note),
+                    estimate.mean if estimate else float("inf"),
+                    agent,
+                    note,
+                    interval(estimate) if estimate else "",
+                )
+            )
+        rows = [
+            ["" if note else str(rank), agent, note, text]
+            for rank, (_, _, agent, note, text) in enumerate(sorted(entries), 1)
+        ]
+        return Table(
+            "Leaderboard: mean shortfall, with 95% bootstrap intervals", ["rank", "agent", "note", "shortfall"], rows, 3
+        )
+
+    def by_setting(self) -> Table:
+        rows = [
+            [
+                setting,
+                *(percent(per_seed(each[agent], "shortfall").mean()) if agent in each else "" for agent in self.agents),
+            ]
+            for setting, each in self.groups.items()
+        ]
+        return Table("Mean shortfall by setting", ["setting", *self.agents], rows)
+
+    def failures(self) -> Table:
+        rows = [
+            [setting, agent, str(key.seed), str(outcome.error), traceback_file(key)]
+            for setting, agent, key, outcome in self.results.failures()
+        ]
+        return Table("Failed runs", ["setting", "agent", "seed", "error", "traceback"], rows, 5)

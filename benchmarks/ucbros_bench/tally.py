@@ -1,0 +1,92 @@
+"""One episode's totals, curves and bids, gathered block by block in bounded memory."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ucbros_gym.arrays import Bools, Floats, Ints
+from ucbros_gym.campaign import Campaign
+from ucbros_gym.ledger import Ledger
+from ucbros_gym.linear_problem import LinearInstance
+from ucbros_gym.problem import Feedback
+
+CURVE_POINTS = 50
+BID_BUCKETS = 51
+Episode = dict[str, Any]
+
+
+def _compact(numbers: Floats) -> list[float]:
+    return [float(f"{number:.6g}") for number in numbers.tolist()]
+
+
+class Tally:
+    def __init__(self, ledger: Ledger, horizon: int) -> None:
+        self._ledger, self._horizon = ledger, horizon
+        self._marks = np.unique(-(-np.arange(1, CURVE_POINTS + 1) * horizon // CURVE_POINTS))
+        self._totals = dict.fromkeys(ledger.summed, 0.0)
+        self._curves = {key: np.zeros(len(self._marks)) for key in ledger.summed}
+        self._expected_value = 0.0
+        self.rounds = 0
+
+    def _add(self, amounts: Mapping[str, Floats], expected_values: Floats) -> None:
+        marks = slice(*self._marks.searchsorted([self.rounds, self.rounds + len(expected_values)], side="right"))
+        for key, each in amounts.items():
+            # Summed in order, so that totals do not depend on where blocks end, and equal EpisodeInfo's.
+            running = np.append(self._totals[key], each).cumsum()
+            self._curves[key][marks] = running[self._marks[marks] - self.rounds]
+            self._totals[key] = running.item(-1)
+        self._expected_value = np.append(self._expected_value, expected_values).cumsum().item(-1)
+        self.rounds += len(expected_values)
+
+    def result(self) -> Episode:
+        ledger = self._ledger
+        scores = {"horizon": self._horizon, **ledger.score(self.rounds, self._totals)}
+        scores |= {"expected_regret": ledger.regret(self.rounds, self._expected_value), "optimum": ledger.optimum}
+        curves = ledger.score(self._marks, self._curves)
+        return {
+            "scores": scores,
+            "scales": {each.name: each.scale for each in ledger.constraints},
+            "curves": {"round": self._marks.tolist(), **{key: _compact(curve) for key, curve in curves.items()}},
+        }
+
+
+class AuctionTally(Tally):
+    def __init__(self, campaign: Campaign) -> None:
+        super().__init__(campaign.ledger, campaign.problem.horizon)
+        self._campaign, self._wins = campaign, 0
+        self._plays = np.zeros(len(campaign.problem.bids), np.int64)
+
+    def add(self, kinds: Ints, actions: Ints, won: Bools, spend: Floats, value: Floats) -> None:
+        groups, worth = self._campaign.market.law.group, self._campaign.oracle.group_bid_value
+        self._add(
+            {"value": value, "spend": spend}, worth[0][actions] if groups is None else worth[groups[kinds], actions]
+        )
+        self._plays += np.bincount(actions, minlength=len(self._plays))
+        self._wins += int(np.count_nonzero(won))
+
+    def add_feedback(self, kinds: Ints, history: Sequence[Feedback]) -> None:
+        actions, _, won, spend, value, _ = zip(*history, strict=True)
+        self.add(kinds, np.array(actions), np.array(won), np.array(spend), np.array(value))
+
+    def result(self) -> Episode:
+        episode, problem, oracle = super().result(), self._campaign.problem, self._campaign.oracle
+        others = {"plan_value": oracle.plan_value, "hindsight_value": oracle.hindsight_value}
+        episode["scores"] |= {"wins": self._wins, "budget": problem.budget}
+        episode["scores"] |= {name: value for name, value in others.items() if value is not None}
+        starts = np.arange(0, len(problem.bids), -(-len(problem.bids) // BID_BUCKETS))
+        episode["bids"] = {
+            "from": _compact(problem.bids[starts]),
+            "played": _compact(np.add.reduceat(self._plays, starts) / self.rounds),
+            "oracle": _compact(np.add.reduceat(oracle.weights, starts)),
+        }
+        return episode
+
+
+class LinearTally(Tally):
+    def __init__(self, instance: LinearInstance) -> None:
+        super().__init__(instance.ledger, instance.problem.horizon)
+        self._reward = instance.weights[0]
+
+    def add(self, actions: Floats, responses: Floats) -> None:
+        self._add(dict(zip(self._ledger.summed, responses.T, strict=True)), (actions * self._reward).sum(axis=1))
