@@ -63,7 +63,7 @@ class LinPrimalDual(CompiledLinearAgent):
     NAME = "lin-primal-dual"
     KERNELS = Kernels(act, learn, play)
 
-    def __init__(self, step: float = 2.0, ridge: float = 1.0, delta: float | None = None) -> None:
+    def __init__(self, step: float = 4.0, ridge: float = 1.0, delta: float | None = None) -> None:
         self.step = checks.positive("step", step)
         self.ridge, self.delta = checked_options(ridge, delta)
 

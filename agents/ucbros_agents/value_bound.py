@@ -7,7 +7,7 @@ from ucbros_gym.compiled import kernel
 
 # The bound fails with a chance near rounds ** -CONFIDENCE. It widens while nothing is won, so that a bidder
 # whose bound fell too low tries again.
-CONFIDENCE = 0.7
+CONFIDENCE = 1.0
 
 
 def value_sums() -> Records:

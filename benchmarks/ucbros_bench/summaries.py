@@ -46,13 +46,17 @@ class Summary:
         return sorted(self.groups[setting].items(), key=lambda item: order(*item))
 
     def means(self, setting: str) -> Table:
-        columns = ["total_value", "regret", *(f"{name}_violation" for name in self.constraints(setting))]
+        most = max(self.groups[setting].values(), key=len)
+        columns = [
+            name for name in ("plan_shortfall", "hindsight_shortfall") if name in most and most[name].notna().any()
+        ]
+        columns += ["total_value", "regret", *(f"{name}_violation" for name in self.constraints(setting))]
         rows = []
         for agent, runs in self._by_shortfall(setting):
             failed = self._failed[setting, agent]
             count = f"{runs['seed'].nunique()}" + (f", {failed} failed" if failed else "")
             figures = [
-                plus_minus(t_interval(per_seed(runs, column)), column == "shortfall")
+                plus_minus(t_interval(per_seed(runs, column)), "shortfall" in column)
                 for column in ["shortfall", *columns]
             ]
             rows.append([agent, count, *figures])

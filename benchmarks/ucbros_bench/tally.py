@@ -7,7 +7,7 @@ import numpy as np
 
 from ucbros_gym.arrays import Bools, Floats, Ints
 from ucbros_gym.campaign import Campaign
-from ucbros_gym.ledger import Ledger
+from ucbros_gym.ledger import Ledger, auction_ledger
 from ucbros_gym.linear_problem import LinearInstance
 from ucbros_gym.problem import Feedback
 
@@ -71,9 +71,12 @@ class AuctionTally(Tally):
 
     def result(self) -> Episode:
         episode, problem, oracle = super().result(), self._campaign.problem, self._campaign.oracle
-        others = {"plan_value": oracle.plan_value, "hindsight_value": oracle.hindsight_value}
         episode["scores"] |= {"wins": self._wins, "budget": problem.budget}
-        episode["scores"] |= {name: value for name, value in others.items() if value is not None}
+        for name, optimum in (("plan", oracle.plan_value), ("hindsight", oracle.hindsight_value)):
+            if optimum is not None:
+                other = auction_ledger(optimum, problem.budget_rate, problem.ros_target, problem.max_value)
+                shortfall = other.score(self.rounds, self._totals)["shortfall"]
+                episode["scores"] |= {f"{name}_value": optimum, f"{name}_shortfall": shortfall}
         starts = np.arange(0, len(problem.bids), -(-len(problem.bids) // BID_BUCKETS))
         episode["bids"] = {
             "from": _compact(problem.bids[starts]),

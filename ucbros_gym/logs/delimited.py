@@ -8,12 +8,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from ucbros_gym.checks import UsageError
 from ucbros_gym.logs.columns import Header, RawTable, Wanted, find_header, is_blank
 from ucbros_gym.logs.files import TextFile, check_size
+from ucbros_gym.logs.numbers import implies_point
 
 _DELIMITERS = "\t;|, "
 _HEAD_ROWS = 200
@@ -80,7 +81,7 @@ def table_of_rows(
     )
 
 
-def _read_regular(file: TextFile, delimiter: str, header: Header) -> RawTable | None:
+def _read_regular(file: TextFile, delimiter: str, header: Header, as_numbers: bool) -> RawTable | None:
     """The table, unless its rows are uneven, blank in part, or quoted in ways that need a strict reading."""
     names = [str(index) for index in range(len(header.names))]
     kept = [str(index) for index in {*header.indices.values(), *header.label_indices}]
@@ -89,21 +90,24 @@ def _read_regular(file: TextFile, delimiter: str, header: Header) -> RawTable | 
         if any("\n" in cell or "\r" in cell for row in _head_rows(file.head, delimiter) for cell in row):
             return None
         kept = list({*kept, names[-1]})
-    encoding = file.encoding.removesuffix("-sig")
+    encoding, types = file.encoding.removesuffix("-sig"), dict.fromkeys(kept, pa.string())
+    if as_numbers:
+        types |= {str(index): pa.float64() for index in header.indices.values()}
     try:
         with file.open_bytes() if file.decompressor else pa.OSFile(str(file.path)) as stream:
             table = pyarrow.csv.read_csv(
                 stream,
                 pyarrow.csv.ReadOptions(column_names=names, skip_rows=header.skip, encoding=encoding),
                 pyarrow.csv.ParseOptions(delimiter=delimiter, quote_char=quoted and '"'),
-                pyarrow.csv.ConvertOptions(include_columns=kept, column_types=dict.fromkeys(kept, pa.string())),
+                pyarrow.csv.ConvertOptions(include_columns=kept, column_types=types, null_values=[]),
             )
     except (pa.ArrowInvalid, UnicodeError):
         return None
     columns = {role: table[str(index)] for role, index in header.indices.items()}
-    if quoted and pa.compute.any(pa.compute.match_substring(table[names[-1]], "\n")).as_py():
+    # An unclosed quote in the last column would swallow whole rows and still leave the table even.
+    if quoted and types[names[-1]] == pa.string() and pc.any(pc.match_substring(table[names[-1]], "\n")).as_py():
         return None
-    if not all(map(_is_filled, columns.values())):
+    if not table.num_rows or not (as_numbers or all(map(_is_filled, columns.values()))):
         return None
 
     def place(row: int) -> str:
@@ -114,14 +118,23 @@ def _read_regular(file: TextFile, delimiter: str, header: Header) -> RawTable | 
 
 def _is_filled(column: Any) -> bool:
     """Whether no cell is empty, padded in front, or still in quotes."""
-    return len(column) > 0 and pa.compute.min(column).as_py() >= "#"
+    return bool(pc.min(column).as_py() >= "#")
 
 
-def read_delimited(file: TextFile, wanted: Wanted) -> RawTable:
+def read_delimited(file: TextFile, wanted: Wanted, decimal: str | None) -> RawTable:
     readings = {delimiter: _head_rows(file.head, delimiter) for delimiter in _DELIMITERS}
     delimiter, header = find_header(readings, wanted)
     if header.names[-1] == "usertag" and len(header.names) == 27:  # iPinYou's test logs add two unnamed columns
         width = max(map(len, readings[delimiter]))
         header.names.extend([""] * (width - 27))
-    regular = _read_regular(file, delimiter, header)
+    cells = [
+        row[index]
+        for row in readings[delimiter][header.skip :]
+        for index in header.indices.values()
+        if index < len(row)
+    ]
+    regular = None
+    if decimal == "." or (decimal is None and implies_point(delimiter, cells)):
+        regular = _read_regular(file, delimiter, header, as_numbers=True)
+    regular = regular or _read_regular(file, delimiter, header, as_numbers=False)
     return regular or table_of_rows(_numbered_rows(file, delimiter, header.skip), header, "line", delimiter)

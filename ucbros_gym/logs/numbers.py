@@ -1,6 +1,7 @@
 """Cells as people write them, turned into numbers. What is no number becomes NaN."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,12 @@ def _number_pattern(decimal: str) -> str:
     group = "," if decimal == "." else "."
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_GAPS}]\d{{2,3}})*[{group}{_GAPS}]\d{{3}})"
     return rf"^[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?%?$"
+
+
+def implies_point(delimiter: str | None, cells: Iterable[str] = ()) -> bool:
+    """Whether 1.234 surely holds a decimal point, going by the delimiter or by some cells of the same file."""
+    pointed = (cell for cell in cells if re.fullmatch(r"\d*\.\d+", cell))
+    return delimiter in (",", " ") or any(not re.match(_EITHER_WAY, cell) for cell in pointed)
 
 
 def _is_text(column: Any) -> bool:
@@ -79,7 +86,7 @@ def _decimal_mark(table: RawTable, columns: Mapping[str, Any]) -> str:
     for role, column in columns.items():
         row = _first(pc.match_substring_regex(column, _EITHER_WAY))
         cell = "" if row < 0 else column[row].as_py()
-        if cell and table.delimiter not in (",", " ") and (table.delimiter or "," in cell):
+        if cell and not implies_point(table.delimiter) and (table.delimiter or "," in cell):
             raise UsageError(
                 f"At {table.place(row)}, column {table.names[role]!r}, {cell!r} may hold a decimal mark or a "
                 "thousands separator. Say which mark is the decimal one with `decimal` (--decimal . or --decimal ,)."
@@ -110,7 +117,7 @@ def to_numbers(table: RawTable, decimal: str | None) -> dict[str, Floats]:
             text[role] = column if plain is not None else _undress(pc.cast(column, pa.string()), table.names[role])
         elif plain is None:
             raise UsageError(f"The column {table.names[role]!r} holds {column.type}; name a column of numbers.")
-    if len(numbers) == len(table.columns) and table.delimiter in (",", " "):
+    if len(numbers) == len(table.columns) and implies_point(table.delimiter):
         return numbers
     decimal = decimal or _decimal_mark(table, text)
     for role, column in text.items():

@@ -117,7 +117,7 @@ def _fault(table: RawTable, numbers: dict[str, Floats], faults: dict[int, str], 
     )
 
 
-def _read_table(path: Path, wanted: Wanted, encoding: str | None, sheet: str | None) -> RawTable:
+def _read_table(path: Path, wanted: Wanted, encoding: str | None, sheet: str | None, decimal: str | None) -> RawTable:
     import pyarrow as pa
 
     from ucbros_gym.logs import delimited, files, structured
@@ -132,15 +132,15 @@ def _read_table(path: Path, wanted: Wanted, encoding: str | None, sheet: str | N
         text = files.inspect_text(path, magic, encoding)
         if text.head.lstrip().startswith(("{", "[{", "[\n", "[\r")):
             return structured.read_json_lines(text, wanted)
-        return delimited.read_delimited(text, wanted)
+        return delimited.read_delimited(text, wanted, decimal)
     except (*files.DAMAGED, pa.ArrowException) as error:
         raise UsageError(f"{path} cannot be read ({checks.brief(str(error))}); export it again.") from None
 
 
 @lru_cache(maxsize=2)
-def _read_file(path: Path, stamp: object, wanted: Any, encoding: Any, sheet: Any, *options: Any) -> Log:
+def _read_file(path: Path, stamp: object, wanted: Any, encoding: Any, sheet: Any, decimal: Any, *options: Any) -> Log:
     """`stamp` changes with the file, so that an edited one is read again."""
-    return _checked(_read_table(path, dict(wanted), encoding, sheet), *options)
+    return _checked(_read_table(path, dict(wanted), encoding, sheet, decimal), decimal, *options)
 
 
 def read_log(
