@@ -5,6 +5,7 @@ import importlib
 import inspect
 import math
 import numbers
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -47,7 +48,7 @@ def choice(name: str, given: object, known: Iterable[str]) -> str:
 
 
 def number(name: str, given: object, low: float = -math.inf, high: float = math.inf) -> float:
-    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not abs(float(given)) < math.inf:
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not abs(given) <= sys.float_info.max:
         raise UsageError(f"{name} must be a finite number, not {brief(given)}.")
     if not low <= float(given) <= high:
         span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"

@@ -116,7 +116,7 @@ def read_memory(log: Any, wanted: Wanted) -> RawTable:
     keys = list(keys)
 
     def column(index: int) -> Any:
-        cells = np.asarray(log[keys[index]])
+        cells = np.array(log[keys[index]])  # a copy, since pyarrow would share the user's memory
         if cells.ndim != 1 or len(cells) != len(log[keys[0]]):
             raise UsageError(f"The log's column {keys[index]!r} differs in shape; give flat columns of one length.")
         check_size(rows=len(cells))

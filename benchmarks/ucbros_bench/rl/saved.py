@@ -82,7 +82,7 @@ def make_predictor(model: Any, description: Mapping[str, Any]) -> Predictor:
 
 def model_bytes(model: Any) -> bytes:
     buffer = io.BytesIO()
-    model.save(buffer)
+    model.save(buffer, exclude=["_last_obs", "_last_original_obs"])
     return buffer.getvalue()
 
 

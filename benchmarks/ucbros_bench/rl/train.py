@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.utils import set_random_seed
+from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ucbros_bench import files
@@ -68,16 +68,6 @@ class _Stage(BaseCallback):
         return True
 
 
-class _Decay:
-    """A learning rate that falls linearly to a tenth."""
-
-    def __init__(self, start: float) -> None:
-        self._start = start
-
-    def __call__(self, remaining: float) -> float:
-        return self._start * (0.1 + 0.9 * max(remaining, 0.0))
-
-
 def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
     recipe = RECIPES[job.algo]
     native = SB3VecEnv(setting.env_id, recipe.copies, **job.arguments)
@@ -89,7 +79,8 @@ def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
 
 def new_model(job: Job, env: VecNormalize) -> Any:
     settings = {"gamma": GAMMA, **copy.deepcopy(RECIPES[job.algo].settings), **job.hyper}
-    settings["learning_rate"] = _Decay(checks.number("learning_rate", settings["learning_rate"], 0))
+    rate = checks.number("learning_rate", settings["learning_rate"], 0)
+    settings["learning_rate"] = LinearSchedule(rate, rate / 10, end_fraction=1.0)
     algorithm = saved.algorithm(job.algo)
     checks.check_options(job.algo, algorithm, settings, leading=2)
     try:

@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from ucbros_bench.cli import exit_status
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    folder = Path(os.environ.get("UCBROS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "ipinyou_2997.txt").exists():
+        pytest.skip("the iPinYou logs are not distributed with the project; set UCBROS_DATA to their folder")
+    return folder
+
+
+@pytest.fixture
+def cli(capfd, tmp_path, monkeypatch):
+    """Runs `ucbros ...` in this process, in a scratch folder. Returns its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capfd.readouterr()
+        status = exit_status([str(each) for each in arguments])
+        return status, *capfd.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """Runs a command that must fail as bad input does, and returns its one line."""
+
+    def run(*arguments):
+        status, _, errors = cli(*arguments)
+        assert status == 2, errors
+        (line,) = errors.splitlines()
+        assert line.startswith("ucbros: error: ")
+        return line
+
+    return run

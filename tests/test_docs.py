@@ -1,0 +1,70 @@
+"""Every `python` and `bash` block of the manual runs, in order and at a small size."""
+
+import os
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import gymnasium as gym
+import pytest
+
+from helpers import ROOT
+from ucbros_gym.logs.reader import SAMPLE_LOG
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RUNS = ["--seeds", 2, "--horizon", 200, "--jobs", 1]
+SMALL = {
+    "run": RUNS,
+    "replay": RUNS,
+    "tournament": RUNS,
+    "collect": RUNS[:4],
+    "paper": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
+    "scaling": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
+    "train": ["--steps", 1, "--horizon", 20, "--validation-seeds", 2, "--checkpoints", 1],
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, cli, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copy(SAMPLE_LOG, tmp_path / "my_log.csv")
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+    for language, code in re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), {})
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            if program == "python":
+                monkeypatch.setattr(sys, "argv", [*arguments, "1"])
+                runpy.run_path(arguments[0])
+            else:
+                status, _, errors = cli(*arguments, *SMALL.get(arguments[0], []))
+                assert (program, status) == ("ucbros", 0), f"{line}\n{errors}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def test_every_env_argument_is_documented():
+    manual = (ROOT / "docs/envs.md").read_text() + (ROOT / "docs/logs.md").read_text()
+    names = {
+        name for each in ("Paper", "Replay") for name in gym.make(f"UCBRoS/{each}-v0").unwrapped.scenario.arguments
+    }
+    assert [name for name in names if f"`{name}" not in manual] == []
+
+
+def test_the_example_market_has_the_optimum_worked_by_hand(cli):
+    # Bidding 0.2 earns 0.21 for 0.14. Bidding 0.7 earns 0.36 for 0.525. RoS allows 0.07 / 0.235 of the latter.
+    command = ["--agent", "oracle", "--seeds", 2, "--jobs", 2, "--out", "r"]
+    _, output, _ = cli("run", "--env", f"{ROOT}/examples/my_market.py:Mine/Duopoly-v0", *command)
+    assert f"{0.21 + 0.15 * 0.07 / 0.235:.6g}" in output and "2 played" in output

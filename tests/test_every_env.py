@@ -1,0 +1,115 @@
+"""What must hold for every registered id."""
+
+import copy
+import json
+import pickle
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils.env_checker import check_env, data_equivalence
+from stable_baselines3.common.env_checker import check_env as sb3_check_env
+
+from helpers import IDS, make, python, random_actions
+from ucbros_gym import EpisodeInfo, UsageError
+
+every_id = pytest.mark.parametrize("env_id", IDS)
+
+
+def episode(env, actions, seed=None):
+    return [env.reset(seed=seed), *map(env.step, actions)]
+
+
+@every_id
+def test_both_checkers_are_silent(env_id):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(make(env_id).unwrapped)
+        sb3_check_env(make(env_id))
+
+
+@every_id
+def test_whole_episodes_keep_their_shape(env_id):
+    env = EpisodeInfo(make(env_id, horizon=300))
+    results = episode(env, random_actions(env, 300), seed=0)
+    assert all(env.observation_space.contains(result[0]) for result in results)
+    assert len({tuple((key, type(entry)) for key, entry in result[-1].items()) for result in results}) == 1
+    assert {type(entry) for entry in results[-1][-1].values()} <= {bool, float}
+    assert [result[2:4] for result in results[1:]] == [(False, False)] * 299 + [(True, False)]
+    with pytest.raises(UsageError, match="reset"):
+        env.step(env.action_space.sample())
+
+
+@every_id
+def test_a_seed_repeats_and_another_differs(env_id):
+    env = make(env_id, horizon=60)
+    actions = random_actions(env, 60)
+    first, second = episode(env, actions, 3), episode(env, actions)
+    assert data_equivalence((first, second), (episode(env, actions, np.int64(3)), episode(env, actions)), exact=True)
+    assert not data_equivalence(first, second)
+    assert not data_equivalence(first, episode(env, actions, 4))
+
+
+@every_id
+def test_copies_continue_identically(env_id):
+    env = make(env_id, horizon=4200)
+    actions = random_actions(env, 4200)
+    episode(env, actions[:4050], seed=0)  # the copies then cross into a new block of draws
+    twins = [copy.deepcopy(env), pickle.loads(pickle.dumps(env)), env]
+    endings = [[*map(twin.step, actions[4050:]), *episode(twin, actions[:5])] for twin in twins]
+    assert data_equivalence(endings[0], endings[2], exact=True)
+    assert data_equivalence(endings[1], endings[2], exact=True)
+
+
+@every_id
+def test_spec_survives_json(env_id):
+    env = EpisodeInfo(make(env_id, horizon=20))
+    text = env.spec.to_json()
+    json.loads(text, parse_constant=pytest.fail)
+    actions = random_actions(env, 20)
+    assert data_equivalence(
+        episode(gym.make(EnvSpec.from_json(text)), actions, 0), episode(env, actions, 0), exact=True
+    )
+
+
+@every_id
+def test_rendering(env_id):
+    text, picture = (make(env_id, horizon=50, render_mode=mode) for mode in ("ansi", "rgb_array"))
+    picture.reset(seed=0)
+    empty = picture.render()
+    for env in (text, picture):
+        episode(env, random_actions(env, 20), 0)
+    assert text.render().startswith("round 20 of 50")
+    assert (picture.render().shape, picture.render().dtype) == ((480, 640, 3), np.uint8)
+    assert (picture.render() != empty).any()
+
+
+def test_every_id_steps_under_subproc_vec_env_in_a_fresh_interpreter():
+    code = f"""
+import numpy as np
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv
+import multiprocessing
+multiprocessing.set_forkserver_preload(["stable_baselines3"])
+for env_id in {IDS}:
+    env = make_vec_env("ucbros_gym:" + env_id, 1, vec_env_cls=SubprocVecEnv, env_kwargs={{"horizon": 3}})
+    env.reset()
+    print([bool(env.step(np.array([env.action_space.sample()]))[2][0]) for _ in range(4)])
+    env.close()
+"""
+    assert python(code).splitlines() == ["[False, False, True, False]"] * len(IDS)
+
+
+def test_imports_stay_light():
+    code = """
+import sys, ucbros_gym, gymnasium
+gymnasium.make("UCBRoS/Paper-v0").unwrapped.oracle
+print([name for name in ("torch", "numba", "matplotlib", "scipy.stats", "ucbros_agents") if name in sys.modules])
+from ucbros_bench.cli import exit_status
+exit_status(["--help"])
+print([name for name in ("torch", "numba", "matplotlib", "pandas") if name in sys.modules])
+"""
+    lines = python(code).splitlines()
+    assert lines[0] == lines[-1] == "[]"

@@ -1,0 +1,79 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import ucbros_agents
+import ucbros_bench
+import ucbros_gym
+from helpers import ROOT, python
+
+
+def test_the_wheel_runs_beside_a_users_modules_with_no_cache_folder(tmp_path):
+    ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "results")
+    source, site, home = (
+        shutil.copytree(ROOT, tmp_path / "source", ignore=ignored),
+        tmp_path / "site",
+        tmp_path / "home",
+    )
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
+    )
+    with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
+        names = set(wheel.namelist())
+        wheel.extractall(site)
+    assert {name.split("/")[0] for name in names if ".dist-info" not in name} == {
+        "ucbros_gym",
+        "ucbros_agents",
+        "ucbros_bench",
+    }
+    for parent, package in (("", "ucbros_gym"), ("agents", "ucbros_agents"), ("benchmarks", "ucbros_bench")):
+        assert {
+            path.relative_to(source / parent).as_posix() for path in (source / parent / package).rglob("*.*")
+        } <= names
+    assert "ucbros_bench/suites/standard.toml" in names
+    # Files where numba would make its cache folders; permissions would not stop root.
+    home.mkdir()
+    for blocked in [*(path.parent / "__pycache__" for path in site.rglob("__init__.py")), home / "cache"]:
+        blocked.touch()
+    for name in ("agents.py", "benchmarks.py"):
+        (home / name).write_text("raise SystemExit('a module of the user was imported')")
+    environment = os.environ | {
+        "PYTHONPATH": str(site),
+        "XDG_CACHE_HOME": str(home / "cache"),
+        "NUMBA_CACHE_DIR": str(home / "cache"),
+    }
+    command = ["paper", "--seeds", "2", "--horizon", "1000", "--out", "r"]
+    code = f"from ucbros_bench import cli; print(cli.__file__); cli.exit_status({command})"
+    assert python(code, cwd=home, env=environment | {"MPLCONFIGDIR": str(tmp_path)}).startswith(str(site))
+    assert (home / "r/paper_results.png").exists()
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_an_edit_to_a_shared_kernel_is_never_served_stale(tmp_path):
+    header = "from ucbros_gym.compiled import kernel\n"
+    (tmp_path / "outer.py").write_text(f"{header}from inner import inner\n@kernel\ndef outer(): return inner()")
+    for answer in ("1", "22"):
+        (tmp_path / "inner.py").write_text(f"{header}@kernel\ndef inner(): return {answer}")
+        assert python("from outer import outer; print(outer())", cwd=tmp_path).strip() == answer
+
+
+@pytest.mark.parametrize(
+    ("package", "forbidden"), [("ucbros_gym", {"ucbros_agents", "ucbros_bench"}), ("agents", {"ucbros_bench"})]
+)
+def test_imports_run_one_way(package, forbidden):
+    nodes = [node for path in (ROOT / package).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
+    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    assert "ucbros_gym.arrays" in imported
+    assert not {name.split(".")[0] for name in imported} & forbidden
+
+
+@pytest.mark.parametrize("package", [ucbros_gym, ucbros_agents, ucbros_bench])
+def test_every_public_name_is_documented(package):
+    manual = "".join(path.read_text() for path in ROOT.glob("docs/*.md"))
+    assert [name for name in package.__all__ if name not in manual or not hasattr(package, name)] == []
