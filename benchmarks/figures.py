@@ -28,7 +28,8 @@ def shortfalls(title: str, agents: list[str], cases: dict[str, tuple[str, int, d
 
 
 def random_markets(data: Path) -> Iterator[Table]:
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows: list[tuple[list[float], dict[str, Any]]] = []
     while len(rows) < 200:
         arguments: dict[str, Any] = {
             "bids": int(np.exp(rng.uniform(np.log(3), np.log(302)))),
@@ -119,7 +120,14 @@ def logs(data: Path) -> Iterator[Table]:
 def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
     """The protocol of Cai et al. (2017): the log in order, in episodes of 1,000 with a hard budget of 1,969."""
     clicks = ucbros_gym.read_log(log, value="click").values
-    terms = {"bids": 301, "max_bid": 300, "budget": 1969, "horizon": 1000, "hard_budget": True, "ros_target": 0}
+    terms: dict[str, Any] = {
+        "bids": 301,
+        "max_bid": 300,
+        "budget": 1969,
+        "horizon": 1000,
+        "hard_budget": True,
+        "ros_target": 0,
+    }
     env: Any = gym.make("UCBRoS/Replay-v0", log=log, value="pctr", signal="pctr", order="logged", **terms).unwrapped
     totals = dict.fromkeys(["wins", "clicks", "spend", "pctr"], 0.0)
     agent.reset(env.problem, ucbros_agents.agent_rng(0))

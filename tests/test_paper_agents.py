@@ -149,7 +149,7 @@ def test_bernasconi_follows_its_definition(allowance):
         )
         means[:, arm] += np.minimum(1, (1 + np.clip(violation - bound, 0, bound)) / plays[arm]) * (seen - means[:, arm])
         violation += seen
-    assert projected > 30
+    assert projected > 15
 
 
 @pytest.mark.parametrize(

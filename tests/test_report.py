@@ -81,7 +81,7 @@ def test_tables_agree_with_the_rows(cli, tmp_path):
     means = rows.groupby("agent")["shortfall"].mean()
     board = summary.leaderboard().rows
     assert [row[:2] for row in board] == [["1", "random"], ["2", "constant"], ["", "oracle"]]
-    assert board[0][3].startswith(f"{100 * means['random']:.1f}%")
+    assert board[0][2].startswith(f"{100 * means['random']:.1f}%")
     paper = rows[rows["setting"] == "Paper horizon=200"].set_index(["agent", "seed"])
     best, second, _ = summary.comparisons("Paper horizon=200").rows
     assert second[1].startswith(f"{100 * (paper['shortfall']['random'] - paper['shortfall']['constant']).mean():.1f}%")

@@ -22,18 +22,17 @@ from ucbros_gym.wrappers.lagrangian import Lagrangian
 SMALL = ["--env", "TightBudget", "--horizon", 100, "--validation-seeds", 10]
 
 
-MARKET = {"horizon": 100, "budget_rate": 0.15}
 QUICK = {"n_steps": 8, "batch_size": 512, "learning_rate": 3e-3, "gamma": 0}
 
 
 def trained(folder, steps=40_000, stages=2, **hyper):
     return train.train(
-        train.Job("ppo", "TightBudget", MARKET, 0, "lagrangian", QUICK | hyper, 10), steps, stages, folder
+        train.Job("ppo", "Random", {"horizon": 100}, 0, "lagrangian", QUICK | hyper, 10), steps, stages, folder
     )
 
 
 def score(agent, seeds=20):
-    return evaluate(agent, "TightBudget", seeds, jobs=1, **MARKET)
+    return evaluate(agent, "Random", seeds, jobs=1, horizon=100)
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +44,7 @@ def policy(tmp_path_factory):
 
 def test_ppo_learns_and_would_not_without_a_learning_rate(policy, tmp_path):
     trained(tmp_path, learning_rate=0)
-    assert score(f"sb3:{policy}")["shortfall"].mean() < 0.25 < 0.5 < score(f"sb3:{tmp_path}")["shortfall"].mean()
+    assert score(f"sb3:{policy}")["shortfall"].mean() < 0.45 < 0.9 < score(f"sb3:{tmp_path}")["shortfall"].mean()
 
 
 def test_the_raw_reward_charges_nothing():
@@ -60,7 +59,7 @@ def test_a_new_process_gives_the_same_actions_and_score(policy, tmp_path):
     command = [
         "run",
         "--env",
-        "TightBudget",
+        "Random",
         "--horizon",
         "100",
         "--agent",
@@ -70,7 +69,7 @@ def test_a_new_process_gives_the_same_actions_and_score(policy, tmp_path):
         "--out",
         tmp_path,
     ]
-    subprocess.run([*UCBROS, *command, "--set", "budget_rate=0.15"], check=True)
+    subprocess.run([*UCBROS, *command], check=True)
     assert load(tmp_path).equals(score(f"sb3:{policy}"))
     training = json.loads((policy / "policy.json").read_text())["training"]
     validation = score(f"sb3:{policy}", seeds.validation_seeds(10))

@@ -47,8 +47,9 @@ def choice(name: str, given: object, known: Iterable[str]) -> str:
     return given
 
 
-def number(name: str, given: object, low: float = -math.inf, high: float = math.inf) -> float:
-    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not abs(given) <= sys.float_info.max:
+def number(name: str, given: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    is_real = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if not is_real or not -sys.float_info.max <= given <= sys.float_info.max:
         raise UsageError(f"{name} must be a finite number, not {brief(given)}.")
     if not low <= float(given) <= high:
         span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"

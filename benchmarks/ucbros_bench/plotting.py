@@ -67,9 +67,9 @@ def new_figure(rows: int = 1, columns: int = 1, width: float = 3.7, height: floa
 
 def _short(value: float, _: object) -> str:
     for size, suffix in ((1e9, "B"), (1e6, "M"), (1e3, "k")):
-        if abs(value) >= size:
+        if abs(value) >= size and value % (size / 10) == 0:
             return f"{value / size:g}{suffix}"
-    return f"{value:g}"
+    return f"{value:,g}"
 
 
 def short_ticks(axes: Axes) -> None:

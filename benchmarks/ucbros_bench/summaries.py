@@ -1,13 +1,14 @@
 """The tables that results are read through."""
 
+import math
 from typing import Any
 
 import pandas as pd
 
 from ucbros_bench.results import Results
-from ucbros_bench.stats import bootstrap, per_seed, t_interval
+from ucbros_bench.stats import Estimate, bootstrap, per_seed, t_interval
 from ucbros_bench.store import traceback_file
-from ucbros_bench.tables import Table, interval, percent, plus_minus
+from ucbros_bench.tables import Table, interval, percent, plus_minus, span
 from ucbros_gym.lp import TOLERANCE
 
 _TITLES = {"ros": "RoS"}
@@ -106,23 +107,14 @@ class Summary:
                 note = f"not ranked: played {len(samples)} of {len(self.groups)} settings"
             if failed:
                 note = f"not ranked: {failed} runs failed"
-            estimate = bootstrap(samples) if samples else None
-            entries.append(
-                (
-                    bool(note),
-                    estimate.mean if estimate else float("inf"),
-                    agent,
-                    note,
-                    interval(estimate) if estimate else "",
-                )
-            )
+            entries.append((note, bootstrap(samples) if samples else Estimate(math.inf, math.nan, math.nan), agent))
+        entries.sort(key=lambda entry: (bool(entry[0]), entry[1].mean))
         rows = [
-            ["" if note else str(rank), agent, note, text]
-            for rank, (_, _, agent, note, text) in enumerate(sorted(entries), 1)
+            ["" if note else str(rank), agent, percent(estimate.mean), span(estimate), note]
+            for rank, (note, estimate, agent) in enumerate(entries, 1)
         ]
-        return Table(
-            "Leaderboard: mean shortfall, with 95% bootstrap intervals", ["rank", "agent", "note", "shortfall"], rows, 3
-        )
+        headers = ["rank", "agent", "shortfall", "95% bootstrap interval", "note"]
+        return Table("Leaderboard: mean shortfall over the settings", headers, rows, 2)
 
     def by_setting(self) -> Table:
         rows = [

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from rich import box
@@ -23,18 +24,23 @@ def number(value: float) -> str:
 
 
 def percent(share: float) -> str:
-    return "" if math.isnan(share) else f"{100 * share:,.{2 if abs(share) < 0.1 else 1}f}%"
+    return "" if not math.isfinite(share) else f"{100 * share:,.{2 if abs(share) < 0.1 else 1}f}%"
 
 
 def plus_minus(estimate: "Estimate", as_percent: bool = False) -> str:
     """A symmetric interval."""
     show, half = percent if as_percent else number, estimate.high - estimate.mean
+    half = 0.0 if half < 1e-6 * abs(estimate.mean) else half  # mere rounding
     return show(estimate.mean) + ("" if math.isnan(half) else f" ± {show(half)}")
 
 
-def interval(estimate: "Estimate", as_percent: bool = True) -> str:
-    mean, low, high = (percent(each) if as_percent else f"{each:.2f}" for each in estimate)
-    return mean if math.isnan(estimate.low) else f"{mean} ({low} to {high})"
+def span(estimate: "Estimate", show: Callable[[float], str] = percent) -> str:
+    return "" if math.isnan(estimate.low) else f"{show(estimate.low)} to {show(estimate.high)}"
+
+
+def interval(estimate: "Estimate", show: Callable[[float], str] = percent) -> str:
+    ends = span(estimate, show)
+    return show(estimate.mean) + (f" ({ends})" if ends else "")
 
 
 class Table(NamedTuple):

@@ -51,11 +51,12 @@ def _axes(seeds: int, longest: int) -> dict[str, Axis]:
         name: Sweep(name, [{"horizon": each} for each in horizons], usual | {"ucb-ros": range(10 * seeds)})
         for name in ("Paper", "NoSlater", "SecondPrice", "TightBudget")
     }
-    grids = [fixed | {"bids": count} for count in _BID_COUNTS]
-    # Where a constraint binds, optimism shows as violation. Where none does, learning shows as regret.
+    # The paper's four prices stay as they are while the grid grows, so V is the same and only |B| changes.
+    prices = {"histogram": [0.2, 0.5, 0.2, 0.1], "histogram_step": 1 / 3}
+    # Where RoS holds the bid back, optimism shows as violation. Where the top bid is best, learning shows as regret.
     by_bids = {
-        "RoS binds": Sweep("SecondPrice", grids, fewer),
-        "nothing binds": Sweep("SecondPrice", [each | {"mean_value": 0.7, "budget_rate": 1} for each in grids], fewer),
+        name: Sweep("Paper", [fixed | prices | {"bids": count, "mean_value": mean} for count in _BID_COUNTS], fewer)
+        for name, mean in (("RoS binds", 0.25), ("the top bid is best", 0.4))
     }
     by_value = Sweep(
         "NoSlater", [fixed | {"competition": [0, share, 0, 1 - share]} for share in (0.05, 0.1, 0.2, 0.4, 0.8)], usual
@@ -88,7 +89,8 @@ def _figure(axis: Axis) -> Figure:
                 axes.set_xscale("log")
             else:
                 axes.set_xscale("symlog", linthresh=axis.sizes[1], linscale=0.5)
-                axes.set_xticks(np.round(axis.sizes, 4))
+            axes.set_xticks([float(f"{size:.2g}") if size < 1 else size for size in axis.sizes])
+            axes.minorticks_off()
             axes.set_yscale("symlog", linthresh=1, linscale=0.5)
             axes.set(
                 xlabel=axis.quantity, title=f"{name}: {title_of(metric)}+", ylim=(-0.2, max(10, 2 * axes.dataLim.y1))
@@ -99,8 +101,15 @@ def _figure(axis: Axis) -> Figure:
 
 
 def _exponents(axis: Axis) -> Table:
+    def cell(sweep: Sweep, agent: str, metrics: Sequence[str]) -> str:
+        fit, zeros = (
+            sweep.growth(axis.sizes, agent, *metrics),
+            [not each.any() for each in sweep.positive_parts(agent, *metrics)],
+        )
+        return fit_text(fit) + (f", without {sum(zeros)} at 0" if any(zeros) and not isinstance(fit, str) else "")
+
     rows = [
-        [name, agent, *(fit_text(sweep.growth(axis.sizes, agent, *metrics)) for metrics in [*zip(METRICS), METRICS])]
+        [name, agent, *(cell(sweep, agent, metrics) for metrics in [*zip(METRICS), METRICS])]
         for name, sweep in axis.sweeps.items()
         for agent in _AGENTS
     ]
@@ -120,7 +129,7 @@ def _claims(axes: Mapping[str, Axis]) -> Iterator[Claim]:
     """Each is about the sum of the three positive parts."""
     axis = axes["horizon"]
     for name, sweep in axis.sweeps.items():
-        claim = f"UCB-RoS grows like sqrt(T log T) on {name} (exponent at most {_ROOT_T})"
+        claim = f"UCB-RoS grows like sqrt(T log T) on {name} (here, an exponent of at most {_ROOT_T})"
         yield _within(claim, sweep.growth(axis.sizes, "ucb-ros", *METRICS), -np.inf, _ROOT_T)
     axis = axes["bids"]
     for name, sweep in axis.sweeps.items():

@@ -72,7 +72,7 @@ def play(sweeps: Sequence[Sweep], resources: Resources, store: Store) -> Summary
 
 
 def fit_text(fit: Estimate | str) -> str:
-    return fit if isinstance(fit, str) else interval(fit, as_percent=False)
+    return fit if isinstance(fit, str) else interval(fit, "{:.2f}".format)
 
 
 def claims_table(title: str, claims: Sequence[Claim]) -> Table:
