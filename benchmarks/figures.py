@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import gymnasium as gym
@@ -12,11 +12,17 @@ import numpy as np
 import ucbros_agents
 import ucbros_gym
 from ucbros_bench import evaluate
+from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_bench.stats import exponent, per_seed, t_interval
 from ucbros_bench.studies.sweep import fit_text
 from ucbros_bench.tables import Table, percent, plus_minus
 
 MCPC = 19_689_072 / 1386  # campaign 2997's cost per click in its training days
+
+
+class Folders(NamedTuple):
+    data: Path
+    policies: Path
 
 
 def shortfalls(title: str, agents: list[str], cases: dict[str, tuple[str, int, dict[str, Any]]]) -> Table:
@@ -27,7 +33,7 @@ def shortfalls(title: str, agents: list[str], cases: dict[str, tuple[str, int, d
     return Table(title, ["market", *agents], rows)
 
 
-def random_markets(data: Path) -> Iterator[Table]:
+def random_markets(folders: Folders) -> Iterator[Table]:
     rng = np.random.default_rng(0)
     rows: list[tuple[list[float], dict[str, Any]]] = []
     while len(rows) < 200:
@@ -60,7 +66,7 @@ def random_markets(data: Path) -> Iterator[Table]:
     yield Table("Random markets, T = 50,000: the mean, and the worst five", headers, table)
 
 
-def margin(data: Path) -> Iterator[Table]:
+def margin(folders: Folders) -> Iterator[Table]:
     rows = []
     for env in ("SecondPrice", "FirstPrice", "NoSlater"):
         for share in (0, 0.001, 0.005, 0.02):
@@ -70,12 +76,12 @@ def margin(data: Path) -> Iterator[Table]:
     yield Table("The margin's trade, T = 10,000", ["market", "margin", "value / optimum", "runs that break RoS"], rows)
 
 
-def contextual(data: Path) -> Iterator[Table]:
+def contextual(folders: Folders) -> Iterator[Table]:
     agents = ["contextual-ros", "paced-ros", "dual-pacing", "ucb-ros", "oracle"]
     yield shortfalls("Contexts, T = 200,000", agents, {"Contextual": ("Contextual", 40, {"horizon": 200_000})})
 
 
-def linear(data: Path) -> Iterator[Table]:
+def linear(folders: Folders) -> Iterator[Table]:
     horizons, rows = [10_000, 25_000, 50_000, 100_000, 200_000], []
     for slater in (True, False):
         for agent in ("lin-ucb-ros", "lin-primal-dual", "oracle"):
@@ -101,14 +107,19 @@ def linear(data: Path) -> Iterator[Table]:
     )
 
 
-def logs(data: Path) -> Iterator[Table]:
+def logs(folders: Folders) -> Iterator[Table]:
     common = {"bids": 301, "max_bid": 300, "horizon": 100_000}
     cases = {
         f"{campaign}, {value}, rho {rate}": (
             "Replay",
             40,
             common
-            | {"log": data / f"ipinyou_{campaign}.txt", "value": value, "value_scale": scale, "budget_rate": rate},
+            | {
+                "log": folders.data / f"ipinyou_{campaign}.txt",
+                "value": value,
+                "value_scale": scale,
+                "budget_rate": rate,
+            },
         )
         for campaign, scale, values in ((2997, 10_000, ["pctr", "click"]), (1458, 100_000, ["pctr"]))
         for value in values
@@ -144,29 +155,53 @@ def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
     return totals
 
 
-def episodic(data: Path) -> Iterator[Table]:
+def episodic(folders: Folders) -> Iterator[Table]:
     agents = {"Mcpc": ucbros_agents.make("linear", multiple=MCPC)} | {
         name: ucbros_agents.make(name) for name in ("contextual-ros", "paced-ros")
     }
     rows = []
     for name, agent in agents.items():
-        *counts, pctr = episodic_totals(data / "ipinyou_2997.txt", agent).values()
+        *counts, pctr = episodic_totals(folders.data / "ipinyou_2997.txt", agent).values()
         rows.append([name, *(f"{count:,.0f}" for count in counts), f"{pctr:.1f}"])
     yield Table("Campaign 2997 in episodes", ["agent", "wins", "clicks", "spend", "pctr won"], rows)
 
 
-PARTS: dict[str, Callable[[Path], Iterator[Table]]] = {
-    part.__name__: part for part in (random_markets, margin, contextual, linear, logs, episodic)
+def rl(folders: Folders) -> Iterator[Table]:
+    bids = [f"constant:index={index}" for index in range(21)]
+    best = evaluate(bids, "Random", validation_seeds(100)).groupby("agent")["shortfall"].mean().idxmin()
+    trained = {path.parent.name: f"sb3:{path.parent}" for path in sorted(folders.policies.glob("*/policy.json"))}
+    for env, prefix, others in (
+        ("Random", "random-", ["ucb-ros", str(best), "dual-pacing"]),
+        ("TightBudget", "tight-", []),
+    ):
+        agents = {name: spec for name, spec in trained.items() if name.startswith(prefix)}
+        runs = evaluate(agents | {name: name for name in [*others, "paced-ros", "oracle"]}, env, 200, horizon=1000)
+        rows = [
+            [
+                str(agent),
+                *(
+                    plus_minus(t_interval(each), as_percent=True)
+                    for each in (own["shortfall"], own["total_spend"] / own["budget"])
+                ),
+            ]
+            for agent, own in runs.groupby("agent", sort=False)
+        ]
+        yield Table(f"{env}, T = 1,000", ["agent", "shortfall", "spend / budget"], rows)
+
+
+PARTS: dict[str, Callable[[Folders], Iterator[Table]]] = {
+    part.__name__: part for part in (random_markets, margin, contextual, linear, logs, episodic, rl)
 }
 
 
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option("--data", type=click.Path(path_type=Path), default="data", help="The folder of the iPinYou logs.")
-def main(parts: tuple[str, ...], data: Path) -> None:
+@click.option("--policies", type=click.Path(path_type=Path), default="results/policies", help="The trained policies.")
+def main(parts: tuple[str, ...], data: Path, policies: Path) -> None:
     for name in parts or PARTS:
         try:
-            for table in PARTS[name](data):
+            for table in PARTS[name](Folders(data, policies)):
                 print(table.markdown())
         except ucbros_gym.UsageError as error:
             print(f"Skipped {name}: {error}", file=sys.stderr)

@@ -28,7 +28,7 @@ class SplitTheDifference(ucbros_gym.Mechanism):
 
     def curves(self, bids: np.ndarray, rivals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         highest = rivals[:, :1]
-        wins = bids >= highest
+        wins = (bids > highest if self.ties == "lose" else bids >= highest) & (bids >= self.reserve)
         return wins * 1.0, wins * (bids + highest) / 2
 
 

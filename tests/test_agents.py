@@ -119,3 +119,12 @@ def test_bad_names_and_options():
         ucbros_agents.make("paced-ros", margn=1)
     with pytest.raises(UsageError, match="at least 0"):
         ucbros_agents.make("paced-ros", margin=-1)
+
+
+def test_next_episode_under_other_rules_starts_afresh():
+    agent, env = ucbros_agents.make("dual-pacing"), make("FirstPrice", horizon=200)
+    expected, _ = own_loop(env, agent, 0)
+    own_loop(make("SecondPrice", horizon=200), agent, 0)
+    agent.next_episode(env.unwrapped.problem)
+    agent.reset = lambda problem, rng: None
+    assert [each.action for each in own_loop(env, agent, 0)[0]] == [each.action for each in expected]

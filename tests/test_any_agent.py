@@ -80,6 +80,7 @@ def test_every_form_of_an_agent_scores_alike(tmp_path, monkeypatch):
         ("pass", "0 to 3", "Traceback"),
         ("raise SystemExit(0)", "SystemExit", "in act"),
         ("os._exit(7)", "died with status 7", "died"),
+        ("os.fork() or time.sleep(600); os._exit(7)", "died with status 7", "died"),
         ("while True: pass", "Timed out after 1 s", "in act"),
         ("sum(range(10**15))", "Timed out after 1 s", "in act"),
     ],
@@ -160,3 +161,24 @@ def test_bad_input_is_one_line_and_writes_nothing(refused, tmp_path, arguments, 
     (tmp_path / "broken.py").write_text("def (")
     assert message in refused("run", "--env", "Paper", "--agent", "random", "--out", "r", *arguments)
     assert not (tmp_path / "r").exists()
+
+
+def test_agents_in_two_folders_keep_their_own_helpers_and_data(tmp_path, refused):
+    lazy = AGENT.replace("return self.bid", "import helper; return helper.BID")
+    reading = AGENT.replace("return self.bid", "return int(open(__file__ + '.txt').read())")
+    for folder, bid in (("a", 0), ("b", 3)):
+        (tmp_path / folder).mkdir()
+        for name, text in {
+            "lazy.py": lazy,
+            "helper.py": f"BID = {bid}",
+            "data.py": reading,
+            "data.py.txt": str(bid),
+        }.items():
+            (tmp_path / folder / name).write_text(text)
+    specs = [f"{folder}/{name}.py:Agent" for name in ("lazy", "data") for folder in "ab"]
+    assert (evaluate(specs, "Paper", 1, horizon=50, jobs=1)["wins"] == 50).tolist() == [False, True, False, True]
+    assert "own helper.py" in refused("tournament", "--agent", specs[0], "--agent", specs[1], "--out", "t")
+
+
+def test_a_timeout_leaves_sound_runs_alone():
+    assert evaluate("constant:index=1000", "FineGrid", 1, horizon=9, timeout=5)["wins"].item() == 9

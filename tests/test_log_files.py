@@ -165,6 +165,10 @@ def test_columns_by_number(read):
     assert numbers(read(CLEAN.split("\n", 1)[1], 1, 2)) == numbers(read(CLEAN, 1, 2)) == (PRICES, VALUES)
 
 
+def test_a_first_row_with_currency_signs_is_no_header(read):
+    assert numbers(read("$5,true\n$6,false\n", 1, 2)) == ([5, 6], [1, 0])
+
+
 def test_an_ambiguous_mark_is_asked_about(read):
     for cell, as_point, as_comma in (("1.234", 1.234, 1234), ("1,234", 1234, 1.234)):
         text = rows([70, cell], ";", "10")
@@ -203,7 +207,8 @@ NAMED = "name,price,value\n" + "".join(f"ad {n},{line}\n" for n, line in enumera
         CLEAN + "4316.75,2\n",
         CLEAN.replace("value\n", "value\n4316.75,2\n"),
         NAMED + "Grand total,863.35,0.4\n",
-        NAMED + ",4316.75,2\nExported by someone\n".replace("Exported by someone\n", "\n"),
+        NAMED + ",4316.75,2\n\n",
+        NAMED + "Campaign total,1,1\n",
         NAMED.replace("ad 2,", "Subtotal: week 1,1304.5,1\nad 2,"),
     ],
 )
@@ -212,6 +217,20 @@ def test_a_totals_row_is_never_an_auction(read, text):
         read(text)
     assert numbers(read(text, skip_bad_rows=True)) == (PRICES, VALUES)
     assert len(read(text, detect_totals=False).prices) == 6
+
+
+@pytest.mark.parametrize(
+    ("above", "below"),
+    [("", ",465,30\nExported today\n"), ("", "All,465,30\nMean,15.5,1\n"), (",465,30\n", ",465,30\n")],
+)
+def test_totals_among_other_summary_rows(read, above, below):
+    text = "name,price,value\n" + above + "".join(f"ad,{price},1\n" for price in range(1, 31)) + below
+    assert read(text, skip_bad_rows=True).prices.tolist() == list(range(1, 31))
+
+
+def test_a_parsed_log_cannot_change_its_columns():
+    with pytest.raises(UsageError, match="already parsed"):
+        read_log(read_log(), value="click")
 
 
 def test_an_advertiser_may_be_called_total(read):
@@ -226,6 +245,7 @@ def test_an_advertiser_may_be_called_total(read):
         ("prices,value\n1,1\n", "Did you mean 'prices'"),
         ("price,Price,value\n1,1,1\n", "as a number, 1 or 2"),
         ("5,6\n7,8\n", "no header"),
+        ("price,value\n1 USD,1\nEUR 1,1\n", "mixes the currencies"),
         ("price,value\n$1,1\n€1,1\n", "mixes the currencies"),
         ('price,value,note\n1,1,"open\n2,1,a\n3,1,b\n', "line 2 cannot be split"),
         ('{"price": 1, "value": 1}\n{"price": \n', "line 2"),
@@ -251,3 +271,18 @@ def test_logs_past_the_limit_are_refused_from_their_start(read, tmp_path, monkey
         file.truncate(9 * 2**30)
     with pytest.raises(UsageError, match="past the limit"):
         read_log(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize("closing", ['32" tv', 'tv 32"'])
+def test_stray_quotes_never_swallow_rows(read, closing):
+    with pytest.raises(UsageError, match="line 2 cannot be split"):
+        read(f'name,price,value\n"big sale,1,1\nb,2,1\n{closing},3,1\nd,4,1\n')
+
+
+def test_values_that_are_only_given_on_conversions(read):
+    lines = '{"price": 2}\n' * 300 + '{"price": 3, "conversion": 1}\n'
+    for text in (lines, "price,conversion\n" + "2,\n" * 300 + "3,1\n"):
+        with pytest.raises(UsageError, match="--empty-as-zero"):
+            read(text)
+        assert numbers(read(text, empty_as_zero=True)) == ([2] * 300 + [3], [0] * 300 + [1])
+    assert read(lines + '{"pri', empty_as_zero=True, skip_bad_rows=True).skipped == 1

@@ -87,4 +87,10 @@ def test_tournament_command(cli, refused, tmp_path):
     np.testing.assert_allclose(rows.groupby("seed")["total_spend"].sum(), rows.groupby("seed")["revenue"].first())
     assert (rows["liquid_welfare"] <= 60).all()
     assert "new folder" in refused("tournament", "--out", "t")
+    assert "new folder" in refused(
+        "tournament", "--agent", "paced-ros", "--agent", mine, "--horizon", 200, "--seeds", 1, "--out", "t"
+    )
+    (tmp_path / "quits.py").write_text("def agent(seen): raise SystemExit(0)")
+    status, _, errors = cli("tournament", "--agent", "random", "--agent", "quits.py:agent", "--jobs", 1, "--out", "u")
+    assert status == 1 and "bidder_1 failed" in errors
     assert "No oracle" in refused("tournament", "--agent", "oracle", "--agent", "random", "--out", "u")

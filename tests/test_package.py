@@ -48,7 +48,7 @@ def test_the_wheel_runs_beside_a_users_modules_with_no_cache_folder(tmp_path):
         "NUMBA_CACHE_DIR": str(home / "cache"),
     }
     command = ["paper", "--seeds", "2", "--horizon", "1000", "--out", "r"]
-    code = f"from ucbros_bench import cli; print(cli.__file__); cli.exit_status({command})"
+    code = f"from ucbros_bench import cli; print(cli.__file__); raise SystemExit(cli.exit_status({command}))"
     assert python(code, cwd=home, env=environment | {"MPLCONFIGDIR": str(tmp_path)}).startswith(str(site))
     assert (home / "r/paper_results.png").exists()
     assert not list(tmp_path.rglob("*.nbi"))

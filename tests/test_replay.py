@@ -144,3 +144,24 @@ def test_real_logs_run_as_they_are(cli, data, name, rows, clicks):
     assert (len(read_log(data / name).prices), read_log(data / name).values.sum()) == (rows, clicks)
     status, output, _ = cli("replay", data / name, "--seeds", 1, "--agent", "ucb-ros", "--out", "r")
     assert status == 0 and f"Read {rows:,} rows" in output
+
+
+def test_command_warns_of_a_target_that_no_bid_meets(cli, tmp_path):
+    _, output, _ = cli(
+        "replay",
+        "--set",
+        "value=click",
+        "--target-roas",
+        30,
+        "--agent",
+        "constant",
+        "--order",
+        "logged",
+        "--seeds",
+        1,
+        "--out",
+        "r",
+    )
+    log = read_log(value="click")
+    assert "Warning: V = 0" in output
+    assert f" {log.prices.sum() / log.values.sum():.3g} " in output.split("cost per outcome")[1]

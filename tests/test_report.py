@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from ucbros_bench import load
+from ucbros_bench import evaluate, load
 from ucbros_bench.plotting import styles
 from ucbros_bench.stats import bootstrap, exponent, t_interval
 from ucbros_bench.store import read_store
 from ucbros_bench.suite import Overrides, Suite, built_in_suites
 from ucbros_bench.summaries import Summary
+from ucbros_bench.tables import percent
 
 SUITE = """\
 name = "<script>alert(1)</script>"
@@ -181,3 +182,24 @@ def test_coverage_count_can_fail():
 
     assert misses("Paper", 1000, range(40)) <= 1
     assert misses("Paper", 1000, range(40), width=0.3) > 30
+
+
+def test_the_leaderboard_compares_only_the_same_seeds(tmp_path):
+    for agent, seeds in (("constant", range(9)), ("random", range(6)), ("constant:share=0.5", [107])):
+        evaluate(agent, "Paper", seeds, horizon=50, out=tmp_path)
+    rows, board = load(tmp_path), Summary(read_store(tmp_path).results).leaderboard().rows
+    assert [row[:2] for row in board] == [["1", "constant"], ["2", "random"], ["", "constant:share=0.5"]]
+    assert board[0][2] == percent(rows[rows["agent"] == "constant"]["shortfall"][:6].mean())
+
+
+def test_flags_override_a_suite():
+    suite = Suite({"envs": ["Paper"], "seeds": [4, 9], "set": {"budget_rate": 0.1}})
+    (match,) = suite.matches(Overrides(["random"], {"budget": 7}, first_seed=50))
+    assert (match.setting.env.problem.budget, match.seeds) == (7, [50, 51])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "given"), [({}, True), ({"signal": "pctr"}, False), ({"order": "logged"}, False)]
+)
+def test_expected_regret_is_left_out_where_it_would_be_biased(arguments, given):
+    assert evaluate("random", "Replay", 1, horizon=9, **arguments)["expected_regret"].notna().item() == given

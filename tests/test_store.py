@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import time
+import warnings
 
 import pandas as pd
 import pytest
@@ -100,6 +101,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     assert all(path.stat().st_ino == inode for path, inode in kept.items())
 
 
+@pytest.mark.filterwarnings("ignore:.*has changed")
 def test_only_new_or_changed_runs_are_played(starts, tmp_path, monkeypatch):
     def played(agents="counting.py:Counting", seeds=3, **arguments):
         evaluate(agents, "Replay", seeds, out="r", jobs=1, log="log.csv", horizon=20, bids=4, **arguments)
@@ -182,3 +184,31 @@ def test_curves_are_bounded_and_the_manifest_says_how_they_were_made(tmp_path):
     manifest = json.loads((tmp_path / "manifest.json").read_text())
     assert manifest["format"] == 1 and manifest["history"][0]["command"]
     assert {"ucbros-gym", "numpy", "numba"} <= set(manifest["history"][0]["versions"])
+
+
+def test_a_live_object_is_never_taken_for_an_earlier_one(tmp_path):
+    def agent(observation):
+        return bid
+
+    for bid in (0, 3):  # noqa: B007
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            evaluate(agent, "Paper", 1, horizon=50, out=tmp_path)
+    assert load(tmp_path)["wins"].tolist() == [50]
+    assert "'agent' has changed" in str(caught[0].message)
+
+
+def test_reverting_an_env_file_reverts_the_env(tmp_path):
+    optima = []
+    for mean in (0.6, 0.9, 0.6):
+        (tmp_path / "env.py").write_text(
+            f"import ucbros_gym\nucbros_gym.register_scenario('Mine/Edited-v0', mean_value={mean})"
+        )
+        optima.append(evaluate("oracle", f"{tmp_path}/env.py:Mine/Edited-v0", 1, horizon=5)["optimum"].item())
+    assert optima == pytest.approx([0.6, 0.9, 0.6])
+
+
+def test_one_setting_under_two_labels_counts_once(tmp_path):
+    for arguments in ({}, {"horizon": 10_000}):
+        evaluate("random", "Paper", 2, out=tmp_path, **arguments)
+    assert len(load(tmp_path)) == 2

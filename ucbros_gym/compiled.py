@@ -32,19 +32,15 @@ for _rule in _SHARED_RULES:
 
 
 @cache
-def _digest(*files: str) -> str:
-    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:12]
+def _digest(folder: Path) -> str:
+    files = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    # numba notices edits to a kernel's own file only. A digest of every file that it can call into, put in
-    # the name of its cache entry, stops a stale entry from being used.
-    files = {__file__, inspect.getfile(function), *map(inspect.getfile, _SHARED_RULES)}
-    for callee in list(function.__globals__.values()):
-        if isinstance(callee, numba.core.dispatcher.Dispatcher):
-            files.update(getattr(callee.py_func, "source_files", ()))
-    function.__dict__["source_files"] = files
-    function.__qualname__ += "_" + _digest(*sorted(files))
+    # numba notices edits to a kernel's own file only. A digest of every file that it may take code or constants
+    # from, put in the name of its cache entry, stops a stale entry from being used.
+    function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
     options |= {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))

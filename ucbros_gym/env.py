@@ -53,8 +53,8 @@ class Bidder:
         "last", "problem", "rounds", "total_spend", "total_value",
     )  # fmt: skip
 
-    def __init__(self, problem: Problem, charges_losers: bool) -> None:
-        self.problem, self._charges_losers = problem, charges_losers
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._charges_losers = problem, problem.charges_losers
         self._bids: list[float] = problem.bids.tolist()
         terms = terms_of(problem)
         self._terms: Any = tuple(terms)  # a plain tuple unpacks faster
@@ -139,7 +139,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
 
     def _enter(self, campaign: Campaign) -> None:
         self.campaign = campaign
-        self._bidder = Bidder(campaign.problem, campaign.auctioneer.mechanism.charges_losers)
+        self._bidder = Bidder(campaign.problem)
         self._has_signal = campaign.problem.signal_size > 0
         # How many auctions of the current chunk are unplayed: 0 only outside an episode.
         self._left = 0

@@ -56,7 +56,9 @@ class MarketplaceEnv(ParallelEnv):  # type: ignore[misc]
             checks.positive("Each bidder's ros_target", seat["ros_target"])
             mean_value, max_value = value_bounds(seat["mean_value"], seat["max_value"])
             ties = "win" if not self._random_ties and name == self.possible_agents[0] else "split"
-            self.problems[name] = problem_of({**seat, "ties": ties}, self._bids, self._max_bid, max_value)
+            self.problems[name] = problem_of(
+                {**seat, "ties": ties}, self._mechanism, self._bids, self._max_bid, max_value
+            )
             self._mean_values.append(mean_value)
         self._noises = [make_noise(seat["value_distribution"]) for seat in seats]
         self.action_spaces = {name: spaces.Discrete(len(self._bids)) for name in self.possible_agents}
@@ -65,7 +67,7 @@ class MarketplaceEnv(ParallelEnv):  # type: ignore[misc]
         self._open_accounts()
 
     def _open_accounts(self) -> None:
-        self._bidders = {name: Bidder(each, self._mechanism.charges_losers) for name, each in self.problems.items()}
+        self._bidders = {name: Bidder(each) for name, each in self.problems.items()}
         self.revenue = 0.0
 
     def observation_space(self, agent: str) -> spaces.Box:

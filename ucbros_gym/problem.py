@@ -26,6 +26,7 @@ class Problem:
     max_bid: float
     max_value: float
     auction: str
+    charges_losers: bool
     ties: str
     feedback: str
     hard_budget: bool

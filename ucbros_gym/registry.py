@@ -30,6 +30,7 @@ def register_scenario(env_id: str, **arguments: Any) -> None:
     """Register a synthetic auction env, with its vector form. Arguments to `gym.make` override these."""
     if env_id in gym.registry and env_id.startswith(f"{NAMESPACE}/"):
         raise UsageError(f"{env_id} is taken; register your scenario under a namespace of your own.")
+    gym.registry.pop(env_id, None)  # a user's file may be run again after an edit
     _register(env_id, _AUCTION, preset=arguments)
 
 

@@ -11,6 +11,7 @@ from ucbros_gym import checks
 from ucbros_gym.arrays import Floats, Ints
 from ucbros_gym.campaign import Auctioneer, Campaign
 from ucbros_gym.checks import UsageError
+from ucbros_gym.limits import MAX_HORIZON
 from ucbros_gym.logs import Log, read_log
 from ucbros_gym.markets.base import Contexts, Law, Market
 from ucbros_gym.oracle import Expectations, Oracle
@@ -29,6 +30,7 @@ from ucbros_gym.seeding import Streams
 READER_ARGUMENTS: Arguments = {
     **dict.fromkeys(["log", "price", "value", "signal", "decimal", "encoding", "sheet"]),
     "skip_bad_rows": False,
+    "empty_as_zero": False,
     "detect_totals": True,
 }
 _MAX_EXACT_BIDS = 301
@@ -59,6 +61,10 @@ class LogMarket(Market):
             self.contexts = Contexts(np.ones(1), np.nextafter(np.unique(tops).astype(np.float64), 2))
             groups = self.contexts.of(scaled)
         self.law = Law(prices[:, None], np.full(len(prices), 1 / len(prices)), values, groups)
+
+    @property
+    def groups_tell_all(self) -> bool:
+        return self.signals is None and self.first_row is None
 
     def draw(self, streams: Streams, start: int, count: int) -> tuple[Ints, Floats]:
         if self.first_row is None:
@@ -103,8 +109,9 @@ class Replay(Scenario):
             max_value = checks.number("max_value", checks.positive("max_value", arguments["max_value"]), values.max())
         self._bounds = bids, max_bid, max_value
         self._market = LogMarket(snap(prices, bids), values, self.log.signals, signal_bins)
-        problem = problem_of(arguments, *self._bounds, self._market)
-        self._auctioneer = Auctioneer(mechanism_of(arguments, bids), problem, self._market.law.rivals)
+        mechanism = mechanism_of(arguments, bids)
+        problem = problem_of(arguments, mechanism, *self._bounds, self._market)
+        self._auctioneer = Auctioneer(mechanism, problem, self._market.law.rivals)
         self._sampled = Campaign(problem, self._market, self._auctioneer, self._solve)
 
     def _expectations(self, law: Law) -> Expectations:
@@ -127,10 +134,18 @@ class Replay(Scenario):
                 raise UsageError("The reset option 'start' picks a row to begin at, so it needs order='logged'.")
             return self._sampled
         rows, horizon = len(self.log.prices), horizon_of(self.arguments)
-        episode = checks.integer(
-            "The episode's number in this log", options.get("episode", 0), 0, (rows - 1) // horizon
-        )
+        episode = checks.integer("episode", options.get("episode", 0), 0, MAX_HORIZON)
+        if episode * horizon >= rows:
+            raise UsageError(
+                f"{episode + 1:,} episodes of {horizon:,} rounds need more than the log's {rows:,} rows; "
+                "lower the horizon, or play fewer episodes."
+            )
         market = copy.copy(self._market)
         market.first_row = checks.integer("start", options.get("start", episode * horizon), 0, rows - 1)
         arguments = {**self.arguments, "horizon": min(horizon, rows - market.first_row)}
-        return Campaign(problem_of(arguments, *self._bounds, market), market, self._auctioneer, self._solve)
+        return Campaign(
+            problem_of(arguments, self._auctioneer.mechanism, *self._bounds, market),
+            market,
+            self._auctioneer,
+            self._solve,
+        )

@@ -40,19 +40,25 @@ COMMON: Arguments = {
 _ALTERNATIVES = (("budget", "budget_rate"), ("competition", "histogram"))
 
 
-def merged(defaults: Arguments, *layers: Arguments) -> dict[str, Any]:
-    """`defaults`, overridden by each layer in turn. Giving one of two alternatives drops the other."""
-    arguments = dict(defaults)
+def overridden(*layers: Arguments) -> dict[str, Any]:
+    """Each layer over those before it. Giving one of two alternatives drops the other."""
+    arguments: dict[str, Any] = {}
     for layer in layers:
-        for name in layer:
-            checks.choice("env argument", name, defaults)
         for pair in _ALTERNATIVES:
             named = [name for name in pair if layer.get(name) is not None]
             if len(named) == 2:
                 raise UsageError(f"Both {pair[0]} and {pair[1]} were given; keep one of them.")
             if named:
-                arguments.update(dict.fromkeys(pair))
+                arguments = {name: each for name, each in arguments.items() if name not in pair}
         arguments.update(layer)
+    return arguments
+
+
+def merged(defaults: Arguments, *layers: Arguments) -> dict[str, Any]:
+    """Every argument that `defaults` names, and no other."""
+    arguments = dict.fromkeys(defaults) | overridden(defaults, *layers)
+    for name in arguments:
+        checks.choice("env argument", name, defaults)
     return arguments
 
 
@@ -100,7 +106,12 @@ def horizon_of(arguments: Arguments) -> int:
 
 
 def problem_of(
-    arguments: Arguments, bids: Floats, max_bid: float, max_value: float, market: Market | None = None
+    arguments: Arguments,
+    mechanism: Mechanism,
+    bids: Floats,
+    max_bid: float,
+    max_value: float,
+    market: Market | None = None,
 ) -> Problem:
     horizon, auction = horizon_of(arguments), arguments["auction"]
     if arguments["budget"] is not None:
@@ -121,6 +132,7 @@ def problem_of(
         max_bid=max_bid,
         max_value=max_value,
         auction=auction["name"] if isinstance(auction, Mapping) else auction,
+        charges_losers=bool(mechanism.charges_losers),
         ties=arguments["ties"],
         feedback=checks.choice("feedback", arguments["feedback"], CURVES_SHOWN),
         hard_budget=checks.flag("hard_budget", arguments["hard_budget"]),
@@ -152,7 +164,7 @@ def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = Non
         horizon=horizon_of(arguments),
     )
     market = make_market(arguments["market"], setting)
-    problem = problem_of(arguments, bids, max_bid, max_value, market)
+    problem = problem_of(arguments, mechanism, bids, max_bid, max_value, market)
     return Campaign(problem, market, auctioneer or Auctioneer(mechanism, problem, market.law.rivals), solve_exactly)
 
 

@@ -138,7 +138,7 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
                 auctioneer.observations(table).take(rows, axis=0, out=seen, mode="clip")
             else:
                 seen[members] = auctioneer.observations(table)[rows]
-            rules = auctioneer.mechanism.charges_losers, auctioneer.needs_luck
+            rules = bool(auctioneer.mechanism.charges_losers), auctioneer.needs_luck
             play_round(state, members, actions, rows, table, *rules, seen, flags, amounts)
         ended = flags[1]
         info = {

@@ -13,6 +13,8 @@ from ucbros_gym.campaign import Auctions, Campaign
 from ucbros_gym.checks import UsageError
 from ucbros_gym.problem import CURVES_SHOWN, Feedback, Problem
 
+_RULES = ("auction", "ties", "feedback", "max_bid", "max_value", "signal_size", "signal_scale")
+
 
 class Kernels(NamedTuple):
     """An agent's arithmetic: one round's choice, one round's update, and the loop over both."""
@@ -73,10 +75,16 @@ class CompiledBidder(CompiledAgent):
         self._state = self._initial_state(problem)
 
     def next_episode(self, problem: Problem) -> None:
-        """Start a new budget, and keep what was learnt."""
-        if self._state is None or not np.array_equal(problem.bids, self._problem.bids):
-            raise UsageError("next_episode() continues on the bids of the last reset(); call reset() instead.")
-        self._problem, self._account = problem, open_account(problem)
+        """Start a new budget, and keep what was learnt. Under other rules none of it applies, so this resets."""
+        if self._state is None:
+            raise UsageError("Call the agent's reset(problem, rng) before next_episode().")
+        before = self._problem
+        if np.array_equal(problem.bids, before.bids) and all(
+            getattr(problem, rule) == getattr(before, rule) for rule in _RULES
+        ):
+            self._problem, self._account = problem, open_account(problem)
+        else:
+            self.reset(problem, self._rng)
 
     def act(self, observation: Observation) -> int:
         if self._state is None:
@@ -107,7 +115,7 @@ class CompiledBidder(CompiledAgent):
             problem.bids,
             problem.hard_budget,
             *CURVES_SHOWN[problem.feedback],
-            charges_losers=bool(auctioneer.mechanism.charges_losers),
+            charges_losers=problem.charges_losers,
             table=table,
             hidden_curves=self._hidden_curves,
             rows=rows,

@@ -32,6 +32,12 @@ def _has(agent: Any, method: str) -> bool:
     return hasattr(agent, method)
 
 
+def is_sb3_model(agent: Any) -> bool:
+    """Only these are known to predict for a batch."""
+    bases = () if _has(agent, "act") else type(agent).__mro__
+    return any(base.__module__.startswith("stable_baselines3") for base in bases)
+
+
 def check_shape(agent: Any, options: Mapping[str, Any]) -> None:
     """Raise unless `as_policy` can take these."""
     name = getattr(agent, "__name__", type(agent).__name__)

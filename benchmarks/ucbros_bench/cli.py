@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from ucbros_bench.api import RunsFailedError
 from ucbros_bench.commands import benchmark, inspection, learning, replay, studies
 from ucbros_bench.escaping import one_line
 from ucbros_gym.checks import UsageError
@@ -53,12 +54,15 @@ def exit_status(arguments: Sequence[str] | None = None) -> int:
         return 0
     except click.ClickException as error:
         _complain(f"{error.format_message()} See --help.")
+    except RunsFailedError as error:
+        _complain(error)
+        return 1
     except UsageError as error:
         _complain(error)
     except OSError as error:
         _complain(f"{error}. Mend that, then run the same command again.")
     except (click.Abort, KeyboardInterrupt):
-        _complain("Finished work is saved; the same command resumes it.", "interrupted")
+        _complain("What was saved is intact; run the same command again to finish.", "interrupted")
         return 130
     return 2
 

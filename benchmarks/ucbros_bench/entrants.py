@@ -1,6 +1,5 @@
 """Agents as users name them: what to call each, how to tell it from any other, and how to build it."""
 
-import inspect
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 
 import ucbros_agents
-from ucbros_bench.adapters import as_policy, check_shape
-from ucbros_bench.identity import file_digest, fingerprint, object_digest
+from ucbros_bench.adapters import as_policy, check_shape, is_sb3_model
+from ucbros_bench.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.options import describe, parse_list
 from ucbros_bench.user_code import UserCode
 from ucbros_gym import checks
@@ -34,8 +33,7 @@ class Entrant:
 
     @property
     def predicts_in_batches(self) -> bool:
-        predictor = self.kind == "object" and hasattr(self.target, "policy") and hasattr(self.target, "predict")
-        return self.kind == "sb3" or (predictor and not inspect.isclass(self.target))
+        return self.kind == "sb3" or (self.kind == "object" and is_sb3_model(self.target))
 
     def build(self) -> Any:
         if self.kind == "built-in":
@@ -80,12 +78,13 @@ def _from_text(text: str, given: Mapping[str, Any], label: str | None) -> Entran
         raise UsageError(f"The options of {where} must be name=value, as in paced-ros:margin=0.02.")
     code = UserCode.find(where)
     code.attribute(attribute)
-    return Entrant(label, fingerprint(code.digest, attribute, options), "code", attribute, options, code)
+    # The folder counts too: equal code in two folders may read different files beside it.
+    return Entrant(label, fingerprint(code.root, code.digest, attribute, options), "code", attribute, options, code)
 
 
 def make_entrant(agent: Any, options: Mapping[str, Any] | None = None, label: str | None = None) -> Entrant:
     """From a spec such as `paced-ros:margin=0.02` or `my_file.py:MyAgent`, or from a live object."""
     if isinstance(agent, str):
         return _from_text(agent, options or {}, label)
-    name = getattr(agent, "NAME", None) or getattr(agent, "__name__", None) or type(agent).__name__
-    return Entrant(label or str(name), fingerprint(object_digest(agent), options), "object", agent, options or {})
+    name = getattr(agent, "__name__", None) or type(agent).__name__
+    return Entrant(label or str(name), fingerprint(unrepeatable()), "object", agent, options or {})

@@ -70,7 +70,7 @@ def check_ours(folder: Path, marker: str) -> None:
 
 def read_marker(folder: Path, marker: str) -> bytes:
     if not (folder / marker).is_file():
-        raise MissingFileError(f"{folder} has no {marker}; give the folder that was named with --out.")
+        raise MissingFileError(f"{folder} has no {marker}; give a folder in which `ucbros` wrote one.")
     return (folder / marker).read_bytes()
 
 

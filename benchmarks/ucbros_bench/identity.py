@@ -1,13 +1,11 @@
 """Fingerprints of everything that decides a run's result."""
 
 import hashlib
-import inspect
 import json
 import uuid
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 # Raise this when a correction changes any built-in's numbers: stored runs then still open, but are not reused.
@@ -26,7 +24,7 @@ def _canonical(item: Any) -> Any:
         return int(item)
     if isinstance(item, float | np.floating):
         return int(item) if float(item).is_integer() else float(item)
-    return str(item) if isinstance(item, Path) else object_digest(item)
+    return str(item) if isinstance(item, Path) else unrepeatable()
 
 
 def fingerprint(*parts: Any) -> str:
@@ -38,10 +36,6 @@ def file_digest(*paths: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
-def object_digest(item: Any) -> str:
-    """Of a live object's state and its source file. Where either is out of reach, one that never repeats."""
-    try:
-        source = inspect.getfile(item if inspect.isroutine(item) or inspect.isclass(item) else type(item))
-        return hashlib.sha256(cloudpickle.dumps(item)).hexdigest() + file_digest(Path(source))
-    except Exception:  # pickling can raise anything
-        return uuid.uuid4().hex
+def unrepeatable() -> str:
+    """Stands for a live object. Nothing on disk shows what code it runs, so its stored runs are never reused."""
+    return uuid.uuid4().hex

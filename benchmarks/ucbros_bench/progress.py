@@ -20,7 +20,7 @@ def progress(what: str, total: int, done: int = 0, shown: bool = True) -> Iterat
 
         def advance(amount: int) -> None:
             nonlocal logged
-            bar.advance(task, amount)
+            bar.advance(task, min(amount, total - bar.tasks[0].completed))
             if shown and not console.is_terminal and time.monotonic() - logged > _LOG_SECONDS:
                 logged = time.monotonic()
                 console.print(f"{what} {bar.tasks[0].completed:,.0f}/{total:,}")

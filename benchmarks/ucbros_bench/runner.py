@@ -13,6 +13,7 @@ from ucbros_bench.progress import progress
 from ucbros_bench.results import Results
 from ucbros_bench.settings import Setting
 from ucbros_bench.store import Store
+from ucbros_bench.user_code import check_compatible
 from ucbros_bench.work import RunKey, Task
 from ucbros_gym import checks
 from ucbros_gym.checks import UsageError
@@ -74,6 +75,7 @@ def check_matches(matches: Sequence[Match]) -> Results:
             built_in = entrant.target if entrant.kind == "built-in" else None
             entry = {"identity": entrant.identity, "built_in": built_in, "options": describe(entrant.options)}
             _claim(planned.agents, entrant.label, entry)
+            check_compatible([setting.code, entrant.code])
             entrant.check_fits(setting.env.problem, agent_rng(0))
     return planned
 
@@ -85,18 +87,20 @@ def _claim(entries: dict[str, Any], label: str, entry: dict[str, Any]) -> None:
 
 def _finished(tasks: Sequence[Task], resources: Resources) -> backends.Finished:
     if resources.scheduler is not None:
-        return backends.on_cluster(tasks, resources.scheduler, resources.timeout)
-    kinds = {task.entrant.kind for task in tasks}
+        yield from backends.on_cluster(tasks, resources.scheduler, resources.timeout)
+        return
     size = sum(
         task.setting.episodes * problem.horizon * len(getattr(problem, "bids", range(100)))
         for task in tasks
         for problem in [task.setting.env.problem]
     )
-    alone = resources.jobs == 1 or (resources.jobs is None and ("object" in kinds or size < _SMALL_JOB))
     # Code from a file always gets a process of its own, where it may crash or hang.
-    if alone and resources.timeout is None and "code" not in kinds:
-        return backends.in_process(tasks)
-    return backends.in_workers(tasks, resources.local_jobs(), resources.timeout)
+    kept_here = set()
+    if resources.timeout is None and resources.jobs in (None, 1):
+        kept_here = {"object", "built-in", "sb3"} if resources.jobs == 1 or size < _SMALL_JOB else {"object"}
+    yield from backends.in_process([task for task in tasks if task.entrant.kind in kept_here])
+    if sent := [task for task in tasks if task.entrant.kind not in kept_here]:
+        yield from backends.in_workers(sent, resources.local_jobs(), resources.timeout)
 
 
 def run_matches(

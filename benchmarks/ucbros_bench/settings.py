@@ -8,7 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from ucbros_bench.identity import file_digest, fingerprint, object_digest
+from ucbros_bench.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.options import describe
 from ucbros_bench.user_code import UserCode
 from ucbros_gym import checks
@@ -38,10 +38,10 @@ class Setting:
     code: UserCode | None
 
 
-def _label(env_id: str, arguments: Mapping[str, Any], episodes: int) -> str:
+def _label(env_id: str, arguments: Mapping[str, Any], episodes: int, log_digest: str) -> str:
     shown = dict(sorted(arguments.items())) | ({"episodes": episodes} if episodes > 1 else {})
     if "log" in shown:
-        shown["log"] = str(shown["log"]) if isinstance(shown["log"], str | os.PathLike) else "(in memory)"
+        shown["log"] = str(shown["log"]) if isinstance(shown["log"], str | os.PathLike) else f"memory-{log_digest[:6]}"
     pairs = [
         pair if len(pair) <= _MAX_LABEL_PAIR or pair.startswith("log=") else f"{pair[:40]}...{fingerprint(pair)[:6]}"
         for pair in describe(shown)
@@ -55,24 +55,27 @@ def _deciding(env: AuctionEnv, from_file: bool) -> tuple[dict[str, Any], dict[st
     if isinstance(scenario, Replay):
         arguments = {name: each for name, each in arguments.items() if name not in READER_ARGUMENTS}
         arguments["log"] = scenario.log.digest
+        facts = {"value_scale": float(arguments["value_scale"])}
         if scenario.log.signals is not None:
-            facts = {"signal_bins": arguments["signal_bins"], "known_value": scenario.log.known_value}
+            facts |= {"signal_bins": arguments["signal_bins"], "known_value": scenario.log.known_value}
     if isinstance(arguments.get("histogram"), str | Path):
         arguments["histogram"] = file_digest(Path(arguments["histogram"]))
     campaign = scenario.campaign(Streams(0), {})
     if isinstance(campaign.market, UserMarket) and not from_file:
-        arguments["market"] = [arguments["market"], object_digest(campaign.market.inner)]
+        arguments["market"] = [arguments["market"], unrepeatable()]
     if not is_built_in(campaign.auctioneer.mechanism) and not from_file:
-        arguments["auction"] = [arguments["auction"], object_digest(campaign.auctioneer.mechanism)]
+        arguments["auction"] = [arguments["auction"], unrepeatable()]
     return arguments, facts
 
 
 def find_env(name: str) -> tuple[str, UserCode | None]:
     """The id in `Paper`, `UCBRoS/Paper-v0` or `my_file.py:Mine/Market-v0`, after running the code that registers it."""
+    if not isinstance(name, str):
+        raise checks.UsageError(f"Name one env by its id, such as 'UCBRoS/Paper-v0', not by {checks.brief(name)}.")
     where, _, env_id = name.rpartition(":")
     code = UserCode.find(where) if where not in ("", "ucbros_gym") else None
     if code is not None:
-        code.load()
+        code.load(again=True)
     return resolve_id(env_id), code
 
 
@@ -93,5 +96,5 @@ def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, lab
             {},
         )
     identity = fingerprint(env_id, deciding, episodes, code and code.digest)
-    label = label or _label(env_id, arguments, episodes)
+    label = label or _label(env_id, arguments, episodes, str(deciding.get("log")))
     return Setting(label, identity, env_id, dict(arguments), env, episodes, facts, code)

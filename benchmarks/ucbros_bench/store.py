@@ -3,13 +3,14 @@
 import contextlib
 import hashlib
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ucbros_bench import files
 from ucbros_bench.escaping import csv_text
-from ucbros_bench.results import Results
+from ucbros_bench.results import Entry, Results
 from ucbros_bench.work import Outcome, RunKey
 from ucbros_gym.checks import UsageError
 
@@ -47,6 +48,17 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     return _unsealed(folder / MANIFEST, _RESULTS, "restore it from a copy, or use a new folder")
 
 
+def _relabelled(stored: dict[str, Entry], planned: dict[str, Entry]) -> dict[str, Entry]:
+    """`planned` laid over `stored`. What is now known by another label loses its old one, so counts once."""
+    for label in stored.keys() & planned.keys():
+        if stored[label]["identity"] != planned[label]["identity"]:
+            warnings.warn(f"{label!r} has changed; its earlier runs stay on disk, but leave the tables.", stacklevel=2)
+    renamed = {entry["identity"] for entry in planned.values()}
+    return {
+        label: each for label, each in stored.items() if label in planned or each["identity"] not in renamed
+    } | planned
+
+
 class Store:
     """A folder's contents, read whole when it is opened."""
 
@@ -65,8 +77,8 @@ class Store:
     def announce(self, planned: Results, suite: dict[str, Any] | None) -> None:
         """Record a command. Its labels now stand for its own identities; superseded runs stay on disk."""
         results, entry = self.results, files.provenance() | {"suite": suite}
-        results.settings |= planned.settings
-        results.agents |= planned.agents
+        results.settings = _relabelled(results.settings, planned.settings)
+        results.agents = _relabelled(results.agents, planned.agents)
         self.history += [entry] if entry not in self.history else []
         manifest = {"history": self.history, "settings": results.settings, "agents": results.agents}
         files.write_atomically(self.folder / MANIFEST, _sealed(_RESULTS, manifest, indent=1))

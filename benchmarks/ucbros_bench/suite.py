@@ -13,6 +13,7 @@ from ucbros_bench.runner import Match, seed_list
 from ucbros_bench.settings import make_setting
 from ucbros_gym import checks
 from ucbros_gym.checks import MissingFileError, UsageError
+from ucbros_gym.scenario import overridden
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -98,9 +99,10 @@ class Suite:
         added, matches = [make_entrant(spec) for spec in overrides.agents], []
         for given in self._table["envs"]:
             env = _table("env", given, _ENV_KEYS, "id")
-            arguments: dict[str, Any] = {}
-            for layer in (self._table, env):
-                arguments |= layer.get("set", {}) | {key: layer[key] for key in ["horizon"] if key in layer}
+            layers = (
+                each.get("set", {}) | {key: each[key] for key in {"horizon"} & set(each)} for each in (self._table, env)
+            )
+            arguments = overridden(*layers)
             for name in _PATH_ARGUMENTS:
                 if isinstance(arguments.get(name), str):
                     arguments[name] = str(self._folder / arguments[name])
@@ -109,8 +111,11 @@ class Suite:
             if not entrants:
                 raise UsageError("There is no agent to run; add --agent, or `agents` to the suite.")
             episodes = own["episodes"] if overrides.episodes is None else overrides.episodes
-            label = env.get("name") and " ".join([env["name"], *describe(overrides.arguments)])
-            setting = make_setting(self._beside(env["id"]), arguments | dict(overrides.arguments), episodes, label)
+            changed = dict(overrides.arguments) | ({} if episodes == own["episodes"] else {"episodes": episodes})
+            label = env.get("name") and " ".join([env["name"], *describe(changed)])
+            setting = make_setting(self._beside(env["id"]), overridden(arguments, overrides.arguments), episodes, label)
             seeds = own["seeds"] if overrides.seeds is None else overrides.seeds
+            if overrides.first_seed and isinstance(seeds, list):
+                seeds = len(seeds)
             matches.append(Match(setting, entrants, seed_list(seeds, overrides.first_seed)))
         return matches

@@ -8,7 +8,7 @@ import pandas as pd
 from ucbros_bench.results import Results
 from ucbros_bench.stats import Estimate, bootstrap, per_seed, t_interval
 from ucbros_bench.store import traceback_file
-from ucbros_bench.tables import Table, interval, percent, plus_minus, span
+from ucbros_bench.tables import Table, interval, number, percent, plus_minus, span
 from ucbros_gym.lp import TOLERANCE
 
 _TITLES = {"ros": "RoS"}
@@ -65,6 +65,21 @@ class Summary:
             f"{setting}: means and 95% intervals", ["agent", "runs", "shortfall", *map(title_of, columns)], rows
         )
 
+    def _delivery(self, setting: str, value_scale: float) -> Table:
+        """A log's results as a campaign manager reads them. An outcome is one unit of the value column."""
+        rows = []
+        for agent, runs in self._by_shortfall(setting):
+            wins, spend, value = (float(runs[column].mean()) for column in ("wins", "total_spend", "total_value"))
+            outcomes = value / value_scale
+            ratios = (spend / outcomes if outcomes else math.nan, value / spend if spend else math.nan)
+            rows.append([agent, *map(number, (wins, spend, outcomes, *ratios))])
+        headers = ["agent", "wins", "spend", "outcomes", "cost per outcome", "value / spend"]
+        return Table(f"{setting}: mean delivery", headers, rows)
+
+    def tables(self, setting: str) -> list[Table]:
+        value_scale = self.results.settings[setting]["facts"].get("value_scale")
+        return [self.means(setting), *([self._delivery(setting, value_scale)] if value_scale else [])]
+
     def comparisons(self, setting: str) -> Table:
         """Each agent against the best on the same seeds, and how often it broke each constraint."""
         ranked = [(agent, runs) for agent, runs in self._by_shortfall(setting) if len(runs)]
@@ -96,15 +111,24 @@ class Summary:
         ]
         return Table(f"{setting}: paired differences and broken constraints", headers, rows)
 
+    def _common_seeds(self, setting: str) -> set[int]:
+        """The agents' seed set that keeps the most runs in a like-for-like comparison."""
+        played = [set(runs["seed"]) for runs in self.groups[setting].values()]
+        return max(played, key=lambda seeds: len(seeds) * sum(seeds <= other for other in played))
+
     def leaderboard(self) -> Table:
-        """By mean shortfall over the settings. Only agents that finished every run of every setting are ranked."""
-        entries = []
+        """By mean shortfall over the settings, on the same seeds. An agent that lacks any of those is not ranked."""
+        entries, common = [], {setting: self._common_seeds(setting) for setting in self.groups}
         for agent in self.agents:
-            samples = [per_seed(each[agent], "shortfall") for each in self.groups.values() if len(each.get(agent, ()))]
+            own = {
+                setting: per_seed(each[agent], "shortfall") for setting, each in self.groups.items() if agent in each
+            }
+            whole = {setting: each for setting, each in own.items() if common[setting] <= set(each.index)}
+            samples = [each[sorted(common[name])] if name in whole else each for name, each in own.items() if len(each)]
             failed = sum(self._failed.get((setting, agent), 0) for setting in self.groups)
             note = "reference: the optimal policy's own noise" if self.is_oracle(agent) else ""
-            if len(samples) < len(self.groups):
-                note = f"not ranked: played {len(samples)} of {len(self.groups)} settings"
+            if len(whole) < len(self.groups):
+                note = f"not ranked: has all the others' seeds in {len(whole)} of {len(self.groups)} settings"
             if failed:
                 note = f"not ranked: {failed} runs failed"
             entries.append((note, bootstrap(samples) if samples else Estimate(math.inf, math.nan, math.nan), agent))

@@ -72,6 +72,8 @@ class AuctionTally(Tally):
     def result(self) -> Episode:
         episode, problem, oracle = super().result(), self._campaign.problem, self._campaign.oracle
         episode["scores"] |= {"wins": self._wins, "budget": problem.budget}
+        if not self._campaign.market.groups_tell_all:
+            del episode["scores"]["expected_regret"]
         for name, optimum in (("plan", oracle.plan_value), ("hindsight", oracle.hindsight_value)):
             if optimum is not None:
                 other = auction_ledger(optimum, problem.budget_rate, problem.ros_target, problem.max_value)

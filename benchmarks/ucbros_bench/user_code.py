@@ -5,12 +5,13 @@ import atexit
 import hashlib
 import importlib
 import importlib.util
+import itertools
 import os
 import shutil
 import sys
 import tempfile
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -23,6 +24,7 @@ from ucbros_gym.checks import MissingFileError, UsageError
 _OURS = ("ucbros_gym", "ucbros_agents", "ucbros_bench")
 _loaded: dict[str, ModuleType] = {}
 _imported_for_users: set[str] = set()
+_folders: list[str] = []
 
 
 def _module_name(relative: str) -> str:
@@ -94,6 +96,11 @@ class UserCode:
     def digest(self) -> str:
         return hashlib.sha256(repr(sorted(self.files.items())).encode()).hexdigest()
 
+    def shared_files(self, other: "UserCode") -> set[str]:
+        """Names that stand for different files here and in `other`. One process cannot import both."""
+        common = set(self.files) & set(other.files)
+        return {name for name in common if (self.root, self.files[name]) != (other.root, other.files[name])}
+
     def _folder(self) -> Path:
         """The user's own folder where it holds these very files, so that paths relative to them work; else a copy."""
         root = Path(self.root)
@@ -126,12 +133,15 @@ class UserCode:
         finally:
             sys.dont_write_bytecode = wrote_bytecode
             sys.path.remove(str(root))
-            if str(root) not in sys.path:
-                sys.path.append(str(root))  # for imports made later, inside functions
+            # For imports made later, inside functions: after installed packages, but before earlier users' folders.
+            if str(root) not in sys.path or str(root) in _folders:
+                _folders.insert(0, str(root))
+                sys.path[:] = [*(entry for entry in sys.path if entry not in _folders), *dict.fromkeys(_folders)]
 
-    def load(self) -> ModuleType:
+    def load(self, again: bool = False) -> ModuleType:
+        """`again` is for code that registers things, which other code may have replaced since."""
         key = f"{self.root}/{self.main}/{self.digest}"
-        if key not in _loaded:
+        if again or key not in _loaded:
             try:
                 _loaded[key] = self._execute()
             except (Exception, SystemExit) as error:
@@ -150,3 +160,11 @@ class UserCode:
             own = [key for key, each in vars(module).items() if getattr(each, "__module__", None) == module.__name__]
             raise checks.unknown(f"name in {self.main},", name, own)
         return getattr(module, name)
+
+
+def check_compatible(codes: Iterable[UserCode | None]) -> None:
+    """Raise if these cannot run in one process."""
+    for first, second in itertools.combinations(filter(None, codes), 2):
+        scripts = {code.main for code in (first, second) if not code.importable}
+        for name in first.shared_files(second) - scripts:
+            raise UsageError(f"{first.root} and {second.root} each have their own {name}; rename one of them.")

@@ -44,11 +44,13 @@ def failed_by(seeds: Sequence[int], error: BaseException) -> list[Outcome]:
 
 
 def execute(env: ScoredEnv, episodes: int, entrant: Entrant, seeds: Sequence[int]) -> list[Outcome]:
-    """Play the seeds. Whatever the agent raises fails these runs alone."""
+    """Play the seeds. Whatever the agent raises fails one run alone."""
     try:
         if entrant.predicts_in_batches:
             predictor: Any = entrant.build()
             return [Outcome(run) for run in predictor.play_runs(env, seeds, episodes)]
         return [Outcome(play_run(env, entrant.build(), seed, episodes)) for seed in seeds]
     except (Exception, SystemExit) as error:
-        return failed_by(seeds, error)
+        if len(seeds) == 1:
+            return failed_by(seeds, error)
+    return [outcome for seed in seeds for outcome in execute(env, episodes, entrant, [seed])]

@@ -7,6 +7,7 @@ started inside a Dask worker.
 import contextlib
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import tempfile
@@ -45,18 +46,26 @@ def pack(item: Setting | Entrant) -> Parcel:
         ) from None
 
 
+def _kill(process: "subprocess.Popen[bytes]") -> None:
+    """With anything that the agent started."""
+    with contextlib.suppress(OSError, AttributeError):  # already gone; or on Windows, which has no groups
+        os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
+
+
 class Worker:
     """The parent's handle. The process starts when first needed, and again after it has died."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._holds: tuple[str, str] = ("", "")
+        self._codes: list[UserCode] = []
         self._stopped = False
 
     def _start(self) -> "subprocess.Popen[bytes]":
         descriptor, self._crash_log = tempfile.mkstemp(prefix="ucbros-", suffix=".txt")
         os.close(descriptor)
-        self._holds = ("", "")
+        self._holds, self._codes = ("", ""), []
         return subprocess.Popen(
             [sys.executable, "-c", _START, self._crash_log, *sys.path],
             stdin=subprocess.PIPE,
@@ -75,10 +84,15 @@ class Worker:
         """Loading and compiling do not count against `timeout`, which is for each seed."""
         if self._stopped:
             return failed(seeds, "The run was interrupted.")
+        codes = [code for code in (setting.code, entrant.code) if code is not None]
+        new_codes = [code for code in codes if code not in self._codes]
+        if any(code.shared_files(earlier) for code in new_codes for earlier in self._codes):
+            self._bury()
         process = self._process = self._process or self._start()
+        self._codes += [code for code in codes if code not in self._codes]
         limit = timeout and timeout * len(seeds)
         # At the limit the process records where it is and exits; the timer is for one that cannot.
-        timer = threading.Timer((limit or 0) + _GRACE_SECONDS, process.kill)
+        timer = threading.Timer((limit or 0) + _GRACE_SECONDS, _kill, [process])
         try:
             if self._holds != (setting.identity, entrant.identity):
                 self._ask("load", None if self._holds[0] == setting.identity else setting, entrant, bool(limit))
@@ -101,7 +115,7 @@ class Worker:
             return 0, ""
         with contextlib.suppress(OSError, subprocess.TimeoutExpired):
             process.communicate(timeout=_GRACE_SECONDS)  # closing its input ends it
-        process.kill()
+        _kill(process)
         try:
             with open(self._crash_log, errors="replace") as log:
                 details = log.read()
@@ -114,7 +128,7 @@ class Worker:
         """Make a `run` under way in another thread return, and refuse any more."""
         self._stopped = True
         if (process := self._process) is not None:
-            process.kill()
+            _kill(process)
 
     def close(self) -> None:
         self._bury()

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Sequence
 from typing import IO, Any
 
+import ucbros_agents
 from ucbros_bench.entrants import Entrant
 from ucbros_bench.play import play_run
 from ucbros_bench.work import Outcome, execute, failed_by
@@ -37,8 +38,10 @@ def _unpack(parcel: Parcel) -> Any:
 
 def _warm_up(env: Any, entrant: Entrant) -> None:
     """Load a saved model, or compile a built-in's kernels by playing two rounds."""
-    agent = entrant.build()
-    if entrant.kind == "built-in":
+    if entrant.kind == "sb3":
+        entrant.build()
+    else:
+        agent = ucbros_agents.make(entrant.target)  # its options may not suit the small env
         small = AuctionEnv(scenario="ucbros_gym.replay:Replay", signal="pctr", horizon=2)
         play_run(small if isinstance(env, AuctionEnv) else LinearBanditEnv(horizon=2), agent, 0)
 
@@ -78,6 +81,8 @@ def serve(crash_log: str) -> None:
     # An agent that prints or reads must not touch the two pipes.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    if hasattr(os, "register_at_fork"):  # a child of the agent that held this pipe would hide our death
+        os.register_at_fork(after_in_child=lambda: os.dup2(2, replies.fileno()))
     log = open(crash_log, "w")  # noqa: SIM115
     faulthandler.enable(log)
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()

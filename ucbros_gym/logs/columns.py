@@ -22,7 +22,7 @@ _IPINYOU_LONG = (  # noqa: SIM905
     "slotid slotwidth slotheight slotvisibility slotformat slotprice creative bidprice payprice keypage "
     "advertiser usertag nclick nconversation"
 ).split()
-_LABEL_COLUMNS = 3
+_LABEL_COLUMNS = 6
 
 
 class RawTable(NamedTuple):
@@ -136,7 +136,9 @@ def find_header(readings: Mapping[str, Rows], wanted: Wanted) -> tuple[str, Head
     key = max(filled, key=regularity)
     widths = [len(row) for _, row in filled[key]]
     n, row = filled[key][widths.index(max(set(widths), key=widths.count))]
-    if not any(map(_is_number, row)):
+    # With columns by number, any digit in them marks data, or a first row of $5 would be lost as the header.
+    numbered = [row[name - 1] for name in wanted.values() if isinstance(name, int) and 1 <= name <= len(row)]
+    if not any(map(_is_number, row)) and not re.search(r"\d", "".join(numbered)):
         return key, match_header(row, wanted, n + 1)
     if by_name:
         raise UsageError("The log has no header. Add one, or give its columns as numbers: --price 2 --value 3.")

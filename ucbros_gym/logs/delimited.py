@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -38,6 +39,11 @@ def _head_rows(text: str, delimiter: str) -> list[list[str]]:
     return rows
 
 
+def _swallows_rows(row: Sequence[str], delimiter: str) -> bool:
+    later_lines = (line for cell in row for line in cell.splitlines()[1:])
+    return any(line.count(delimiter) >= len(row) - 1 and re.search(r"\d", line) for line in later_lines)
+
+
 def _numbered_rows(file: TextFile, delimiter: str, skip: int) -> Iterator[tuple[int, list[str]]]:
     """The data rows with their line numbers."""
     with file.open_text() as lines:
@@ -48,6 +54,8 @@ def _numbered_rows(file: TextFile, delimiter: str, skip: int) -> Iterator[tuple[
         line = reader.line_num + 1
         try:
             for row in reader:
+                if reader.line_num > line and _swallows_rows(row, delimiter):
+                    raise csv.Error("a quoted cell runs on over what look like other rows")
                 if not is_blank(row):
                     yield line, row
                 line = reader.line_num + 1
@@ -86,10 +94,6 @@ def _read_regular(file: TextFile, delimiter: str, header: Header, as_numbers: bo
     names = [str(index) for index in range(len(header.names))]
     kept = [str(index) for index in {*header.indices.values(), *header.label_indices}]
     quoted = '"' in file.head
-    if quoted:
-        if any("\n" in cell or "\r" in cell for row in _head_rows(file.head, delimiter) for cell in row):
-            return None
-        kept = list({*kept, names[-1]})
     encoding, types = file.encoding.removesuffix("-sig"), dict.fromkeys(kept, pa.string())
     if as_numbers:
         types |= {str(index): pa.float64() for index in header.indices.values()}
@@ -104,8 +108,8 @@ def _read_regular(file: TextFile, delimiter: str, header: Header, as_numbers: bo
     except (pa.ArrowInvalid, UnicodeError):
         return None
     columns = {role: table[str(index)] for role, index in header.indices.items()}
-    # An unclosed quote in the last column would swallow whole rows and still leave the table even.
-    if quoted and types[names[-1]] == pa.string() and pc.any(pc.match_substring(table[names[-1]], "\n")).as_py():
+    # A stray quote can swallow whole rows and still leave the table even.
+    if quoted and file.count_lines() != header.skip + table.num_rows:
         return None
     if not table.num_rows or not (as_numbers or all(map(_is_filled, columns.values()))):
         return None

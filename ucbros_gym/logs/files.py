@@ -72,6 +72,14 @@ class TextFile(NamedTuple):
             return self.path.open("rb")
         return io.BufferedReader(_Limited(self.decompressor(self.path)), 2**20)
 
+    def count_lines(self) -> int:
+        """By line feeds, so it is only a check on a faster reading."""
+        count, last = 0, b"\n"
+        with self.open_bytes() as stream:
+            while piece := stream.read(2**22):
+                count, last = count + piece.count(b"\n"), piece
+        return count + (not last.endswith(b"\n"))
+
     def open_text(self) -> TextIO:
         # Stray bytes in other columns do no harm, and in a wanted one they make the cell non-numeric.
         return io.TextIOWrapper(self.open_bytes(), self.encoding, errors="replace", newline="")

@@ -8,11 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ucbros_gym.arrays import Floats
+from ucbros_gym.arrays import Bools, Floats
 from ucbros_gym.checks import UsageError
 from ucbros_gym.logs.columns import RawTable
 
-_CURRENCY = r"(?:[a-z]{0,2}\p{Sc}|usd|eur|gbp|jpy|cny|rmb|inr|chf|cad|aud|brl|sek|nok|dkk|pln|kr\.?|zł|元|円)"
+_CODES = "usd|eur|gbp|jpy|cny|rmb|inr|chf|cad|aud|brl|sek|nok|dkk|pln"
+_SIGNS = {"usd": "$", "eur": "€", "gbp": "£"}
+_CURRENCY = rf"(?:[a-z]{{0,2}}\p{{Sc}}|{_CODES}|kr\.?|zł|元|円)"
 _TRUE, _FALSE = "true|yes|y|t|wahr|ja|vrai|oui|verdadero", "false|no|n|f|falsch|nein|faux|non|falso"
 _GAPS = r"\p{Zs}'\x{2019}"
 # Numbers that read either way: 1.234 and 1,234.
@@ -36,6 +38,11 @@ def _is_text(column: Any) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
+def is_empty(column: Any) -> Bools:
+    blank = pc.equal(pc.utf8_trim_whitespace(column), "") if _is_text(column) else pc.is_null(column, nan_is_null=True)
+    return np.asarray(pc.fill_null(blank, True))
+
+
 def _cast(column: Any) -> Floats | None:
     try:
         return np.asarray(pc.cast(column, pa.float64(), safe=False).to_numpy())
@@ -48,7 +55,10 @@ def _undress(column: Any, name: str) -> Any:
     column = pc.utf8_trim(pc.utf8_lower(column), " \t\r\n\u00a0\u202f\u200b\ufeff\"'=")
     if not pc.any(pc.match_substring_regex(column, r"[^-+\d.,e]")).as_py():
         return column
-    signs = pc.unique(pc.struct_field(pc.extract_regex(column, r"(?P<sign>\p{Sc})"), 0)).drop_null().to_pylist()
+    signs = (
+        pc.unique(pc.struct_field(pc.extract_regex(column, rf"(?P<sign>\p{{Sc}}|{_CODES})"), 0)).drop_null().to_pylist()
+    )
+    signs = sorted({_SIGNS.get(sign, sign) for sign in signs})
     if len(signs) > 1:
         raise UsageError(f"The column {name!r} mixes the currencies {' and '.join(signs)}; convert it to one.")
     for pattern, replacement in (

@@ -1,6 +1,7 @@
 """From any supported log to checked columns of numbers."""
 
 import hashlib
+import itertools
 import os
 import re
 from dataclasses import dataclass, field
@@ -16,8 +17,9 @@ from ucbros_gym.checks import MissingFileError, UsageError
 from ucbros_gym.logs.columns import RawTable, Wanted
 
 SAMPLE_LOG = Path(__file__).with_name("sample.csv")
+_END_ROWS = 6
 _TOTAL = re.compile(
-    r"\W*((grand|sub)\W?)?(totals?|totale|totaal|sum|summe|gesamt\w*|ergebnis|average|合计|总计|合計|итого)"
+    r"\W*(\w+\W+|grand|sub)?(totals?|mean|all \w+s|totale|totaal|sum|summe|gesamt\w*|ergebnis|average|合计|总计|合計|итого)"
     r"\s*([:(\-].*|général|general)?",
     re.IGNORECASE,
 )
@@ -68,24 +70,36 @@ def _totals_rows(table: RawTable, prices: Floats, values: Floats) -> list[int]:
         hits = [row for row, cell in zip(looked_at, cells, strict=True) if _TOTAL.fullmatch(str(cell).strip())]
         if len(hits) <= max(1, len(cells) // 4):  # more often than that, it is somebody's name
             found.update(hits)
-    price_sum, value_sum = (column.sum(where=np.isfinite(column)) for column in (prices, values))
-    for row in (0, count - 1):
-        sums_prices = prices[row] > 0 and np.isclose(2 * prices[row], price_sum, rtol=1e-3, atol=0)
-        sums_values = np.isclose(2 * values[row], value_sum, rtol=1e-3, atol=0)
-        if sums_prices and count > 3 and (sums_values or count > 10):
-            found.add(row)
-    return sorted(map(int, found))
+    return sorted(map(int, found | _summing_rows(prices, values)))
 
 
-def _checked(table: RawTable, decimal: str | None, skip_bad_rows: bool, detect_totals: bool) -> Log:
+def _summing_rows(prices: Floats, values: Floats) -> set[int]:
+    """Rows near either end whose price is the sum of the body between them, past any means or footers."""
+    count, found = len(prices), set()
+    whole = np.array([column.sum(where=np.isfinite(column)) for column in (prices, values)])
+    for top, bottom in itertools.product(range(_END_ROWS), repeat=2):
+        if (body := count - top - bottom) >= 3:
+            rows = np.r_[:top, count - bottom : count]
+            ends = np.nan_to_num([prices[rows], values[rows]], posinf=0, neginf=0)
+            same = np.isclose(ends, (whole - ends.sum(axis=1))[:, None], rtol=1e-4, atol=0)
+            # In a short log a price may equal such a sum by chance, so there the value must too.
+            found.update(rows[same[0] & (ends[0] > 0) & (same[1] | (body >= 10)) & (body >= 10 or top + bottom == 1)])
+    return found
+
+
+def _checked(
+    table: RawTable, decimal: str | None, skip_bad_rows: bool, empty_as_zero: bool, detect_totals: bool
+) -> Log:
     from ucbros_gym.logs.files import check_size
-    from ucbros_gym.logs.numbers import to_numbers
+    from ucbros_gym.logs.numbers import is_empty, to_numbers
 
     count = len(table.columns["price"])
     check_size(rows=count)
     if count == 0:
         raise UsageError("The log has no rows; give one for each auction.")
     numbers = to_numbers(table, decimal)
+    if empty_as_zero:
+        numbers["value"] = np.where(is_empty(table.columns["value"]), 0.0, numbers["value"])
     faults = dict(table.faults)
     if detect_totals:
         why = "it looks like a totals row (if it is an auction, pass detect_totals=False, or --no-detect-totals)"
@@ -112,9 +126,13 @@ def _fault(table: RawTable, numbers: dict[str, Floats], faults: dict[int, str], 
     cell = table.columns[role][row].as_py()
     text = "" if cell is None else str(cell).strip().removesuffix("e0")
     kind = "negative" if numbers[role][row] < 0 else "not a finite number"
-    return f"At {table.place(row)}, column {table.names[role]!r}, " + (
-        f"{checks.brief(text)} is {kind}" if text else "the cell is empty"
-    )
+    fault = f"{checks.brief(text)} is {kind}" if text else "the cell is empty"
+    # Skipping these rows would bias the log.
+    if role == "value" and not text:
+        fault += " (if that means no value, pass empty_as_zero=True, or --empty-as-zero)"
+    if role == "signal" and kind == "negative":
+        fault += " (signals start at 0: shift a signed score, and keep its rows)"
+    return f"At {table.place(row)}, column {table.names[role]!r}, {fault}"
 
 
 def _read_table(path: Path, wanted: Wanted, encoding: str | None, sheet: str | None, decimal: str | None) -> RawTable:
@@ -153,10 +171,14 @@ def read_log(
     encoding: str | None = None,
     sheet: str | None = None,
     skip_bad_rows: bool = False,
+    empty_as_zero: bool = False,
     detect_totals: bool = True,
 ) -> Log:
     """Read a file, a DataFrame or arrays; None is the packaged sample. `docs/logs.md` describes the options."""
     if isinstance(log, Log):
+        for role, name in (("price", price), ("value", value), ("signal", signal)):
+            if name not in (None, log.names.get(role)):
+                raise UsageError(f"This log is already parsed, so {role}={name!r} cannot apply; give it to read_log.")
         return log
     wanted = {"price": price, "value": value} | ({} if signal is None else {"signal": signal})
     for name, given in (wanted | {"encoding": encoding, "sheet": sheet}).items():
@@ -165,6 +187,7 @@ def read_log(
     options = (
         None if decimal is None else checks.choice("decimal mark", decimal, ".,"),
         checks.flag("skip_bad_rows", skip_bad_rows),
+        checks.flag("empty_as_zero", empty_as_zero),
         checks.flag("detect_totals", detect_totals),
     )
     if log is not None and not isinstance(log, str | os.PathLike):

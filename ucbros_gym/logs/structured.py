@@ -40,6 +40,7 @@ def read_parquet(path: Path, wanted: Wanted) -> RawTable:
 
 
 def _json_rows(file: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each line's number and object. A line that is no object gives an empty one."""
     with file.open_text() as lines:
         for number, line in enumerate(lines, 1):
             if line.strip():
@@ -47,18 +48,24 @@ def _json_rows(file: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:
                     row = json.loads(line)
                 except ValueError:
                     row = None
-                if not isinstance(row, dict):
-                    raise UsageError(
-                        f"The text at line {number} is not a JSON object; JSON Lines has one on each line."
-                    )
-                yield number, row
+                yield number, row if isinstance(row, dict) else {}
+
+
+def _json_header(file: TextFile, wanted: Wanted, rows: int | None) -> Header:
+    names = list({name: None for _, row in itertools.islice(_json_rows(file), rows) for name in row})
+    if not names:
+        raise UsageError(f"{file.path} is not JSON Lines; save it with one whole object on each line.")
+    return match_header(names, wanted)._replace(names=names)
 
 
 def read_json_lines(file: TextFile, wanted: Wanted) -> RawTable:
     import pyarrow.json
 
-    names = list({name: None for _, row in itertools.islice(_json_rows(file), 200) for name in row})
-    header = match_header(names, wanted)
+    try:
+        header = _json_header(file, wanted, 200)
+    except UsageError:  # a key such as `conversion` may first appear far down
+        header = _json_header(file, wanted, None)
+    names = header.names
     if file.encoding.startswith("utf-8"):
         try:
             with file.open_bytes() as stream:
@@ -70,8 +77,15 @@ def read_json_lines(file: TextFile, wanted: Wanted) -> RawTable:
             )
         except pa.ArrowInvalid:
             pass  # mixed types, or a fault whose line the reading below names
-    rows = ((number, [_text(row.get(name)) for name in names]) for number, row in _json_rows(file))
-    return table_of_rows(rows, header, "line", None)
+    broken = {}
+
+    def cells() -> Iterator[tuple[int, list[str]]]:
+        for index, (number, row) in enumerate(_json_rows(file)):
+            if not row:
+                broken[index] = "the text is not a whole JSON object"
+            yield number, [_text(row.get(name)) for name in names]
+
+    return table_of_rows(cells(), header, "line", None)._replace(faults=broken)
 
 
 def read_xlsx(path: Path, wanted: Wanted, sheet: str | None) -> RawTable:

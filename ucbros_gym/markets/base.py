@@ -49,6 +49,11 @@ class Market(ABC):
     signal_scale = 1.0
     contexts: Contexts | None = None
 
+    @property
+    def groups_tell_all(self) -> bool:
+        """Whether a bidder can know no more of an auction than its group. Expected regret needs that."""
+        return self.signals is None
+
     @abstractmethod
     def draw(self, streams: Streams, start: int, count: int) -> tuple[Ints, Floats]:
         """The kinds (rows of `law`) and the values of rounds `start` to `start + count`."""

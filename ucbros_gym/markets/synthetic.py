@@ -108,6 +108,10 @@ class ContextualMarket(SyntheticMarket):
         place_values = (levels - 1.0) * levels ** np.arange(size)[::-1]
         self.contexts = Contexts(place_values, np.arange(1, len(features)) - 0.5)
 
+    @property
+    def groups_tell_all(self) -> bool:
+        return True
+
 
 class PhasedMarket(SyntheticMarket):
     """The regimes follow each other in time."""

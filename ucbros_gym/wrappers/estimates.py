@@ -23,7 +23,7 @@ class Estimator:
     def __init__(self, problem: Problem, copies: int) -> None:
         self._at = {name: field.slice for name, field in problem.observation_layout.items()}
         self._bids = problem.bids / problem.max_bid
-        self._sees_all, self._all_pay = problem.feedback == "full", problem.auction == "all_pay"
+        self._sees_all, self._charges_losers = problem.feedback == "full", problem.charges_losers
         self._trials, self._won, self._paid = np.zeros((3, copies, len(self._bids)), np.float32)
         self._wins, self._earned = np.zeros((2, copies, 1), np.float32)
 
@@ -45,7 +45,7 @@ class Estimator:
             allocation, price = seen[:, at["allocation"]], seen[:, at["price"]]
             self._trials += 1
             self._won += allocation
-            self._paid += price if self._all_pay else allocation * price
+            self._paid += price if self._charges_losers else allocation * price
         else:  # curves seen only on wins would be a biased sample, so each bid's own outcomes are used
             placed = self._bids.astype(np.float32) == seen[:, at["last_bid"]]
             self._trials += placed

@@ -16,6 +16,7 @@ from ucbros_bench.tables import Table, say
 from ucbros_gym import Problem, checks
 from ucbros_gym.checks import UsageError
 from ucbros_gym.logs import Log, read_log
+from ucbros_gym.replay import READER_ARGUMENTS
 
 _AGENTS = ["paced-ros", "dual-pacing", "ucb-ros", "oracle"]
 _BUDGET_SHARE = 0.25
@@ -92,6 +93,7 @@ def _target(log: Log, cpa: float | None, roas: float | None, value_scale: float 
 @click.option("--encoding", help="The text encoding, where it is not UTF or Windows-1252.")
 @click.option("--sheet", help="The sheet of an xlsx workbook.")
 @click.option("--skip-bad-rows", is_flag=True, help="Leave out and count bad rows, instead of stopping.")
+@click.option("--empty-as-zero", is_flag=True, help="Read an empty value cell as 0.")
 @click.option("--detect-totals/--no-detect-totals", default=True, help="Treat totals rows as bad.")
 @shared.env_arguments
 @shared.resources
@@ -99,12 +101,13 @@ def _target(log: Log, cpa: float | None, roas: float | None, value_scale: float 
 def replay(file: Path | None, **given: Any) -> int:
     """Score bidders on your own auction log; without FILE, on a sample."""
     using, seeds = Resources(given["jobs"], given["scheduler"], given["timeout"]), seed_list(given["seeds"])
-    reading = {name: given[name] for name in ("decimal", "encoding", "sheet", "skip_bad_rows", "detect_totals")}
-    log = read_log(file, *(_column(given[role]) for role in ("price", "value", "signal")), **reading)
+    set_here = shared.arguments_of(given["horizon"], given["pairs"])
+    given |= {"log": file} | {role: _column(given[role]) for role in ("price", "value", "signal")}
+    log = read_log(**{key: set_here.pop(key, given[key]) for key in READER_ARGUMENTS})
     name = "the sample log" if file is None else file.name
     _describe(log, name)
     typed = {key: given[key] for key in ("budget", "bids", "max_bid") if given[key] is not None}
-    typed |= shared.arguments_of(given["horizon"], given["pairs"])
+    typed |= set_here
     target = _target(
         log,
         given["target_cpa"],

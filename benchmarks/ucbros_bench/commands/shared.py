@@ -52,11 +52,18 @@ def run_and_report(
         summary, failures = Summary(results), results.failures()
         for setting in summary.groups:
             say(" ".join(setting_notes(summary, setting)))
-            summary.means(setting).print()
+            for table in summary.tables(setting):
+                table.print()
         if len(summary.groups) > 1:
             summary.leaderboard().print()
         for setting, agent, key, outcome in failures[:_FAILURES_SHOWN]:
             say(f"Failed: {agent} on {setting}, seed {key.seed}: {outcome.error} See {folder / traceback_file(key)}")
+        others = [label for label in store.results.settings if label not in results.settings]
+        others += [label for label in store.results.agents if label not in results.agents]
+        if others:
+            say(
+                f"This folder's report also covers earlier commands' {', '.join(others)}. Use a new folder to leave them out."
+            )
         reused = len(results.runs) - new - len(failures)
         say(f"Runs: {new} played, {reused} reused, {len(failures)} failed. Report: {write_report(store)}")
     return 1 if failures else 0

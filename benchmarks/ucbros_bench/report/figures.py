@@ -13,7 +13,6 @@ from ucbros_bench.summaries import Summary, title_of
 from ucbros_bench.tally import Episode
 
 Played = list[tuple[Style, list[Episode]]]
-_MAX_CURVES = 4
 _MAX_DOTS = 200
 
 
@@ -37,9 +36,8 @@ def _curve(played: Played, key: str) -> Figure:
 def _value_and_violation(episode: Episode) -> tuple[float, float]:
     """Each as the shortfall scales it."""
     scores = episode["scores"]
-    best = scores["optimum"] * scores["horizon"]
-    value = scores["total_value"] / best if best else 1.0
-    return value, max(scores["shortfall"] - max(1 - value, 0), 0)
+    violation = sum(max(scores[f"{name}_violation"], 0) / scale for name, scale in episode["scales"].items())
+    return scores["total_value"] / (scores["optimum"] or np.nan) / scores["horizon"], violation / scores["horizon"]
 
 
 def _trade_off(played: Played) -> Figure:
@@ -79,7 +77,7 @@ def setting_figures(summary: Summary, setting: str, style_of: Mapping[str, Style
     ]
     if not played:
         return
-    for key in ["shortfall", "regret", *(f"{name}_violation" for name in summary.constraints(setting)[:_MAX_CURVES])]:
+    for key in ["shortfall", "regret", *(f"{name}_violation" for name in summary.constraints(setting))]:
         yield f"Mean {title_of(key)} over time", _curve(played, key)
     yield "Value against violation, a mark for each run", _trade_off(played)
     if "bids" in played[0][1][0]:

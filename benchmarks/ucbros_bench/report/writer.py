@@ -38,6 +38,11 @@ def setting_notes(summary: Summary, setting: str) -> list[str]:
         if name in runs and runs[name].notna().any()
     ]
     notes.append("; ".join([f"{entry['env']}, {number(entry['horizon'])} rounds", *optima]) + ".")
+    if (runs["optimum"] == 0).any():
+        notes.append(
+            "Warning: V = 0, since no bid wins any value within this target. Shortfall is then in units of the "
+            "largest value and may look small, so read the violations. Check the target and the value's units."
+        )
     if "signal_bins" in entry["facts"]:
         notes.append(
             f"The oracle bids for each of {entry['facts']['signal_bins']} bins of the signal; an agent may beat it."
@@ -59,7 +64,7 @@ def write_report(store: Store) -> Path:
                 {
                     "name": setting,
                     "notes": setting_notes(summary, setting),
-                    "tables": [summary.means(setting), summary.comparisons(setting)],
+                    "tables": [*summary.tables(setting), summary.comparisons(setting)],
                     "legend": [(agent, style_of[agent].color, _DASHES[style_of[agent].linestyle]) for agent in agents],
                     "figures": [
                         (caption, base64.b64encode(rendered(figure, "svg")).decode()) for caption, figure in figures

@@ -30,7 +30,7 @@ def _episode(env: ScoredEnv, agent: Any, seed: int, number: int) -> Any:
     """Raw observations, rewards and infos, so nothing that reveals V. Infos have a row for the reset too."""
     from minari.data_collector import EpisodeBuffer
 
-    seen, info = env.reset(seed=seed)
+    seen, info = env.reset(seed=seed, options={"episode": number})  # a log in logged order moves on
     start_episode(agent, env.problem, env.oracle, agent_rng(seed), 0)
     observations, infos, actions, rewards = [seen], [info], [], []
     chances: list[float | None] = [1.0]
@@ -108,6 +108,7 @@ def collect(setting: Setting, entrant: Entrant, seeds: Sequence[int], dataset_id
         raise UsageError(
             f"An episode's observations may hold {MAX_EPISODE_CELLS:,} numbers at most; lower the horizon."
         )
+    setting.env.reset(options={"episode": len(seeds) - 1})  # refuses more episodes than a log holds
     entrant.check_fits(setting.env.problem, agent_rng(0))
     root = root or Path(get_dataset_path())
     if (root / dataset_id).exists():

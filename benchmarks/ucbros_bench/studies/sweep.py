@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ucbros_bench.api import RunsFailedError
 from ucbros_bench.entrants import make_entrant
 from ucbros_bench.files import write_atomically
 from ucbros_bench.runner import Match, Resources, check_matches, run_matches
@@ -14,7 +15,6 @@ from ucbros_bench.stats import Estimate, exponent, per_seed, t_interval
 from ucbros_bench.store import Store
 from ucbros_bench.summaries import Summary
 from ucbros_bench.tables import Table, interval
-from ucbros_gym.checks import UsageError
 
 PAPER_AGENTS = ("ucb-ros", "castiglioni", "bernasconi")
 BASELINES = PAPER_AGENTS[1:]
@@ -64,7 +64,9 @@ def play(sweeps: Sequence[Sweep], resources: Resources, store: Store) -> Summary
     matches = [match for sweep in sweeps for match in sweep.matches()]
     results = run_matches(matches, check_matches(matches), resources, store)
     if failures := results.failures():
-        raise UsageError(f"{len(failures)} runs failed ({failures[0][3].error}); the same command tries them again.")
+        raise RunsFailedError(
+            f"{len(failures)} runs failed ({failures[0][3].error}); the same command tries them again."
+        )
     summary = Summary(results)
     for sweep in sweeps:
         sweep.take(summary)

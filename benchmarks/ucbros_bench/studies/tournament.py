@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from ucbros_agents import agent_rng
 from ucbros_bench import files
+from ucbros_bench.api import RunsFailedError
 from ucbros_bench.entrants import Entrant, make_entrant
 from ucbros_bench.escaping import csv_text
 from ucbros_bench.plotting import new_figure, save, styles
@@ -21,7 +22,9 @@ from ucbros_bench.stats import t_interval
 from ucbros_bench.studies.sweep import publish
 from ucbros_bench.summaries import title_of
 from ucbros_bench.tables import Table, plus_minus, say
+from ucbros_bench.user_code import check_compatible
 from ucbros_gym.checks import UsageError
+from ucbros_gym.env import bid_index
 from ucbros_gym.ledger import auction_ledger
 from ucbros_gym.multiagent import parallel_env
 
@@ -41,15 +44,18 @@ def play_tournament(entrants: Sequence[Entrant], arguments: Mapping[str, Any], s
             agents[name] = entrant.build()
             agents[name].reset(env.problems[name], rng)
         while env.agents:
-            seen, _, _, _, infos = env.step({name: agent.act(seen[name]) for name, agent in agents.items()})
+            actions = {}
+            for name, agent in agents.items():
+                actions[name] = bid_index(agent.act(seen[name]), len(env.problems[name].bids))
+            seen, _, _, _, infos = env.step(actions)
             for name, agent in agents.items():
                 agent.learn(env.last_feedback(name))
                 for key in totals[name]:
                     totals[name][key] += infos[name][key]
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
-        raise UsageError(
-            f"An agent failed on seed {seed}, at line {frame.lineno} of {frame.filename}: {type(error).__name__}: "
+        raise RunsFailedError(
+            f"{name} failed on seed {seed}, at line {frame.lineno} of {frame.filename}: {type(error).__name__}: "
             f"{error}. Try each with `ucbros check-agent`."
         ) from None
     market = {
@@ -119,14 +125,18 @@ def hold(
         if entrant.kind == "built-in" and entrant.target == "oracle":
             raise UsageError("No oracle exists against rivals who react; seat another agent.")
         entrant.check_fits(problem, agent_rng(0))
-    terms = {"agents": list(specs), "arguments": arguments}
+    check_compatible(entrant.code for entrant in entrants)
+    terms = {
+        "agents": {seat: [each.label, each.identity] for seat, each in zip(problems, entrants, strict=True)},
+        "arguments": arguments,
+    }
     files.check_ours(folder, _MARKER)
     if (folder / _MARKER).exists():
         stored = files.parse_versioned(
             files.read_marker(folder, _MARKER), folder / _MARKER, _KIND, FORMAT, "use a new folder"
         )
-        if stored.get("terms") != terms:
-            raise UsageError(f"{folder} holds a tournament with other agents or arguments; use a new folder.")
+        if stored.get("terms") != terms or not set(stored.get("seeds", ())) <= set(seeds):
+            raise UsageError(f"{folder} holds a tournament with other agents, arguments or seeds; use a new folder.")
     rows = []
     with progress("seeds", len(seeds)) as advance:
         jobs = min(resources.local_jobs(), len(seeds))
@@ -139,7 +149,10 @@ def hold(
     with files.locked(folder):
         files.write_atomically(
             folder / _MARKER,
-            json.dumps({"kind": _KIND, "format": FORMAT, "terms": terms, **files.provenance("pettingzoo")}, indent=1),
+            json.dumps(
+                {"kind": _KIND, "format": FORMAT, "terms": terms, "seeds": seeds, **files.provenance("pettingzoo")},
+                indent=1,
+            ),
         )
         files.write_atomically(
             folder / "results.csv", frame.assign(agent=frame["agent"].map(csv_text)).to_csv(index=False)
