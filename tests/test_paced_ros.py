@@ -111,3 +111,11 @@ def test_contextual_ros_in_the_published_protocol(data):
     assert (runs["horizon"].iloc[-1], runs["budget"].iloc[-1]) == (63, 1969)
     assert runs["total_value"].sum() >= 158
     assert runs["known_value"].all()
+
+
+def test_rare_values_do_not_run_up_a_large_debt():
+    # Few auctions are cheap enough, and the value's upper bound stays far above its mean for most of the run.
+    runs = evaluate(
+        "paced-ros", "SparseValue", 40, horizon=100_000, ros_target=1.5, competition="uniform", max_value=100, jobs=1
+    )
+    assert (runs["ros_violation"].clip(lower=0) / (runs["optimum"] * runs["horizon"])).mean() < 0.06

@@ -74,7 +74,7 @@ def test_a_new_process_gives_the_same_actions_and_score(policy, tmp_path):
     training = json.loads((policy / "policy.json").read_text())["training"]
     validation = score(f"sb3:{policy}", seeds.validation_seeds(10))
     assert validation["shortfall"].mean() == pytest.approx(
-        min(point["shortfall"] for point in training["history"]), abs=1e-12
+        min(point["shortfall"] for point in training["history"][1:]), abs=1e-12
     )
 
 

@@ -22,6 +22,7 @@ from ucbros_gym.rules import affordable, ros_cost
 REPLAN_GROWTH = 0.02
 # Where the bid decides what is learnt, a stale plan would repeat a bad trial; it lasts this long at most.
 TRIAL_ROUNDS = 32
+TRUSTED_SHARE = 0.5
 
 
 class State(NamedTuple):
@@ -93,6 +94,10 @@ def replan(state: State, target: float) -> None:
         state.hull_stop[owners[step] // bids, owners[step] % bids] = before + 1
         if target * dearness[step] <= optimism:
             now["trusted"] = before + 1
+    # Learning goes on at a part of those steps' wins, and with rare values the rest would run up a large debt.
+    enough = TRUSTED_SHARE * state.frontier_value[now["trusted"]]
+    while now["trusted"] > 0 and state.frontier_value[now["trusted"] - 1] >= enough:
+        now["trusted"] -= 1
     now["size"], now["plan_age"], now["plan_life"] = steps + 1, 0.0, REPLAN_GROWTH * evidence.visits.sum()
     if evidence.revealed != ALL_CURVES:
         now["plan_life"] = min(now["plan_life"], max(TRIAL_ROUNDS, room / 8))

@@ -19,7 +19,8 @@ from ucbros_gym.logs.columns import RawTable, Wanted
 SAMPLE_LOG = Path(__file__).with_name("sample.csv")
 _END_ROWS = 6
 _TOTAL = re.compile(
-    r"\W*(\w+\W+|grand|sub)?(totals?|mean|all \w+s|totale|totaal|sum|summe|gesamt\w*|ergebnis|average|合计|总计|合計|итого)"
+    r"\W*(\w+\W+|grand|sub)?(totals?|mean|all \w+s|totale|totaal|sum|summe|gesamt\w*"
+    r"|ergebnis|average|合计|总计|合計|итого)"
     r"\s*([:(\-].*|général|general)?",
     re.IGNORECASE,
 )

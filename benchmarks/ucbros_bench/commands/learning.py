@@ -41,8 +41,8 @@ def train(algo: str, env: str, steps: int, seed: int, reward: str, out: Path, **
         for point in training["history"]
     ]
     Table("Means over the validation seeds", ["steps", *map(title_of, trainer.CURVES)], rows, 0).print()
-    if training["best_steps"] == 0:
-        say("No checkpoint beat the untrained policy, so that is the one kept; train for more --steps.")
+    if len(rows) > 1 and min(training["history"], key=lambda point: point["shortfall"])["steps"] == 0:
+        say("No checkpoint beat the untrained policy.")
     say(f"Kept the policy of step {training['best_steps']:,}. Score it with: ucbros run --agent sb3:{out} ...")
 
 

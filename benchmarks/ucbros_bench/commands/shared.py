@@ -61,9 +61,7 @@ def run_and_report(
         others = [label for label in store.results.settings if label not in results.settings]
         others += [label for label in store.results.agents if label not in results.agents]
         if others:
-            say(
-                f"This folder's report also covers earlier commands' {', '.join(others)}. Use a new folder to leave them out."
-            )
+            say(f"The report also covers this folder's earlier {', '.join(others)}. A new folder would not.")
         reused = len(results.runs) - new - len(failures)
         say(f"Runs: {new} played, {reused} reused, {len(failures)} failed. Report: {write_report(store)}")
     return 1 if failures else 0

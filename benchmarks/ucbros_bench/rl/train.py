@@ -139,7 +139,8 @@ def _checkpoint(folder: Path, description: dict[str, Any], model: Any, env: Any,
     deviation = np.sqrt(env.obs_rms.var + env.epsilon)
     current = {"normalisation": {"mean": env.obs_rms.mean.tolist(), "deviation": deviation.tolist(), "clip": _CLIP}}
     point = {"steps": model.num_timesteps, **_validate(model, description | current, setting, runs)}
-    if all(point["shortfall"] < earlier["shortfall"] for earlier in training["history"]):
+    # The untrained policy, which comes first, is kept only until there is a trained one.
+    if all(point["shortfall"] < earlier["shortfall"] for earlier in training["history"][1:]):
         description |= current | {"model": saved.write_model(folder, "best", content)}
         training["best_steps"] = model.num_timesteps
     training["history"].append(point)
