@@ -128,9 +128,9 @@ def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
     from ucbros_gym import seeding
 
     used, original = set(), seeding.stream
-    monkeypatch.setattr(seeding, "stream", lambda seed, purpose: used.add(seed) or original(seed, purpose))
+    monkeypatch.setattr(seeding, "stream", lambda seed, purpose: used.add((seed, purpose)) or original(seed, purpose))
     trained(tmp_path, 2048, 1)
-    training = used - set(seeds.validation_seeds(10))
+    training = {seed for seed, purpose in used if purpose == seeding.PRICES} - set(seeds.validation_seeds(10))
     assert len(training) == 256 and min(training) > max(seeds.validation_seeds(4096))
     assert min(seeds.validation_seeds(1)) > 10**9
 

@@ -136,7 +136,7 @@ class UserCode:
             # For imports made later, inside functions: after installed packages, but before earlier users' folders.
             if str(root) not in sys.path or str(root) in _folders:
                 _folders.insert(0, str(root))
-                sys.path[:] = [*(entry for entry in sys.path if entry not in _folders), *dict.fromkeys(_folders)]
+                sys.path[:] = [*import_path(), *dict.fromkeys(_folders)]
 
     def load(self, again: bool = False) -> ModuleType:
         """`again` is for code that registers things, which other code may have replaced since."""
@@ -160,6 +160,11 @@ class UserCode:
             own = [key for key, each in vars(module).items() if getattr(each, "__module__", None) == module.__name__]
             raise checks.unknown(f"name in {self.main},", name, own)
         return getattr(module, name)
+
+
+def import_path() -> list[str]:
+    """`sys.path` without the folders that loading users' code has added."""
+    return [entry for entry in sys.path if entry not in _folders]
 
 
 def check_compatible(codes: Iterable[UserCode | None]) -> None:

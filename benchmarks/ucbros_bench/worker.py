@@ -19,7 +19,7 @@ import cloudpickle
 
 from ucbros_bench.entrants import Entrant
 from ucbros_bench.settings import Setting
-from ucbros_bench.user_code import UserCode
+from ucbros_bench.user_code import UserCode, import_path
 from ucbros_bench.work import Outcome, failed
 from ucbros_gym.checks import UsageError
 
@@ -67,7 +67,7 @@ class Worker:
         os.close(descriptor)
         self._holds, self._codes = ("", ""), []
         return subprocess.Popen(
-            [sys.executable, "-c", _START, self._crash_log, *sys.path],
+            [sys.executable, "-c", _START, self._crash_log, *import_path()],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=_ONE_THREAD | dict(os.environ),
