@@ -58,7 +58,7 @@ class History:
             axes.plot(rounds, amounts, "." if panel.pace is None else "-", color="#0072B2", markersize=2)
             if panel.pace is not None:
                 axes.plot([0, self._horizon], [0, panel.pace], "--", color="#D55E00", label=panel.pace_label)
-                axes.legend(loc="upper right", fontsize=8)
+                axes.legend(loc="upper left", fontsize=8)
             axes.set(ylabel=panel.title, xlim=(0, self._horizon))
         rows[-1].set_xlabel("round")
         canvas: Any = FigureCanvasAgg(figure)

@@ -77,6 +77,13 @@ def short_ticks(axes: Axes) -> None:
         axis.set_major_formatter(FuncFormatter(_short))
 
 
+def percent_axis(axes: Axes) -> None:
+    """A y axis of shares that is logarithmic above 0.1% and still shows 0."""
+    axes.set_yscale("symlog", linthresh=1e-3, linscale=0.3)
+    axes.set_ylim(0, 2 * max(axes.dataLim.y1, 1e-3))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:,g}%"))
+
+
 def band(
     axes: Axes, x: Any, estimates: Sequence[Estimate], style: Style, label: str | None = None, markers: bool = True
 ) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
-from ucbros_bench.plotting import Style, band, new_figure, short_ticks
+from ucbros_bench.plotting import Style, band, new_figure, percent_axis, short_ticks
 from ucbros_bench.stats import t_interval
 from ucbros_bench.summaries import Summary, title_of
 from ucbros_bench.tally import Episode
@@ -25,9 +25,7 @@ def _curve(played: Played, key: str) -> Figure:
     axes.set(xlabel="round", ylabel=title_of(key))
     short_ticks(axes)
     if key == "shortfall":
-        axes.set_yscale("symlog", linthresh=1e-3, linscale=0.3)
-        axes.set_ylim(bottom=0)
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+        percent_axis(axes)
     else:
         axes.axhline(0, color="black", linewidth=0.6)
     return figure

@@ -16,7 +16,7 @@ from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ucbros_bench import files
-from ucbros_bench.plotting import new_figure, save, short_ticks
+from ucbros_bench.plotting import new_figure, percent_axis, save, short_ticks
 from ucbros_bench.progress import progress
 from ucbros_bench.rl import saved
 from ucbros_bench.rl.recipes import GAMMA, RECIPES
@@ -127,9 +127,9 @@ def _write_curves(folder: Path, history: list[dict[str, float]]) -> None:
     for axes, key in zip(row, CURVES, strict=True):
         axes.plot(frame["steps"], frame[key], color="#0072B2", marker="o", markersize=3)
         axes.set(xlabel="training steps", title=title_of(key))
-        if key == "shortfall" and frame[key].min() > 0:
-            axes.set_yscale("log")
         short_ticks(axes)
+        if key == "shortfall":
+            percent_axis(axes)
     figure.suptitle("Means over the validation seeds")
     save(figure, folder / "learning_curves.png")
 
