@@ -125,6 +125,8 @@ def logs(folders: Folders) -> Iterator[Table]:
         for value in values
         for rate in (40, 10)
     }
+    noisiest = "2997, click, rho 40"
+    cases[f"{noisiest}, 200 seeds"] = ("Replay", 200, cases[noisiest][2])
     yield shortfalls("iPinYou logs, T = 100,000", ["paced-ros", "dual-pacing", "ucb-ros", "oracle"], cases)
 
 

@@ -9,7 +9,7 @@ from ucbros_agents.evidence import ALL_CURVES, OWN_OUTCOME, Evidence, fade, no_e
 from ucbros_agents.loop import Block, Outcome, Record, Records, Trace, mix, play_auctions, records
 from ucbros_agents.price_model import curves_from_outcomes, curves_from_rises
 from ucbros_agents.shell import CompiledBidder, Kernels
-from ucbros_agents.value_bound import value_moments, value_upper_bound
+from ucbros_agents.value_bound import rounds_per_value, value_moments, value_upper_bound
 from ucbros_agents.value_model import bid_values, cell_values
 from ucbros_gym import checks
 from ucbros_gym.arrays import Floats, Ints, Observation
@@ -23,6 +23,9 @@ REPLAN_GROWTH = 0.02
 # Where the bid decides what is learnt, a stale plan would repeat a bad trial; it lasts this long at most.
 TRIAL_ROUNDS = 32
 TRUSTED_SHARE = 0.5
+# RoS slack is spread over the rounds left plus the time that this many typical values take to come. Otherwise,
+# near the end, one rare conversion would swing the bid from one extreme to the other.
+SETTLING_VALUES = 20.0
 
 
 class State(NamedTuple):
@@ -87,7 +90,7 @@ def replan(state: State, target: float) -> None:
     # A step that would pay for itself at the value's upper bound is never refused for RoS. Otherwise a little
     # early debt could stop all winning, and with it all learning, for good.
     optimism = value_upper_bound(evidence.values[0]) / value_moments(evidence.values[0])[0]
-    now["trusted"] = 0
+    now["trusted"], now["settling"] = 0, SETTLING_VALUES * rounds_per_value(evidence.values[0])
     for before, step in enumerate(np.argsort(dearness[:steps])):
         state.frontier_cost[before + 1] = state.frontier_cost[before] + runs[step]
         state.frontier_value[before + 1] = state.frontier_value[before] + rises[step]
@@ -116,18 +119,11 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
     now["plan_age"] += 1
     if now["plan_age"] > now["plan_life"] or state.hull_size[cell] == 0 or account["rounds"] == 0:
         replan(state, target)
-    per_round_left = 1 / max(account["horizon"] - account["rounds"], 1.0)
-    budget = (account["budget"] - account["spend"]) / account["max_bid"] * per_round_left
+    rounds_left = max(account["horizon"] - account["rounds"], 1.0)
+    budget = (account["budget"] - account["spend"]) / account["max_bid"] / rounds_left
     debt = ros_cost(target, account["spend"] / account["max_bid"], account["value"] / account["max_value"])
-    stop, share = reach(
-        state.frontier_cost,
-        state.frontier_value,
-        now["size"],
-        budget,
-        target,
-        debt * per_round_left,
-        now["trusted"],
-    )
+    surplus = debt / (rounds_left + now["settling"])
+    stop, share = reach(state.frontier_cost, state.frontier_value, now["size"], budget, target, surplus, now["trusted"])
     return mix(bid_at(state, account, cell, stop), bid_at(state, account, cell, stop + 1), share, uniform)
 
 
@@ -165,7 +161,7 @@ class PacedRoS(CompiledBidder):
             margin=self.margin,
             memory=self.memory or math.inf,
             evidence=evidence,
-            now=records(cell=0, size=0, trusted=0, plan_age=0.0, plan_life=0.0),
+            now=records(cell=0, size=0, trusted=0, plan_age=0.0, plan_life=0.0, settling=0.0),
             hull_size=np.zeros(shape[0], np.int64),
             hull_bid=np.zeros(shape, np.int64),
             hull_stop=np.zeros(shape, np.int64),

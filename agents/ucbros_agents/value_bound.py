@@ -39,3 +39,9 @@ def value_upper_bound(sums: Record) -> float:
     (mean, variance), wins = value_moments(sums), sums["wins"] + 1
     doubt = CONFIDENCE * math.log(sums["rounds"] + 2) / wins
     return float(min(1.0, mean + math.sqrt(2 * variance * doubt) + doubt))
+
+
+@kernel
+def rounds_per_value(sums: Record) -> float:
+    """The mean time between values, if all were of one size and as noisy in sum: for clicks, between clicks."""
+    return float((sums["squares"] + 0.5) * (sums["rounds"] + 1) / (sums["total"] + 0.5) ** 2)
