@@ -124,6 +124,13 @@ def test_training_env_is_the_single_wrappers_on_every_copy():
         np.testing.assert_array_equal(seen[1], expected)
 
 
+def test_staggered_copies_end_at_different_times():
+    env = TrainingEnv(SB3VecEnv("Paper", 4, horizon=8), Lagrangian(), continuous=False, stagger=True)
+    env.reset()
+    ends = np.array([env.step(np.zeros(4, int))[2] for _ in range(16)])
+    assert [(column.nonzero()[0] + 1).tolist() for column in ends.T] == [[8, 16], [2, 10], [4, 12], [6, 14]]
+
+
 def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
     from ucbros_gym import seeding
 
@@ -131,7 +138,7 @@ def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
     monkeypatch.setattr(seeding, "stream", lambda seed, purpose: used.add((seed, purpose)) or original(seed, purpose))
     trained(tmp_path, 2048, 1)
     training = {seed for seed, purpose in used if purpose == seeding.PRICES} - set(seeds.validation_seeds(10))
-    assert len(training) == 256 and min(training) > max(seeds.validation_seeds(4096))
+    assert len(training) >= 256 and min(training) > max(seeds.validation_seeds(4096))
     assert min(seeds.validation_seeds(1)) > 10**9
 
 

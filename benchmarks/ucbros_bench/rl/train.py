@@ -71,7 +71,7 @@ class _Stage(BaseCallback):
 def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
     recipe = RECIPES[job.algo]
     native = SB3VecEnv(setting.env_id, recipe.copies, **job.arguments)
-    env = TrainingEnv(native, Lagrangian() if job.reward == "lagrangian" else None, recipe.continuous)
+    env = TrainingEnv(native, Lagrangian() if job.reward == "lagrangian" else None, recipe.continuous, stagger=True)
     normalised = VecNormalize(env, gamma=job.hyper.get("gamma", GAMMA), clip_obs=_CLIP, epsilon=1e-4)
     normalised.seed(training_seed(job.seed, steps_done))
     return normalised

@@ -13,12 +13,17 @@ from ucbros_gym.wrappers.spaces import continuous_space, nearest_index
 
 
 class TrainingEnv(VecEnvWrapper):
-    """`RunningEstimates`, and optionally `LagrangianReward` and `ContinuousAction`, by their own classes."""
+    """`RunningEstimates`, and optionally `LagrangianReward` and `ContinuousAction`, by their own classes.
 
-    def __init__(self, env: SB3VecEnv, lagrangian: Lagrangian | None, continuous: bool) -> None:
+    With `stagger`, each copy's first episode is cut short at a different round. In lockstep, every update would see
+    one moment of the episode only, and the policy would forget the others.
+    """
+
+    def __init__(self, env: SB3VecEnv, lagrangian: Lagrangian | None, continuous: bool, stagger: bool = False) -> None:
         self._native, self._lagrangian, self._continuous = env.native, lagrangian, continuous
         self._problem = env.native.problems[0]
         self._estimator = Estimator(self._problem, env.num_envs)
+        self._cut_at = np.arange(env.num_envs) * self._problem.horizon // env.num_envs * stagger
         super().__init__(env, self._estimator.space(env.observation_space), continuous_space() if continuous else None)
 
     def _restart(self, copies: Any) -> None:
@@ -28,6 +33,7 @@ class TrainingEnv(VecEnvWrapper):
 
     def reset(self) -> Any:
         seen: Any = self.venv.reset()
+        self._steps = 0
         self._restart(np.ones(self.num_envs, np.bool_))
         return self._estimator.extend(seen)
 
@@ -45,9 +51,13 @@ class TrainingEnv(VecEnvWrapper):
         reward = value / self._problem.max_value if self._lagrangian is None else self._lagrangian.reward(value, spend)
         self._estimator.update(last_seen)
         extended = self._estimator.extend(last_seen)
-        if "final_info" in info:
+        self._steps += 1
+        cut = self._cut_at == self._steps
+        if cut.any():
+            seen, ended = self._native.reset(options={"reset_mask": cut})[0], ended | cut
+        if ended.any():
             for copy in np.flatnonzero(ended):
-                infos[copy]["terminal_observation"] = extended[copy]
+                infos[copy] = {"terminal_observation": extended[copy], "TimeLimit.truncated": bool(cut[copy])}
             self._restart(ended)
             extended = self._estimator.extend(seen)
         return extended, reward.astype(np.float32), ended, infos
