@@ -83,6 +83,13 @@ def test_a_batch_plays_as_single_runs_do(policy):
     assert predictor.play_runs(env, [3, 4, 5], 2) == [play_run(env, predictor, seed, 2) for seed in (3, 4, 5)]
 
 
+def test_the_learning_rate_falls_across_stages(tmp_path, monkeypatch):
+    rates = []
+    monkeypatch.setattr(PPO, "train", lambda model: rates.append(model.lr_schedule(model._current_progress_remaining)))
+    trained(tmp_path, 6 * 2048, 3, learning_rate=1)
+    assert rates == pytest.approx([1, 1, 0.55, 0.55, 0.1, 0.1])
+
+
 def test_training_resumes_after_an_interruption(tmp_path, monkeypatch):
     def interrupt_the_third(folder, description, *rest):
         if len(description["training"]["history"]) == 2:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.utils import LinearSchedule, set_random_seed
+from stable_baselines3.common.utils import ConstantSchedule, set_random_seed
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ucbros_bench import files
@@ -54,14 +54,14 @@ class Job:
 
 
 class _Stage(BaseCallback):
-    """Reports progress, and keeps the schedules running across stages."""
+    """Reports progress, and keeps DQN's exploration falling across stages."""
 
     def __init__(self, advance: Callable[[int], None], total: int) -> None:
         super().__init__()
         self._advance, self._total = advance, total
 
     def _on_training_start(self) -> None:
-        self.model._total_timesteps = self._total  # SB3's schedules would otherwise end with each stage
+        self.model._total_timesteps = self._total  # or its schedule would end with each stage
 
     def _on_step(self) -> bool:
         self._advance(self.training_env.num_envs)
@@ -79,8 +79,7 @@ def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
 
 def new_model(job: Job, env: VecNormalize) -> Any:
     settings = {"gamma": GAMMA, **copy.deepcopy(RECIPES[job.algo].settings), **job.hyper}
-    rate = checks.number("learning_rate", settings["learning_rate"], 0)
-    settings["learning_rate"] = LinearSchedule(rate, rate / 10, end_fraction=1.0)
+    checks.number("learning_rate", settings["learning_rate"], 0)
     algorithm = saved.algorithm(job.algo)
     checks.check_options(job.algo, algorithm, settings, leading=2)
     try:
@@ -198,6 +197,10 @@ def train(job: Job, steps: int, stages: int, folder: Path) -> dict[str, Any]:
         with progress("steps", steps, min(model.num_timesteps, steps)) as advance:
             for stage in range(1, stages + 1):
                 if (left := steps * stage // stages - model.num_timesteps) > 0:
+                    # Falls to a tenth over the stages. A schedule of SB3's would start again in each.
+                    model.lr_schedule = ConstantSchedule(
+                        model.learning_rate * (1 - 0.9 * (stage - 1) / max(stages - 1, 1))
+                    )
                     model.learn(left, _Stage(advance, steps), reset_num_timesteps=False, log_interval=None)
                     _checkpoint(folder, description, model, env, setting, job.validation_runs)
     return description
