@@ -65,9 +65,14 @@ class AuctionTally(Tally):
         self._plays += np.bincount(actions, minlength=len(self._plays))
         self._wins += int(np.count_nonzero(won))
 
-    def add_feedback(self, kinds: Ints, history: Sequence[Feedback]) -> None:
-        actions, _, won, spend, value, _ = zip(*history, strict=True)
-        self.add(kinds, np.array(actions), np.array(won), np.array(spend), np.array(value))
+    def add_feedback(self, kinds: Ints, history: Sequence[Any]) -> None:
+        """`history` holds the fields of each round's `Feedback`, one after another."""
+        actions, _, won, spend, value, _ = (
+            history[field :: len(Feedback._fields)] for field in range(len(Feedback._fields))
+        )
+        self.add(
+            kinds, np.array(actions, np.int64), np.array(won, np.bool_), np.array(spend, float), np.array(value, float)
+        )
 
     def result(self) -> Episode:
         episode, problem, oracle = super().result(), self._campaign.problem, self._campaign.oracle

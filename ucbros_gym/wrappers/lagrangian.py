@@ -46,8 +46,12 @@ class Lagrangian:
 
     def restart(self, problems: Sequence[Problem], restarted: Elementwise = True) -> None:
         """Take each copy's current problem, and clear the totals of those that began a new episode."""
-        terms = [(p.horizon, p.max_bid, p.max_value, p.scaled_budget_rate, p.scaled_target) for p in problems]
-        self._horizon, self._max_bid, self._max_value, rate, target = np.array(terms).T
+        if np.all(restarted):
+            self._terms = np.empty((5, len(problems)))
+        for copy in np.flatnonzero(np.broadcast_to(restarted, len(problems))).tolist():
+            own = problems[copy]
+            self._terms[:, copy] = own.horizon, own.max_bid, own.max_value, own.scaled_budget_rate, own.scaled_target
+        self._horizon, self._max_bid, self._max_value, rate, target = self._terms
         self._ledger = ledger.auction_ledger(0.0, rate, target, 1.0)
         self._allowance = np.array([rate, rate * target]) / self._sharpness
         kept = np.where(restarted, 0.0, np.ones(len(problems)))

@@ -100,7 +100,7 @@ class Predictor:
             for _ in range(count):
                 for index, action in enumerate(self._actions(np.array(seen), batch=True).tolist()):
                     seen[index] = envs[index].step(action)[0]
-                    histories[index].append(envs[index].last_feedback)
+                    histories[index].extend(envs[index].last_feedback or ())
             for tally, own_kinds, history in zip(tallies, kinds, histories, strict=True):
                 tally.add_feedback(own_kinds[:count], history)
         return [tally.result() for tally in tallies]
