@@ -114,8 +114,7 @@ def test_contextual_ros_in_the_published_protocol(data):
 
 
 def test_rare_values_do_not_run_up_a_large_debt():
-    # Few auctions are cheap enough, and the value's upper bound stays far above its mean for most of the run.
-    runs = evaluate(
-        "paced-ros", "SparseValue", 40, horizon=100_000, ros_target=1.5, competition="uniform", max_value=100, jobs=1
-    )
-    assert (runs["ros_violation"].clip(lower=0) / (runs["optimum"] * runs["horizon"])).mean() < 0.06
+    # Only the cheapest auctions pay, but for most of the run the value's upper bound says that dearer ones do too.
+    market = {"ros_target": 1.2, "max_value": 100, "competition": [0] * 5 + [10] + [2] * 15}
+    runs = evaluate("paced-ros", "SparseValue", 40, horizon=100_000, jobs=1, **market)
+    assert (runs["ros_violation"].clip(lower=0) / (runs["optimum"] * runs["horizon"])).mean() < 0.08

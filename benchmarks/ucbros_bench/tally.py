@@ -9,6 +9,7 @@ from ucbros_gym.arrays import Bools, Floats, Ints
 from ucbros_gym.campaign import Campaign
 from ucbros_gym.ledger import Ledger, auction_ledger
 from ucbros_gym.linear_problem import LinearInstance
+from ucbros_gym.lp import TOLERANCE
 from ucbros_gym.problem import Feedback
 
 CURVE_POINTS = 50
@@ -42,7 +43,9 @@ class Tally:
     def result(self) -> Episode:
         ledger = self._ledger
         scores = {"horizon": self._horizon, **ledger.score(self.rounds, self._totals)}
-        scores |= {"expected_regret": ledger.regret(self.rounds, self._expected_value), "optimum": ledger.optimum}
+        expected = ledger.regret(self.rounds, self._expected_value)
+        rounding = abs(expected) < TOLERANCE * abs(self._expected_value)
+        scores |= {"expected_regret": 0.0 if rounding else expected, "optimum": ledger.optimum}
         curves = ledger.score(self._marks, self._curves)
         return {
             "scores": scores,
