@@ -249,7 +249,7 @@ def test_an_advertiser_may_be_called_total(read):
         ("price,value\n$1,1\n€1,1\n", "mixes the currencies"),
         ('price,value,note\n1,1,"open\n2,1,a\n3,1,b\n', "line 2 cannot be split"),
         ('{"price": 1, "value": 1}\n{"price": \n', "line 2"),
-        (gzip.compress(CLEAN.encode())[:-12], "cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot be read"),
         (b"PAR1 but no more", "cannot be read"),
         (b"PK\x03\x04 but no more", "no xlsx"),
         (bytes(range(256)) * 9, "not a table of text"),
