@@ -67,12 +67,14 @@ def _play_auctions(
         seen, campaign = env.begin(streams, options)[0], env.campaign
     start_episode(agent, campaign.problem, campaign.oracle, rng, episode)
     tally = AuctionTally(campaign)
-    for auctions, trace in compiled_blocks(agent, campaign, streams) if compiled else ():
-        tally.add(auctions.kinds, *trace)
-    while tally.rounds < campaign.problem.horizon:
-        kinds = env.upcoming_kinds()
-        seen, history = _step_through(env, agent, seen, len(kinds))
-        tally.add_feedback(kinds, history)
+    if compiled:
+        for auctions, trace in compiled_blocks(agent, campaign, streams):
+            tally.add(auctions.kinds, *trace)
+    else:
+        while tally.rounds < campaign.problem.horizon:
+            kinds = env.upcoming_kinds()
+            seen, history = _step_through(env, agent, seen, len(kinds))
+            tally.add_feedback(kinds, history)
     return tally.result()
 
 

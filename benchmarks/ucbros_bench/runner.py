@@ -17,6 +17,7 @@ from ucbros_bench.user_code import check_compatible
 from ucbros_bench.work import RunKey, Task
 from ucbros_gym import checks
 from ucbros_gym.checks import UsageError
+from ucbros_gym.problem import Problem
 from ucbros_gym.seeding import check_seed
 
 MAX_SEEDS = 100_000
@@ -24,6 +25,7 @@ MAX_JOBS = 1024
 _BATCH_SEEDS = 256
 # Below this many rounds times bids, starting processes would take longer than playing.
 _SMALL_JOB = 10**8
+_LINEAR_ROUND_IN_BIDS = 100
 
 
 class Match(NamedTuple):
@@ -85,15 +87,18 @@ def _claim(entries: dict[str, Any], label: str, entry: dict[str, Any]) -> None:
         raise UsageError(f"Two different things are both called {label!r}; give one of them another name.")
 
 
+def _size(setting: Setting) -> int:
+    """Rounds times bids, as a rough measure of a run's work."""
+    problem = setting.env.problem
+    bids = len(problem.bids) if isinstance(problem, Problem) else _LINEAR_ROUND_IN_BIDS
+    return setting.episodes * problem.horizon * bids
+
+
 def _finished(tasks: Sequence[Task], resources: Resources) -> backends.Finished:
     if resources.scheduler is not None:
         yield from backends.on_cluster(tasks, resources.scheduler, resources.timeout)
         return
-    size = sum(
-        task.setting.episodes * problem.horizon * len(getattr(problem, "bids", range(100)))
-        for task in tasks
-        for problem in [task.setting.env.problem]
-    )
+    size = sum(_size(task.setting) for task in tasks)
     # Code from a file always gets a process of its own, where it may crash or hang.
     kept_here = set()
     if resources.timeout is None and resources.jobs in (None, 1):
