@@ -54,12 +54,22 @@ def test_the_wheel_runs_beside_a_users_modules_with_no_cache_folder(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
-def test_an_edit_to_a_shared_kernel_is_never_served_stale(tmp_path):
-    header = "from ucbros_gym.compiled import kernel\n"
-    (tmp_path / "outer.py").write_text(f"{header}from inner import inner\n@kernel\ndef outer(): return inner()")
+@pytest.mark.parametrize(
+    ("outer", "inner"),
+    [("outer", "inner"), ("pack.outer", "pack.deep.inner"), ("pack.deep.outer", "pack.other.inner")],
+)
+def test_an_edit_to_a_shared_kernel_is_never_served_stale(tmp_path, outer, inner):
+    def write(module, code):
+        path = tmp_path.joinpath(*module.split(".")).with_suffix(".py")
+        path.write_text(f"from ucbros_gym.compiled import kernel\n{code}")
+
+    for package in ("pack", "pack/deep", "pack/other"):
+        (tmp_path / package).mkdir()
+        (tmp_path / package / "__init__.py").touch()
+    write(outer, f"from {inner} import inner\n@kernel\ndef outer(): return inner()")
     for answer in ("1", "22"):
-        (tmp_path / "inner.py").write_text(f"{header}@kernel\ndef inner(): return {answer}")
-        assert python("from outer import outer; print(outer())", cwd=tmp_path).strip() == answer
+        write(inner, f"@kernel\ndef inner(): return {answer}")
+        assert python(f"from {outer} import outer; print(outer())", cwd=tmp_path).strip() == answer
 
 
 @pytest.mark.parametrize(

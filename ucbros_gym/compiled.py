@@ -31,9 +31,19 @@ for _rule in _SHARED_RULES:
     register_jitable(error_model="numpy", _nrt=False)(_rule)
 
 
+def _source_files(folder: Path) -> list[Path]:
+    """Every module of the package that `folder` is part of, or the folder's own files if it is in no package."""
+    if not (folder / "__init__.py").is_file():
+        return list(folder.glob("*.py"))
+    while (folder.parent / "__init__.py").is_file():
+        folder = folder.parent
+    return list(folder.rglob("*.py"))
+
+
 @cache
 def _digest(folder: Path) -> str:
-    files = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    """A digest of all the code that a kernel in `folder` may use: its own package, and this one."""
+    files = sorted({*_source_files(folder), *_source_files(Path(__file__).parent)})
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
