@@ -1,0 +1,108 @@
+"""No built-in agent's totals and no env's trajectory may change unless `RESULTS_REVISION` does.
+
+The expected numbers are in `fixtures/golden/revision_N.json`. After raising the revision, or adding an agent or an
+env, run `python tests/test_golden.py`. It records the cases that the file lacks, and never replaces one.
+"""
+
+import json
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import ucbros_agents
+import ucbros_gym
+from ucbros_bench import evaluate
+from ucbros_bench.identity import RESULTS_REVISION
+
+RECORD = Path(__file__).parent / "fixtures" / "golden" / f"revision_{RESULTS_REVISION}.json"
+ENV_IDS = [env_id for env_id in ucbros_gym.env_ids() if env_id.startswith("UCBRoS/")]
+TOTALS = ["total_value", "total_spend", "wins", "regret", "expected_regret", "shortfall", "optimum"]
+
+# Between them these reach every branch that an agent takes by auction, feedback or signal.
+MARKETS = {
+    "second price": ("SecondPrice", {}),
+    "first price": ("FirstPrice", {"budget_rate": 0.1}),
+    "no slater point": ("NoSlater", {}),
+    "all pay": ("AllPay", {}),
+    "position, hard budget": ("Position", {"ties": "split", "hard_budget": True, "budget_rate": 0.05}),
+    "rare values": ("SparseValue", {}),
+    "contexts": ("Contextual", {}),
+    "shock": ("Shock", {}),
+    "log with a signal": ("Replay", {"signal": "pctr", "budget_rate": 0.1}),
+    "second price, bandit": ("SecondPrice", {"feedback": "bandit", "ties": "lose"}),
+    "first price, censored": ("FirstPrice", {"feedback": "censored"}),
+    "first price, bandit": ("FirstPrice", {"feedback": "bandit"}),
+    "all pay, bandit": ("AllPay", {"feedback": "bandit"}),
+    "position, censored": ("Position", {"feedback": "censored"}),
+    "linear bandit": ("LinearBandit", {}),
+}
+AGENTS = [*ucbros_agents.names(), "paced-ros:margin=0.01,memory=200"]
+
+
+def agent_totals(spec):
+    """Two episodes on each of two seeds, in every market that the agent agrees to play."""
+    totals = {}
+    for market, (env, arguments) in MARKETS.items():
+        try:
+            runs = evaluate(spec, env, 2, episodes=2, horizon=600, jobs=1, progress=False, **arguments)
+        except ucbros_gym.UsageError:
+            continue
+        for column, mean in runs[TOTALS].astype(float).mean().dropna().items():
+            totals[f"{market}: {column}"] = mean
+    return totals
+
+
+def weighted_sum(values):
+    """One number that depends on every entry and on its place."""
+    flat = np.asarray(values, np.float64).ravel()
+    return float((flat * (1.5 + np.sin(np.arange(len(flat))))).sum())
+
+
+def trajectory(env_id):
+    """Random actions for longer than one block of draws, and then a short way into an unseeded episode."""
+    env = ucbros_gym.EpisodeInfo(gym.make(env_id, horizon=4200))
+    env.action_space.seed(0)
+    columns = {}
+    for seed, rounds in ((3, 4200), (None, 50)):
+        observation, _ = env.reset(seed=seed)
+        columns.setdefault("first observation", []).append(observation)
+        for _ in range(rounds):
+            observation, reward, terminated, _, info = env.step(env.action_space.sample())
+            for name, value in {"observation": observation, "reward": reward, "terminated": terminated, **info}.items():
+                columns.setdefault(name, []).append(value)
+    return {name: weighted_sum(values) for name, values in columns.items()}
+
+
+CASES = {f"agent {spec}": partial(agent_totals, spec) for spec in AGENTS}
+CASES |= {f"env {env_id}": partial(trajectory, env_id) for env_id in ENV_IDS}
+
+
+def recorded():
+    return json.loads(RECORD.read_text()) if RECORD.exists() else {}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_numbers_are_those_of_this_revision(case):
+    assert case in recorded(), "Nothing is recorded for this case; run: python tests/test_golden.py"
+    expected = recorded()[case]
+    measured = CASES[case]()
+    assert expected
+    # The tolerance allows only for processors that round a logarithm or a sum differently.
+    assert {name: measured.get(name) for name in expected} == pytest.approx(expected, rel=1e-9, abs=1e-9), (
+        "If this change is meant, raise RESULTS_REVISION and run: python tests/test_golden.py"
+    )
+
+
+def test_nothing_that_was_recorded_has_gone():
+    assert set(recorded()) <= set(CASES)
+
+
+if __name__ == "__main__":
+    known = recorded()
+    missing = {case: measure() for case, measure in CASES.items() if case not in known}
+    RECORD.parent.mkdir(exist_ok=True)
+    RECORD.write_text(json.dumps(known | missing, indent=1) + "\n")
+    print(f"Added {len(missing)} cases to {RECORD}")
