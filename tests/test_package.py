@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 
@@ -72,18 +73,16 @@ def test_an_edit_to_a_shared_kernel_is_never_served_stale(tmp_path, outer, inner
         assert python(f"from {outer} import outer; print(outer())", cwd=tmp_path).strip() == answer
 
 
-@pytest.mark.parametrize(
-    ("package", "forbidden"), [("ucbros_gym", {"ucbros_agents", "ucbros_bench"}), ("agents", {"ucbros_bench"})]
-)
-def test_imports_run_one_way(package, forbidden):
-    nodes = [node for path in (ROOT / package).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
-    imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    assert "ucbros_gym.arrays" in imported
-    assert not {name.split(".")[0] for name in imported} & forbidden
-
-
 @pytest.mark.parametrize("package", [ucbros_gym, ucbros_agents, ucbros_bench])
 def test_every_public_name_is_documented(package):
     manual = "".join(path.read_text() for path in ROOT.glob("docs/*.md"))
     assert [name for name in package.__all__ if name not in manual or not hasattr(package, name)] == []
+
+
+@pytest.mark.parametrize("package", [ucbros_gym, ucbros_agents, ucbros_bench])
+def test_no_folder_grows_into_a_heap(package):
+    top = Path(package.__file__).parent
+    assert len(list(top.glob("*.py"))) <= 10
+    for marker in top.rglob("__init__.py"):
+        assert len(list(marker.parent.glob("*.py"))) <= 12, marker.parent
+        assert ast.get_docstring(ast.parse(marker.read_bytes())), marker

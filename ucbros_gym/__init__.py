@@ -1,16 +1,17 @@
 """Gymnasium environments for bidding under a budget and a Return-on-Spend target."""
 
-from ucbros_gym.checks import UsageError
-from ucbros_gym.linear_problem import LinearFeedback, LinearProblem
+from ucbros_gym.auction.mechanisms import Mechanism, register_mechanism
+from ucbros_gym.auction.problem import Feedback, Problem
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.old_imports import keep_old_names
+from ucbros_gym.core.seeding import Streams
+from ucbros_gym.envs.linear.problem import LinearFeedback, LinearProblem
+from ucbros_gym.envs.registry import env_ids, register_built_ins, register_scenario
 from ucbros_gym.logs import read_log
 from ucbros_gym.markets.base import Law, Market
 from ucbros_gym.markets.catalogue import register_market
 from ucbros_gym.markets.synthetic import MarketSetting
-from ucbros_gym.mechanisms import Mechanism, register_mechanism
-from ucbros_gym.oracle import Oracle
-from ucbros_gym.problem import Feedback, Problem
-from ucbros_gym.registry import env_ids, register_built_ins, register_scenario
-from ucbros_gym.seeding import Streams
+from ucbros_gym.scoring.oracle import Oracle
 from ucbros_gym.wrappers import (
     ContinuousAction,
     DictObservation,
@@ -46,3 +47,5 @@ __all__ = [
 ]
 
 register_built_ins()
+
+keep_old_names(__name__)

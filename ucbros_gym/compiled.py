@@ -10,7 +10,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
-from ucbros_gym import lp, observation, rules
+from ucbros_gym.auction import observation, rules
+from ucbros_gym.scoring import lp
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from ucbros_gym import checks, observation, seeding
-from ucbros_gym.arrays import Floats, Observation, read_only
-from ucbros_gym.base_env import EpisodeOverError
-from ucbros_gym.checks import UsageError
-from ucbros_gym.env import Bidder, info_at_reset
-from ucbros_gym.limits import MAX_BIDDERS
+from ucbros_gym.auction import observation
+from ucbros_gym.auction.problem import Feedback
+from ucbros_gym.core import checks, seeding
+from ucbros_gym.core.arrays import Floats, Observation, read_only
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.limits import MAX_BIDDERS
+from ucbros_gym.envs.auction.env import Bidder, info_at_reset
+from ucbros_gym.envs.auction.scenario import COMMON, bid_grid, mechanism_of, merged, problem_of
+from ucbros_gym.envs.base_env import EpisodeOverError
 from ucbros_gym.markets.values import make_noise, value_bounds
-from ucbros_gym.problem import Feedback
-from ucbros_gym.scenario import COMMON, bid_grid, mechanism_of, merged, problem_of
-from ucbros_gym.welfare import liquid_welfare, optimal_liquid_welfare
+from ucbros_gym.scoring.welfare import liquid_welfare, optimal_liquid_welfare
 
 checks.require_extra("pettingzoo", "multiagent")
 

@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from ucbros_gym import checks
-from ucbros_gym.base_vector import Info
-from ucbros_gym.checks import UsageError
-from ucbros_gym.registry import resolve_id
+from ucbros_gym.core import checks
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.envs.base_vector import Info
+from ucbros_gym.envs.registry import resolve_id
 from ucbros_gym.wrappers import VectorEpisodeInfo
 
 checks.require_extra("stable_baselines3", "rl")

@@ -2,5 +2,8 @@
 
 from ucbros_agents.catalogue import make, names
 from ucbros_agents.policy import Policy, agent_rng
+from ucbros_gym.core.old_imports import keep_old_names
 
 __all__ = ["Policy", "agent_rng", "make", "names"]
+
+keep_old_names(__name__)

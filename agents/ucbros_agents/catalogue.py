@@ -3,19 +3,19 @@
 from typing import Any
 
 from ucbros_agents.policy import Policy
-from ucbros_gym import checks
-from ucbros_gym.base_env import load_class
+from ucbros_gym.core import checks
+from ucbros_gym.envs.base_env import load_class
 
 _CLASSES = {
-    "ucb-ros": "ucb_ros:UCBRoS",
-    "castiglioni": "castiglioni:Castiglioni",
-    "bernasconi": "bernasconi:Bernasconi",
-    "paced-ros": "paced_ros:PacedRoS",
-    "dual-pacing": "dual_pacing:DualPacing",
-    "contextual-ros": "paced_ros:ContextualRoS",
-    "linear": "fixed:Linear",
-    "lin-ucb-ros": "lin_ucb_ros:LinUCBRoS",
-    "lin-primal-dual": "lin_primal_dual:LinPrimalDual",
+    "ucb-ros": "bidders.ucb_ros:UCBRoS",
+    "castiglioni": "bidders.primal_dual.castiglioni:Castiglioni",
+    "bernasconi": "bidders.primal_dual.bernasconi:Bernasconi",
+    "paced-ros": "bidders.paced.paced_ros:PacedRoS",
+    "dual-pacing": "bidders.dual_pacing:DualPacing",
+    "contextual-ros": "bidders.paced.paced_ros:ContextualRoS",
+    "linear": "bidders.fixed:Linear",
+    "lin-ucb-ros": "linear_bandit.lin_ucb_ros:LinUCBRoS",
+    "lin-primal-dual": "linear_bandit.lin_primal_dual:LinPrimalDual",
     "oracle": "reference:OraclePlayer",
     "constant": "reference:Constant",
     "random": "reference:Uniform",

@@ -4,8 +4,8 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
-from ucbros_gym import seeding
-from ucbros_gym.arrays import Observation
+from ucbros_gym.core import seeding
+from ucbros_gym.core.arrays import Observation
 
 Action = TypeVar("Action", covariant=True)
 

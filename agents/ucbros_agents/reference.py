@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ucbros_agents.fixed import MixtureBidder
-from ucbros_agents.linear_fixed import FixedAction
-from ucbros_agents.shell import CompiledAgent
-from ucbros_gym import checks
-from ucbros_gym.arrays import Observation
-from ucbros_gym.checks import UsageError
-from ucbros_gym.linear_problem import LinearOracle, LinearProblem
-from ucbros_gym.oracle import Oracle
-from ucbros_gym.problem import Problem
-from ucbros_gym.rules import bid_at_most
+from ucbros_agents.bidders.fixed import MixtureBidder
+from ucbros_agents.engine.shell import CompiledAgent
+from ucbros_agents.linear_bandit.linear_fixed import FixedAction
+from ucbros_gym.auction.problem import Problem
+from ucbros_gym.auction.rules import bid_at_most
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Observation
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.envs.linear.problem import LinearOracle, LinearProblem
+from ucbros_gym.scoring.oracle import Oracle
 
 
 class Reference(CompiledAgent):

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ucbros_bench.entrants import make_entrant
-from ucbros_bench.runner import Match, Resources, check_matches, run_matches, seed_list
-from ucbros_bench.settings import make_setting
-from ucbros_bench.store import open_store, read_store
-from ucbros_gym.checks import UsageError
+from ucbros_bench.execution.runner import Resources, check_matches, run_matches
+from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.match import Match, seed_list
+from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.storage.store import open_store, read_store
+from ucbros_gym.core.checks import UsageError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,8 +10,8 @@ import click
 
 from ucbros_bench.api import RunsFailedError
 from ucbros_bench.commands import benchmark, inspection, learning, replay, studies
-from ucbros_bench.escaping import one_line
-from ucbros_gym.checks import UsageError
+from ucbros_bench.core.escaping import one_line
+from ucbros_gym.core.checks import UsageError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ucbros_gym import checks
-from ucbros_gym.checks import UsageError
+from ucbros_gym.core import checks
+from ucbros_gym.core.checks import UsageError
 
 # For each role (price, value, signal): a column's name, its number from 1, or None for a usual name.
 Wanted = Mapping[str, str | int | None]

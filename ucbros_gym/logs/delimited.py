@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ucbros_gym.checks import UsageError
+from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs.columns import Header, RawTable, Wanted, find_header, is_blank
 from ucbros_gym.logs.files import TextFile, check_size
 from ucbros_gym.logs.numbers import implies_point

@@ -9,8 +9,8 @@ import zlib
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
-from ucbros_gym.checks import UsageError
-from ucbros_gym.limits import MAX_LOG_BYTES, MAX_LOG_ROWS
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.limits import MAX_LOG_BYTES, MAX_LOG_ROWS
 
 DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, UnicodeError)
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ucbros_gym.arrays import Bools, Floats
-from ucbros_gym.checks import UsageError
+from ucbros_gym.core.arrays import Bools, Floats
+from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs.columns import RawTable
 
 _CODES = "usd|eur|gbp|jpy|cny|rmb|inr|chf|cad|aud|brl|sek|nok|dkk|pln"

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ucbros_gym import checks
-from ucbros_gym.arrays import Floats, read_only
-from ucbros_gym.checks import MissingFileError, UsageError
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Floats, read_only
+from ucbros_gym.core.checks import MissingFileError, UsageError
 from ucbros_gym.logs.columns import RawTable, Wanted
 
 SAMPLE_LOG = Path(__file__).with_name("sample.csv")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ucbros_gym import checks
-from ucbros_gym.checks import UsageError
+from ucbros_gym.core import checks
+from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs.columns import Header, RawTable, Wanted, find_header, is_blank, match_header
 from ucbros_gym.logs.delimited import table_of_rows
 from ucbros_gym.logs.files import TextFile, check_size

@@ -1,1 +1,1 @@
-"""Markets: where auctions come from."""
+"""Markets: where synthetic auctions come from. A market draws the rivals' bids and the impressions' values."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucbros_gym.arrays import Floats, Ints, Observation
-from ucbros_gym.rules import context_of
-from ucbros_gym.seeding import Streams
+from ucbros_gym.auction.rules import context_of
+from ucbros_gym.core.arrays import Floats, Ints, Observation
+from ucbros_gym.core.seeding import Streams
 
 
 class Law(NamedTuple):

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ucbros_gym import checks
-from ucbros_gym.arrays import Floats, Ints
-from ucbros_gym.checks import UsageError
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Floats, Ints
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.seeding import Streams
 from ucbros_gym.markets import synthetic
 from ucbros_gym.markets.base import Law, Market
 from ucbros_gym.markets.synthetic import MarketSetting
-from ucbros_gym.seeding import Streams
 
 _BUILT_IN: dict[str, Callable[..., Market]] = {
     "stationary": lambda setting: synthetic.SyntheticMarket(setting),

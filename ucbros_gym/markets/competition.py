@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ucbros_gym import checks
-from ucbros_gym.arrays import Floats, Ints
-from ucbros_gym.checks import MissingFileError, UsageError
-from ucbros_gym.limits import MAX_AUCTION_KINDS
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Floats, Ints
+from ucbros_gym.core.checks import MissingFileError, UsageError
+from ucbros_gym.core.limits import MAX_AUCTION_KINDS
 
 
 def uniform(bids: Floats) -> Floats:

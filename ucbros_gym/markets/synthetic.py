@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ucbros_gym import checks
-from ucbros_gym.arrays import Floats, Ints
-from ucbros_gym.checks import UsageError
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Floats, Ints
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.seeding import Streams
 from ucbros_gym.markets import competition
 from ucbros_gym.markets.base import Contexts, Law, Market, Sampler
 from ucbros_gym.markets.values import ValueNoise
-from ucbros_gym.seeding import Streams
 
 
 @dataclass(frozen=True, eq=False)

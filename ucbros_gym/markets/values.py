@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ucbros_gym import checks
-from ucbros_gym.arrays import Elementwise, Floats
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Elementwise, Floats
 
 
 class ValueNoise(Protocol):

@@ -6,11 +6,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from ucbros_gym import ledger
-from ucbros_gym.arrays import Bools
-from ucbros_gym.base_env import BenchmarkEnv
-from ucbros_gym.base_vector import BenchmarkVectorEnv, Info, masked
-from ucbros_gym.checks import UsageError
+from ucbros_gym.core.arrays import Bools
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.envs.base_env import BenchmarkEnv
+from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info, masked
+from ucbros_gym.scoring import ledger
 
 
 class EpisodeInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

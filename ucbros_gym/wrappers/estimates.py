@@ -6,9 +6,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from ucbros_gym.arrays import Bools, Observation
-from ucbros_gym.checks import UsageError
-from ucbros_gym.problem import Problem
+from ucbros_gym.auction.problem import Problem
+from ucbros_gym.core.arrays import Bools, Observation
+from ucbros_gym.core.checks import UsageError
 from ucbros_gym.wrappers.spaces import auction_problem
 
 

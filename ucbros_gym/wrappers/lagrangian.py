@@ -6,10 +6,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ucbros_gym import checks, ledger
-from ucbros_gym.arrays import Elementwise, Floats
-from ucbros_gym.checks import UsageError
-from ucbros_gym.problem import Problem
+from ucbros_gym.auction.problem import Problem
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Elementwise, Floats
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.scoring import ledger
 from ucbros_gym.wrappers.spaces import auction_problem
 
 CAP, SHARPNESS = 10.0, 5.0
@@ -78,7 +79,7 @@ class Lagrangian:
     def multipliers(self) -> Floats:
         """The budget's and the RoS constraint's, of shape (2, copies)."""
         if not self._adaptive:
-            return self._first * np.ones_like(self._rounds)
+            return np.asarray(self._first * np.ones_like(self._rounds))
         return np.asarray(self._cap * (1 + np.tanh(self._logits()[0] / 2)) / 2)
 
     def reward(self, value: Elementwise, spend: Elementwise) -> Floats:

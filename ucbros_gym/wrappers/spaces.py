@@ -6,9 +6,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from ucbros_gym.arrays import Ints, Observation
-from ucbros_gym.checks import UsageError, brief
-from ucbros_gym.problem import Problem
+from ucbros_gym.auction.problem import Problem
+from ucbros_gym.core.arrays import Ints, Observation
+from ucbros_gym.core.checks import UsageError, brief
 
 
 def auction_problem(env: gym.Env[Any, Any], wrapper: object) -> Problem:
@@ -27,7 +27,8 @@ def nearest_index(actions: Any, bids: int) -> Ints:
     levels = np.asarray(actions, np.float64).ravel()
     if np.isnan(levels).any():
         raise UsageError(f"The action {brief(actions)} holds a NaN; give a number from -1 to 1.")
-    return np.rint((levels.clip(-1, 1) + 1) / 2 * (bids - 1)).astype(np.int64)
+    shares = (levels.clip(-1, 1) + 1) / 2
+    return np.asarray(np.rint(shares * (bids - 1)), np.int64)
 
 
 class ContinuousAction(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import click
 
-from ucbros_bench import files
 from ucbros_bench.commands import shared
-from ucbros_bench.runner import Resources
-from ucbros_bench.store import MANIFEST, open_store
-from ucbros_bench.suite import DEFAULT_SEEDS, Overrides, Suite
-from ucbros_bench.tables import say
-from ucbros_gym.checks import UsageError
+from ucbros_bench.core import files
+from ucbros_bench.execution.runner import Resources
+from ucbros_bench.plan.suite import DEFAULT_SEEDS, Overrides, Suite
+from ucbros_bench.report.tables import say
+from ucbros_bench.storage.store import MANIFEST, open_store
+from ucbros_gym.core.checks import UsageError
 
 
 @click.command()
@@ -52,8 +52,8 @@ def run(
 @click.argument("folder", type=click.Path(path_type=Path), metavar="DIR")
 def report(folder: Path) -> None:
     """Write a results folder's report.html, tables and results.csv."""
+    from ucbros_bench.report.summaries import Summary
     from ucbros_bench.report.writer import write_report
-    from ucbros_bench.summaries import Summary
 
     files.read_marker(folder, MANIFEST)
     with open_store(folder) as store:

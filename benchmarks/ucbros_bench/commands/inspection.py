@@ -4,12 +4,12 @@ import click
 
 import ucbros_agents
 import ucbros_gym
-from ucbros_bench import check_agent as checker
 from ucbros_bench.commands import shared
-from ucbros_bench.entrants import make_entrant
-from ucbros_bench.settings import make_setting
-from ucbros_bench.suite import Suite, built_in_suites
-from ucbros_bench.tables import Table, say
+from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.plan.suite import Suite, built_in_suites
+from ucbros_bench.play import check_agent as checker
+from ucbros_bench.report.tables import Table, say
 
 _CHECK_HORIZON = 500
 _NOTES = {"UCBRoS/Random-v0": " (seed 0)", "UCBRoS/Replay-v0": " (sample log)"}

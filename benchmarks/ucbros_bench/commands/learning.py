@@ -7,13 +7,13 @@ from typing import Any
 import click
 
 from ucbros_bench.commands import shared
-from ucbros_bench.entrants import make_entrant
-from ucbros_bench.options import parse_pairs
+from ucbros_bench.core.options import parse_pairs
+from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.match import seed_list
+from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.report.tables import Table, number, percent, say
 from ucbros_bench.rl.recipes import RECIPES
-from ucbros_bench.runner import seed_list
-from ucbros_bench.settings import make_setting
-from ucbros_bench.tables import Table, number, percent, say
-from ucbros_gym import checks
+from ucbros_gym.core import checks
 
 
 @click.command()
@@ -30,8 +30,8 @@ from ucbros_gym import checks
 def train(algo: str, env: str, steps: int, seed: int, reward: str, out: Path, **given: Any) -> None:
     """Train an SB3 policy. The same command resumes. Needs the extra `rl`."""
     checks.require_extra("stable_baselines3", "rl")
+    from ucbros_bench.report.summaries import title_of
     from ucbros_bench.rl import train as trainer
-    from ucbros_bench.summaries import title_of
 
     arguments = shared.arguments_of(given["horizon"], given["pairs"])
     job = trainer.Job(algo, env, arguments, seed, reward, parse_pairs(given["hyper"]), given["validation_seeds"])

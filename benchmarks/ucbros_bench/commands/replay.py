@@ -7,16 +7,18 @@ import click
 import numpy as np
 
 from ucbros_bench.commands import shared
-from ucbros_bench.entrants import make_entrant
-from ucbros_bench.options import describe
-from ucbros_bench.runner import Match, Resources, seed_list
-from ucbros_bench.settings import make_setting
-from ucbros_bench.suite import DEFAULT_SEEDS
-from ucbros_bench.tables import Table, say
-from ucbros_gym import Problem, checks
-from ucbros_gym.checks import UsageError
+from ucbros_bench.core.options import describe
+from ucbros_bench.execution.runner import Resources
+from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.match import Match, seed_list
+from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.plan.suite import DEFAULT_SEEDS
+from ucbros_bench.report.tables import Table, say
+from ucbros_gym import Problem
+from ucbros_gym.core import checks
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.envs.auction.replay import READER_ARGUMENTS
 from ucbros_gym.logs import Log, read_log
-from ucbros_gym.replay import READER_ARGUMENTS
 
 _AGENTS = ["paced-ros", "dual-pacing", "ucb-ros", "oracle"]
 _BUDGET_SHARE = 0.25

@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 
 import click
 
-from ucbros_bench.options import parse_pairs
-from ucbros_bench.runner import Match, Resources, check_matches, run_matches
-from ucbros_bench.store import open_store, traceback_file
-from ucbros_bench.tables import say
+from ucbros_bench.core.options import parse_pairs
+from ucbros_bench.execution.runner import Resources, check_matches, run_matches
+from ucbros_bench.plan.match import Match
+from ucbros_bench.report.tables import say
+from ucbros_bench.storage.store import open_store, traceback_file
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 AGENT_HELP = "NAME[:OPTION=VALUE,...], FILE.py:CLASS, MODULE:CLASS or sb3:DIR."
@@ -46,8 +47,8 @@ def run_and_report(
         results = run_matches(matches, planned, using, store, suite)
         new = sum(outcome.error is None for outcome in store.results.runs.values()) - before
 
+        from ucbros_bench.report.summaries import Summary
         from ucbros_bench.report.writer import setting_notes, write_report
-        from ucbros_bench.summaries import Summary
 
         summary, failures = Summary(results), results.failures()
         for setting in summary.groups:

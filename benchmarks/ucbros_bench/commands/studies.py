@@ -5,9 +5,10 @@ from pathlib import Path
 import click
 
 from ucbros_bench.commands import shared
-from ucbros_bench.runner import Resources, seed_list
-from ucbros_gym import checks
-from ucbros_gym.limits import MAX_HORIZON
+from ucbros_bench.execution.runner import Resources
+from ucbros_bench.plan.match import seed_list
+from ucbros_gym.core import checks
+from ucbros_gym.core.limits import MAX_HORIZON
 
 _longest = click.option("--horizon", default=200_000, help="The longest horizon.")
 

@@ -1,1 +1,1 @@
-"""A results folder's report."""
+"""From finished runs to what people read: statistics, tables, figures and `report.html`."""

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ucbros_bench.plotting import Style, band, new_figure, percent_axis, short_ticks
-from ucbros_bench.stats import t_interval
-from ucbros_bench.summaries import Summary, title_of
-from ucbros_bench.tally import Episode
+from ucbros_bench.play.tally import Episode
+from ucbros_bench.report.plotting import Style, band, new_figure, percent_axis, short_ticks
+from ucbros_bench.report.stats import t_interval
+from ucbros_bench.report.summaries import Summary, title_of
 
 Played = list[tuple[Style, list[Episode]]]
 _MAX_DOTS = 200

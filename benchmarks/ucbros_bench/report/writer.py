@@ -8,13 +8,13 @@ from typing import Any
 
 import jinja2
 
-from ucbros_bench.files import write_atomically
-from ucbros_bench.plotting import rendered, styles
-from ucbros_bench.progress import progress
+from ucbros_bench.core.files import write_atomically
+from ucbros_bench.core.progress import progress
 from ucbros_bench.report.figures import setting_figures
-from ucbros_bench.store import Store
-from ucbros_bench.summaries import Summary
-from ucbros_bench.tables import number
+from ucbros_bench.report.plotting import rendered, styles
+from ucbros_bench.report.summaries import Summary
+from ucbros_bench.report.tables import number
+from ucbros_bench.storage.store import Store
 
 _DASHES = {"-": "none", "--": "6 3", "-.": "7 2 2 2", ":": "2 2"}
 _OPTIMA = {

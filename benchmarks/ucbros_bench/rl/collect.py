@@ -14,13 +14,13 @@ import gymnasium as gym
 import numpy as np
 
 from ucbros_agents import agent_rng
-from ucbros_bench import files
-from ucbros_bench.entrants import Entrant
-from ucbros_bench.play import start_episode
-from ucbros_bench.progress import progress
-from ucbros_bench.settings import ScoredEnv, Setting
-from ucbros_gym import checks
-from ucbros_gym.checks import UsageError
+from ucbros_bench.core import files
+from ucbros_bench.core.progress import progress
+from ucbros_bench.plan.entrants import Entrant
+from ucbros_bench.plan.settings import ScoredEnv, Setting
+from ucbros_bench.play.play import start_episode
+from ucbros_gym.core import checks
+from ucbros_gym.core.checks import UsageError
 
 FORMAT = 1
 MAX_EPISODE_CELLS = 2**28

@@ -15,18 +15,19 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import ConstantSchedule, set_random_seed
 from stable_baselines3.common.vec_env import VecNormalize
 
-from ucbros_bench import files
-from ucbros_bench.plotting import new_figure, percent_axis, save, short_ticks
-from ucbros_bench.progress import progress
-from ucbros_bench.rl import saved
+from ucbros_bench.core import files
+from ucbros_bench.core.progress import progress
+from ucbros_bench.plan import saved_policy as saved
+from ucbros_bench.plan.settings import Setting, make_setting
+from ucbros_bench.play.batches import play_runs
+from ucbros_bench.report.plotting import new_figure, percent_axis, save, short_ticks
+from ucbros_bench.report.summaries import title_of
 from ucbros_bench.rl.recipes import GAMMA, RECIPES
 from ucbros_bench.rl.seeds import MAX_TRAINING_SEED, training_seed, validation_seeds
 from ucbros_bench.rl.training_env import TrainingEnv
-from ucbros_bench.settings import Setting, make_setting
-from ucbros_bench.summaries import title_of
-from ucbros_gym import checks
-from ucbros_gym.checks import UsageError
-from ucbros_gym.env import AuctionEnv
+from ucbros_gym.core import checks
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.sb3 import SB3VecEnv
 from ucbros_gym.wrappers.lagrangian import Lagrangian
 
@@ -115,7 +116,7 @@ def _resumed_model(job: Job, env: VecNormalize, folder: Path, checkpoint: Mappin
 
 def _validate(model: Any, description: Mapping[str, Any], setting: Setting, runs: int) -> dict[str, float]:
     """Means of the ledger's figures on raw outcomes, whatever the training reward."""
-    played = saved.make_predictor(model, description).play_runs(setting.env, validation_seeds(runs), 1)
+    played = play_runs(setting.env, saved.make_predictor(model, description), validation_seeds(runs), 1)
     return {key: float(np.mean([run[0]["scores"][key] for run in played])) for key in CURVES}
 
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ucbros_agents import agent_rng
-from ucbros_agents.ucb_ros import UCBRoS, confidence_logs, radius
-from ucbros_bench.play import compiled_blocks
-from ucbros_bench.settings import make_setting
-from ucbros_gym.env import AuctionEnv
-from ucbros_gym.mechanisms import ALLOCATION, PAYMENT
-from ucbros_gym.seeding import Streams
+from ucbros_agents.bidders.ucb_ros import UCBRoS, confidence_logs, radius
+from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.play.play import compiled_blocks
+from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
+from ucbros_gym.core.seeding import Streams
+from ucbros_gym.envs.auction.env import AuctionEnv
 
 _radius = radius.py_func  # type: ignore[attr-defined]
 

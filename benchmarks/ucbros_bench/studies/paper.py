@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ucbros_bench.plotting import band, new_figure, save, shared_legend, short_ticks, styles
-from ucbros_bench.runner import Resources
-from ucbros_bench.stats import t_interval
-from ucbros_bench.store import open_store
+from ucbros_bench.execution.runner import Resources
+from ucbros_bench.report.plotting import band, new_figure, save, shared_legend, short_ticks, styles
+from ucbros_bench.report.stats import t_interval
+from ucbros_bench.report.summaries import title_of
+from ucbros_bench.report.tables import plus_minus, say
+from ucbros_bench.storage.store import open_store
 from ucbros_bench.studies.sweep import (
     BASELINES,
     METRICS,
@@ -21,9 +23,7 @@ from ucbros_bench.studies.sweep import (
     play,
     publish,
 )
-from ucbros_bench.summaries import title_of
-from ucbros_bench.tables import plus_minus, say
-from ucbros_gym.env import AuctionEnv
+from ucbros_gym.envs.auction.env import AuctionEnv
 
 _HORIZON_SHARES = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 1)
 _NEAR_LINEAR = 0.85

@@ -9,11 +9,13 @@ from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 from scipy.special import bdtrc
 
-from ucbros_bench.plotting import band, new_figure, save, shared_legend, short_ticks, styles
-from ucbros_bench.progress import progress
-from ucbros_bench.runner import Resources
-from ucbros_bench.stats import Estimate, t_interval
-from ucbros_bench.store import open_store
+from ucbros_bench.core.progress import progress
+from ucbros_bench.execution.runner import Resources
+from ucbros_bench.report.plotting import band, new_figure, save, shared_legend, short_ticks, styles
+from ucbros_bench.report.stats import Estimate, t_interval
+from ucbros_bench.report.summaries import title_of
+from ucbros_bench.report.tables import Table, number, say
+from ucbros_bench.storage.store import open_store
 from ucbros_bench.studies import coverage
 from ucbros_bench.studies.sweep import (
     BASELINES,
@@ -26,9 +28,7 @@ from ucbros_bench.studies.sweep import (
     play,
     publish,
 )
-from ucbros_bench.summaries import title_of
-from ucbros_bench.tables import Table, number, say
-from ucbros_gym.env import AuctionEnv
+from ucbros_gym.envs.auction.env import AuctionEnv
 
 _AGENTS = (*PAPER_AGENTS, "paced-ros")
 _BID_COUNTS = (4, 11, 31, 101, 301, 1001)

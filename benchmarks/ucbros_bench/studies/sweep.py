@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ucbros_bench.api import RunsFailedError
-from ucbros_bench.entrants import make_entrant
-from ucbros_bench.files import write_atomically
-from ucbros_bench.runner import Match, Resources, check_matches, run_matches
-from ucbros_bench.settings import Setting, make_setting
-from ucbros_bench.stats import Estimate, exponent, per_seed, t_interval
-from ucbros_bench.store import Store
-from ucbros_bench.summaries import Summary
-from ucbros_bench.tables import Table, interval
+from ucbros_bench.core.files import write_atomically
+from ucbros_bench.execution.runner import Resources, check_matches, run_matches
+from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.match import Match
+from ucbros_bench.plan.settings import Setting, make_setting
+from ucbros_bench.report.stats import Estimate, exponent, per_seed, t_interval
+from ucbros_bench.report.summaries import Summary
+from ucbros_bench.report.tables import Table, interval
+from ucbros_bench.storage.store import Store
 
 PAPER_AGENTS = ("ucb-ros", "castiglioni", "bernasconi")
 BASELINES = PAPER_AGENTS[1:]

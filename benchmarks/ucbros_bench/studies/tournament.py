@@ -11,22 +11,22 @@ from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 
 from ucbros_agents import agent_rng
-from ucbros_bench import files
 from ucbros_bench.api import RunsFailedError
-from ucbros_bench.entrants import Entrant, make_entrant
-from ucbros_bench.escaping import csv_text
-from ucbros_bench.plotting import new_figure, save, styles
-from ucbros_bench.progress import progress
-from ucbros_bench.runner import Resources
-from ucbros_bench.stats import t_interval
+from ucbros_bench.core import files
+from ucbros_bench.core.escaping import csv_text
+from ucbros_bench.core.progress import progress
+from ucbros_bench.execution.runner import Resources
+from ucbros_bench.plan.entrants import Entrant, make_entrant
+from ucbros_bench.plan.user_code import check_compatible
+from ucbros_bench.report.plotting import new_figure, save, styles
+from ucbros_bench.report.stats import t_interval
+from ucbros_bench.report.summaries import title_of
+from ucbros_bench.report.tables import Table, plus_minus, say
 from ucbros_bench.studies.sweep import publish
-from ucbros_bench.summaries import title_of
-from ucbros_bench.tables import Table, plus_minus, say
-from ucbros_bench.user_code import check_compatible
-from ucbros_gym.checks import UsageError
-from ucbros_gym.env import bid_index
-from ucbros_gym.ledger import auction_ledger
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.envs.auction.env import bid_index
 from ucbros_gym.multiagent import parallel_env
+from ucbros_gym.scoring.ledger import auction_ledger
 
 FORMAT = 1
 _MARKER, _KIND = "tournament.json", "ucbros tournament"

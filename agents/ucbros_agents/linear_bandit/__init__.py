@@ -1,0 +1,1 @@
+"""The agents that play the linear bandit, with their regression and their small LP solver."""

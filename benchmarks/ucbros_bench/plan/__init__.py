@@ -1,0 +1,1 @@
+"""What to run: settings, entrants and suites, built from what the user named, and checked before any run."""

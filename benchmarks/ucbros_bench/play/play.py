@@ -1,0 +1,105 @@
+"""Playing one run: an agent's episodes for one seed, on the compiled path or the plain one."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ucbros_agents import agent_rng
+from ucbros_bench.plan.settings import ScoredEnv
+from ucbros_bench.play.tally import AuctionTally, Episode, LinearTally
+from ucbros_gym.core.arrays import Observation
+from ucbros_gym.core.seeding import Streams
+from ucbros_gym.envs.auction.campaign import BLOCK, AuctionStream, Campaign
+from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.envs.linear.env import LinearBanditEnv
+
+_BLOCKS_PER_CALL = 4
+
+
+def _is_instance(agent: Any, module: str, name: str) -> bool:
+    """`isinstance`, without importing numba for an agent that is not built in."""
+    return module in sys.modules and isinstance(agent, getattr(sys.modules[module], name))
+
+
+def start_episode(agent: Any, problem: Any, oracle: Any, rng: np.random.Generator, episode: int) -> None:
+    """Call the hooks that begin an episode. An agent without `next_episode` starts each one afresh."""
+    if episode and hasattr(agent, "next_episode"):
+        agent.next_episode(problem)
+    else:
+        agent.reset(problem, rng)
+    if _is_instance(agent, "ucbros_agents.reference", "OraclePlayer"):
+        agent.set_oracle(oracle)
+
+
+def _step_through(env: ScoredEnv, agent: Any, seen: Observation, rounds: int) -> tuple[Observation, list[Any]]:
+    """The plain loop. Returns the last observation, and the fields of each round's feedback in one flat list.
+
+    Keeping the tuples instead would keep the garbage collector busy for a tenth of the time.
+    """
+    act, step, learn = agent.act, env.step, agent.learn
+    history: list[Any] = []
+    for _ in range(rounds):
+        seen = step(act(seen))[0]
+        feedback: Any = env.last_feedback
+        history += feedback
+        learn(feedback)
+    return seen, history
+
+
+def compiled_blocks(agent: Any, campaign: Campaign, streams: Streams) -> Iterator[tuple[Any, Any]]:
+    """Each block of an episode's auctions, with the trace of a compiled agent's play in it."""
+    stream, played = AuctionStream(campaign, streams), 0
+    while played < campaign.problem.horizon:
+        auctions = stream.next_chunk(_BLOCKS_PER_CALL)
+        played += len(auctions.kinds)
+        yield auctions, agent.play_block(campaign, auctions)
+
+
+def _play_auctions(
+    env: AuctionEnv, agent: Any, streams: Streams, rng: np.random.Generator, episode: int, compiled: bool
+) -> Episode:
+    options = {"episode": episode}
+    if compiled:
+        campaign = env.scenario.campaign(streams, options)
+    else:
+        seen, campaign = env.begin(streams, options)[0], env.campaign
+    start_episode(agent, campaign.problem, campaign.oracle, rng, episode)
+    tally = AuctionTally(campaign)
+    if compiled:
+        for auctions, trace in compiled_blocks(agent, campaign, streams):
+            tally.add(auctions.kinds, *trace)
+    else:
+        while tally.rounds < campaign.problem.horizon:
+            kinds = env.upcoming_kinds()
+            seen, history = _step_through(env, agent, seen, len(kinds))
+            tally.add_feedback(kinds, history)
+    return tally.result()
+
+
+def _play_linear(
+    env: LinearBanditEnv, agent: Any, streams: Streams, rng: np.random.Generator, episode: int, compiled: bool
+) -> Episode:
+    seen, tally = env.begin(streams, {})[0], LinearTally(env.instance)
+    start_episode(agent, env.problem, env.oracle, rng, episode)
+    while rounds := min(BLOCK, env.problem.horizon - tally.rounds):
+        if compiled:
+            block = agent.play_block(env.instance.weights, env.instance.draw_noise(streams, rounds))
+            tally.add(block.actions, block.responses)
+        else:
+            seen, history = _step_through(env, agent, seen, rounds)
+            actions, value, costs = history[0::3], history[1::3], history[2::3]
+            tally.add(np.array(actions), np.column_stack([value, costs]))
+    return tally.result()
+
+
+def play_run(env: ScoredEnv, agent: Any, seed: int, episodes: int = 1) -> list[Episode]:
+    """As `env.reset(seed=seed)`, and then plain resets, with `agent_rng(seed)` for the agent."""
+    compiled = _is_instance(agent, "ucbros_agents.engine.shell", "CompiledAgent") and agent.is_compiled
+    play: Any = _play_auctions if isinstance(env, AuctionEnv) else _play_linear
+    rng = agent_rng(seed)
+    return [
+        play(env, agent, env.episode_streams(None if episode else seed), rng, episode, compiled)
+        for episode in range(episodes)
+    ]

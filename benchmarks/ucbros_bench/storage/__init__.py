@@ -1,0 +1,1 @@
+"""Finished runs: in memory as `Results`, and on disk as a results folder."""

@@ -1,0 +1,205 @@
+"""Suites, statistics, and the report made from them."""
+
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from ucbros_bench import evaluate, load
+from ucbros_bench.plan.suite import Overrides, Suite, built_in_suites
+from ucbros_bench.report.plotting import styles
+from ucbros_bench.report.stats import bootstrap, exponent, t_interval
+from ucbros_bench.report.summaries import Summary
+from ucbros_bench.report.tables import percent
+from ucbros_bench.storage.store import read_store
+
+SUITE = """\
+name = "<script>alert(1)</script>"
+seeds = 3
+horizon = 100
+agents = [
+    { spec = "constant", name = "=1+1" },
+    { spec = "constant:share=0", name = "<script>" },
+    { spec = "random", name = '[a_b] | 50% & $x^2$ \\\\input{f}' },
+]
+envs = [{ id = "Paper", name = "@SUM(A1)" }, { id = "TightBudget", set = { budget_rate = 0.01 }, agents = ["oracle"] }]
+"""
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text.append(data.strip())
+
+
+def test_names_stay_text_and_the_report_is_one_offline_file(cli, tmp_path):
+    (tmp_path / "suite.toml").write_text(SUITE)
+    assert cli("run", "--suite", "suite.toml", "--out", "r")[0] == 0
+    page = Page((tmp_path / "r/report.html").read_text())
+    assert "script" not in page.tags
+    assert {"<script>", "=1+1", "@SUM(A1)"} <= set(page.text)
+    assert len(page.links) == 1 + 2 * 6 and all(link.startswith("data:") for link in page.links)
+    table = pd.read_csv(tmp_path / "r/results.csv")
+    assert (table["agent"][0], table["setting"][0], load(tmp_path / "r")["agent"][0]) == ("'=1+1", "'@SUM(A1)", "=1+1")
+    latex, markdown = ((tmp_path / f"r/tables.{kind}").read_text() for kind in ("tex", "md"))
+    assert r"\textless{}script\textgreater{}" in latex and r"\input" not in latex
+    assert r"{[}a\_b{]} \textbar{} 50\% \& \$x\textasciicircum{}2\$" in latex
+    assert "&lt;script&gt;" in markdown and r"\[a\_b\] \| 50%" in markdown
+
+
+def test_tables_agree_with_the_rows(cli, tmp_path):
+    cli(
+        "run",
+        "--env",
+        "Paper",
+        "--env",
+        "TightBudget",
+        "--agent",
+        "constant",
+        "--agent",
+        "random",
+        "--agent",
+        "oracle",
+        "--horizon",
+        200,
+        "--seeds",
+        8,
+        "--out",
+        "r",
+    )
+    rows, summary = load(tmp_path / "r"), Summary(read_store(tmp_path / "r").results)
+    means = rows.groupby("agent")["shortfall"].mean()
+    board = summary.leaderboard().rows
+    assert [row[:2] for row in board] == [["1", "random"], ["2", "constant"], ["", "oracle"]]
+    assert board[0][2].startswith(f"{100 * means['random']:.1f}%")
+    paper = rows[rows["setting"] == "Paper horizon=200"].set_index(["agent", "seed"])
+    best, second, _ = summary.comparisons("Paper horizon=200").rows
+    assert second[1].startswith(f"{100 * (paper['shortfall']['random'] - paper['shortfall']['constant']).mean():.1f}%")
+    assert float(best[3][:-1]) == 100 * (paper["budget_violation"]["constant"] > 1e-9).mean()
+
+
+def test_expected_regret_is_regret_without_the_noise(cli, tmp_path):
+    cli(
+        "run",
+        "--env",
+        "Contextual",
+        "--env",
+        "Drift",
+        "--agent",
+        "constant:share=0.4",
+        "--agent",
+        "oracle",
+        "--seeds",
+        30,
+        "--out",
+        "r",
+    )
+    for _, runs in load(tmp_path / "r").groupby(["setting", "agent"]):
+        assert abs(runs["regret"].mean() - runs["expected_regret"].mean()) < 3.5 * runs["regret"].sem()
+        assert runs["expected_regret"].std() < runs["regret"].std()
+
+
+def test_intervals_agree_with_scipy():
+    sample = pd.Series(np.random.default_rng(0).exponential(size=60))
+    assert t_interval(sample)[1:] == pytest.approx(stats.t.interval(0.95, 59, sample.mean(), sample.sem()))
+    expected = stats.bootstrap([sample], np.mean, method="percentile", random_state=0).confidence_interval
+    assert bootstrap([sample])[1:] == pytest.approx(expected, abs=0.03)
+    assert bootstrap([sample, sample]) == pytest.approx(bootstrap([sample]))  # shared seeds add no evidence
+
+
+def test_exponents():
+    sizes, noise = [10, 100, 1000], np.random.default_rng(0).uniform(0.8, 1.2, (3, 50))
+    fit = exponent(sizes, [pd.Series(size**0.7 * each) for size, each in zip(sizes, noise, strict=True)])
+    assert fit.low < 0.7 < fit.high < fit.low + 0.03
+    assert exponent(sizes, [pd.Series([0.0, 0.0])] * 3) == "never positive"
+
+
+def test_colours_are_fixed_for_each_agent():
+    few, many = styles(["ucb-ros", "mine"]), styles(["yours", "mine", "paced-ros", "ucb-ros"])
+    assert few.items() <= many.items()
+    assert len(set(styles(map(str, range(14))).values())) == 14
+
+
+def identities(path):
+    matches = Suite.read(str(path)).matches(Overrides())
+    return [(match.setting.identity, [each.label for each in match.entrants], match.seeds) for match in matches]
+
+
+@pytest.mark.parametrize(("encoding", "line_end"), [("utf-8-sig", "\n"), ("utf-8", "\r\n"), ("utf-16", "\r\n")])
+def test_a_suite_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end):
+    (tmp_path / "clean.toml").write_text(SUITE)
+    (tmp_path / "saved.toml").write_text(SUITE, encoding, newline=line_end)
+    assert identities(tmp_path / "saved.toml") == identities(tmp_path / "clean.toml")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("seeds =", "seds =", "suite key 'seds'. Did you mean 'seeds'"),
+        ('{ id = "Paper"', '{ idd = "Paper"', "Did you mean 'id'"),
+        ("budget_rate", "budget_rat", "Did you mean 'budget_rate'"),
+        ('spec = "random"', 'spek = "random"', "Did you mean 'spec'"),
+        ("seeds = 3", 'seeds = "three"', "'seeds' cannot be 'three'"),
+        ("seeds = 3", "seeds = ", "line 2"),
+        ("seeds = 3", "format = 2", "upgrade"),
+        ('"<script>" }', '"=1+1" }', "both called '=1+1'"),
+    ],
+)
+def test_a_faulty_suite_is_explained(refused, tmp_path, old, new, message):
+    (tmp_path / "suite.toml").write_text(SUITE.replace(old, new))
+    assert message in refused("run", "--suite", "suite.toml", "--out", "r")
+
+
+@pytest.mark.parametrize("name", built_in_suites())
+def test_shipped_suites_are_versioned_and_valid(name):
+    suite = Suite.read(name)
+    assert suite.about["name"] == name and suite.about["version"] >= 1
+    assert all(match.entrants[-1].label == "random" for match in suite.matches(Overrides(["random"])))
+
+
+def test_paper_reports_claims_that_fail_too(cli, tmp_path):
+    status, output, _ = cli("paper", "--seeds", 4, "--horizon", 20_000, "--jobs", 1, "--out", "r")
+    assert status == 0
+    assert re.search(r"castiglioni's regret is near-linear.*holds", output)
+    assert re.search(r"bernasconi's regret is near-linear.*DOES NOT HOLD", output)
+    assert len(list(tmp_path.glob("r/*.png"))) == 4
+    assert load(tmp_path / "r")["horizon"].nunique() == 8
+
+
+def test_coverage_count_can_fail():
+    from ucbros_bench.studies.coverage import misses
+
+    assert misses("Paper", 1000, range(40)) <= 1
+    assert misses("Paper", 1000, range(40), width=0.3) > 30
+
+
+def test_the_leaderboard_compares_only_the_same_seeds(tmp_path):
+    for agent, seeds in (("constant", range(9)), ("random", range(6)), ("constant:share=0.5", [107])):
+        evaluate(agent, "Paper", seeds, horizon=50, out=tmp_path)
+    rows, board = load(tmp_path), Summary(read_store(tmp_path).results).leaderboard().rows
+    assert [row[:2] for row in board] == [["1", "constant"], ["2", "random"], ["", "constant:share=0.5"]]
+    assert board[0][2] == percent(rows[rows["agent"] == "constant"]["shortfall"][:6].mean())
+
+
+def test_flags_override_a_suite():
+    suite = Suite({"envs": ["Paper"], "seeds": [4, 9], "set": {"budget_rate": 0.1}})
+    (match,) = suite.matches(Overrides(["random"], {"budget": 7}, first_seed=50))
+    assert (match.setting.env.problem.budget, match.seeds) == (7, [50, 51])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "given"), [({}, True), ({"signal": "pctr"}, False), ({"order": "logged"}, False)]
+)
+def test_expected_regret_is_left_out_where_it_would_be_biased(arguments, given):
+    assert evaluate("random", "Replay", 1, horizon=9, **arguments)["expected_regret"].notna().item() == given

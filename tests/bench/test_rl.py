@@ -1,0 +1,228 @@
+import json
+import shutil
+import subprocess
+import sys
+
+import gymnasium as gym
+import minari
+import numpy as np
+import pytest
+from stable_baselines3 import A2C, DQN, PPO, SAC
+
+from helpers import ROOT, UCBROS, make, random_actions, snapshot
+from ucbros_bench import evaluate, load
+from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.play.batches import play_runs
+from ucbros_bench.play.play import play_run
+from ucbros_bench.rl import seeds, train
+from ucbros_bench.rl.training_env import TrainingEnv
+from ucbros_gym import ContinuousAction, LagrangianReward, RunningEstimates
+from ucbros_gym.sb3 import SB3VecEnv
+from ucbros_gym.wrappers.lagrangian import Lagrangian
+
+SMALL = ["--env", "TightBudget", "--horizon", 100, "--validation-seeds", 10]
+
+
+QUICK = {"n_steps": 8, "batch_size": 512, "learning_rate": 3e-3, "gamma": 0}
+
+
+def trained(folder, steps=40_000, stages=2, **hyper):
+    return train.train(
+        train.Job("ppo", "Random", {"horizon": 100}, 0, "lagrangian", QUICK | hyper, 10), steps, stages, folder
+    )
+
+
+def score(agent, seeds=20):
+    return evaluate(agent, "Random", seeds, jobs=1, horizon=100)
+
+
+@pytest.fixture(scope="module")
+def policy(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("policy")
+    trained(folder)
+    return folder
+
+
+def test_ppo_learns_and_would_not_without_a_learning_rate(policy, tmp_path):
+    trained(tmp_path, learning_rate=0)
+    assert score(f"sb3:{policy}")["shortfall"].mean() < 0.45 < 0.9 < score(f"sb3:{tmp_path}")["shortfall"].mean()
+
+
+def test_the_raw_reward_charges_nothing():
+    vector, single = TrainingEnv(SB3VecEnv("TightBudget", 1), None, continuous=False), make("TightBudget")
+    vector.seed(0), vector.reset(), single.reset(seed=0)
+    assert [vector.step(np.array([20]))[1][0] for _ in range(9)] == pytest.approx(
+        [single.step(20)[1] for _ in range(9)]
+    )
+
+
+def test_a_new_process_gives_the_same_actions_and_score(policy, tmp_path):
+    command = [
+        "run",
+        "--env",
+        "Random",
+        "--horizon",
+        "100",
+        "--agent",
+        f"sb3:{policy}",
+        "--jobs",
+        "1",
+        "--out",
+        tmp_path,
+    ]
+    subprocess.run([*UCBROS, *command], check=True)
+    assert load(tmp_path).equals(score(f"sb3:{policy}"))
+    training = json.loads((policy / "policy.json").read_text())["training"]
+    validation = score(f"sb3:{policy}", seeds.validation_seeds(10))
+    assert validation["shortfall"].mean() == pytest.approx(
+        min(point["shortfall"] for point in training["history"][1:]), abs=1e-12
+    )
+
+
+def test_a_batch_plays_as_single_runs_do(policy):
+    env, predictor = make("Random", horizon=60).unwrapped, make_entrant(f"sb3:{policy}").build()
+    assert play_runs(env, predictor, [3, 4, 5], 2) == [play_run(env, predictor, seed, 2) for seed in (3, 4, 5)]
+
+
+def test_the_learning_rate_falls_across_stages(tmp_path, monkeypatch):
+    rates = []
+    monkeypatch.setattr(PPO, "train", lambda model: rates.append(model.lr_schedule(model._current_progress_remaining)))
+    trained(tmp_path, 6 * 2048, 3, learning_rate=1)
+    assert rates == pytest.approx([1, 1, 0.55, 0.55, 0.1, 0.1])
+
+
+def test_training_resumes_after_an_interruption(tmp_path, monkeypatch):
+    def interrupt_the_third(folder, description, *rest):
+        if len(description["training"]["history"]) == 2:
+            raise KeyboardInterrupt
+        checkpoint(folder, description, *rest)
+
+    checkpoint = train._checkpoint
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(train, "_checkpoint", interrupt_the_third)
+        trained(tmp_path, 3 * 2048, 3)
+    before = json.loads((tmp_path / "policy.json").read_text())["training"]["history"]
+    after = trained(tmp_path, 3 * 2048, 3)["training"]
+    assert after["history"][:2] == before
+    assert [point["steps"] for point in after["history"]] == [0, 2048, 4096, 6144]
+    assert after["checkpoint"]["statistics"]["obs_rms"]["count"] > 6144
+
+
+@pytest.mark.parametrize("algo", ["a2c", "dqn", "sac"])
+def test_every_algorithm_trains_and_is_scored(cli, tmp_path, algo):
+    assert cli("train", "--algo", algo, *SMALL, "--steps", 6000, "--checkpoints", 1, "--out", "p")[0] == 0
+    first, last = json.loads((tmp_path / "p/policy.json").read_text())["training"]["history"]
+    assert last["steps"] >= 6000 and last != first
+    assert (tmp_path / "p/learning_curves.png").exists()
+    assert score(f"sb3:{tmp_path / 'p'}")["shortfall"].notna().all()
+
+
+def test_training_env_is_the_single_wrappers_on_every_copy():
+    vector = TrainingEnv(SB3VecEnv("Random", 2, horizon=6), Lagrangian(), continuous=True)
+    single = ContinuousAction(RunningEstimates(LagrangianReward(make("Random", horizon=6))))
+    vector.seed(7)
+    np.testing.assert_array_equal(vector.reset()[1], single.reset(seed=8)[0])
+    for action in random_actions(single, 20):
+        seen, rewards, ended, infos = vector.step(np.array([-action, action]))
+        expected, reward, terminated, _, _ = single.step(action)
+        assert (rewards[1], ended[1]) == (pytest.approx(reward, abs=1e-5), terminated)
+        if terminated:
+            np.testing.assert_array_equal(infos[1]["terminal_observation"], expected)
+            expected = single.reset()[0]
+        np.testing.assert_array_equal(seen[1], expected)
+
+
+def test_staggered_copies_end_at_different_times():
+    env = TrainingEnv(SB3VecEnv("Paper", 4, horizon=8), Lagrangian(), continuous=False, stagger=True)
+    env.reset()
+    ends = np.array([env.step(np.zeros(4, int))[2] for _ in range(16)])
+    assert [(column.nonzero()[0] + 1).tolist() for column in ends.T] == [[8, 16], [2, 10], [4, 12], [6, 14]]
+
+
+def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
+    from ucbros_gym.core import seeding
+
+    used, original = set(), seeding.stream
+    monkeypatch.setattr(seeding, "stream", lambda seed, purpose: used.add((seed, purpose)) or original(seed, purpose))
+    trained(tmp_path, 2048, 1)
+    training = {seed for seed, purpose in used if purpose == seeding.PRICES} - set(seeds.validation_seeds(10))
+    assert len(training) >= 256 and min(training) > max(seeds.validation_seeds(4096))
+    assert min(seeds.validation_seeds(1)) > 10**9
+
+
+@pytest.mark.parametrize("algorithm", [PPO, A2C, DQN, SAC])
+def test_a_users_own_model_loads_from_its_zip(tmp_path, algorithm):
+    env = make("Paper", horizon=50)
+    env = ContinuousAction(env) if algorithm is SAC else env
+    options = {PPO: {"n_steps": 64}, A2C: {}}.get(algorithm, {"buffer_size": 200})
+    model = algorithm("MlpPolicy", env, seed=0, **options).learn(128)
+    model.save(tmp_path / "model.zip")
+    seen, value = env.reset(seed=0)[0], 0
+    for _ in range(50):
+        seen, reward, *_ = env.step(model.predict(seen, deterministic=True)[0])
+        value += reward
+    runs = evaluate([f"sb3:{tmp_path}/model.zip", model], "Paper", 1, horizon=50)
+    assert runs["total_value"].tolist() == [value, value]
+
+
+def test_policy_of_format_one_still_scores_as_it_did():
+    """Never regenerate this fixture: every later release must read it."""
+    folder = ROOT / "tests/fixtures/policy_format_1"
+    best = min(point["shortfall"] for point in json.loads((folder / "policy.json").read_text())["training"]["history"])
+    runs = evaluate(f"sb3:{folder}", "TightBudget", seeds.validation_seeds(10), horizon=100, bids=6, jobs=1)
+    assert runs["shortfall"].mean() == pytest.approx(best, abs=0.01)
+
+
+def test_bad_input(refused, policy, tmp_path, monkeypatch):
+    folder = shutil.copytree(policy, tmp_path / "p")
+    before = snapshot(folder)
+    assert "as many bids" in refused("run", "--env", "Paper", "--agent", "sb3:p", "--out", "r")
+    assert "use a new folder" in refused("train", *SMALL, "--algo", "a2c", "--out", "p")
+    assert "Did you mean 'gamma'" in refused("train", *SMALL, "--hyper", "gama=1", "--out", "q")
+    assert snapshot(folder) == before and not (tmp_path / "q").exists()
+    (tmp_path / "junk.zip").write_text("junk")
+    assert "cannot be loaded" in refused("run", "--env", "Paper", "--agent", "sb3:junk.zip", "--out", "r")
+    (folder / "policy.json").write_text('{"kind": "ucbros policy", "format": 2}')
+    assert "upgrade" in refused("run", "--env", "Paper", "--agent", "sb3:p", "--out", "r")
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
+    assert "pip install '.[rl]'" in refused("train", "--out", "q")
+
+
+@pytest.mark.parametrize(
+    ("env", "agent", "gives_chances"),
+    [
+        ("Random", "paced-ros", True),
+        ("Paper", f"{ROOT}/examples/my_agent.py:MyAgent", False),
+        ("LinearBandit", "random", False),
+    ],
+)
+def test_a_collected_dataset_opens_and_matches_the_ledger(
+    cli, refused, tmp_path, monkeypatch, env, agent, gives_chances
+):
+    command = [
+        "collect",
+        "--env",
+        env,
+        "--agent",
+        agent,
+        "--seeds",
+        3,
+        "--horizon",
+        80,
+        "--dataset",
+        "mine/test-v0",
+        "--out",
+        "d",
+    ]
+    assert cli(*command)[0] == 0
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "d"))
+    dataset, runs = minari.load_dataset("mine/test-v0"), evaluate(agent, env, 3, horizon=80)
+    episodes = list(dataset.iterate_episodes())
+    np.testing.assert_allclose([each.rewards.sum() for each in episodes], runs["total_value"])
+    key, total = ("cost_1", "cost_1_violation") if env == "LinearBandit" else ("cost", "ros_violation")
+    np.testing.assert_allclose([each.infos[key].sum() for each in episodes], runs[total])
+    assert not {"regret", "shortfall"} & set(episodes[0].infos)
+    assert ("action_probability" in episodes[0].infos) == gives_chances
+    assert (episodes[0].terminations.nonzero()[0].tolist(), len(episodes[0].observations)) == ([79], 81)
+    assert isinstance(dataset.recover_environment(), gym.Env)
+    assert "already exists" in refused(*command)

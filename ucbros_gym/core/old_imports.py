@@ -1,0 +1,66 @@
+"""Makes every path in `moved_names.MOVED` import, without a file for each."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from functools import partial
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+from ucbros_gym.core.moved_names import MOVED
+
+
+def current_path(path: str) -> str:
+    """Today's "module:name" for a released one. A path that never moved comes back as it is."""
+    module, _, name = path.partition(":")
+    return MOVED.get(path, f"{MOVED.get(module, module)}:{name}")
+
+
+def _public_names(old_module: str) -> list[str]:
+    """What `from old_module import *` gives."""
+    kept = [name for name in vars(importlib.import_module(MOVED[old_module])) if not name.startswith("_")]
+    renamed = [path.partition(":")[2] for path in MOVED if path.startswith(f"{old_module}:")]
+    return kept + renamed
+
+
+def _find_attribute(module: str, name: str) -> Any:
+    """Python calls this for a name that `module` itself lacks."""
+    if f"{module}.{name}" in MOVED:
+        return importlib.import_module(f"{module}.{name}")
+    if name == "__all__" and module in MOVED:
+        return _public_names(module)
+    new_module, _, new_name = current_path(f"{module}:{name}").partition(":")
+    has_moved = (new_module, new_name) != (module, name)
+    # Names such as __path__ and __file__ describe the new module, and would mislead the import system.
+    if has_moved and not name.startswith("__"):
+        return getattr(importlib.import_module(new_module), new_name)
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+
+def keep_old_names(module: str) -> None:
+    """Let a module that still exists give the names and submodules that have left it.
+
+    Args:
+        module: its `__name__`.
+    """
+    vars(sys.modules[module])["__getattr__"] = partial(_find_attribute, module)
+
+
+class _OldModuleImporter:
+    """Answers the import of a module that has gone with an empty one, which looks each name up in its new home."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        loader: Any = self
+        return ModuleSpec(name, loader) if name in MOVED else None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Returning None asks Python for a plain module."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        module.__doc__ = f"Moved to `{MOVED[module.__name__]}`."
+        keep_old_names(module.__name__)
+
+
+# Last in line, so that a real module always wins: `ucbros_bench.play` was a module, and is now a package.
+sys.meta_path.append(_OldModuleImporter())

@@ -1,0 +1,1 @@
+"""The Gymnasium environments: what they all share, their ids, and a folder for each family."""
