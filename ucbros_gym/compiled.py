@@ -23,10 +23,13 @@ _SHARED_RULES: tuple[Any, ...] = (
     rules.context_of,
     rules.settle,
     rules.curves_shown,
+    rules.resolve_bid,
     rules.ros_cost,
     observation.head,
     lp.upper_hull,
-    lp.reach,
+    lp.write_steps,
+    lp.join_steps,
+    lp.furthest_allowed,
 )
 for _rule in _SHARED_RULES:
     register_jitable(error_model="numpy", _nrt=False)(_rule)

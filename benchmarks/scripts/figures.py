@@ -12,10 +12,12 @@ import numpy as np
 import ucbros_agents
 import ucbros_gym
 from ucbros_bench import evaluate
+from ucbros_bench.play.rounds import play_rounds
 from ucbros_bench.report.stats import exponent, per_seed, t_interval
 from ucbros_bench.report.tables import Table, percent, plus_minus
 from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_bench.studies.sweep import fit_text
+from ucbros_gym.scoring.ledger import is_broken
 
 MCPC = 19_689_072 / 1386  # campaign 2997's cost per click in its training days
 
@@ -72,7 +74,8 @@ def margin(folders: Folders) -> Iterator[Table]:
         for share in (0, 0.001, 0.005, 0.02):
             runs = evaluate(f"paced-ros:margin={share}", env, 200, horizon=10_000)
             kept = (runs["total_value"] / (runs["optimum"] * runs["horizon"])).mean()
-            rows.append([env, str(share), percent(kept), percent((runs["ros_violation"] > 0).mean())])
+            broken = is_broken(runs["ros_violation"], runs["optimum"], runs["horizon"])
+            rows.append([env, str(share), percent(kept), percent(broken.mean())])
     yield Table("The margin's trade, T = 10,000", ["market", "margin", "value / optimum", "runs that break RoS"], rows)
 
 
@@ -147,13 +150,11 @@ def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
     for start in range(0, len(clicks), 1000):
         seen, _ = env.reset(seed=0, options={"start": start})
         agent.next_episode(env.problem)
-        for row in range(start, start + env.problem.horizon):
-            seen, _, _, _, info = env.step(agent.act(seen))
-            agent.learn(env.last_feedback)
-            for key, amount in zip(
-                totals, (info["won"], info["won"] * clicks[row], info["spend"], info["value"]), strict=True
-            ):
-                totals[key] += amount
+        for row, (_, _, feedback) in enumerate(play_rounds(env, agent, seen, env.problem.horizon), start):
+            totals["wins"] += feedback.won
+            totals["clicks"] += feedback.won * clicks[row]
+            totals["spend"] += feedback.spend
+            totals["pctr"] += feedback.value
     return totals
 
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +15,39 @@ TIE_SHARES = {"win": 1.0, "lose": 0.0, "split": 0.5}
 CHUNK_CELLS = 2**18
 
 
+class Reveals(NamedTuple):
+    """What a bidder can deduce from an auction's rules. Agents use it to learn more from little feedback.
+
+    Attributes:
+        rival_bid: a winner pays the highest competing bid. So its price shows what every other bid would have done,
+            and it is best to bid what the impression is worth.
+        own_price: the price is the bid itself, so it need not be learnt.
+        lower_bids: a bid wins whenever a lower one would have. So the curves seen on its wins are a fair sample for
+            all lower bids.
+    """
+
+    rival_bid: bool = False
+    own_price: bool = False
+    lower_bids: bool = False
+
+
 class Mechanism(ABC):
     """An auction's rules. A subclass writes `curves`; the envs, the oracle and the runner follow from it.
 
     Attributes:
         slots: how many competing bids matter.
         charges_losers: whether p(b) is paid on a loss too.
+        reveals: what a bidder may deduce from these rules; by default, nothing. A subclass may change the rules, so
+            it does not inherit this.
     """
 
     slots = 1
     charges_losers = False
+    reveals = Reveals()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.reveals = vars(cls).get("reveals", Reveals())
 
     def __init__(self, reserve: float = 0.0, ties: str = "win") -> None:
         self.reserve = checks.number("reserve", reserve, 0)
@@ -93,12 +117,16 @@ class SingleSlot(Mechanism):
 class SecondPrice(SingleSlot):
     """The winner pays the highest competing bid, or the reserve if that is more."""
 
+    reveals = Reveals(rival_bid=True, lower_bids=True)
+
     def charge(self, bid: Elementwise, rival: Elementwise) -> Elementwise:
         return np.maximum(rival, self.reserve)
 
 
 class FirstPrice(SingleSlot):
     """The winner pays its bid."""
+
+    reveals = Reveals(own_price=True, lower_bids=True)
 
     def charge(self, bid: Elementwise, rival: Elementwise) -> Elementwise:
         return bid
@@ -108,10 +136,13 @@ class AllPay(FirstPrice):
     """Every bid at or above the reserve is paid, won or lost."""
 
     charges_losers = True
+    reveals = Reveals(own_price=True, lower_bids=True)
 
 
 class Position(Mechanism):
     """Generalised second price: slot k is clicked at `click_rates[k]`, and a click costs the next bid down."""
+
+    reveals = Reveals(lower_bids=True)
 
     def __init__(self, reserve: float = 0.0, ties: str = "win", click_rates: Sequence[float] = (1.0, 0.6, 0.3)) -> None:
         super().__init__(reserve, ties)
@@ -150,6 +181,11 @@ def register_mechanism(name: str, factory: Callable[..., Mechanism]) -> None:
     if name in _MECHANISMS and _MECHANISMS[name].__module__ == __name__:
         raise UsageError(f"The auction {name!r} is built in; register yours under another name.")
     _MECHANISMS[name] = factory
+
+
+def reveals_of(auction: str) -> Reveals:
+    """What the mechanism that is registered under the name `auction` reveals."""
+    return getattr(_MECHANISMS.get(auction), "reveals", Reveals())
 
 
 def is_built_in(mechanism: Mechanism) -> bool:

@@ -1,6 +1,6 @@
 """The layout and scaling of the observation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -85,6 +85,31 @@ def with_curves(table: Floats, max_bid: float, signals: int) -> Observation:
     observations[:, HEAD : HEAD + bids] = table[:, 0]
     observations[:, HEAD + bids : HEAD + 2 * bids] = table[:, 1] / max_bid
     return observations
+
+
+def scale_signals(signals: Floats, signal_scale: float) -> Observation:
+    """Signals as an observation holds them: from 0 to 1, in single precision.
+
+    Args:
+        signals: in the user's units, of any shape.
+        signal_scale: the largest that a signal can be.
+    """
+    return (signals / signal_scale).astype(np.float32)
+
+
+def show_signals(signals: Floats, signal_scale: float, observations: Observation, info: dict[str, Any]) -> None:
+    """Show the signal of the auction about to be bid on, to one env or to every copy of a vector env.
+
+    Args:
+        signals: in the user's units, of shape (size,) or (copies, size).
+        signal_scale: the largest that a signal can be.
+        observations: receives the scaled signals, as its last entries.
+        info: receives the signal unscaled, if it is a single number.
+    """
+    size = signals.shape[-1]
+    observations[..., -size:] = scale_signals(signals, signal_scale)
+    if size == 1:
+        info["signal"] = signals.item() if signals.ndim == 1 else signals[:, 0]
 
 
 def layout(terms: Terms, bids: int, signals: int, signal_scale: float) -> dict[str, Field]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from gymnasium import spaces
 
 from ucbros_gym.auction import observation
-from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT, PRICE
+from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT, PRICE, Reveals, reveals_of
 from ucbros_gym.core.arrays import Floats
 
 # Whether each kind of feedback shows the curves on a win, and on a loss.
@@ -42,6 +42,15 @@ class Problem:
     def scaled_target(self) -> float:
         """tau: the RoS target, with money in units of `max_bid` and value in units of `max_value`."""
         return self.ros_target * self.max_bid / self.max_value
+
+    @cached_property
+    def reveals(self) -> Reveals:
+        """What a bidder can deduce from the rules of this auction."""
+        return reveals_of(self.auction)
+
+    def __getstate__(self) -> dict[str, object]:
+        # The process that unpickles this may not have registered the auction, so `reveals` is looked up first.
+        return vars(self) | {"reveals": self.reveals}
 
     @cached_property
     def action_space(self) -> spaces.Space[object]:

@@ -4,8 +4,11 @@ They stay within what numba compiles, so that the single env, the vector env and
 these same lines.
 """
 
+from typing import Protocol
+
 import numpy as np
 
+from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.core.arrays import Elementwise, Floats
 
 
@@ -49,6 +52,58 @@ def settle(
 
 def curves_shown(won: bool, on_win: bool, on_loss: bool) -> bool:
     return on_win if won else on_loss
+
+
+class RoundRules(Protocol):
+    """What `resolve_bid` needs to know of an env. The compiled loops keep these in their own named tuples."""
+
+    @property
+    def bids(self) -> Floats:
+        """The bid grid."""
+
+    @property
+    def hard_budget(self) -> bool:
+        """Whether a bid is lowered to what the budget left covers."""
+
+    @property
+    def shown_on_win(self) -> bool:
+        """Whether a winner sees the auction's curves."""
+
+    @property
+    def shown_on_loss(self) -> bool:
+        """Whether a loser sees them."""
+
+
+def resolve_bid(
+    rules: RoundRules,
+    action: int,
+    total_spend: float,
+    budget: float,
+    curves: Floats,
+    luck: float,
+    value: float,
+    charges_losers: bool,
+) -> tuple[int, bool, float, float, bool]:
+    """One round, in order: the hard budget may lower the bid, the auction is settled, and its curves may be shown.
+
+    Args:
+        rules: the env's rules.
+        action: the index of the bid that the agent chose.
+        total_spend: what the bidder has spent before this round.
+        budget: the whole episode's budget.
+        curves: this auction's curves, of shape (3, bids).
+        luck: a uniform draw from [0, 1), which settles a fractional chance to win.
+        value: what the impression is worth, if it is won.
+        charges_losers: whether a bid that loses is paid too.
+
+    Returns:
+        The index of the bid really placed, whether it won, its spend, the value that it earned, and whether the
+        bidder sees the curves.
+    """
+    if rules.hard_budget:
+        action = affordable(rules.bids, action, total_spend, budget)
+    won, spend, earned = settle(curves[ALLOCATION, action], curves[PRICE, action], luck, value, charges_losers)
+    return action, won, spend, earned, curves_shown(won, rules.shown_on_win, rules.shown_on_loss)
 
 
 def ros_cost(ros_target: Elementwise, spend: Elementwise, value: Elementwise) -> Elementwise:

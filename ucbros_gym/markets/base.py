@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ucbros_gym.auction.observation import scale_signals
 from ucbros_gym.auction.rules import context_of
 from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.core.seeding import Streams
@@ -62,7 +63,7 @@ class Market(ABC):
         """The signals as the observation shows them."""
         if self.signals is None:
             return np.empty((len(kinds), 0), np.float32)
-        return (self.signals[kinds] / self.signal_scale).astype(np.float32)
+        return scale_signals(self.signals[kinds], self.signal_scale)
 
 
 class Sampler:

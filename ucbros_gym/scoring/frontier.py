@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucbros_gym.core.arrays import Floats
+from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.scoring import lp
 
 
@@ -16,6 +16,15 @@ class Plan(NamedTuple):
     weights: Floats
 
 
+def _hull(cost: Floats, value: Floats) -> tuple[Ints, Floats, Floats]:
+    """The bid, the cost and the value at each vertex of one group's hull."""
+    by_cost = np.argsort(cost, kind="stable")
+    vertices = np.empty(len(cost), np.int64)
+    hull_cost, hull_value = np.empty((2, len(cost)))
+    size = lp.upper_hull(cost[by_cost], value[by_cost], vertices, hull_cost, hull_value)
+    return by_cost[vertices[:size]], hull_cost[:size], hull_value[:size]
+
+
 class Frontier:
     """Each group's hull, with all their steps merged from the steepest down.
 
@@ -25,25 +34,25 @@ class Frontier:
     def __init__(self, cost: Floats, value: Floats) -> None:
         self._shape = cost.shape
         self._hulls = []
-        runs, rises = [], []
         start = np.zeros(2)
+        steps_by_group = []
         for group_cost, group_value in zip(cost, value, strict=True):
-            order = np.argsort(group_cost, kind="stable")
-            bid, (hull_cost, hull_value) = np.empty(len(order), np.int64), np.empty((2, len(order)))
-            size = lp.upper_hull(group_cost[order], group_value[order], bid, hull_cost, hull_value)
-            self._hulls.append(order[bid[:size]])
-            runs.append(np.diff(hull_cost[:size]))
-            rises.append(np.diff(hull_value[:size]))
+            bids, hull_cost, hull_value = _hull(group_cost, group_value)
+            self._hulls.append(bids)
             start += hull_cost[0], hull_value[0]
-        # The running maximum keeps a group's collinear steps in order despite rounding.
-        dearness = [np.maximum.accumulate(run / rise) for run, rise in zip(runs, rises, strict=True)]
-        steps = np.argsort(np.concatenate(dearness), kind="stable")
-        self._step_group = np.repeat(np.arange(len(runs)), [len(run) for run in runs])[steps]
-        self.cost = np.cumsum(np.append(start[0], np.concatenate(runs)[steps]))
-        self.value = np.cumsum(np.append(start[1], np.concatenate(rises)[steps]))
+            runs, rises, dearness = np.empty((3, len(bids) - 1))
+            lp.write_steps(hull_cost, hull_value, 1.0, runs, rises, dearness)
+            steps_by_group.append([runs, rises, dearness])
+        runs, rises, dearness = np.concatenate(steps_by_group, axis=1)
+        order = np.argsort(dearness, kind="stable")
+        step_counts = [len(bids) - 1 for bids in self._hulls]
+        self._step_group = np.repeat(np.arange(len(self._hulls)), step_counts)[order]
+        self.cost = np.full(len(order) + 1, start[0])
+        self.value = np.full(len(order) + 1, start[1])
+        lp.join_steps(order, runs, rises, self.cost, self.value)
 
     def solve(self, budget: float, target: float) -> Plan:
-        vertex, share = lp.reach(self.cost, self.value, len(self.cost), budget, target, 0.0, 0)
+        vertex, share = lp.furthest_allowed(self.cost, self.value, budget, target)
         weights = np.zeros(self._shape)
         value = spend = 0.0
         for stop, weight in ((vertex, 1 - share), (vertex + 1, share)):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ucbros_gym.core.arrays import Elementwise
+from ucbros_gym.scoring.lp import TOLERANCE
 
 
 class Constraint(NamedTuple):
@@ -44,16 +45,34 @@ class Ledger(NamedTuple):
         """The totals, the signed regret and violations, and the shortfall after `rounds` rounds."""
         scores = {f"total_{key}": total for key, total in totals.items()}
         scores["regret"] = regret = self.regret(rounds, totals["value"])
-        shortfall = _positive_part(regret) / self.value_scale
+        shortfall = scaled_excess(regret, self.value_scale)
         for constraint in self.constraints:
             scores[f"{constraint.name}_violation"] = violation = constraint.violation(rounds, totals)
-            shortfall = shortfall + _positive_part(violation) / constraint.scale
+            shortfall = shortfall + scaled_excess(violation, constraint.scale)
         scores["shortfall"] = shortfall / (rounds + (rounds == 0))
         return scores
 
 
-def _positive_part(amount: Elementwise) -> Elementwise:
-    return (amount + abs(amount)) / 2
+def scaled_excess(amount: Elementwise, scale: Elementwise) -> Elementwise:
+    """What a regret or a violation adds to the shortfall, before that is divided by the number of rounds.
+
+    Args:
+        amount: the signed regret or violation. Only its positive part counts.
+        scale: the amount per round that counts as 100%.
+    """
+    # This form of max(amount, 0) takes an array, and leaves a Python float a Python float.
+    return (amount + abs(amount)) / 2 / scale
+
+
+def is_broken(violation: Elementwise, scale: Elementwise, rounds: Elementwise) -> Elementwise:
+    """Whether a constraint is violated by more than rounding.
+
+    Args:
+        violation: its signed violation.
+        scale: its scale, as in `Constraint`.
+        rounds: the number of rounds that the violation is over.
+    """
+    return scaled_excess(violation, scale) / rounds > TOLERANCE
 
 
 def value_scale(optimum: float, max_value: float) -> float:

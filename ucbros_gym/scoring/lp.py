@@ -39,29 +39,84 @@ def upper_hull(cost: Floats, value: Floats, bid: Ints, hull_cost: Floats, hull_v
     return top + 1
 
 
-def reach(
-    cost: Floats, value: Floats, size: int, budget: float, target: float, surplus: float, trusted: int
-) -> tuple[int, float]:
-    """How far up a hull the constraints allow: a vertex, and the share of the step after it.
+def write_steps(
+    hull_cost: Floats, hull_value: Floats, weight: float, runs: Floats, rises: Floats, dearness: Floats
+) -> None:
+    """Describe each step from one vertex of a hull to the next, so that several hulls can be merged.
 
-    Steps that pay for themselves, and all up to the vertex `trusted`, are never refused for RoS.
+    Sorting the steps of all hulls by dearness, and passing that order to `join_steps`, gives their joint frontier.
+
+    Args:
+        hull_cost: the cost at each vertex.
+        hull_value: the value at each vertex.
+        weight: the share of all auctions that this hull stands for.
+        runs: receives each step's extra cost, times `weight`.
+        rises: receives each step's extra value, times `weight`.
+        dearness: receives each step's cost per unit of value.
     """
-    low, high = 0, size
-    share = 0.0
-    while high - low > 1:
-        end = (low + high) // 2
-        run = cost[end] - cost[end - 1]
-        loss = target * run - (value[end] - value[end - 1])
-        over_budget = cost[end] - budget
-        over_ros = target * cost[end] - value[end] + surplus
-        rounding = TOLERANCE * value[end]
-        refused = 0.0
-        if over_budget > TOLERANCE * cost[end]:
-            refused = over_budget / run if over_budget < run else 1.0
-        if end > trusted and loss > 0 and over_ros > rounding:
-            refused = max(refused, over_ros / loss if over_ros < loss - rounding else 1.0)
-        if refused > 0:
-            high, share = end, 1.0 - refused
+    dearest = 0.0
+    for step in range(len(hull_cost) - 1):
+        run = hull_cost[step + 1] - hull_cost[step]
+        rise = hull_value[step + 1] - hull_value[step]
+        # Steps that lie on one line differ only by rounding. Making each dearer than the last keeps them in order.
+        dearest = max(dearest * (1 + 1e-12), run / rise)
+        runs[step] = weight * run
+        rises[step] = weight * rise
+        dearness[step] = dearest
+
+
+def join_steps(order: Ints, runs: Floats, rises: Floats, cost: Floats, value: Floats) -> None:
+    """Lay steps end to end, to make a frontier.
+
+    Args:
+        order: the steps' indices, from the cheapest per unit of value to the dearest.
+        runs: each step's extra cost.
+        rises: each step's extra value.
+        cost: holds the cost of the frontier's first vertex, and receives that of the others.
+        value: the same for value.
+    """
+    for vertex in range(len(order)):
+        cost[vertex + 1] = cost[vertex] + runs[order[vertex]]
+        value[vertex + 1] = value[vertex] + rises[order[vertex]]
+
+
+def furthest_allowed(
+    cost: Floats, value: Floats, budget: float, target: float, surplus: float = 0.0, trusted_vertex: int = 0
+) -> tuple[int, float]:
+    """Find how far up a hull both constraints allow a bidder to go, by bisection over its steps.
+
+    Args:
+        cost: the spend per round at each vertex.
+        value: the value per round at each vertex.
+        budget: the most that may be spent per round.
+        target: the RoS target.
+        surplus: by how much the value per round must exceed `target` times the spend. A bidder that is behind on
+            RoS asks for a surplus to catch up.
+        trusted_vertex: steps up to this vertex are never refused for RoS. Neither is a step that pays for itself.
+
+    Returns:
+        The last vertex that is allowed, and the share of the step after it that is allowed too.
+    """
+    allowed_vertex = 0
+    refused_vertex = len(cost)
+    allowed_share = 0.0
+    while refused_vertex - allowed_vertex > 1:
+        vertex = (allowed_vertex + refused_vertex) // 2
+        step_cost = cost[vertex] - cost[vertex - 1]
+        step_loss = target * step_cost - (value[vertex] - value[vertex - 1])
+        over_budget = cost[vertex] - budget
+        short_of_ros = target * cost[vertex] - value[vertex] + surplus
+        rounding = TOLERANCE * value[vertex]
+        # The share of the step up to this vertex that must be given up to meet both constraints.
+        refused_share = 0.0
+        if over_budget > TOLERANCE * cost[vertex]:
+            refused_share = over_budget / step_cost if over_budget < step_cost else 1.0
+        if vertex > trusted_vertex and step_loss > 0 and short_of_ros > rounding:
+            refused_for_ros = short_of_ros / step_loss if short_of_ros < step_loss - rounding else 1.0
+            refused_share = max(refused_share, refused_for_ros)
+        if refused_share > 0:
+            refused_vertex = vertex
+            allowed_share = 1.0 - refused_share
         else:
-            low = end
-    return low, share
+            allowed_vertex = vertex
+    return allowed_vertex, allowed_share

@@ -86,7 +86,7 @@ class DualPacing(CompiledBidder):
         self.budget_step = checks.positive("budget_step", budget_step)
 
     def _initial_state(self, problem: Problem) -> State:
-        truthful = problem.auction == "second_price"
+        truthful = problem.reveals.rival_bid
         if not truthful:
             self._require_full_feedback(problem)
         now = records(log_ros=0.0, log_budget=0.0, rounds=0.0, ros_squares=1e-30, budget_squares=1e-30)

@@ -11,7 +11,7 @@ from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Elementwise, Floats, Ints, Observation
-from ucbros_gym.scoring.lp import reach, upper_hull
+from ucbros_gym.scoring.lp import furthest_allowed, upper_hull
 
 
 class State(NamedTuple):
@@ -51,7 +51,9 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
         state.cost[bid] = max(0.0, state.payment_sum[bid] * per_round_and_money - width)
         state.value[bid] = value_bound * min(1.0, state.allocation_sum[bid] * per_round + width)
     size = upper_hull(state.cost, state.value, state.hull_bid, state.hull_cost, state.hull_value)
-    vertex, share = reach(state.hull_cost, state.hull_value, size, account["rate"], account["target"], 0.0, 0)
+    vertex, share = furthest_allowed(
+        state.hull_cost[:size], state.hull_value[:size], account["rate"], account["target"]
+    )
     return mix(state.hull_bid[vertex], state.hull_bid[min(vertex + 1, size - 1)], share, uniform)
 
 

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.auction.problem import Problem
-from ucbros_gym.auction.rules import affordable, curves_shown, settle
+from ucbros_gym.auction.rules import resolve_bid
 from ucbros_gym.compiled import inlined_kernel, kernel
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
 
@@ -113,17 +112,17 @@ def play_auctions(
 ) -> None:
     for index in range(len(block.rows)):
         action, _ = act(state, account, block.uniforms[index], block.signals[index])
-        if block.hard_budget:
-            action = affordable(block.bids, action, account["spend"], account["budget"])
         curves = block.table[block.rows[index]]
-        won, spend, value = settle(
-            curves[ALLOCATION, action],
-            curves[PRICE, action],
+        action, won, spend, value, seen = resolve_bid(
+            block,
+            action,
+            account["spend"],
+            account["budget"],
+            curves,
             block.luck[index],
             block.values[index],
             block.charges_losers,
         )
-        seen = curves_shown(won, block.shown_on_win, block.shown_on_loss)
         learn(
             state,
             account,

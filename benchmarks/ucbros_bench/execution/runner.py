@@ -10,6 +10,7 @@ from ucbros_bench.core.options import describe
 from ucbros_bench.core.progress import progress
 from ucbros_bench.execution import backends
 from ucbros_bench.execution.work import Task
+from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.user_code import check_compatible
@@ -56,8 +57,11 @@ def check_matches(matches: Sequence[Match]) -> Results:
         arguments = {name: each for name, each in setting.arguments.items() if name != "log" or isinstance(each, str)}
         _claim(planned.settings, setting.label, entry | {"arguments": describe(arguments), "facts": setting.facts})
         for entrant in entrants:
-            built_in = entrant.target if entrant.kind == "built-in" else None
-            entry = {"identity": entrant.identity, "built_in": built_in, "options": describe(entrant.options)}
+            entry = {
+                "identity": entrant.identity,
+                "built_in": entrant.built_in_name,
+                "options": describe(entrant.options),
+            }
             _claim(planned.agents, entrant.label, entry)
             check_compatible([setting.code, entrant.code])
             entrant.check_fits(setting.env.problem, agent_rng(0))
@@ -76,17 +80,27 @@ def _size(setting: Setting) -> int:
     return setting.episodes * problem.horizon * bids
 
 
+def _plays_in_this_process(entrant: Entrant, resources: Resources, is_small_job: bool) -> bool:
+    # Only a process of its own can be stopped at a time limit, and a user's file may crash or hang.
+    if resources.timeout is not None or entrant.code is not None:
+        return False
+    if resources.jobs is None:
+        return entrant.is_live or is_small_job
+    return resources.jobs == 1
+
+
 def _finished(tasks: Sequence[Task], resources: Resources) -> backends.Finished:
     if resources.scheduler is not None:
         yield from backends.on_cluster(tasks, resources.scheduler, resources.timeout)
         return
-    size = sum(_size(task.setting) for task in tasks)
-    # Code from a file always gets a process of its own, where it may crash or hang.
-    kept_here = set()
-    if resources.timeout is None and resources.jobs in (None, 1):
-        kept_here = {"object", "built-in", "sb3"} if resources.jobs == 1 or size < _SMALL_JOB else {"object"}
-    yield from backends.in_process([task for task in tasks if task.entrant.kind in kept_here])
-    if sent := [task for task in tasks if task.entrant.kind not in kept_here]:
+    is_small_job = sum(_size(task.setting) for task in tasks) < _SMALL_JOB
+    kept: list[Task] = []
+    sent: list[Task] = []
+    for task in tasks:
+        destination = kept if _plays_in_this_process(task.entrant, resources, is_small_job) else sent
+        destination.append(task)
+    yield from backends.in_process(kept)
+    if sent:
         yield from backends.in_workers(sent, resources.local_jobs(), resources.timeout)
 
 

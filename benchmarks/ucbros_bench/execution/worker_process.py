@@ -39,10 +39,9 @@ def _unpack(parcel: Parcel) -> Any:
 
 def _warm_up(env: Any, entrant: Entrant) -> None:
     """Load a saved model, or compile a built-in's kernels by playing two rounds."""
-    if entrant.kind == "sb3":
-        entrant.build()
-    else:
-        agent = ucbros_agents.make(entrant.target)  # its options may not suit the small env
+    entrant.preload()
+    if entrant.built_in_name is not None:
+        agent = ucbros_agents.make(entrant.built_in_name)  # its options may not suit the small env
         small = AuctionEnv(scenario="ucbros_gym.envs.auction.replay:Replay", signal="pctr", horizon=2)
         play_run(small if isinstance(env, AuctionEnv) else LinearBanditEnv(horizon=2), agent, 0)
 
@@ -61,7 +60,7 @@ class _Desk:
         try:
             self._setting = self._setting or _unpack(self._parcel)
             self._entrant, self._error = _unpack(entrant), None
-            if warm_up and self._entrant.kind in ("built-in", "sb3"):
+            if warm_up:
                 _warm_up(self._setting[0], self._entrant)
         except Exception as error:
             self._error = error

@@ -1,11 +1,15 @@
-"""Agents as users name them: what to call each, how to tell it from any other, and how to build it."""
+"""Entrants: agents as users name them. An entrant knows its label and its identity, and builds a new agent for a run.
+
+Each kind is a subclass of `Entrant`, and `make_entrant` picks the kind.
+"""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,61 +17,140 @@ import ucbros_agents
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe, parse_list
 from ucbros_bench.plan.adapters import as_policy, check_shape, is_sb3_model
+from ucbros_bench.plan.saved_policy import load_policy, policy_files
 from ucbros_bench.plan.user_code import UserCode
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 
 ENTRY_POINT_GROUP = "ucbros.agents"
+_SAVED_POLICY_PREFIX = "sb3:"
 
 
-@dataclass(frozen=True)
-class Entrant:
-    """`target` is a built-in's name, a name in `code`, a saved policy's files, or a live object."""
+@dataclass(frozen=True, kw_only=True)
+class Entrant(ABC):
+    """An agent that has been entered in a benchmark.
+
+    Attributes:
+        label: its name in the tables.
+        identity: a fingerprint of everything that decides how it plays. Stored runs are found by it.
+        options: the arguments of its constructor.
+        code: the user's code that defines it, which must be loaded wherever it plays.
+    """
 
     label: str
     identity: str
-    kind: Literal["built-in", "code", "sb3", "object"]
-    target: Any
     options: Mapping[str, Any] = field(default_factory=dict)
     code: UserCode | None = None
 
+    # Whether it lives in the caller's process, and so plays there unless the caller asks for workers.
+    is_live: ClassVar[bool] = False
+
+    @property
+    def built_in_name(self) -> str | None:
+        """Its name in the catalogue, if it is a built-in agent."""
+        return None
+
     @property
     def predicts_in_batches(self) -> bool:
-        return self.kind == "sb3" or (self.kind == "object" and is_sb3_model(self.target))
+        """Whether `build` gives a `Predictor` that can act for many seeds in one call."""
+        return False
 
+    @abstractmethod
     def build(self) -> Any:
-        if self.kind == "built-in":
-            return ucbros_agents.make(self.target, **self.options)
-        if self.kind == "sb3":
-            from ucbros_bench.plan.saved_policy import load_policy
+        """A `Policy` to play one run with."""
 
-            return load_policy(self.target)
-        return as_policy(self.target if self.code is None else self.code.attribute(self.target), self.options)
+    def preload(self) -> None:  # noqa: B027
+        """Do any slow loading now, so that it does not count against a run's time limit."""
 
     def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
-        """Raise for a bad option, a missing method, or one of our own agents on a problem that it cannot play."""
-        if self.kind in ("built-in", "sb3") or self.predicts_in_batches:
-            self.build().reset(problem, rng)
-            return
+        """Raise `UsageError` for what can be seen to be wrong before any run.
+
+        Args:
+            problem: the problem that the agent is to play.
+            rng: a generator to reset the agent with.
+        """
+        self.build().reset(problem, rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltInEntrant(Entrant):
+    """An agent from the catalogue, by its `name` there."""
+
+    name: str
+
+    @property
+    def built_in_name(self) -> str:
+        return self.name
+
+    def build(self) -> Any:
+        return ucbros_agents.make(self.name, **self.options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedPolicyEntrant(Entrant):
+    """A trained model. `files` holds the contents of its files, so that it can travel to any worker."""
+
+    files: Mapping[str, bytes]
+
+    @property
+    def predicts_in_batches(self) -> bool:
+        return True
+
+    def build(self) -> Any:
+        return load_policy(self.files)
+
+    def preload(self) -> None:
+        self.build()
+
+
+@dataclass(frozen=True, kw_only=True)
+class CodeEntrant(Entrant):
+    """The class, function or object called `attribute` in a user's file or module."""
+
+    code: UserCode
+    attribute: str
+
+    def build(self) -> Any:
+        return as_policy(self.code.attribute(self.attribute), self.options)
+
+    def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
         # A user's class is not instantiated here: its faults belong to its runs.
-        target = self.target if self.code is None else self.code.attribute(self.target)
-        check_shape(target, self.options)
+        check_shape(self.code.attribute(self.attribute), self.options)
 
 
-def _from_text(text: str, given: Mapping[str, Any], label: str | None) -> Entrant:
-    if text.startswith("sb3:"):
-        from ucbros_bench.plan.saved_policy import policy_files
+@dataclass(frozen=True, kw_only=True)
+class LiveEntrant(Entrant):
+    """A class, function or object that was passed to `evaluate`."""
 
-        for name in given:
-            checks.choice("sb3 option", name, [])
-        paths = policy_files(Path(text[4:]).expanduser())
-        files = {role: path.read_bytes() for role, path in paths.items()}
-        return Entrant(label or text, fingerprint("sb3", file_digest(*paths.values())), "sb3", files)
-    split = re.fullmatch(r"(.*?):(\w+=.*)", text, re.DOTALL)
-    name, options = (split[1], parse_list(split[2]) | dict(given)) if split else (text, dict(given))
-    label = label or ":".join([name, ",".join(describe(options))]).rstrip(":")
-    if name in ucbros_agents.names():
-        return Entrant(label, fingerprint(name, options), "built-in", name, options)
+    agent: Any
+
+    is_live = True
+
+    @property
+    def predicts_in_batches(self) -> bool:
+        return is_sb3_model(self.agent)
+
+    def build(self) -> Any:
+        return as_policy(self.agent, self.options)
+
+    def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
+        if self.predicts_in_batches:
+            super().check_fits(problem, rng)
+        else:
+            check_shape(self.agent, self.options)
+
+
+def _saved_policy_entrant(spec: str, options: Mapping[str, Any], label: str) -> Entrant:
+    for name in options:
+        raise checks.unknown("sb3 option", name, known=[])
+    paths = policy_files(Path(spec.removeprefix(_SAVED_POLICY_PREFIX)).expanduser())
+    files = {role: path.read_bytes() for role, path in paths.items()}
+    identity = fingerprint("sb3", file_digest(*paths.values()))
+    return SavedPolicyEntrant(label=label, identity=identity, files=files)
+
+
+def _code_entrant(name: str, options: Mapping[str, Any], label: str) -> Entrant:
+    """From `FILE.py:CLASS`, `MODULE:CLASS`, or the name of an installed plug-in."""
     plugins = {plugin.name: plugin.value for plugin in entry_points(group=ENTRY_POINT_GROUP)}
     where, _, attribute = plugins.get(name, name).rpartition(":")
     if name.endswith(".py"):
@@ -77,14 +160,35 @@ def _from_text(text: str, given: Mapping[str, Any], label: str | None) -> Entran
     if where in ucbros_agents.names():
         raise UsageError(f"The options of {where} must be name=value, as in paced-ros:margin=0.02.")
     code = UserCode.find(where)
-    code.attribute(attribute)
-    # The folder counts too: equal code in two folders may read different files beside it.
-    return Entrant(label, fingerprint(code.root, code.digest, attribute, options), "code", attribute, options, code)
+    code.attribute(attribute)  # raises if the code does not import, or lacks this name
+    identity = fingerprint(*code.identity, attribute, options)
+    return CodeEntrant(label=label, identity=identity, options=options, code=code, attribute=attribute)
+
+
+def _split_options(spec: str) -> tuple[str, dict[str, Any]]:
+    """`paced-ros:margin=0.02` as the agent's name and its options."""
+    parts = re.fullmatch(r"(?P<name>.*?):(?P<options>\w+=.*)", spec, re.DOTALL)
+    return (spec, {}) if parts is None else (parts["name"], parse_list(parts["options"]))
 
 
 def make_entrant(agent: Any, options: Mapping[str, Any] | None = None, label: str | None = None) -> Entrant:
-    """From a spec such as `paced-ros:margin=0.02` or `my_file.py:MyAgent`, or from a live object."""
-    if isinstance(agent, str):
-        return _from_text(agent, options or {}, label)
-    name = getattr(agent, "__name__", None) or type(agent).__name__
-    return Entrant(label or str(name), fingerprint(unrepeatable()), "object", agent, options or {})
+    """The entrant for an agent, however it was named.
+
+    Args:
+        agent: a spec such as `paced-ros:margin=0.02` or `my_file.py:MyAgent`, or a live object.
+        options: arguments for its constructor. They override those in the spec.
+        label: its name in the tables. By default that is the spec, or the object's own name.
+    """
+    options = dict(options or {})
+    if not isinstance(agent, str):
+        own_name = getattr(agent, "__name__", None) or type(agent).__name__
+        identity = fingerprint(unrepeatable())
+        return LiveEntrant(label=label or str(own_name), identity=identity, options=options, agent=agent)
+    if agent.startswith(_SAVED_POLICY_PREFIX):
+        return _saved_policy_entrant(agent, options, label or agent)
+    name, spec_options = _split_options(agent)
+    options = spec_options | options
+    label = label or (f"{name}:{','.join(describe(options))}" if options else name)
+    if name in ucbros_agents.names():
+        return BuiltInEntrant(label=label, identity=fingerprint(name, options), options=options, name=name)
+    return _code_entrant(name, options, label)

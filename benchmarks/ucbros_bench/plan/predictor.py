@@ -30,7 +30,7 @@ class Predictor:
     def __init__(self, model: Any, estimates: bool = False, normaliser: Normaliser | None = None) -> None:
         self._model, self._estimates, self._normaliser = model, estimates, normaliser
 
-    def start(self, problem: Any, copies: int) -> None:
+    def reset_batch(self, problem: Any, copies: int) -> None:
         self._estimator = Estimator(problem, copies) if self._estimates and isinstance(problem, Problem) else None
         width = max(field.slice.stop for field in problem.observation_layout.values())
         if self._estimator is not None:
@@ -46,7 +46,7 @@ class Predictor:
             )
         self._begun, self._memory = False, None
 
-    def actions(self, seen: Observation, batch: bool) -> Any:
+    def _actions(self, seen: Observation, batch: bool) -> Any:
         if self._estimator is not None:
             if self._begun:
                 self._estimator.update(seen)
@@ -61,10 +61,11 @@ class Predictor:
         return actions if self._bids is None else nearest_index(actions, self._bids)
 
     def reset(self, problem: Any, rng: np.random.Generator) -> None:
-        self.start(problem, 1)
+        self.reset_batch(problem, 1)
 
     def act(self, observation: Observation) -> Any:
-        return self.actions(observation[None], batch=False)
+        is_batch = observation.ndim == 2
+        return self._actions(observation if is_batch else observation[None], is_batch)
 
     def learn(self, feedback: Any) -> None:
         pass

@@ -95,6 +95,6 @@ def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, lab
             {"weights": env.instance.weights, "noise": env.problem.noise, "horizon": env.problem.horizon},
             {},
         )
-    identity = fingerprint(env_id, deciding, episodes, code and code.digest)
+    identity = fingerprint(env_id, deciding, episodes, code and code.identity)
     label = label or _label(env_id, arguments, episodes, str(deciding.get("log")))
     return Setting(label, identity, env_id, dict(arguments), env, episodes, facts, code)

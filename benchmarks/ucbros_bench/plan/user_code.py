@@ -96,6 +96,14 @@ class UserCode:
     def digest(self) -> str:
         return hashlib.sha256(repr(sorted(self.files.items())).encode()).hexdigest()
 
+    @property
+    def identity(self) -> tuple[str, str]:
+        """What tells this code from any other, be it an agent's or an env's.
+
+        The folder counts as well as the contents: equal code in two folders may read different files beside it.
+        """
+        return self.root, self.digest
+
     def shared_files(self, other: "UserCode") -> set[str]:
         """Names that stand for different files here and in `other`. One process cannot import both."""
         common = set(self.files) & set(other.files)

@@ -1,15 +1,17 @@
 """Playing many seeds at once with a predictor, so that its model is called once a round for all of them."""
 
 import copy
+import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ucbros_bench.plan.predictor import Predictor
 from ucbros_bench.plan.settings import ScoredEnv
-from ucbros_bench.play.play import play_run
+from ucbros_bench.play.play import play_run, step_through
 from ucbros_bench.play.tally import AuctionTally, Episode
+from ucbros_gym.auction.problem import Feedback
+from ucbros_gym.core.arrays import Ints, Observation
 from ucbros_gym.envs.auction.env import AuctionEnv
 
 _FLUSH_ROUNDS = 1024
@@ -28,20 +30,35 @@ def play_runs(env: ScoredEnv, predictor: Predictor, seeds: Sequence[int], episod
     return [list(run) for run in zip(*played, strict=True)]
 
 
+class _SideBySide:
+    """Several envs that step as one."""
+
+    def __init__(self, envs: Sequence[AuctionEnv]) -> None:
+        self._envs = envs
+
+    def step(self, actions: Ints) -> tuple[Observation]:
+        observations = [env.step(action)[0] for env, action in zip(self._envs, actions.tolist(), strict=True)]
+        return (np.array(observations),)
+
+    @property
+    def last_feedback(self) -> list[Feedback | None]:
+        return [env.last_feedback for env in self._envs]
+
+
 def _play_episode(
     envs: Sequence[AuctionEnv], predictor: Predictor, seeds: Sequence[int | None], episode: int
 ) -> list[Episode]:
-    seen = [env.reset(seed=seed, options={"episode": episode})[0] for env, seed in zip(envs, seeds, strict=True)]
+    options = {"episode": episode}
+    observations = np.array([env.reset(seed=seed, options=options)[0] for env, seed in zip(envs, seeds, strict=True)])
     tallies = [AuctionTally(env.campaign) for env in envs]
-    predictor.start(envs[0].problem, len(envs))
-    while tallies[0].rounds < envs[0].problem.horizon:
+    problem = envs[0].problem
+    predictor.reset_batch(problem, len(envs))
+    while tallies[0].rounds < problem.horizon:
         kinds = [env.upcoming_kinds() for env in envs]
         count = min(_FLUSH_ROUNDS, *map(len, kinds))
-        histories: list[list[Any]] = [[] for _ in envs]
-        for _ in range(count):
-            for index, action in enumerate(predictor.actions(np.array(seen), batch=True).tolist()):
-                seen[index] = envs[index].step(action)[0]
-                histories[index].extend(envs[index].last_feedback or ())
-        for tally, own_kinds, history in zip(tallies, kinds, histories, strict=True):
-            tally.add_feedback(own_kinds[:count], history)
+        # This history goes round by round, and within a round it has each env's feedback in turn.
+        observations, history = step_through(_SideBySide(envs), predictor, observations, count)
+        for index, tally in enumerate(tallies):
+            own_fields = list(itertools.chain.from_iterable(history[index :: len(envs)]))
+            tally.add_feedback(kinds[index][:count], own_fields)
     return [tally.result() for tally in tallies]

@@ -10,6 +10,7 @@ from ucbros_agents import agent_rng
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import ScoredEnv
 from ucbros_bench.play.play import start_episode
+from ucbros_bench.play.rounds import play_rounds
 from ucbros_gym.core.checks import UsageError
 
 
@@ -24,19 +25,33 @@ class _BadActionError(Exception):
     pass
 
 
-def _actions(env: ScoredEnv, agent: Any, seed: int) -> list[Any]:
-    seen, _ = env.reset(seed=seed)
-    start_episode(agent, env.problem, env.oracle, agent_rng(seed), 0)
-    actions = []
-    for number in range(1, env.problem.horizon + 1):
-        action = agent.act(seen)
+class _WatchedEnv:
+    """An env that tells its refusal of an action from any error that the agent itself raises."""
+
+    def __init__(self, env: ScoredEnv) -> None:
+        self._env = env
+        self.actions: list[Any] = []
+
+    def step(self, action: Any) -> tuple[Any, ...]:
         try:
-            seen = env.step(action)[0]
+            stepped = self._env.step(action)
         except UsageError as error:
-            raise _BadActionError(f"In round {number}: {error}") from None
-        actions.append(np.asarray(action).tolist())
-        agent.learn(env.last_feedback)
-    return actions
+            raise _BadActionError(f"In round {len(self.actions) + 1}: {error}") from None
+        self.actions.append(np.asarray(action).tolist())
+        return stepped
+
+    @property
+    def last_feedback(self) -> Any:
+        return self._env.last_feedback
+
+
+def _actions(env: ScoredEnv, agent: Any, seed: int) -> list[Any]:
+    observation, _ = env.reset(seed=seed)
+    start_episode(agent, env.problem, env.oracle, agent_rng(seed), episode=0)
+    watched = _WatchedEnv(env)
+    for _ in play_rounds(watched, agent, observation, env.problem.horizon):
+        pass
+    return watched.actions
 
 
 def _first_difference(first: list[Any], second: list[Any]) -> int | None:
@@ -68,5 +83,6 @@ def check_agent(entrant: Entrant, env: ScoredEnv) -> Iterator[Finding]:
         yield Finding(check, str(error))
     except (Exception, SystemExit) as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
-        place = "" if frame.filename == __file__ else f" in {frame.name}(), at line {frame.lineno} of {frame.filename}"
+        in_our_loop = frame.filename in (__file__, play_rounds.__code__.co_filename)
+        place = "" if in_our_loop else f" in {frame.name}(), at line {frame.lineno} of {frame.filename}"
         yield Finding(check, f"It raised {type(error).__name__}{place}: {error}")

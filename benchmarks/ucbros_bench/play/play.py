@@ -8,6 +8,7 @@ import numpy as np
 
 from ucbros_agents import agent_rng
 from ucbros_bench.plan.settings import ScoredEnv
+from ucbros_bench.play.rounds import play_rounds
 from ucbros_bench.play.tally import AuctionTally, Episode, LinearTally
 from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.seeding import Streams
@@ -33,19 +34,15 @@ def start_episode(agent: Any, problem: Any, oracle: Any, rng: np.random.Generato
         agent.set_oracle(oracle)
 
 
-def _step_through(env: ScoredEnv, agent: Any, seen: Observation, rounds: int) -> tuple[Observation, list[Any]]:
+def step_through(env: Any, agent: Any, seen: Observation, rounds: int) -> tuple[Observation, list[Any]]:
     """The plain loop. Returns the last observation, and the fields of each round's feedback in one flat list.
 
     Keeping the tuples instead would keep the garbage collector busy for a tenth of the time.
     """
-    act, step, learn = agent.act, env.step, agent.learn
     history: list[Any] = []
-    for _ in range(rounds):
-        seen = step(act(seen))[0]
-        feedback: Any = env.last_feedback
+    for _, stepped, feedback in play_rounds(env, agent, seen, rounds):  # noqa: B007
         history += feedback
-        learn(feedback)
-    return seen, history
+    return stepped[0], history
 
 
 def compiled_blocks(agent: Any, campaign: Campaign, streams: Streams) -> Iterator[tuple[Any, Any]]:
@@ -73,7 +70,7 @@ def _play_auctions(
     else:
         while tally.rounds < campaign.problem.horizon:
             kinds = env.upcoming_kinds()
-            seen, history = _step_through(env, agent, seen, len(kinds))
+            seen, history = step_through(env, agent, seen, len(kinds))
             tally.add_feedback(kinds, history)
     return tally.result()
 
@@ -88,7 +85,7 @@ def _play_linear(
             block = agent.play_block(env.instance.weights, env.instance.draw_noise(streams, rounds))
             tally.add(block.actions, block.responses)
         else:
-            seen, history = _step_through(env, agent, seen, rounds)
+            seen, history = step_through(env, agent, seen, rounds)
             actions, value, costs = history[0::3], history[1::3], history[2::3]
             tally.add(np.array(actions), np.column_stack([value, costs]))
     return tally.result()

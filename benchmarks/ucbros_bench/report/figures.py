@@ -11,6 +11,7 @@ from ucbros_bench.play.tally import Episode
 from ucbros_bench.report.plotting import Style, band, new_figure, percent_axis, short_ticks
 from ucbros_bench.report.stats import t_interval
 from ucbros_bench.report.summaries import Summary, title_of
+from ucbros_gym.scoring.ledger import scaled_excess
 
 Played = list[tuple[Style, list[Episode]]]
 _MAX_DOTS = 200
@@ -34,7 +35,7 @@ def _curve(played: Played, key: str) -> Figure:
 def _value_and_violation(episode: Episode) -> tuple[float, float]:
     """Each as the shortfall scales it."""
     scores = episode["scores"]
-    violation = sum(max(scores[f"{name}_violation"], 0) / scale for name, scale in episode["scales"].items())
+    violation = sum(scaled_excess(scores[f"{name}_violation"], scale) for name, scale in episode["scales"].items())
     return scores["total_value"] / (scores["optimum"] or np.nan) / scores["horizon"], violation / scores["horizon"]
 
 

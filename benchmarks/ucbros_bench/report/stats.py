@@ -25,6 +25,11 @@ def per_seed(rows: pd.DataFrame, column: str) -> "pd.Series[float]":
     return rows[column].astype(float).groupby(rows["seed"]).mean().dropna()
 
 
+def paired_gaps(first: "pd.Series[float]", second: "pd.Series[float]") -> "pd.Series[float]":
+    """`first` minus `second` on each seed that both have. Both are indexed by seed, as `per_seed` gives them."""
+    return (first - second).dropna()
+
+
 def t_interval(samples: "pd.Series[float] | Floats") -> Estimate:
     values = np.asarray(samples, np.float64)
     if len(values) < 2:

@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from ucbros_bench.report.stats import Estimate, bootstrap, per_seed, t_interval
+from ucbros_bench.report.stats import Estimate, bootstrap, paired_gaps, per_seed, t_interval
 from ucbros_bench.report.tables import Table, interval, number, percent, plus_minus, span
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import traceback_file
-from ucbros_gym.scoring.lp import TOLERANCE
+from ucbros_gym.scoring.ledger import is_broken
 
 _TITLES = {"ros": "RoS"}
 
@@ -85,7 +85,7 @@ class Summary:
         ranked = [(agent, runs) for agent, runs in self._by_shortfall(setting) if len(runs)]
         names, rows = self.constraints(setting), []
         for agent, runs in ranked:
-            gaps = (per_seed(runs, "shortfall") - per_seed(ranked[0][1], "shortfall")).dropna()
+            gaps = paired_gaps(per_seed(runs, "shortfall"), per_seed(ranked[0][1], "shortfall"))
             paired = (
                 ["", ""]
                 if agent == ranked[0][0] or gaps.empty
@@ -94,7 +94,7 @@ class Summary:
             episodes = self.episodes[setting, agent]
             broken = [
                 sum(
-                    each["scores"][f"{name}_violation"] > TOLERANCE * each["scales"][name] * each["scores"]["horizon"]
+                    is_broken(each["scores"][f"{name}_violation"], each["scales"][name], each["scores"]["horizon"])
                     for each in episodes
                 )
                 for name in names

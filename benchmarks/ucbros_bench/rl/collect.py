@@ -19,11 +19,28 @@ from ucbros_bench.core.progress import progress
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import ScoredEnv, Setting
 from ucbros_bench.play.play import start_episode
+from ucbros_bench.play.rounds import play_rounds
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 
 FORMAT = 1
 MAX_EPISODE_CELLS = 2**28
+
+
+class _Recorder:
+    """Passes calls on to an agent. It notes each action and its chance at once, before learning can change either."""
+
+    def __init__(self, agent: Any) -> None:
+        self._agent = agent
+        self.learn = agent.learn
+        self.actions: list[Any] = []
+        self.chances: list[float | None] = []
+
+    def act(self, observation: Any) -> Any:
+        action = self._agent.act(observation)
+        self.actions.append(np.array(action))
+        self.chances.append(self._agent.action_probability() if hasattr(self._agent, "action_probability") else None)
+        return action
 
 
 def _episode(env: ScoredEnv, agent: Any, seed: int, number: int) -> Any:
@@ -32,20 +49,19 @@ def _episode(env: ScoredEnv, agent: Any, seed: int, number: int) -> Any:
 
     seen, info = env.reset(seed=seed, options={"episode": number})  # a log in logged order moves on
     start_episode(agent, env.problem, env.oracle, agent_rng(seed), 0)
-    observations, infos, actions, rewards = [seen], [info], [], []
-    chances: list[float | None] = [1.0]
-    for _ in range(env.problem.horizon):
-        action = agent.act(seen)
-        chances.append(agent.action_probability() if hasattr(agent, "action_probability") else None)
-        seen, reward, _, _, info = env.step(action)
-        agent.learn(env.last_feedback)
+    recorder = _Recorder(agent)
+    observations = [seen]
+    infos = [info]
+    rewards = []
+    for _, (seen, reward, _, _, info), _ in play_rounds(env, recorder, observations[0], env.problem.horizon):
         observations.append(seen)
         infos.append(info)
-        actions.append(np.asarray(action, env.action_space.dtype).reshape(env.action_space.shape or ()))
         rewards.append(reward)
+    action_shape = env.action_space.shape or ()
+    actions = [np.asarray(action, env.action_space.dtype).reshape(action_shape) for action in recorder.actions]
     columns = {key: np.array([each[key] for each in infos]) for key in info}
-    if None not in chances:
-        columns["action_probability"] = np.array(chances)
+    if None not in recorder.chances:
+        columns["action_probability"] = np.array([1.0, *recorder.chances])
     ends = np.arange(1, len(rewards) + 1) == len(rewards)
     return EpisodeBuffer(
         id=number,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ucbros_bench.execution.runner import Resources
 from ucbros_bench.report.plotting import band, new_figure, save, shared_legend, short_ticks, styles
-from ucbros_bench.report.stats import t_interval
+from ucbros_bench.report.stats import paired_gaps, t_interval
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import plus_minus, say
 from ucbros_bench.storage.store import open_store
@@ -70,7 +70,7 @@ def _below(sweep: Sweep, claim: str, metric: str, lower: str, higher: str) -> Cl
     """Holds if, at the longest horizon, the paired difference is below 0 with 95% confidence."""
     first, second = (sweep.samples(agent, metric)[-1] for agent in (lower, higher))
     figures = (plus_minus(t_interval(each), metric == "shortfall") for each in (first, second))
-    gap = t_interval(first - second)
+    gap = t_interval(paired_gaps(first, second))
     verdict = True if gap.high < 0 else False if gap.low > 0 else None
     return Claim(claim, f"{title_of(metric)}: {lower} {next(figures)} against {higher} {next(figures)}", verdict)
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
@@ -18,14 +19,17 @@ from ucbros_bench.core.progress import progress
 from ucbros_bench.execution.runner import Resources
 from ucbros_bench.plan.entrants import Entrant, make_entrant
 from ucbros_bench.plan.user_code import check_compatible
+from ucbros_bench.play.rounds import play_rounds
 from ucbros_bench.report.plotting import new_figure, save, styles
 from ucbros_bench.report.stats import t_interval
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import Table, plus_minus, say
 from ucbros_bench.studies.sweep import publish
+from ucbros_gym.auction.problem import Feedback, Problem
+from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.env import bid_index
-from ucbros_gym.multiagent import parallel_env
+from ucbros_gym.multiagent import MarketplaceEnv, parallel_env
 from ucbros_gym.scoring.ledger import auction_ledger
 
 FORMAT = 1
@@ -33,30 +37,67 @@ _MARKER, _KIND = "tournament.json", "ucbros tournament"
 _PER_BIDDER = ("total_value", "total_spend", "budget_violation", "ros_violation")
 
 
+class _Seats:
+    """All the agents as one, whose observations, actions and feedback are dicts by bidder.
+
+    Attributes:
+        at_turn: the bidder that was called last, and so the one to blame for an error.
+    """
+
+    def __init__(self, problems: Mapping[str, Problem]) -> None:
+        self._problems = problems
+        self._agents: dict[str, Any] = {}
+        self.at_turn = ""
+
+    def reset(self, entrants: Sequence[Entrant], rng: np.random.Generator) -> None:
+        for name, entrant, own_rng in zip(self._problems, entrants, rng.spawn(len(entrants)), strict=True):
+            self.at_turn = name
+            self._agents[name] = entrant.build()
+            self._agents[name].reset(self._problems[name], own_rng)
+
+    def act(self, observations: Mapping[str, Observation]) -> dict[str, int]:
+        actions = {}
+        for name, agent in self._agents.items():
+            self.at_turn = name
+            actions[name] = bid_index(agent.act(observations[name]), len(self._problems[name].bids))
+        return actions
+
+    def learn(self, feedbacks: Mapping[str, Feedback]) -> None:
+        for name, agent in self._agents.items():
+            self.at_turn = name
+            agent.learn(feedbacks[name])
+
+
+class _Marketplace:
+    """The many-bidder env with all bidders' feedback in one attribute, as `play_rounds` expects."""
+
+    def __init__(self, env: MarketplaceEnv) -> None:
+        self._env = env
+        self.step = env.step
+
+    @property
+    def last_feedback(self) -> dict[str, Feedback | None]:
+        return {name: self._env.last_feedback(name) for name in self._env.possible_agents}
+
+
 def play_tournament(entrants: Sequence[Entrant], arguments: Mapping[str, Any], seed: int) -> list[dict[str, Any]]:
     """One episode: a row for each seat."""
     env = parallel_env(**arguments)
     seen, _ = env.reset(seed=seed)
     names = env.possible_agents
-    agents, totals = {}, {name: {"value": 0.0, "spend": 0.0} for name in names}
+    totals = {name: {"value": 0.0, "spend": 0.0} for name in names}
+    seats = _Seats(env.problems)
     try:
-        for name, entrant, rng in zip(names, entrants, agent_rng(seed).spawn(len(names)), strict=True):
-            agents[name] = entrant.build()
-            agents[name].reset(env.problems[name], rng)
-        while env.agents:
-            actions = {}
-            for name, agent in agents.items():
-                actions[name] = bid_index(agent.act(seen[name]), len(env.problems[name].bids))
-            seen, _, _, _, infos = env.step(actions)
-            for name, agent in agents.items():
-                agent.learn(env.last_feedback(name))
-                for key in totals[name]:
-                    totals[name][key] += infos[name][key]
+        seats.reset(entrants, agent_rng(seed))
+        for _, _, feedbacks in play_rounds(_Marketplace(env), seats, seen, env.problems[names[0]].horizon):
+            for name, feedback in feedbacks.items():
+                totals[name]["value"] += feedback.value
+                totals[name]["spend"] += feedback.spend
     except (Exception, SystemExit) as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
         raise RunsFailedError(
-            f"{name} failed on seed {seed}, at line {frame.lineno} of {frame.filename}: {type(error).__name__}: "
-            f"{error}. Try each with `ucbros check-agent`."
+            f"{seats.at_turn} failed on seed {seed}, at line {frame.lineno} of {frame.filename}: "
+            f"{type(error).__name__}: {error}. Try each with `ucbros check-agent`."
         ) from None
     market = {
         "revenue": env.revenue,
@@ -122,7 +163,7 @@ def hold(
     if len(problems) != len(entrants):
         raise UsageError(f"There are {len(problems)} bidders and {len(entrants)} agents; give --agent once for each.")
     for entrant, problem in zip(entrants, problems.values(), strict=True):
-        if entrant.kind == "built-in" and entrant.target == "oracle":
+        if entrant.built_in_name == "oracle":
             raise UsageError("No oracle exists against rivals who react; seat another agent.")
         entrant.check_fits(problem, agent_rng(0))
     check_compatible(entrant.code for entrant in entrants)

@@ -46,7 +46,12 @@ def info_at_reset() -> dict[str, Any]:
 
 
 class Bidder:
-    """One bidder's account over an episode. It settles rounds, and reports what the bidder may see."""
+    """One bidder's account over an episode. It settles rounds, and reports what the bidder may see.
+
+    `place` and `play` together repeat the order of `rules.resolve_bid`. This copy stays for speed: uncompiled, that
+    function would compute with numpy's scalars, which are several times slower than Python's floats. The tests
+    `test_native_equals_sync` and `test_compiled_path_gives_the_bids_of_a_users_own_loop` hold the two equal.
+    """
 
     __slots__ = (
         "_bids", "_blank", "_charges_losers", "_clip_from", "_hard_budget", "_on_loss", "_on_win", "_terms",
@@ -170,9 +175,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
         market, size = self.campaign.market, self.problem.signal_size
         assert market.signals is not None
         signal = market.signals[self._kinds[-self._left]] if self._left else np.zeros(size)
-        seen[-size:] = signal / market.signal_scale
-        if size == 1:
-            info["signal"] = signal.item()
+        observation.show_signals(signal, market.signal_scale, seen, info)
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if not self._left:

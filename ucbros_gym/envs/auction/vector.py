@@ -77,7 +77,7 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
             self._histories[copy] = AuctionHistory(problem)
         first, info = observation.blank(terms, len(problem.bids), problem.signal_size), info_at_reset()
         if (signals := campaign.market.signals) is not None:
-            self._show_signals(signals[self._state.kinds[0, copy, 0]], first, info)
+            observation.show_signals(signals[self._state.kinds[0, copy, 0]], problem.signal_scale, first, info)
         return first, info
 
     def _load_block(self, copy: int) -> None:
@@ -100,11 +100,6 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
             assert signals is not None
             upcoming[members] = signals[self._upcoming_kinds(members)]
         return upcoming
-
-    def _show_signals(self, signals: Floats, seen: Observation, info: Info) -> None:
-        seen[..., -self._shared.signal_size :] = signals / self._shared.signal_scale
-        if self._shared.signal_size == 1:
-            info["signal"] = signals[..., 0][()]
 
     def _checked(self, actions: Any, idle: Bools | None) -> Ints:
         bids, placed = self._shared.bids, np.asarray(actions)
@@ -151,7 +146,7 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         for copy in (state.cursor == self._block_end).nonzero()[0].tolist():
             self._load_block(copy)
         if self._shared.signal_size:
-            self._show_signals(self._upcoming_signals() * ~ended[:, None], seen, info)
+            observation.show_signals(self._upcoming_signals() * ~ended[:, None], self._shared.signal_scale, seen, info)
         for copy, history in self._histories.items():
             assert isinstance(history, AuctionHistory)
             rounds, total_spend, total_value = state.totals[copy]

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 from numpy import uintp  # unsigned indices spare numba its check for negative ones
 
-from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.auction.observation import HEAD, LIMIT, head
-from ucbros_gym.auction.rules import affordable, curves_shown, ros_cost, settle
+from ucbros_gym.auction.rules import resolve_bid, ros_cost
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
 
@@ -85,22 +84,15 @@ def play_round(
             own[5],
             own[6],
         )
-        action = actions[copy]
-        if state.hard_budget:
-            action = affordable(state.bids, action, totals[1], budget)
         place = cursor // TILE, copy, cursor % TILE
-        bid, luck = state.bids[action], state.luck[place] if needs_luck else 0.0
-        won, spend, value = settle(
-            table[row, ALLOCATION, action],
-            table[row, PRICE, action],
-            luck,
-            state.values[place],
-            charges_losers,
+        luck = state.luck[place] if needs_luck else 0.0
+        action, won, spend, value, visible = resolve_bid(
+            state, actions[copy], totals[1], budget, table[row], luck, state.values[place], charges_losers
         )
+        bid = state.bids[action]
         totals[0] += 1
         totals[1] += spend
         totals[2] += value
-        visible = curves_shown(won, state.shown_on_win, state.shown_on_loss)
         entries = head(terms, totals[0], totals[1], totals[2], bid, spend, 1.0 * won, value, 1.0 * visible)
         for entry in range(HEAD):
             seen[copy, entry] = max(entries[entry], -LIMIT)

@@ -49,14 +49,15 @@ class Evidence(NamedTuple):
 def _revealed(problem: Problem) -> int:
     if problem.feedback == "full":
         return ALL_CURVES
-    if problem.feedback == "censored" and problem.auction in (
-        "second_price",
-        "first_price",
-        "all_pay",
-        "position",
-    ):
+    if problem.feedback == "censored" and problem.reveals.lower_bids:
         return CURVES_ON_WIN
-    return PRICE_ON_WIN if problem.auction == "second_price" else OWN_OUTCOME
+    return PRICE_ON_WIN if problem.reveals.rival_bid else OWN_OUTCOME
+
+
+def _payment_rule(problem: Problem) -> int:
+    if problem.feedback == "full" or not problem.reveals.own_price:
+        return LEARNT
+    return BID_ALWAYS if problem.charges_losers else BID_IF_WON
 
 
 def no_evidence(problem: Problem, use_signal: bool) -> Evidence:
@@ -64,11 +65,10 @@ def no_evidence(problem: Problem, use_signal: bool) -> Evidence:
     features = min(problem.signal_size, _MAX_FEATURES, most_cells.bit_length() - 1) if use_signal else 0
     levels = int(most_cells ** (1 / features) + 1e-9) if features else 1
     cells = levels**features
-    known_payments = {} if problem.feedback == "full" else {"first_price": BID_IF_WON, "all_pay": BID_ALWAYS}
     return Evidence(
         bids=problem.bids / problem.max_bid,
         revealed=_revealed(problem),
-        payment_rule=known_payments.get(problem.auction, LEARNT),
+        payment_rule=_payment_rule(problem),
         wins_ties=problem.ties != "lose",
         features=features,
         levels=levels,

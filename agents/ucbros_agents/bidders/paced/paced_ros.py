@@ -16,7 +16,7 @@ from ucbros_gym.auction.rules import affordable, ros_cost
 from ucbros_gym.compiled import allocating_kernel, kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Ints, Observation
-from ucbros_gym.scoring.lp import reach, upper_hull
+from ucbros_gym.scoring.lp import furthest_allowed, join_steps, upper_hull, write_steps
 
 # The hulls are rebuilt when the evidence has grown by this share. The LP on them is solved every round.
 REPLAN_GROWTH = 0.02
@@ -69,11 +69,8 @@ def build_hulls(state: State, runs: Floats, rises: Floats, dearness: Floats, own
         size = state.hull_size[cell] = upper_hull(payment, value, state.hull_bid[cell], hull_cost, hull_value)
         state.frontier_cost[0] += share * hull_cost[0]
         state.frontier_value[0] += share * hull_value[0]
-        dearest = 0.0
+        write_steps(hull_cost[:size], hull_value[:size], share, runs[steps:], rises[steps:], dearness[steps:])
         for vertex in range(1, size):
-            run, rise = hull_cost[vertex] - hull_cost[vertex - 1], hull_value[vertex] - hull_value[vertex - 1]
-            dearest = max(dearest * (1 + 1e-12), run / rise)  # strictly rising, so that sorting keeps the order
-            runs[steps], rises[steps], dearness[steps] = share * run, share * rise, dearest
             owners[steps] = cell * bids + vertex
             steps += 1
     return steps
@@ -91,9 +88,9 @@ def replan(state: State, target: float) -> None:
     # early debt could stop all winning, and with it all learning, for good.
     optimism = value_upper_bound(evidence.values[0]) / value_moments(evidence.values[0])[0]
     now["trusted"], now["settling"] = 0, SETTLING_VALUES * rounds_per_value(evidence.values[0])
-    for before, step in enumerate(np.argsort(dearness[:steps])):
-        state.frontier_cost[before + 1] = state.frontier_cost[before] + runs[step]
-        state.frontier_value[before + 1] = state.frontier_value[before] + rises[step]
+    order = np.argsort(dearness[:steps])
+    join_steps(order, runs, rises, state.frontier_cost, state.frontier_value)
+    for before, step in enumerate(order):
         state.hull_stop[owners[step] // bids, owners[step] % bids] = before + 1
         if target * dearness[step] <= optimism:
             now["trusted"] = before + 1
@@ -123,7 +120,9 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
     budget = (account["budget"] - account["spend"]) / account["max_bid"] / rounds_left
     debt = ros_cost(target, account["spend"] / account["max_bid"], account["value"] / account["max_value"])
     surplus = debt / (rounds_left + now["settling"])
-    stop, share = reach(state.frontier_cost, state.frontier_value, now["size"], budget, target, surplus, now["trusted"])
+    cost = state.frontier_cost[: now["size"]]
+    value = state.frontier_value[: now["size"]]
+    stop, share = furthest_allowed(cost, value, budget, target, surplus, now["trusted"])
     return mix(bid_at(state, account, cell, stop), bid_at(state, account, cell, stop + 1), share, uniform)
 
 

@@ -1,0 +1,30 @@
+"""The act, step, learn loop. Everything that plays an agent round by round in Python goes through it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+# The action that the agent chose, all that `env.step` returned, and the feedback that the agent learnt from.
+Round = tuple[Any, tuple[Any, ...], Any]
+
+
+def play_rounds(env: Any, agent: Any, observation: Any, count: int) -> Iterator[Round]:
+    """Play some rounds, and yield each once the agent has learnt from it.
+
+    Several envs, or several agents, are played by passing an object that stands for all of them.
+
+    Args:
+        env: anything with `step(action)` and `last_feedback`, as an unwrapped env has.
+        agent: anything with `act(observation)` and `learn(feedback)`.
+        observation: what the env last showed.
+        count: how many rounds to play.
+    """
+    act = agent.act
+    step = env.step
+    learn = agent.learn
+    for _ in range(count):
+        action = act(observation)
+        stepped = step(action)
+        feedback = env.last_feedback
+        learn(feedback)
+        observation = stepped[0]
+        yield action, stepped, feedback
