@@ -11,7 +11,7 @@ import ucbros_gym
 class TwoRivals(ucbros_gym.Market):
     """A cheap rival for ordinary impressions, and now and then a dear one for valuable ones."""
 
-    def __init__(self, setting: ucbros_gym.MarketSetting, dear_share: float = 0.3) -> None:
+    def __init__(self, arguments: ucbros_gym.MarketArguments, dear_share: float = 0.3) -> None:
         self.law = ucbros_gym.Law(
             rivals=np.array([[0.2], [0.7]]),
             chance=np.array([1 - dear_share, dear_share]),

@@ -10,7 +10,7 @@ from ucbros_gym.envs.registry import env_ids, register_built_ins, register_scena
 from ucbros_gym.logs import read_log
 from ucbros_gym.markets.base import Law, Market
 from ucbros_gym.markets.catalogue import register_market
-from ucbros_gym.markets.synthetic import MarketSetting
+from ucbros_gym.markets.synthetic import MarketArguments
 from ucbros_gym.scoring.oracle import Oracle
 from ucbros_gym.wrappers import (
     ContinuousAction,
@@ -31,6 +31,7 @@ __all__ = [
     "LinearFeedback",
     "LinearProblem",
     "Market",
+    "MarketArguments",
     "MarketSetting",
     "Mechanism",
     "Oracle",
@@ -45,6 +46,8 @@ __all__ = [
     "register_mechanism",
     "register_scenario",
 ]
+
+MarketSetting = MarketArguments  # its name in the first release
 
 register_built_ins()
 

@@ -13,7 +13,7 @@ _CLASSES = {
     "paced-ros": "bidders.paced.paced_ros:PacedRoS",
     "dual-pacing": "bidders.dual_pacing:DualPacing",
     "contextual-ros": "bidders.paced.paced_ros:ContextualRoS",
-    "linear": "bidders.fixed:Linear",
+    "linear": "bidders.fixed:SignalMultiple",
     "lin-ucb-ros": "linear_bandit.lin_ucb_ros:LinUCBRoS",
     "lin-primal-dual": "linear_bandit.lin_primal_dual:LinPrimalDual",
     "oracle": "reference:OraclePlayer",

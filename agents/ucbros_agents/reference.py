@@ -48,8 +48,8 @@ class Reference(CompiledAgent):
         """None in the linear bandit, whose actions are continuous."""
         return self._player.action_probability() if isinstance(self._player, MixtureBidder) else None
 
-    def play_block(self, setting: Any, draws: Any) -> Any:
-        return self._ready_player().play_block(setting, draws)
+    def play_chunk(self, setting: Any, draws: Any) -> Any:
+        return self._ready_player().play_chunk(setting, draws)
 
 
 class Constant(Reference):

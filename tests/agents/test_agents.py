@@ -9,7 +9,7 @@ import ucbros_agents
 from helpers import make, own_loop
 from ucbros_agents.bidders.ucb_ros import UCBRoS
 from ucbros_bench import evaluate
-from ucbros_bench.play.play import compiled_blocks, play_run, start_episode
+from ucbros_bench.play.play import compiled_chunks, play_run, start_episode
 from ucbros_gym import UsageError
 from ucbros_gym.core.seeding import Streams
 
@@ -37,7 +37,7 @@ def test_compiled_path_gives_the_bids_of_a_users_own_loop(name, env_name, argume
     history, info = own_loop(env, ucbros_agents.make(name), 4)
     agent, campaign = ucbros_agents.make(name), env.unwrapped.campaign
     start_episode(agent, campaign.problem, campaign.oracle, ucbros_agents.agent_rng(4), 0)
-    actions = np.concatenate([trace.actions for _, trace in compiled_blocks(agent, campaign, Streams(4))])
+    actions = np.concatenate([trace.actions for _, trace in compiled_chunks(agent, campaign, Streams(4))])
     assert actions.tolist() == [feedback.action for feedback in history]
     scores = play_run(env.unwrapped, agent, 4)[0]["scores"]  # the used agent: reset must forget everything
     assert all(

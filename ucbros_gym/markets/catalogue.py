@@ -12,10 +12,10 @@ from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.markets import synthetic
 from ucbros_gym.markets.base import Law, Market
-from ucbros_gym.markets.synthetic import MarketSetting
+from ucbros_gym.markets.synthetic import MarketArguments
 
 _BUILT_IN: dict[str, Callable[..., Market]] = {
-    "stationary": lambda setting: synthetic.SyntheticMarket(setting),
+    "stationary": lambda arguments: synthetic.SyntheticMarket(arguments),
     "contextual": synthetic.ContextualMarket,
     "drift": synthetic.drift,
     "shock": synthetic.shock,
@@ -26,9 +26,9 @@ _REGISTERED: dict[str, Callable[..., Market]] = {}
 class UserMarket(Market):
     """A user's market, held to the bounds that the compiled kernels rely on."""
 
-    def __init__(self, factory: Callable[..., Market], setting: MarketSetting, **options: Any) -> None:
-        self._market = market = checks.call("market", factory, options, setting)
-        self._max_value = setting.max_value
+    def __init__(self, factory: Callable[..., Market], arguments: MarketArguments, **options: Any) -> None:
+        self._market = market = checks.call("market", factory, options, arguments)
+        self._max_value = arguments.max_value
         self.signals, self.signal_scale, self.contexts = market.signals, market.signal_scale, market.contexts
         chance = checks.weights("law.chance", market.law.chance)
         mean_value = checks.vector("law.mean_value", market.law.mean_value)
@@ -69,11 +69,11 @@ class UserMarket(Market):
 
 
 def register_market(name: str, factory: Callable[..., Market]) -> None:
-    """Make `market=name` build `factory(setting, **options)`, where `setting` is a `MarketSetting`."""
+    """Make `market=name` build `factory(arguments, **options)`, where `arguments` is a `MarketArguments`."""
     if name in _BUILT_IN:
         raise UsageError(f"The market {name!r} is built in; register yours under another name.")
     _REGISTERED[name] = partial(UserMarket, factory)
 
 
-def make_market(given: object, setting: MarketSetting) -> Market:
-    return checks.named("market", given, _BUILT_IN | _REGISTERED, setting)
+def make_market(given: object, arguments: MarketArguments) -> Market:
+    return checks.named("market", given, _BUILT_IN | _REGISTERED, arguments)

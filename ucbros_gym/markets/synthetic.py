@@ -10,6 +10,7 @@ import numpy as np
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.old_imports import keep_old_names
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.markets import competition
 from ucbros_gym.markets.base import Contexts, Law, Market, Sampler
@@ -17,7 +18,7 @@ from ucbros_gym.markets.values import ValueNoise
 
 
 @dataclass(frozen=True, eq=False)
-class MarketSetting:
+class MarketArguments:
     """The env's arguments that a market is built from.
 
     Attributes:
@@ -47,23 +48,23 @@ class Regime(NamedTuple):
 class SyntheticMarket(Market):
     """Independent auctions, each from one of the regimes."""
 
-    def __init__(self, setting: MarketSetting, regimes: Sequence[Regime] = (Regime(1.0, 1.0, 1.0),)) -> None:
-        line_ups = competition.line_ups(len(setting.prices), setting.slots)
+    def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime] = (Regime(1.0, 1.0, 1.0),)) -> None:
+        line_ups = competition.line_ups(len(arguments.prices), arguments.slots)
         competition.check_kinds(len(line_ups) * len(regimes))
-        rivals = setting.prices[line_ups]
-        premium = (rivals[:, 0] - setting.competition @ setting.prices) / setting.prices[-1]
-        mean = setting.mean_value / setting.max_value + setting.value_slope * premium
+        rivals = arguments.prices[line_ups]
+        premium = (rivals[:, 0] - arguments.competition @ arguments.prices) / arguments.prices[-1]
+        mean = arguments.mean_value / arguments.max_value + arguments.value_slope * premium
         self._chances = [
-            competition.line_up_chances(competition.tilt(setting.competition, regime.dearness), line_ups)
+            competition.line_up_chances(competition.tilt(arguments.competition, regime.dearness), line_ups)
             for regime in regimes
         ]
         self._means = np.concatenate([mean * regime.worth for regime in regimes]).clip(0, 1)
         self._one_mean = float(self._means[0]) if np.ptp(self._means) == 0 else None
-        self._setting = setting
+        self._setting = arguments
         self.law = Law(
             np.tile(rivals, (len(regimes), 1)),
             np.concatenate([each * regime.share for each, regime in zip(self._chances, regimes, strict=True)]),
-            self._means * setting.max_value,
+            self._means * arguments.max_value,
             np.repeat(np.arange(len(regimes)), len(rivals)) if len(regimes) > 1 else None,
         )
         self._sampler = Sampler(self.law.chance)
@@ -85,7 +86,7 @@ class ContextualMarket(SyntheticMarket):
 
     def __init__(
         self,
-        setting: MarketSetting,
+        arguments: MarketArguments,
         value_weights: Sequence[float] = (1.6, -0.8, 0.0),
         price_weights: Sequence[float] = (0.0, 0.8, 1.6),
         levels: int = 3,
@@ -103,7 +104,7 @@ class ContextualMarket(SyntheticMarket):
             Regime(1 / len(features), np.exp(centred @ on_price), np.exp(centred @ on_value))
             for centred in features - 0.5
         ]
-        super().__init__(setting, regimes)
+        super().__init__(arguments, regimes)
         self.signals = features[self.law.group]
         place_values = (levels - 1.0) * levels ** np.arange(size)[::-1]
         self.contexts = Contexts(place_values, np.arange(1, len(features)) - 0.5)
@@ -116,12 +117,12 @@ class ContextualMarket(SyntheticMarket):
 class PhasedMarket(SyntheticMarket):
     """The regimes follow each other in time."""
 
-    def __init__(self, setting: MarketSetting, regimes: Sequence[Regime]) -> None:
+    def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime]) -> None:
         shares = np.cumsum([regime.share for regime in regimes])
-        self._ends = np.rint(shares / shares[-1] * setting.horizon).astype(np.int64)
+        self._ends = np.rint(shares / shares[-1] * arguments.horizon).astype(np.int64)
         lengths = np.diff(self._ends, prepend=0)
-        played = [regime._replace(share=n / setting.horizon) for regime, n in zip(regimes, lengths, strict=True)]
-        super().__init__(setting, played)
+        played = [regime._replace(share=n / arguments.horizon) for regime, n in zip(regimes, lengths, strict=True)]
+        super().__init__(arguments, played)
         self._samplers = [Sampler(chance) for chance in self._chances]
 
     def draw_kinds(self, rng: np.random.Generator, start: int, count: int) -> Ints:
@@ -136,7 +137,7 @@ class PhasedMarket(SyntheticMarket):
 
 
 def drift(
-    setting: MarketSetting,
+    arguments: MarketArguments,
     days: int = 4,
     price_cycle: float = 0.7,
     price_trend: float = 1.0,
@@ -151,7 +152,7 @@ def drift(
     dearness += checks.number("price_trend", price_trend, -5, 5) * (time - 0.5)
     worth = checks.number("value_cycle", value_cycle, -5, 5) * np.cos(angle)
     worth += checks.number("value_trend", value_trend, -5, 5) * (time - 0.5)
-    return PhasedMarket(setting, [Regime(1, *np.exp(pair)) for pair in zip(dearness, worth, strict=True)])
+    return PhasedMarket(arguments, [Regime(1, *np.exp(pair)) for pair in zip(dearness, worth, strict=True)])
 
 
 _SHOCKS = {
@@ -163,7 +164,7 @@ _SHOCKS = {
 }
 
 
-def shock(setting: MarketSetting, phases: Any = "cheap_then_dear") -> Market:
+def shock(arguments: MarketArguments, phases: Any = "cheap_then_dear") -> Market:
     """Abrupt changes: a named pattern, or a list of [length, dearness, worth]."""
     if not isinstance(phases, list | tuple):
         phases = _SHOCKS[checks.choice("shock", phases, _SHOCKS)]
@@ -171,4 +172,7 @@ def shock(setting: MarketSetting, phases: Any = "cheap_then_dear") -> Market:
     rows = [checks.vector("A phase", phase) for phase in phases]
     if any(len(row) != 3 or row.min() <= 0 for row in rows):
         raise UsageError("Each phase must be three numbers above 0: [length, dearness, worth].")
-    return PhasedMarket(setting, [Regime(*row) for row in rows])
+    return PhasedMarket(arguments, [Regime(*row) for row in rows])
+
+
+keep_old_names(__name__)

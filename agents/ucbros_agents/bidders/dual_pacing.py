@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ucbros_agents.bidders.value_bound import add_value, value_sums, value_upper_bound
-from ucbros_agents.engine.loop import Block, Outcome, Record, Records, Trace, play_auctions, records
+from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
 from ucbros_gym.auction.problem import Problem
@@ -47,7 +47,7 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 
 @kernel
-def learn(state: State, account: Record, outcome: Outcome, curves: Floats) -> None:
+def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     now, per_root_horizon = state.now[0], 1 / math.sqrt(account["horizon"])
     add_value(state.values[0], outcome)
     # Each gradient is divided by its own running size, so that one step suits any budget and value.
@@ -67,8 +67,8 @@ def learn(state: State, account: Record, outcome: Outcome, curves: Floats) -> No
 
 
 @kernel
-def play(state: State, account: Record, block: Block, trace: Trace) -> None:
-    play_auctions(act, learn, state, account, block, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    play_auctions(act, learn, state, account, chunk, trace)
 
 
 class DualPacing(CompiledBidder):

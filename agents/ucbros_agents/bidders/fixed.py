@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ucbros_agents.engine.loop import Block, Outcome, Record, Trace, play_auctions
+from ucbros_agents.engine.loop import AuctionChunk, Record, RoundOutcome, Trace, play_auctions
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import affordable, bid_at_most, context_of
@@ -30,13 +30,13 @@ def draw_bid(state: Mixtures, account: Record, uniform: float, signal: Observati
 
 
 @kernel
-def ignore(state: Any, account: Record, outcome: Outcome, curves: Floats) -> None:
+def ignore(state: Any, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     pass
 
 
 @kernel
-def play_mixtures(state: Mixtures, account: Record, block: Block, trace: Trace) -> None:
-    play_auctions(draw_bid, ignore, state, account, block, trace)
+def play_mixtures(state: Mixtures, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    play_auctions(draw_bid, ignore, state, account, chunk, trace)
 
 
 class MixtureBidder(CompiledBidder):
@@ -65,11 +65,11 @@ def scale_signal(state: Multiple, account: Record, uniform: float, signal: Obser
 
 
 @kernel
-def play_multiple(state: Multiple, account: Record, block: Block, trace: Trace) -> None:
-    play_auctions(scale_signal, ignore, state, account, block, trace)
+def play_multiple(state: Multiple, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    play_auctions(scale_signal, ignore, state, account, chunk, trace)
 
 
-class Linear(CompiledBidder):
+class SignalMultiple(CompiledBidder):
     """Bids `multiple` times the signal, rounded down to a bid and capped by the budget left.
 
     With pCTR as the signal and a cost per click as the multiple, this is Mcpc. By default the largest signal

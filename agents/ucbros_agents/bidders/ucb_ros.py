@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucbros_agents.engine.loop import Block, Outcome, Record, Records, Trace, mix, play_auctions, records
+from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
 from ucbros_gym.auction.problem import Problem
@@ -58,7 +58,7 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 
 @kernel
-def learn(state: State, account: Record, outcome: Outcome, curves: Floats) -> None:
+def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     counts = state.counts[0]
     counts["rounds"] += 1
     counts["wins"] += outcome.won
@@ -69,8 +69,8 @@ def learn(state: State, account: Record, outcome: Outcome, curves: Floats) -> No
 
 
 @kernel
-def play(state: State, account: Record, block: Block, trace: Trace) -> None:
-    play_auctions(act, learn, state, account, block, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    play_auctions(act, learn, state, account, chunk, trace)
 
 
 class UCBRoS(CompiledBidder):

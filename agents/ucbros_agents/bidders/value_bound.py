@@ -2,7 +2,7 @@
 
 import math
 
-from ucbros_agents.engine.loop import Outcome, Record, Records, records
+from ucbros_agents.engine.loop import Record, Records, RoundOutcome, records
 from ucbros_gym.compiled import kernel
 
 # The bound fails with a chance near rounds ** -CONFIDENCE. It widens while nothing is won, so that a bidder
@@ -15,7 +15,7 @@ def value_sums() -> Records:
 
 
 @kernel
-def add_value(sums: Record, outcome: Outcome) -> None:
+def add_value(sums: Record, outcome: RoundOutcome) -> None:
     sums["rounds"] += 1
     sums["wins"] += outcome.won
     sums["total"] += outcome.value

@@ -14,7 +14,7 @@ from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.linear.problem import LinearFeedback, LinearProblem
 
 
-class LinearBlock(NamedTuple):
+class LinearChunk(NamedTuple):
     """Consecutive rounds. `responses` comes in as their noise, and leaves as their values and costs."""
 
     weights: Floats
@@ -24,12 +24,12 @@ class LinearBlock(NamedTuple):
 
 
 @inlined_kernel
-def play_rounds(act: Callable[..., None], learn: Callable[..., None], state: Any, block: LinearBlock) -> None:
-    for index in range(len(block.actions)):
-        action, responses = block.actions[index], block.responses[index]
-        act(state, block.uniforms[index], action)
+def play_linear_rounds(act: Callable[..., None], learn: Callable[..., None], state: Any, chunk: LinearChunk) -> None:
+    for index in range(len(chunk.actions)):
+        action, responses = chunk.actions[index], chunk.responses[index]
+        act(state, chunk.uniforms[index], action)
         for row in range(len(responses)):
-            responses[row] += ordered_dot(action, block.weights[row])
+            responses[row] += ordered_dot(action, chunk.weights[row])
         learn(state, action, responses)
 
 
@@ -56,9 +56,9 @@ class CompiledLinearAgent(CompiledAgent):
     def learn(self, feedback: LinearFeedback) -> None:
         self.KERNELS.learn(self._state, feedback.action, np.append(feedback.value, feedback.costs))
 
-    def play_block(self, weights: Floats, noise: Floats) -> LinearBlock:
+    def play_chunk(self, weights: Floats, noise: Floats) -> LinearChunk:
         """Play a round for each row of `noise` in one compiled call, exactly as `act` and `learn` would."""
         shape = len(noise), self._dimension
-        block = LinearBlock(weights, self._rng.random(shape), np.zeros(shape), noise.copy())
-        self.KERNELS.play(self._state, block)
-        return block
+        chunk = LinearChunk(weights, self._rng.random(shape), np.zeros(shape), noise.copy())
+        self.KERNELS.play(self._state, chunk)
+        return chunk

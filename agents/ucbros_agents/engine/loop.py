@@ -37,7 +37,7 @@ def open_account(problem: Problem) -> Records:
     )
 
 
-class Outcome(NamedTuple):
+class RoundOutcome(NamedTuple):
     """A round's feedback, with spend and value scaled to [0, 1]."""
 
     action: int
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
     curves_seen: bool
 
 
-class Block(NamedTuple):
+class AuctionChunk(NamedTuple):
     """Consecutive auctions, with the rules that they are played under and the agent's random draws."""
 
     bids: Floats
@@ -65,7 +65,7 @@ class Block(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """What happened in each round of a block."""
+    """What happened in each round of a chunk."""
 
     actions: Ints
     won: Bools
@@ -74,11 +74,11 @@ class Trace(NamedTuple):
 
 
 @kernel
-def book(account: Record, action: int, won: bool, spend: float, value: float, curves_seen: bool) -> Outcome:
+def book(account: Record, action: int, won: bool, spend: float, value: float, curves_seen: bool) -> RoundOutcome:
     account["rounds"] += 1
     account["spend"] += spend
     account["value"] += value
-    return Outcome(action, won, spend / account["max_bid"], value / account["max_value"], curves_seen)
+    return RoundOutcome(action, won, spend / account["max_bid"], value / account["max_value"], curves_seen)
 
 
 @kernel
@@ -107,27 +107,27 @@ def play_auctions(
     learn: Callable[..., None],
     state: Any,
     account: Record,
-    block: Block,
+    chunk: AuctionChunk,
     trace: Trace,
 ) -> None:
-    for index in range(len(block.rows)):
-        action, _ = act(state, account, block.uniforms[index], block.signals[index])
-        curves = block.table[block.rows[index]]
+    for index in range(len(chunk.rows)):
+        action, _ = act(state, account, chunk.uniforms[index], chunk.signals[index])
+        curves = chunk.table[chunk.rows[index]]
         action, won, spend, value, seen = resolve_bid(
-            block,
+            chunk,
             action,
             account["spend"],
             account["budget"],
             curves,
-            block.luck[index],
-            block.values[index],
-            block.charges_losers,
+            chunk.luck[index],
+            chunk.values[index],
+            chunk.charges_losers,
         )
         learn(
             state,
             account,
             book(account, action, won, spend, value, seen),
-            curves if seen else block.hidden_curves,
+            curves if seen else chunk.hidden_curves,
         )
         trace.actions[index], trace.won[index], trace.spend[index], trace.value[index] = (
             action,

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ucbros_agents.engine.loop import Block, Trace, book, open_account
+from ucbros_agents.engine.loop import AuctionChunk, Trace, book, open_account
 from ucbros_gym.auction import observation as layout
 from ucbros_gym.auction.problem import CURVES_SHOWN, Feedback, Problem
 from ucbros_gym.core.arrays import Floats, Observation, read_only
@@ -25,7 +25,7 @@ class Kernels(NamedTuple):
 
 
 class CompiledAgent(ABC):
-    """An agent whose arithmetic the runner can call for a whole block of rounds."""
+    """An agent whose arithmetic the runner can call for a whole chunk of rounds."""
 
     NAME: ClassVar[str]
     KERNELS: ClassVar[Kernels]
@@ -40,7 +40,7 @@ class CompiledAgent(ABC):
     def learn(self, feedback: Any) -> None: ...
 
     @abstractmethod
-    def play_block(self, setting: Any, draws: Any, /) -> Any:
+    def play_chunk(self, setting: Any, draws: Any, /) -> Any:
         """Play many rounds in one compiled call."""
 
     @property
@@ -107,11 +107,11 @@ class CompiledBidder(CompiledAgent):
         outcome = book.py_func(account, action, won, spend, value, curves is not None)  # type: ignore[attr-defined]
         self.KERNELS.learn(self._state, account, outcome, self._hidden_curves if curves is None else curves)
 
-    def play_block(self, campaign: Campaign, auctions: Auctions) -> Trace:
+    def play_chunk(self, campaign: Campaign, auctions: Auctions) -> Trace:
         """Bid in all of `auctions` in one compiled call, exactly as `act` and `learn` would."""
         problem, auctioneer, count = campaign.problem, campaign.auctioneer, len(auctions.kinds)
         rows, table = auctioneer.curves(auctions.kinds)
-        block = Block(
+        chunk = AuctionChunk(
             problem.bids,
             problem.hard_budget,
             *CURVES_SHOWN[problem.feedback],
@@ -125,5 +125,5 @@ class CompiledBidder(CompiledAgent):
             uniforms=self._rng.random(count),
         )
         trace = Trace(np.empty(count, np.int64), np.empty(count, np.bool_), np.empty(count), np.empty(count))
-        self.KERNELS.play(self._state, self._account[0], block, trace)
+        self.KERNELS.play(self._state, self._account[0], chunk, trace)
         return trace

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucbros_agents.engine.linear_shell import CompiledLinearAgent, LinearBlock, play_rounds
+from ucbros_agents.engine.linear_shell import CompiledLinearAgent, LinearChunk, play_linear_rounds
 from ucbros_agents.engine.shell import Kernels
 from ucbros_agents.linear_bandit.ridge import Ridge, add_round, checked_options, corner_offset, new_ridge, refit
 from ucbros_gym.compiled import kernel
@@ -48,8 +48,8 @@ def learn(state: State, action: Floats, responses: Floats) -> None:
 
 
 @kernel
-def play(state: State, block: LinearBlock) -> None:
-    play_rounds(act, learn, state, block)
+def play(state: State, chunk: LinearChunk) -> None:
+    play_linear_rounds(act, learn, state, chunk)
 
 
 class LinPrimalDual(CompiledLinearAgent):

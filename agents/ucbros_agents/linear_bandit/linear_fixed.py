@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ucbros_agents.engine.linear_shell import CompiledLinearAgent, LinearBlock, play_rounds
+from ucbros_agents.engine.linear_shell import CompiledLinearAgent, LinearChunk, play_linear_rounds
 from ucbros_agents.engine.shell import Kernels
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats
@@ -28,8 +28,8 @@ def learn(state: State, action: Floats, responses: Floats) -> None:
 
 
 @kernel
-def play(state: State, block: LinearBlock) -> None:
-    play_rounds(act, learn, state, block)
+def play(state: State, chunk: LinearChunk) -> None:
+    play_linear_rounds(act, learn, state, chunk)
 
 
 class FixedAction(CompiledLinearAgent):

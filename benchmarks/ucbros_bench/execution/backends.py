@@ -8,11 +8,11 @@ from typing import Any
 
 from ucbros_bench.execution.work import Task, execute, failed_by
 from ucbros_bench.execution.worker import Parcel, Worker, pack
-from ucbros_bench.storage.outcome import Outcome
+from ucbros_bench.storage.outcome import RunOutcome
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 
-Finished = Generator[tuple[Task, list[Outcome]], None, None]
+Finished = Generator[tuple[Task, list[RunOutcome]], None, None]
 _CONNECT_SECONDS = 10
 _cluster_thread = threading.local()
 
@@ -33,7 +33,7 @@ def in_workers(tasks: Sequence[Task], jobs: int, timeout: float | None) -> Finis
     for worker in workers:
         free.put(worker)
 
-    def run(task: Task) -> tuple[Task, list[Outcome]]:
+    def run(task: Task) -> tuple[Task, list[RunOutcome]]:
         worker = free.get()
         try:
             return task, worker.run(parcels[task.setting.identity], parcels[task.entrant.identity], task.seeds, timeout)
@@ -53,7 +53,7 @@ def in_workers(tasks: Sequence[Task], jobs: int, timeout: float | None) -> Finis
             worker.close()
 
 
-def _run_on_cluster(setting: Parcel, entrant: Parcel, seeds: Sequence[int], timeout: float | None) -> list[Outcome]:
+def _run_on_cluster(setting: Parcel, entrant: Parcel, seeds: Sequence[int], timeout: float | None) -> list[RunOutcome]:
     """Each Dask thread drives a worker process of its own, so a crash or a hang never takes Dask's down."""
     if not hasattr(_cluster_thread, "worker"):
         _cluster_thread.worker = Worker()

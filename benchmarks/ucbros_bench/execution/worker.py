@@ -21,7 +21,7 @@ from ucbros_bench.execution.work import failed
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.user_code import UserCode, import_path
-from ucbros_bench.storage.outcome import Outcome
+from ucbros_bench.storage.outcome import RunOutcome
 from ucbros_gym.core.checks import UsageError
 
 _START = """
@@ -86,7 +86,7 @@ class Worker:
         self._process.stdin.flush()
         return pickle.load(self._process.stdout)
 
-    def run(self, setting: Parcel, entrant: Parcel, seeds: Sequence[int], timeout: float | None) -> list[Outcome]:
+    def run(self, setting: Parcel, entrant: Parcel, seeds: Sequence[int], timeout: float | None) -> list[RunOutcome]:
         """Loading and compiling do not count against `timeout`, which is for each seed."""
         if self._stopped:
             return failed(seeds, "The run was interrupted.")
@@ -105,7 +105,7 @@ class Worker:
                 self._holds = setting.identity, entrant.identity
             if limit:
                 timer.start()
-            outcomes: list[Outcome] = self._ask("run", seeds, limit)
+            outcomes: list[RunOutcome] = self._ask("run", seeds, limit)
             return outcomes
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             late, (status, details) = timer.finished.is_set(), self._bury()

@@ -15,7 +15,7 @@ from ucbros_bench.execution.work import execute, failed_by
 from ucbros_bench.execution.worker import Parcel
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.play.play import play_run
-from ucbros_bench.storage.outcome import Outcome
+from ucbros_bench.storage.outcome import RunOutcome
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.linear.env import LinearBanditEnv
 
@@ -65,7 +65,7 @@ class _Desk:
         except Exception as error:
             self._error = error
 
-    def run(self, seeds: Sequence[int], limit: float | None) -> list[Outcome]:
+    def run(self, seeds: Sequence[int], limit: float | None) -> list[RunOutcome]:
         if self._error is not None:
             return failed_by(seeds, self._error)
         if limit:

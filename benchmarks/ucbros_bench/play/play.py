@@ -12,7 +12,7 @@ from ucbros_bench.play.rounds import play_rounds
 from ucbros_bench.play.tally import AuctionTally, Episode, LinearTally
 from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.seeding import Streams
-from ucbros_gym.envs.auction.campaign import BLOCK, AuctionStream, Campaign
+from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, AuctionStream, Campaign
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.linear.env import LinearBanditEnv
 
@@ -45,13 +45,13 @@ def step_through(env: Any, agent: Any, seen: Observation, rounds: int) -> tuple[
     return stepped[0], history
 
 
-def compiled_blocks(agent: Any, campaign: Campaign, streams: Streams) -> Iterator[tuple[Any, Any]]:
-    """Each block of an episode's auctions, with the trace of a compiled agent's play in it."""
+def compiled_chunks(agent: Any, campaign: Campaign, streams: Streams) -> Iterator[tuple[Any, Any]]:
+    """Each chunk of an episode's auctions, with the trace of a compiled agent's play in it."""
     stream, played = AuctionStream(campaign, streams), 0
     while played < campaign.problem.horizon:
         auctions = stream.next_chunk(_BLOCKS_PER_CALL)
         played += len(auctions.kinds)
-        yield auctions, agent.play_block(campaign, auctions)
+        yield auctions, agent.play_chunk(campaign, auctions)
 
 
 def _play_auctions(
@@ -65,7 +65,7 @@ def _play_auctions(
     start_episode(agent, campaign.problem, campaign.oracle, rng, episode)
     tally = AuctionTally(campaign)
     if compiled:
-        for auctions, trace in compiled_blocks(agent, campaign, streams):
+        for auctions, trace in compiled_chunks(agent, campaign, streams):
             tally.add(auctions.kinds, *trace)
     else:
         while tally.rounds < campaign.problem.horizon:
@@ -80,10 +80,10 @@ def _play_linear(
 ) -> Episode:
     seen, tally = env.begin(streams, {})[0], LinearTally(env.instance)
     start_episode(agent, env.problem, env.oracle, rng, episode)
-    while rounds := min(BLOCK, env.problem.horizon - tally.rounds):
+    while rounds := min(BLOCK_ROUNDS, env.problem.horizon - tally.rounds):
         if compiled:
-            block = agent.play_block(env.instance.weights, env.instance.draw_noise(streams, rounds))
-            tally.add(block.actions, block.responses)
+            chunk = agent.play_chunk(env.instance.weights, env.instance.draw_noise(streams, rounds))
+            tally.add(chunk.actions, chunk.responses)
         else:
             seen, history = step_through(env, agent, seen, rounds)
             actions, value, costs = history[0::3], history[1::3], history[2::3]

@@ -13,7 +13,7 @@ class RunKey(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunOutcome:
     """A finished run's episodes, or why it failed."""
 
     episodes: list[Episode] = field(default_factory=list)

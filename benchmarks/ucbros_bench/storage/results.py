@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from ucbros_bench.storage.outcome import Outcome, RunKey
+from ucbros_bench.storage.outcome import RunKey, RunOutcome
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,9 +22,9 @@ class Results:
 
     settings: dict[str, Entry] = field(default_factory=dict)
     agents: dict[str, Entry] = field(default_factory=dict)
-    runs: dict[RunKey, Outcome] = field(default_factory=dict)
+    runs: dict[RunKey, RunOutcome] = field(default_factory=dict)
 
-    def labelled(self) -> Iterator[tuple[str, str, RunKey, Outcome]]:
+    def labelled(self) -> Iterator[tuple[str, str, RunKey, RunOutcome]]:
         """Each current run with its setting's and agent's labels, in a fixed order."""
         seeds: dict[tuple[str, str], list[RunKey]] = {}
         for key in sorted(self.runs):
@@ -34,7 +34,7 @@ class Results:
                 for key in seeds.get((setting_entry["identity"], agent_entry["identity"]), []):
                     yield setting, agent, key, self.runs[key]
 
-    def failures(self) -> list[tuple[str, str, RunKey, Outcome]]:
+    def failures(self) -> list[tuple[str, str, RunKey, RunOutcome]]:
         return [run for run in self.labelled() if run[3].error is not None]
 
     def frame(self) -> "pd.DataFrame":

@@ -10,7 +10,7 @@ from typing import Any
 
 from ucbros_bench.core import files
 from ucbros_bench.core.escaping import csv_text
-from ucbros_bench.storage.outcome import Outcome, RunKey
+from ucbros_bench.storage.outcome import RunKey, RunOutcome
 from ucbros_bench.storage.results import Entry, Results
 from ucbros_gym.core.checks import UsageError
 
@@ -72,7 +72,7 @@ class Store:
         self.history, self.results = manifest["history"], Results(manifest["settings"], manifest["agents"])
         for path in (folder / "runs").glob("[!.]*.json"):
             run = _unsealed(path, _RUN, "delete it, and the same command will play that run again")
-            self.results.runs[RunKey(*run["key"])] = Outcome(run["episodes"], run["error"], run["traceback"])
+            self.results.runs[RunKey(*run["key"])] = RunOutcome(run["episodes"], run["error"], run["traceback"])
 
     def announce(self, planned: Results, suite: dict[str, Any] | None) -> None:
         """Record a command. Its labels now stand for its own identities; superseded runs stay on disk."""
@@ -84,7 +84,7 @@ class Store:
         files.write_atomically(self.folder / MANIFEST, _sealed(_RESULTS, manifest, indent=1))
         (self.folder / "runs").mkdir(exist_ok=True)
 
-    def save(self, key: RunKey, outcome: Outcome) -> None:
+    def save(self, key: RunKey, outcome: RunOutcome) -> None:
         trace = self.folder / traceback_file(key)
         if outcome.traceback is not None:
             trace.parent.mkdir(exist_ok=True)

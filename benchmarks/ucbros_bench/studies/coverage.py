@@ -7,7 +7,7 @@ import numpy as np
 from ucbros_agents import agent_rng
 from ucbros_agents.bidders.ucb_ros import UCBRoS, confidence_logs, radius
 from ucbros_bench.plan.settings import make_setting
-from ucbros_bench.play.play import compiled_blocks
+from ucbros_bench.play.play import compiled_chunks
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.env import AuctionEnv
@@ -22,7 +22,7 @@ def _covered(env: AuctionEnv, seed: int, width: float) -> bool:
     truth = np.array([oracle.allocation, oracle.payment / problem.max_bid])
     agent.reset(problem, agent_rng(seed))
     sums, rounds, values = np.zeros_like(truth), 0, []
-    for auctions, trace in compiled_blocks(agent, campaign, Streams(seed)):
+    for auctions, trace in compiled_chunks(agent, campaign, Streams(seed)):
         rows, table = campaign.auctioneer.curves(auctions.kinds)
         running = sums + (table[:, [ALLOCATION, PAYMENT]] / [[1], [problem.max_bid]])[rows].cumsum(axis=0)
         counts = rounds + np.arange(1, len(rows) + 1)[:, None, None]

@@ -17,7 +17,7 @@ from ucbros_gym.scoring.ledger import Ledger, auction_ledger
 from ucbros_gym.scoring.oracle import Expectations, Oracle
 
 # Every path asks a market for blocks of this length, so all of them see the same draws from any market.
-BLOCK = 4096
+BLOCK_ROUNDS = 4096
 _CACHED_CELLS = 2**21
 
 
@@ -112,9 +112,9 @@ class AuctionStream:
         self._unread: Auctions | None = None
 
     def next_block(self) -> Auctions:
-        """The next `BLOCK` auctions, or the fewer that are left."""
+        """The next `BLOCK_ROUNDS` auctions, or the fewer that are left."""
         campaign = self._campaign
-        count = min(BLOCK, campaign.problem.horizon - self._drawn)
+        count = min(BLOCK_ROUNDS, campaign.problem.horizon - self._drawn)
         kinds, values = campaign.market.draw(self._streams, self._drawn, count)
         self._drawn += count
         luck = self._streams.wins.random(count) if campaign.auctioneer.needs_luck else np.zeros(count)
@@ -125,7 +125,7 @@ class AuctionStream:
         auctioneer = self._campaign.auctioneer
         if auctioneer.cached:
             left = self._campaign.problem.horizon - self._drawn
-            drawn = [self.next_block() for _ in range(min(blocks, -(-left // BLOCK)))]
+            drawn = [self.next_block() for _ in range(min(blocks, -(-left // BLOCK_ROUNDS)))]
             return Auctions(*map(np.concatenate, zip(*drawn, strict=True)))
         (kinds, values, luck), cut = self._unread or self.next_block(), auctioneer.chunk
         self._unread = Auctions(kinds[cut:], values[cut:], luck[cut:]) if len(kinds) > cut else None

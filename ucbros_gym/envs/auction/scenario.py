@@ -18,7 +18,7 @@ from ucbros_gym.envs.auction.campaign import Auctioneer, Campaign, solve_exactly
 from ucbros_gym.markets.base import Market
 from ucbros_gym.markets.catalogue import make_market
 from ucbros_gym.markets.competition import competition_weights, histogram_weights
-from ucbros_gym.markets.synthetic import MarketSetting
+from ucbros_gym.markets.synthetic import MarketArguments
 from ucbros_gym.markets.values import make_noise, value_bounds
 
 Arguments = Mapping[str, Any]
@@ -153,7 +153,7 @@ def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = Non
         prices = snap(prices, bids)
     mean_value, max_value = value_bounds(arguments["mean_value"], arguments["max_value"])
     mechanism = mechanism_of(arguments, bids)
-    setting = MarketSetting(
+    market_arguments = MarketArguments(
         prices=prices,
         competition=weights,
         slots=mechanism.slots,
@@ -163,7 +163,7 @@ def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = Non
         noise=make_noise(arguments["value_distribution"]),
         horizon=horizon_of(arguments),
     )
-    market = make_market(arguments["market"], setting)
+    market = make_market(arguments["market"], market_arguments)
     problem = problem_of(arguments, mechanism, bids, max_bid, max_value, market)
     return Campaign(problem, market, auctioneer or Auctioneer(mechanism, problem, market.law.rivals), solve_exactly)
 

@@ -12,7 +12,7 @@ from ucbros_gym.auction.problem import CURVES_SHOWN, Problem, terms_of
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError, brief
 from ucbros_gym.core.seeding import Streams
-from ucbros_gym.envs.auction.campaign import BLOCK, Auctioneer, AuctionStream
+from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, Auctioneer, AuctionStream
 from ucbros_gym.envs.auction.env import AuctionEnv, info_at_reset
 from ucbros_gym.envs.auction.vector_kernel import TILE, Copies, all_within, play_round, store_block, upcoming_kinds
 from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info
@@ -38,7 +38,7 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         self._campaigns = [self._scenario.campaign(Streams(0), {})] * copies
         self._streams: dict[int, AuctionStream] = {}
         self._members: dict[Auctioneer, Ints] | None = None
-        tiles = (min(BLOCK, self._shared.horizon) // int(TILE) + 1, copies, int(TILE))
+        tiles = (min(BLOCK_ROUNDS, self._shared.horizon) // int(TILE) + 1, copies, int(TILE))
         self._block_end = np.zeros(copies, np.int64)
         self._state = Copies(
             self._shared.bids,

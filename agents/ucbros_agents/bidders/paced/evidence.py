@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ucbros_agents.bidders.value_bound import add_value, value_sums
-from ucbros_agents.engine.loop import Outcome, Record, Records
+from ucbros_agents.engine.loop import Record, Records, RoundOutcome
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
@@ -98,7 +98,7 @@ def visit(evidence: Evidence, signal: Observation) -> int:
 
 
 @kernel
-def record(evidence: Evidence, cell: int, account: Record, outcome: Outcome, curves: Floats) -> None:
+def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     sums, action, revealed = evidence.sums[cell], outcome.action, evidence.revealed
     add_value(evidence.values[0], outcome)
     top = len(evidence.bids) - 1 if revealed == ALL_CURVES else action

@@ -9,7 +9,7 @@ from ucbros_agents.bidders.paced.evidence import ALL_CURVES, OWN_OUTCOME, Eviden
 from ucbros_agents.bidders.paced.price_model import curves_from_outcomes, curves_from_rises
 from ucbros_agents.bidders.paced.value_model import bid_values, cell_values
 from ucbros_agents.bidders.value_bound import rounds_per_value, value_moments, value_upper_bound
-from ucbros_agents.engine.loop import Block, Outcome, Record, Records, Trace, mix, play_auctions, records
+from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import affordable, ros_cost
@@ -127,13 +127,13 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 
 @kernel
-def learn(state: State, account: Record, outcome: Outcome, curves: Floats) -> None:
+def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     record(state.evidence, state.now[0]["cell"], account, outcome, curves)
 
 
 @kernel
-def play(state: State, account: Record, block: Block, trace: Trace) -> None:
-    play_auctions(act, learn, state, account, block, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    play_auctions(act, learn, state, account, chunk, trace)
 
 
 class PacedRoS(CompiledBidder):

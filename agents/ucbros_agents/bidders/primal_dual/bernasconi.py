@@ -7,7 +7,16 @@ import numpy as np
 
 from ucbros_agents.bidders.primal_dual.constrained_bandit import CONSTRAINTS, constraint_costs
 from ucbros_agents.bidders.primal_dual.projection import project
-from ucbros_agents.engine.loop import Block, Outcome, Record, Records, Trace, draw_index, play_auctions, records
+from ucbros_agents.engine.loop import (
+    AuctionChunk,
+    Record,
+    Records,
+    RoundOutcome,
+    Trace,
+    draw_index,
+    play_auctions,
+    records,
+)
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
@@ -38,7 +47,7 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 
 @kernel
-def learn(state: State, account: Record, outcome: Outcome, curves: Floats) -> None:
+def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     arm, costs = state.now[0]["arm"], constraint_costs(account, outcome)
     state.logs[arm] -= state.step * (1 - outcome.value) / (state.chances[arm] + state.step / 2)
     state.plays[arm] += 1
@@ -53,8 +62,8 @@ def learn(state: State, account: Record, outcome: Outcome, curves: Floats) -> No
 
 
 @kernel
-def play(state: State, account: Record, block: Block, trace: Trace) -> None:
-    play_auctions(act, learn, state, account, block, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    play_auctions(act, learn, state, account, chunk, trace)
 
 
 class Bernasconi(CompiledBidder):

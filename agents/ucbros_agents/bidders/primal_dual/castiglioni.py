@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ucbros_agents.bidders.primal_dual.constrained_bandit import CONSTRAINTS, constraint_costs, softmax
-from ucbros_agents.engine.loop import Block, Outcome, Record, Records, Trace, draw_index, play_auctions, records
+from ucbros_agents.engine.loop import (
+    AuctionChunk,
+    Record,
+    Records,
+    RoundOutcome,
+    Trace,
+    draw_index,
+    play_auctions,
+    records,
+)
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
@@ -57,7 +66,7 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 
 @kernel
-def learn(state: State, account: Record, outcome: Outcome, curves: Floats) -> None:
+def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     now, arms, costs = state.now[0], len(state.chances), constraint_costs(account, outcome)
     # In the play phase an extra expert, with cost 0, lets the multipliers sum to less than their bound.
     experts = CONSTRAINTS if now["recovering"] else CONSTRAINTS + 1
@@ -81,8 +90,8 @@ def learn(state: State, account: Record, outcome: Outcome, curves: Floats) -> No
 
 
 @kernel
-def play(state: State, account: Record, block: Block, trace: Trace) -> None:
-    play_auctions(act, learn, state, account, block, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    play_auctions(act, learn, state, account, chunk, trace)
 
 
 def first_epoch(arms: int, failure_chance: float) -> int:

@@ -2,7 +2,7 @@
 
 import math
 
-from ucbros_agents.engine.loop import Outcome, Record
+from ucbros_agents.engine.loop import Record, RoundOutcome
 from ucbros_gym.auction.rules import ros_cost
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats
@@ -11,7 +11,7 @@ CONSTRAINTS = 2
 
 
 @kernel
-def constraint_costs(account: Record, outcome: Outcome) -> tuple[float, float]:
+def constraint_costs(account: Record, outcome: RoundOutcome) -> tuple[float, float]:
     """A round's budget and RoS costs, each in [-1, 1]. Positive means violated."""
     target = account["target"]
     return outcome.spend - min(account["rate"], 1.0), ros_cost(target, outcome.spend, outcome.value) / max(target, 1.0)
