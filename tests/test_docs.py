@@ -55,12 +55,22 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
-def test_every_env_argument_is_documented():
-    manual = (ROOT / "docs/envs.md").read_text() + (ROOT / "docs/logs.md").read_text()
-    names = {
-        name for each in ("Paper", "Replay") for name in gym.make(f"UCBRoS/{each}-v0").unwrapped.scenario.arguments
-    }
-    assert [name for name in names if f"`{name}" not in manual] == []
+@pytest.mark.parametrize(
+    ("env", "sections"),
+    [
+        ("Paper", [("envs", "### Arguments")]),
+        ("Replay", [("envs", "### Arguments"), ("logs", "## The env"), ("logs", "## Formats")]),
+    ],
+)
+def test_every_env_argument_is_documented(env, sections):
+    documented = set()
+    for page, heading in sections:
+        section = (ROOT / f"docs/{page}.md").read_text().split(f"\n{heading}\n")[1].split("\n#")[0]
+        # In a table, an argument needs a row of its own, and not just a mention in another's.
+        for line in section.splitlines():
+            described = line.split("|")[1] if line.startswith("|") else line
+            documented.update(re.findall(r"`(\w+)[`=]", described))
+    assert set(gym.make(f"UCBRoS/{env}-v0").unwrapped.scenario.arguments) - documented == set()
 
 
 def test_the_example_market_has_the_optimum_worked_by_hand(cli):

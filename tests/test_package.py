@@ -1,5 +1,7 @@
 import ast
+import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -74,9 +76,29 @@ def test_an_edit_to_a_shared_kernel_is_never_served_stale(tmp_path, outer, inner
 
 
 @pytest.mark.parametrize("package", [ucbros_gym, ucbros_agents, ucbros_bench])
-def test_every_public_name_is_documented(package):
-    manual = "".join(path.read_text() for path in ROOT.glob("docs/*.md"))
-    assert [name for name in package.__all__ if name not in manual or not hasattr(package, name)] == []
+def test_every_public_name_is_in_the_manual(package):
+    """As code, alone or after its own package: neither the word "load" nor `gym.make` documents a name of ours."""
+    manual = "".join(path.read_text() for path in ROOT.glob("docs/*.md") if path.name != "architecture.md")
+    named = set(re.findall(rf"(?:`|{package.__name__}\.)(\w+)[`(]", manual))
+    assert set(package.__all__) - named == set()
+
+
+@pytest.mark.parametrize("package", [ucbros_gym, ucbros_agents, ucbros_bench])
+def test_help_describes_every_argument_of_every_public_name(package):
+    public = [getattr(package, name) for name in package.__all__]
+    for owner in filter(inspect.isclass, list(public)):
+        public += [method for name, method in vars(owner).items() if inspect.isfunction(method) and name[0] != "_"]
+    undescribed = []
+    for thing in public:
+        assert inspect.getdoc(thing), thing
+        if inspect.isclass(thing) and (issubclass(thing, Exception) or thing is ucbros_agents.Policy):
+            continue
+        # A Gymnasium method that we override has Gymnasium's own description.
+        if thing.__doc__ is not None:
+            arguments = set(inspect.signature(thing).parameters) - {"self"}
+            described = set(re.findall(r"\w+", " ".join(re.findall(r"^ *([\w*, ]+):", thing.__doc__, re.MULTILINE))))
+            undescribed += [f"{thing.__qualname__}({name})" for name in arguments - described]
+    assert undescribed == []
 
 
 @pytest.mark.parametrize("package", [ucbros_gym, ucbros_agents, ucbros_bench])

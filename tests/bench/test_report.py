@@ -113,9 +113,13 @@ def test_expected_regret_is_regret_without_the_noise(cli, tmp_path):
 def test_intervals_agree_with_scipy():
     sample = pd.Series(np.random.default_rng(0).exponential(size=60))
     assert t_interval(sample)[1:] == pytest.approx(stats.t.interval(0.95, 59, sample.mean(), sample.sem()))
-    expected = stats.bootstrap([sample], np.mean, method="percentile", random_state=0).confidence_interval
-    assert bootstrap([sample])[1:] == pytest.approx(expected, abs=0.03)
     assert bootstrap([sample, sample]) == pytest.approx(bootstrap([sample]))  # shared seeds add no evidence
+
+
+def test_the_bootstrap_covers_a_known_mean_95_times_in_100():
+    samples = np.random.default_rng(0).normal(3, 2, (1000, 100))
+    intervals = [bootstrap([pd.Series(sample)]) for sample in samples]
+    assert np.mean([low < 3 < high for _, low, high in intervals]) == pytest.approx(0.95, abs=0.025)
 
 
 def test_exponents():

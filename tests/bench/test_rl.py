@@ -108,13 +108,20 @@ def test_training_resumes_after_an_interruption(tmp_path, monkeypatch):
     assert after["checkpoint"]["statistics"]["obs_rms"]["count"] > 6144
 
 
-@pytest.mark.parametrize("algo", ["a2c", "dqn", "sac"])
-def test_every_algorithm_trains_and_is_scored(cli, tmp_path, algo):
-    assert cli("train", "--algo", algo, *SMALL, "--steps", 6000, "--checkpoints", 1, "--out", "p")[0] == 0
-    first, last = json.loads((tmp_path / "p/policy.json").read_text())["training"]["history"]
-    assert last["steps"] >= 6000 and last != first
+OFF_POLICY = ["learning_starts=2000", "batch_size=128", "learning_rate=0.003"]
+
+
+@pytest.mark.parametrize(
+    ("algo", "steps", "hyper"),
+    [("a2c", 30_000, ["n_steps=1", "learning_rate=0.005"]), ("dqn", 20_000, OFF_POLICY), ("sac", 14_000, OFF_POLICY)],
+)
+def test_every_algorithm_learns(cli, tmp_path, algo, steps, hyper):
+    flags = [part for pair in ["gamma=0", *hyper] for part in ("--hyper", pair)]
+    flags += ["--steps", steps, "--checkpoints", 1, "--validation-seeds", 10, "--horizon", 50]
+    assert cli("train", "--algo", algo, *flags, "--out", "p")[0] == 0
     assert (tmp_path / "p/learning_curves.png").exists()
-    assert score(f"sb3:{tmp_path / 'p'}")["shortfall"].notna().all()
+    # With a learning rate of 0, all three stay above 1.
+    assert evaluate(f"sb3:{tmp_path / 'p'}", "Random", 30, horizon=50, jobs=1)["shortfall"].mean() < 0.6
 
 
 def test_training_env_is_the_single_wrappers_on_every_copy():
@@ -142,12 +149,29 @@ def test_staggered_copies_end_at_different_times():
 def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
     from ucbros_gym.core import seeding
 
-    used, original = set(), seeding.stream
-    monkeypatch.setattr(seeding, "stream", lambda seed, purpose: used.add((seed, purpose)) or original(seed, purpose))
+    def stream(seed, purpose):
+        if purpose == seeding.PRICES:
+            used[stage].add(seed)
+        return real_stream(seed, purpose)
+
+    def validate(*arguments):
+        nonlocal stage
+        stage = "validation"
+        scores = real_validate(*arguments)
+        stage = "training"
+        return scores
+
+    real_stream = seeding.stream
+    real_validate = train._validate
+    monkeypatch.setattr(seeding, "stream", stream)
+    monkeypatch.setattr(train, "_validate", validate)
+    used = {"training": set(), "validation": set(), "test": set()}
+    stage = "training"
     trained(tmp_path, 2048, 1)
-    training = {seed for seed, purpose in used if purpose == seeding.PRICES} - set(seeds.validation_seeds(10))
-    assert len(training) >= 256 and min(training) > max(seeds.validation_seeds(4096))
-    assert min(seeds.validation_seeds(1)) > 10**9
+    stage = "test"
+    score("random", 300)
+    assert [len(used[stage]) for stage in ("validation", "test")] == [10, 300] and len(used["training"]) >= 256
+    assert len(set().union(*used.values())) == sum(map(len, used.values()))
 
 
 @pytest.mark.parametrize("algorithm", [PPO, A2C, DQN, SAC])

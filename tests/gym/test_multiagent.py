@@ -77,6 +77,15 @@ def test_bad_input():
             parallel_env(**arguments)
 
 
+def test_liquid_welfare_caps_each_bidder_at_its_budget_and_at_its_value_over_its_target():
+    terms = {"mean_value": 0.5, "value_distribution": "constant", "horizon": 10}
+    env = parallel_env([{"budget": 1}, {"budget": 9, "ros_target": 4}], **terms)
+    env.reset(seed=0)
+    for winner in ["bidder_0"] * 4 + ["bidder_1"] * 6:
+        env.step(dict.fromkeys(env.agents, 1) | {winner: 2})
+    assert env.liquid_welfare() == pytest.approx(1 + 6 * 0.5 / 4)
+
+
 def test_tournament_command(cli, refused, tmp_path):
     mine = f"{ROOT}/examples/my_agent.py:MyAgent"
     status, output, _ = cli(
@@ -85,7 +94,8 @@ def test_tournament_command(cli, refused, tmp_path):
     rows = pd.read_csv(tmp_path / "t/results.csv")
     assert status == 0 and "liquid welfare" in output
     np.testing.assert_allclose(rows.groupby("seed")["total_spend"].sum(), rows.groupby("seed")["revenue"].first())
-    assert (rows["liquid_welfare"] <= 60).all()
+    affordable = rows["total_value"].clip(upper=0.15 * 200).groupby(rows["seed"]).sum()
+    np.testing.assert_allclose(rows.groupby("seed")["liquid_welfare"].first(), affordable)
     assert "new folder" in refused("tournament", "--out", "t")
     assert "new folder" in refused(
         "tournament", "--agent", "paced-ros", "--agent", mine, "--horizon", 200, "--seeds", 1, "--out", "t"
