@@ -1,4 +1,7 @@
-"""Checks of users' input. Every message names the cause and the fix."""
+"""Checks of users' input. Every message names the cause and the fix.
+
+A check returns the input in the type that the code needs, or raises a `UsageError`.
+"""
 
 import difflib
 import importlib
@@ -15,6 +18,10 @@ from ucbros_gym.core.arrays import Floats
 
 Built = TypeVar("Built")
 
+# The most characters of a user's input that a message quotes, so that a long list cannot bury the advice.
+_LONGEST_QUOTE = 80
+_ELLIPSIS = "..."
+
 
 class UsageError(ValueError):
     """Bad input. The `ucbros` command prints its message as one line and exits with status 2."""
@@ -25,22 +32,41 @@ class MissingFileError(UsageError, FileNotFoundError):
 
 
 def brief(given: object) -> str:
-    """A short, one-line repr for error messages."""
-    text = " ".join(repr(given).split())
-    return text if len(text) <= 80 else text[:77] + "..."
+    """A short, one-line repr for error messages.
+
+    Args:
+        given: the input to quote.
+    """
+    one_line = " ".join(repr(given).split())
+    if len(one_line) <= _LONGEST_QUOTE:
+        return one_line
+    return one_line[: _LONGEST_QUOTE - len(_ELLIPSIS)] + _ELLIPSIS
 
 
 def unknown(kind: str, given: object, known: Iterable[str]) -> UsageError:
-    """The error for a name that is not among `known`, with the closest one suggested."""
+    """Make the error for an unknown name, with the closest known one suggested. The caller raises it.
+
+    Args:
+        kind: what the name should have named, such as "auction".
+        given: the name that the user gave.
+        known: the names that are allowed.
+    """
     names = list(known)
-    by_folded = {name.casefold(): name for name in names}
-    close = difflib.get_close_matches(str(given).casefold(), by_folded, n=1)
-    hint = f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+    name_by_folded = {name.casefold(): name for name in names}
+    closest = difflib.get_close_matches(str(given).casefold(), name_by_folded, n=1)
+    hint = f" Did you mean {name_by_folded[closest[0]]!r}?" if closest else ""
     choices = f"Choose from: {', '.join(names)}." if names else "There are none to give; remove it."
     return UsageError(f"Unknown {kind} {brief(given)}.{hint} {choices}")
 
 
 def choice(name: str, given: object, known: Iterable[str]) -> str:
+    """Return `given` if it is one of the allowed names.
+
+    Args:
+        name: what the message calls this input.
+        given: the user's input.
+        known: the names that are allowed. Case matters.
+    """
     names = list(known)
     if not isinstance(given, str) or given not in names:
         raise unknown(name, given, names)
@@ -48,8 +74,18 @@ def choice(name: str, given: object, known: Iterable[str]) -> str:
 
 
 def number(name: str, given: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `given` as a float if it is a finite number within bounds. True and False do not count.
+
+    Args:
+        name: what the message calls this input.
+        given: the user's input.
+        low: the least that is allowed.
+        high: the most that is allowed.
+    """
     is_real = isinstance(given, numbers.Real) and not isinstance(given, bool)
-    if not is_real or not -sys.float_info.max <= given <= sys.float_info.max:
+    # Unlike math.isfinite, a comparison also copes with an int that is too large for a float.
+    is_finite = is_real and -sys.float_info.max <= given <= sys.float_info.max
+    if not is_finite:
         raise UsageError(f"{name} must be a finite number, not {brief(given)}.")
     if not low <= float(given) <= high:
         span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
@@ -58,13 +94,27 @@ def number(name: str, given: Any, low: float = -math.inf, high: float = math.inf
 
 
 def positive(name: str, given: object, high: float = math.inf) -> float:
+    """Return `given` as a float if it is a finite number above 0.
+
+    Args:
+        name: what the message calls this input.
+        given: the user's input.
+        high: the most that is allowed.
+    """
     if number(name, given) <= 0:
         raise UsageError(f"{name} must be above 0, not {given}.")
-    return number(name, given, 0, high)
+    return number(name, given, low=0, high=high)
 
 
 def integer(name: str, given: object, low: int, high: int) -> int:
-    """A whole number in [low, high]. A float such as 2e5 counts, since JSON may give one."""
+    """Return `given` as an int if it is a whole number within bounds.
+
+    Args:
+        name: what the message calls this input.
+        given: the user's input. A float such as 2e5 counts, since JSON may give one. True and False do not.
+        low: the least that is allowed.
+        high: the most that is allowed.
+    """
     if isinstance(given, float) and given.is_integer():
         given = int(given)
     if isinstance(given, bool) or not isinstance(given, int | np.integer) or not low <= given <= high:
@@ -73,17 +123,29 @@ def integer(name: str, given: object, low: int, high: int) -> int:
 
 
 def flag(name: str, given: object) -> bool:
+    """Return `given` as a plain bool if it is Python's or numpy's true or false.
+
+    Args:
+        name: what the message calls this input.
+        given: the user's input. 0, 1 and "yes" are refused.
+    """
     if not isinstance(given, bool | np.bool_):
         raise UsageError(f"{name} must be true or false, not {brief(given)}.")
     return bool(given)
 
 
 def vector(name: str, given: Any) -> Floats:
+    """Return `given` as a new float64 array if it is a flat list of one or more finite numbers.
+
+    Args:
+        name: what the message calls this input.
+        given: the user's input.
+    """
     try:
         array = np.array(given, dtype=np.float64)
     except (TypeError, ValueError):
-        array = np.empty(0)
-    if array.ndim != 1 or not array.size:
+        array = None
+    if array is None or array.ndim != 1 or array.size == 0:
         raise UsageError(f"{name} must be a list of numbers, not {brief(given)}.")
     if not np.isfinite(array).all():
         raise UsageError(f"{name} holds a NaN or an infinity; give finite numbers only.")
@@ -91,42 +153,85 @@ def vector(name: str, given: Any) -> Floats:
 
 
 def weights(name: str, given: object) -> Floats:
-    """Non-negative weights, normalised to sum to 1."""
+    """Return `given` as a new array that sums to 1, if it is a list of weights.
+
+    Args:
+        name: what the message calls this input.
+        given: the user's input. No weight may be negative, and at least one must be positive.
+    """
     array = vector(name, given)
     if array.min() < 0:
         raise UsageError(f"{name} has a negative weight, {array.min():g}; weights must be 0 or more.")
     if array.max() == 0:
         raise UsageError(f"The weights of {name} sum to 0; make at least one positive.")
+    # Dividing by the largest first keeps the sum of huge weights from overflowing.
     array /= array.max()
     array /= array.sum()
     return array
 
 
 def check_options(kind: str, factory: Callable[..., Any], options: Mapping[str, Any], leading: int = 0) -> None:
-    """Name a misspelt or missing option in plain words. The first `leading` parameters are not options."""
-    parameters = list(inspect.signature(factory).parameters.values())[leading:]
-    named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+    """Name a misspelt or missing option in plain words, before Python would raise a `TypeError` for it.
+
+    Args:
+        kind: what the message calls the thing being built.
+        factory: the class or function that will be called. Its signature says which options there are.
+        options: the keyword arguments that the user gave.
+        leading: how many of the factory's first parameters the caller fills in itself. They are not options.
+    """
+    parameters = list(inspect.signature(factory).parameters.values())
+    known_options = {}
+    takes_any_option = False
+    for parameter in parameters[leading:]:
+        if parameter.kind is parameter.VAR_KEYWORD:
+            takes_any_option = True
+        elif parameter.kind is not parameter.VAR_POSITIONAL:
+            known_options[parameter.name] = parameter
+
+    if not takes_any_option:
         for name in options:
-            choice(f"{kind} option", name, named)
-    for name, parameter in named.items():
-        if parameter.default is parameter.empty and name not in options:
+            choice(f"{kind} option", name, known_options)
+    for name, parameter in known_options.items():
+        is_required = parameter.default is parameter.empty
+        if is_required and name not in options:
             raise UsageError(f"{kind} needs the option {name!r}; give it a value.")
 
 
 def call(kind: str, factory: Callable[..., Built], options: Mapping[str, Any], *leading: Any) -> Built:
-    check_options(kind, factory, options, len(leading))
+    """Return `factory(*leading, **options)`, once the options' names are checked.
+
+    Args:
+        kind: what a message calls the thing being built.
+        factory: the class or function to call.
+        options: the keyword arguments that the user gave.
+        *leading: the factory's first arguments, which do not come from the user.
+    """
+    check_options(kind, factory, options, leading=len(leading))
     return factory(*leading, **options)
 
 
 def named(kind: str, given: object, factories: Mapping[str, Callable[..., Built]], *leading: Any) -> Built:
-    """Build from `"name"` or from `{"name": ..., option: ...}`."""
+    """Build and return the thing that the user named.
+
+    Args:
+        kind: what a message calls such a thing, such as "auction".
+        given: `"name"`, or `{"name": ..., option: ...}`.
+        factories: the class or function that builds the thing, for each name.
+        *leading: the factory's first arguments, which do not come from the user.
+    """
     options = dict(given) if isinstance(given, Mapping) else {"name": given}
-    name = choice(kind, options.pop("name", None), factories)
+    given_name = options.pop("name", None)
+    name = choice(kind, given_name, factories)
     return call(name, factories[name], options, *leading)
 
 
 def require_extra(module: str, extra: str) -> None:
+    """Import an optional dependency, or raise a `UsageError` that says how to install it.
+
+    Args:
+        module: the name to import.
+        extra: the extra of this project that installs it.
+    """
     try:
         importlib.import_module(module)
     except ImportError:

@@ -7,41 +7,72 @@ import numpy as np
 from ucbros_gym.core import checks
 from ucbros_gym.core.limits import MAX_SEED
 
-PRICES, VALUES, WINS, AGENT, SCENARIO = range(5)
+# What a stream is for. The number picks a child of the seed, so changing one would change every seeded result.
+PRICES = 0
+VALUES = 1
+WINS = 2
+AGENT = 3
+SCENARIO = 4
 
 
 def check_seed(seed: object) -> int:
-    return checks.integer("A seed", seed, 0, MAX_SEED)
+    """Return a user's seed as a plain int, or raise a `UsageError`.
+
+    Args:
+        seed: what the user gave. It must be a whole number from 0 to `MAX_SEED`.
+    """
+    return checks.integer("A seed", seed, low=0, high=MAX_SEED)
 
 
 def stream(seed: int, purpose: int) -> np.random.Generator:
-    """The generator on child number `purpose` of `SeedSequence(seed)`."""
-    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(purpose,))))
+    """Make a generator that is independent of those with the same seed and another purpose.
+
+    Args:
+        seed: the episode's seed.
+        purpose: `PRICES`, `VALUES`, `WINS`, `AGENT` or `SCENARIO`. It numbers a child of `SeedSequence(seed)`.
+    """
+    child = np.random.SeedSequence(seed, spawn_key=(purpose,))
+    return np.random.Generator(np.random.SFC64(child))
 
 
 def next_seed(rng: np.random.Generator) -> int:
-    """The seed of an episode that was reset without one."""
+    """Draw the seed of an episode that was reset without one.
+
+    Args:
+        rng: the env's own generator, which lasts from one episode to the next.
+    """
     return int(rng.integers(MAX_SEED))
 
 
 class Streams:
-    """One episode's generators, each made when first used."""
+    """One episode's random generators, each made when first used.
+
+    They are independent, so drawing more from one never changes what another gives. A market should draw from
+    `prices` and `values` only.
+
+    Args:
+        seed: the episode's seed. The same seed gives the same draws.
+    """
 
     def __init__(self, seed: int) -> None:
         self._seed = seed
 
     @cached_property
     def prices(self) -> np.random.Generator:
+        """The generator that picks each round's kind of auction, and so the competing bids."""
         return stream(self._seed, PRICES)
 
     @cached_property
     def values(self) -> np.random.Generator:
+        """The generator of what each impression is worth."""
         return stream(self._seed, VALUES)
 
     @cached_property
     def wins(self) -> np.random.Generator:
+        """The generator that decides an auction in which the bid's chance to win is fractional."""
         return stream(self._seed, WINS)
 
     @cached_property
     def scenario(self) -> np.random.Generator:
+        """The generator of the campaign itself, for an env that draws a new one at each reset."""
         return stream(self._seed, SCENARIO)
