@@ -1,4 +1,11 @@
-"""Mechanisms: from competing bids to the curves x(.), p(.) and q(.)."""
+"""Mechanisms: from competing bids to an auction's curves.
+
+A curve has one entry for each bid b that the bidder could place. There are three:
+
+- the allocation x(b), which is the chance to win;
+- the price p(b), which is paid on a win, and in some auctions on a loss too;
+- the payment q(b), which is what the bid pays on average.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,9 +17,24 @@ from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Elementwise, Floats
 from ucbros_gym.core.checks import UsageError
 
-ALLOCATION, PRICE, PAYMENT = range(3)
+# The rows of one auction's curves, as `Mechanism.table` gives them.
+ALLOCATION = 0
+PRICE = 1
+PAYMENT = 2
+_CURVE_COUNT = 3
+
+# The rows of what `Mechanism.expected` gives: E[x], E[q] and E[v x].
+EXPECTED_ALLOCATION = 0
+EXPECTED_PAYMENT = 1
+EXPECTED_VALUE = 2
+_EXPECTED_COUNT = 3
+
+# The chance to win a tie, under each tie rule.
 TIE_SHARES = {"win": 1.0, "lose": 0.0, "split": 0.5}
+# The most auctions times bids whose curves are computed at once. It keeps a table to a few megabytes.
 CHUNK_CELLS = 2**18
+# Each slot of a position auction adds a rival, which multiplies the kinds of auction that the oracle sums over.
+_MAX_SLOTS = 10
 
 
 class Reveals(NamedTuple):
@@ -34,7 +56,15 @@ class Reveals(NamedTuple):
 class Mechanism(ABC):
     """An auction's rules. A subclass writes `curves`; the envs, the oracle and the runner follow from it.
 
+    Give the subclass a name with `register_mechanism`. `examples/my_market.py` has a whole one.
+
+    Args:
+        reserve: the lowest bid that can win or pay, in the user's money.
+        ties: what a bid that equals a rival's does: "win", "lose" or "split".
+
     Attributes:
+        reserve: as given. `curves` must apply it.
+        ties: as given. `curves` must apply it.
         slots: how many competing bids matter.
         charges_losers: whether p(b) is paid on a loss too.
         reveals: what a bidder may deduce from these rules; by default, nothing. A subclass may change the rules, so
@@ -47,71 +77,121 @@ class Mechanism(ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls.reveals = vars(cls).get("reveals", Reveals())
+        if "reveals" not in vars(cls):
+            cls.reveals = Reveals()
 
     def __init__(self, reserve: float = 0.0, ties: str = "win") -> None:
-        self.reserve = checks.number("reserve", reserve, 0)
+        self.reserve = checks.number("reserve", reserve, low=0)
         self.ties = checks.choice("tie rule", ties, TIE_SHARES)
 
     @abstractmethod
     def curves(self, bids: Floats, rivals: Floats) -> tuple[Floats, Floats]:
-        """The chance to win and the price, each of shape (auctions, bids).
+        """Work out what every bid would do in each of many auctions.
 
-        `rivals` has a row for each auction, holding its competing bids from the highest down.
+        Args:
+            bids: the bids that the bidder may place, rising from 0.
+            rivals: a row for each auction, holding its competing bids from the highest down.
+
+        Returns:
+            The chance to win, in [0, 1], and the price, from 0 up to the bid. Each has shape (auctions, bids).
         """
 
     def table(self, bids: Floats, rivals: Floats) -> Floats:
-        """x, p and q together, of shape (auctions, 3, bids)."""
-        table = np.empty((len(rivals), 3, len(bids)))
-        allocation, price, payment = table.swapaxes(0, 1)
+        """Call `curves`, check what it gives, and add the expected payment.
+
+        Args:
+            bids: the bids that the bidder may place, rising from 0.
+            rivals: a row for each auction, holding its competing bids from the highest down.
+
+        Returns:
+            An array of shape (auctions, 3, bids). `ALLOCATION`, `PRICE` and `PAYMENT` index its middle axis.
+        """
+        table = np.empty((len(rivals), _CURVE_COUNT, len(bids)))
+        # These three are views, so writing to them fills the table.
+        allocation = table[:, ALLOCATION]
+        price = table[:, PRICE]
+        payment = table[:, PAYMENT]
         allocation[:], price[:] = self.curves(bids, rivals)
         payment[:] = price if self.charges_losers else allocation * price
-        if not (allocation.min() >= 0 and allocation.max() <= 1 and price.min() >= 0 and (price <= bids).all()):
+
+        chances_are_valid = allocation.min() >= 0 and allocation.max() <= 1
+        prices_are_valid = price.min() >= 0 and (price <= bids).all()
+        if not (chances_are_valid and prices_are_valid):
             raise UsageError(
                 f"{type(self).__name__}.curves must give chances in [0, 1], and prices from 0 up to the bid."
             )
         return table
 
     def expected(self, bids: Floats, rivals: Floats, chance: Floats, value: Floats) -> Floats:
-        """E[x], E[q] and E[v x], of shape (3, bids), over auctions with these chances and mean values."""
-        totals = np.zeros((3, len(bids)))
-        step = max(1, CHUNK_CELLS // len(bids))
-        for start in range(0, len(rivals), step):
-            rows = slice(start, start + step)
+        """Sum the curves over many auctions, each weighted by its chance. The oracle is solved from these sums.
+
+        Args:
+            bids: the bids that the bidder may place, rising from 0.
+            rivals: a row for each auction, holding its competing bids from the highest down.
+            chance: each auction's share of the rounds. For a part of a market these sum to less than 1.
+            value: each auction's mean value.
+
+        Returns:
+            E[x], E[q] and E[v x], as an array of shape (3, bids).
+        """
+        totals = np.zeros((_EXPECTED_COUNT, len(bids)))
+        auctions_at_once = max(1, CHUNK_CELLS // len(bids))
+        for start in range(0, len(rivals), auctions_at_once):
+            rows = slice(start, start + auctions_at_once)
             table = self.table(bids, rivals[rows])
-            totals[0] += chance[rows] @ table[:, ALLOCATION]
-            totals[1] += chance[rows] @ table[:, PAYMENT]
-            totals[2] += (chance[rows] * value[rows]) @ table[:, ALLOCATION]
+            totals[EXPECTED_ALLOCATION] += chance[rows] @ table[:, ALLOCATION]
+            totals[EXPECTED_PAYMENT] += chance[rows] @ table[:, PAYMENT]
+            totals[EXPECTED_VALUE] += (chance[rows] * value[rows]) @ table[:, ALLOCATION]
         return totals
 
 
 class SingleSlot(Mechanism):
-    """The highest bid at or above the reserve wins."""
+    """The highest bid at or above the reserve wins. A subclass writes `charge`."""
 
     @abstractmethod
     def charge(self, bid: Elementwise, rival: Elementwise) -> Elementwise:
-        """The price. It depends on the bid or on the rival, not both, which lets `expected` use sums."""
+        """The price. It must depend on the bid or on the rival, not both, since `expected` sums the two apart.
+
+        Args:
+            bid: the bidder's own bid, or an array of them.
+            rival: the highest competing bid, or an array of them.
+        """
 
     def curves(self, bids: Floats, rivals: Floats) -> tuple[Floats, Floats]:
-        highest = rivals[:, :1]
-        admitted = bids >= self.reserve
-        allocation = ((bids > highest) + TIE_SHARES[self.ties] * (bids == highest)) * admitted
-        return allocation, self.charge(bids, highest) * (admitted if self.charges_losers else allocation > 0)
+        highest_rival = rivals[:, :1]  # A column, so that comparing it with the bids gives a row for each auction.
+        meets_reserve = bids >= self.reserve
+        beats_rival = bids > highest_rival
+        ties_rival = bids == highest_rival
+        allocation = (beats_rival + TIE_SHARES[self.ties] * ties_rival) * meets_reserve
+        may_pay = meets_reserve if self.charges_losers else allocation > 0
+        price = self.charge(bids, highest_rival) * may_pay
+        return allocation, price
 
     def expected(self, bids: Floats, rivals: Floats, chance: Floats, value: Floats) -> Floats:
-        highest, share, admitted = rivals[:, 0], TIE_SHARES[self.ties], bids >= self.reserve
-        first_level, first_above = (np.searchsorted(bids, highest, side=side) for side in ("left", "right"))
+        # A bid wins every auction that a lower bid wins. So running sums along the bids give the answer, with no
+        # table of auctions times bids.
+        highest_rival = rivals[:, 0]
+        tie_share = TIE_SHARES[self.ties]
+        meets_reserve = bids >= self.reserve
+        first_bid_to_match = np.searchsorted(bids, highest_rival, side="left")
+        first_bid_to_beat = np.searchsorted(bids, highest_rival, side="right")
+        bins = len(bids) + 1  # The extra bin is for the auctions that no bid wins.
 
-        def over_wins(amount: Floats) -> Floats:
-            mass = share * np.bincount(first_level, amount, len(bids) + 1)
-            mass += (1 - share) * np.bincount(first_above, amount, len(bids) + 1)
-            return np.asarray(np.cumsum(mass[:-1]) * admitted)
+        def sum_over_wins(amounts: Floats) -> Floats:
+            """Given an amount for each auction, the total for each bid over the auctions that it wins."""
+            first_won = tie_share * np.bincount(first_bid_to_match, weights=amounts, minlength=bins)
+            first_won += (1 - tie_share) * np.bincount(first_bid_to_beat, weights=amounts, minlength=bins)
+            return np.asarray(np.cumsum(first_won[: len(bids)]) * meets_reserve)
 
-        allocation = over_wins(chance)
-        own_part = self.charge(bids, 0.0) - self.charge(0.0, 0.0)
-        payment = own_part * (chance.sum() * admitted if self.charges_losers else allocation)
-        payment += over_wins(chance * self.charge(0.0, highest))
-        return np.array([allocation, payment, over_wins(chance * value)])
+        allocation = sum_over_wins(chance)
+        value_won = sum_over_wins(chance * value)
+
+        # The price is split into a part that the bid sets and a part that the rival sets.
+        price_from_bid = self.charge(bids, 0.0) - self.charge(0.0, 0.0)
+        price_from_rival = self.charge(0.0, highest_rival)
+        chance_to_pay = chance.sum() * meets_reserve if self.charges_losers else allocation
+        payment = price_from_bid * chance_to_pay + sum_over_wins(chance * price_from_rival)
+        return np.array([allocation, payment, value_won])
 
 
 class SecondPrice(SingleSlot):
@@ -140,31 +220,48 @@ class AllPay(FirstPrice):
 
 
 class Position(Mechanism):
-    """Generalised second price: slot k is clicked at `click_rates[k]`, and a click costs the next bid down."""
+    """Generalised second price: the bids are ranked into slots, a click is a win, and it costs the next bid down.
+
+    Args:
+        reserve: the lowest bid that can take a slot, and the least that a click costs.
+        ties: whether a bid ranks above equal rivals ("win"), below them ("lose") or at random among them ("split").
+        click_rates: the chance of a click in each slot, from the best slot down.
+    """
 
     reveals = Reveals(lower_bids=True)
 
     def __init__(self, reserve: float = 0.0, ties: str = "win", click_rates: Sequence[float] = (1.0, 0.6, 0.3)) -> None:
         super().__init__(reserve, ties)
-        self.click_rates = rates = checks.vector("click_rates", click_rates)
-        if len(rates) > 10 or rates[0] > 1 or rates[-1] <= 0 or (np.diff(rates) > 0).any():
-            raise UsageError("click_rates must be 1 to 10 numbers in (0, 1], from the best slot down.")
+        rates = checks.vector("click_rates", click_rates)
+        are_chances = rates.min() > 0 and rates.max() <= 1
+        ever_rise = (np.diff(rates) > 0).any()
+        if len(rates) > _MAX_SLOTS or not are_chances or ever_rise:
+            raise UsageError(f"click_rates must be 1 to {_MAX_SLOTS} numbers in (0, 1], from the best slot down.")
+        self.click_rates = rates
         self.slots = len(rates)
 
     def curves(self, bids: Floats, rivals: Floats) -> tuple[Floats, Floats]:
-        above = (rivals[:, :, None] > bids).sum(axis=1)
-        level_or_above = (rivals[:, :, None] >= bids).sum(axis=1)
-        best = level_or_above if self.ties == "lose" else above
-        worst = above if self.ties == "win" else level_or_above
-        chance_of_rank = (bids >= self.reserve) / (worst - best + 1)
-        allocation, payment = np.zeros((2, len(rivals), len(bids)))
-        for rank, rate in enumerate(self.click_rates[: rivals.shape[1] + 1]):
-            clicks = rate * chance_of_rank * ((best <= rank) & (rank <= worst))
-            next_bid = rivals[:, rank, None] if rank < rivals.shape[1] else 0.0
+        auction_count, rival_count = rivals.shape
+        # A bid's rank is the number of rivals ahead of it, so rank 0 takes the best slot. Where ties are split, each
+        # rank from the best that the bid can get to the worst is equally likely.
+        rivals_above = (rivals[:, :, np.newaxis] > bids).sum(axis=1)
+        rivals_level_or_above = (rivals[:, :, np.newaxis] >= bids).sum(axis=1)
+        best_rank = rivals_level_or_above if self.ties == "lose" else rivals_above
+        worst_rank = rivals_above if self.ties == "win" else rivals_level_or_above
+        meets_reserve = bids >= self.reserve
+        chance_of_rank = meets_reserve / (worst_rank - best_rank + 1)
+
+        allocation = np.zeros((auction_count, len(bids)))
+        payment = np.zeros((auction_count, len(bids)))
+        reachable_rates = self.click_rates[: rival_count + 1]  # At worst, a bid ranks just below the last rival.
+        for rank, click_rate in enumerate(reachable_rates):
+            can_get_rank = (best_rank <= rank) & (rank <= worst_rank)
+            clicks = click_rate * chance_of_rank * can_get_rank
+            next_bid_down = rivals[:, rank, np.newaxis] if rank < rival_count else 0.0
             allocation += clicks
-            payment += clicks * np.maximum(next_bid, self.reserve)
+            payment += clicks * np.maximum(next_bid_down, self.reserve)
         price = np.divide(payment, allocation, out=np.zeros_like(payment), where=allocation > 0)
-        # The minima only remove rounding.
+        # Rounding can carry a chance just past 1, or a price just past its bid, and `table` would refuse either.
         return np.minimum(allocation, 1.0), np.minimum(price, bids)
 
 
@@ -177,20 +274,48 @@ _MECHANISMS: dict[str, Callable[..., Mechanism]] = {
 
 
 def register_mechanism(name: str, factory: Callable[..., Mechanism]) -> None:
-    """Make `auction=name` build `factory(reserve, ties, **options)`."""
-    if name in _MECHANISMS and _MECHANISMS[name].__module__ == __name__:
+    """Let envs use a mechanism of your own, as `auction=name` or `auction={"name": name, option: ...}`.
+
+    Args:
+        name: any name but that of a built-in auction. Registering a name again replaces the earlier mechanism.
+        factory: a subclass of `Mechanism`, or a function that returns an instance of one. It is called as
+            `factory(reserve, ties, **options)`.
+
+    Raises:
+        UsageError: if the name is built in.
+    """
+    name_is_built_in = name in _MECHANISMS and _MECHANISMS[name].__module__ == __name__
+    if name_is_built_in:
         raise UsageError(f"The auction {name!r} is built in; register yours under another name.")
     _MECHANISMS[name] = factory
 
 
 def reveals_of(auction: str) -> Reveals:
-    """What the mechanism that is registered under the name `auction` reveals."""
-    return getattr(_MECHANISMS.get(auction), "reveals", Reveals())
+    """What a bidder can deduce from the rules of a named auction.
+
+    Args:
+        auction: the name that its mechanism is registered under. An unknown name reveals nothing, and neither does
+            a factory that has no `reveals`, such as a plain function.
+    """
+    factory = _MECHANISMS.get(auction)
+    return getattr(factory, "reveals", Reveals())
 
 
 def is_built_in(mechanism: Mechanism) -> bool:
+    """Whether a mechanism's class is one of this module's.
+
+    Args:
+        mechanism: any mechanism. A user's subclass of a built-in one does not count.
+    """
     return type(mechanism).__module__ == __name__
 
 
 def make_mechanism(auction: object, reserve: float, ties: str) -> Mechanism:
+    """Build the mechanism that an env's arguments ask for.
+
+    Args:
+        auction: a registered name, or a dict of `name` and the mechanism's own options.
+        reserve: the lowest bid that can win or pay.
+        ties: "win", "lose" or "split".
+    """
     return checks.named("auction", auction, _MECHANISMS, reserve, ties)

@@ -1,15 +1,25 @@
-"""The layout and scaling of the observation."""
+"""The layout and scaling of the observation.
+
+An observation is a flat float32 array. In order, it holds:
+
+- the head: `HEAD` numbers on the state of the episode and on the last round;
+- the last auction's allocation x(b), for each bid;
+- its price p(b), for each bid;
+- the signal of the auction about to be bid on, if the market has one.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
+from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.auction.rules import ros_cost
 from ucbros_gym.core.arrays import Floats, Observation
 
 # Entries with no natural bound are clipped here, so that all markets of one size share a space.
 LIMIT = 100.0
+# The head's entries, in order, with the least and the most that each can be.
 _HEAD_BOUNDS = {
     "time_left": (0.0, 1.0),
     "budget_left": (-LIMIT, 1.0),
@@ -26,14 +36,29 @@ HEAD = len(_HEAD_BOUNDS)
 
 
 class Field(NamedTuple):
-    """Part of the observation: `observation[field.slice] * field.scale` is in the user's units."""
+    """A named part of the observation: `observation[field.slice] * field.scale` is in the user's units.
+
+    Attributes:
+        slice: where the part lies.
+        scale: what its entries were divided by.
+    """
 
     slice: slice
     scale: float
 
 
 class Terms(NamedTuple):
-    """The numbers that scale an observation."""
+    """The numbers of a `Problem` that scale an observation. All are floats, so that one array row can hold them.
+
+    Attributes:
+        horizon: the number of rounds in the episode.
+        budget: the whole episode's budget.
+        ros_target: the value that each unit of spend must bring.
+        max_bid: what money is divided by.
+        max_value: what value is divided by.
+        scaled_rate: `Problem.scaled_budget_rate`, clipped at `LIMIT`.
+        scaled_target: `Problem.scaled_target`, clipped at `LIMIT`.
+    """
 
     horizon: float
     budget: float
@@ -55,12 +80,28 @@ def head(
     value: float,
     seen: float,
 ) -> tuple[float, ...]:
-    """The first `HEAD` entries. The caller clips them at -LIMIT."""
+    """The first `HEAD` entries of the observation after a round. The caller clips them at -LIMIT.
+
+    Args:
+        terms: the fields of `Terms`, in order.
+        rounds: the number of rounds played, this one included.
+        total_spend: the spend over those rounds.
+        total_value: the value won over those rounds.
+        bid: the bid placed in this round, in money.
+        spend: what it paid.
+        won: 1 if it won, and otherwise 0.
+        value: the value that it earned.
+        seen: 1 if the auction's curves were shown, and otherwise 0.
+    """
     horizon, budget, ros_target, max_bid, max_value, scaled_rate, scaled_target = terms
+    time_left = 1.0 - rounds / horizon
+    budget_left = 1.0 - total_spend / budget
+    # Slack is the opposite of cost, hence the minus sign.
+    ros_slack = ros_cost(ros_target, total_spend, total_value) / (-horizon * max_value)
     return (
-        1.0 - rounds / horizon,
-        1.0 - total_spend / budget,
-        ros_cost(ros_target, total_spend, total_value) / (-horizon * max_value),
+        time_left,
+        budget_left,
+        ros_slack,
         scaled_rate,
         scaled_target,
         bid / max_bid,
@@ -71,19 +112,40 @@ def head(
     )
 
 
+def _size(bids: int, signals: int) -> int:
+    """The length of an observation: the head, two curves and the signal."""
+    return HEAD + 2 * bids + signals
+
+
 def blank(terms: Terms, bids: int, signals: int) -> Observation:
-    """The observation before the first round, without its signal."""
-    observation = np.zeros(HEAD + 2 * bids + signals, np.float32)
-    observation[:HEAD] = head(terms, 0, 0.0, 0.0, 0.0, 0.0, False, 0.0, False)
+    """The observation before the first round, with its signal left at 0.
+
+    Args:
+        terms: the numbers that scale it.
+        bids: the number of bids.
+        signals: the number of entries in a signal, which is 0 if the market has none.
+    """
+    observation = np.zeros(_size(bids, signals), np.float32)
+    observation[:HEAD] = head(
+        terms, rounds=0, total_spend=0.0, total_value=0.0, bid=0.0, spend=0.0, won=False, value=0.0, seen=False
+    )
     return observation
 
 
 def with_curves(table: Floats, max_bid: float, signals: int) -> Observation:
-    """An observation for each row of a mechanism's table, with only x(.) and p(.) filled in."""
-    rows, _, bids = table.shape
-    observations = np.zeros((rows, HEAD + 2 * bids + signals), np.float32)
-    observations[:, HEAD : HEAD + bids] = table[:, 0]
-    observations[:, HEAD + bids : HEAD + 2 * bids] = table[:, 1] / max_bid
+    """An observation for each auction of a table, with only the allocation and the price filled in.
+
+    Args:
+        table: curves from `Mechanism.table`, of shape (auctions, 3, bids).
+        max_bid: what prices are divided by.
+        signals: the number of entries to leave for a signal.
+    """
+    auctions, _, bids = table.shape
+    price_start = HEAD + bids
+    signal_start = price_start + bids
+    observations = np.zeros((auctions, signal_start + signals), np.float32)
+    observations[:, HEAD:price_start] = table[:, ALLOCATION]
+    observations[:, price_start:signal_start] = table[:, PRICE] / max_bid
     return observations
 
 
@@ -109,23 +171,54 @@ def show_signals(signals: Floats, signal_scale: float, observations: Observation
     size = signals.shape[-1]
     observations[..., -size:] = scale_signals(signals, signal_scale)
     if size == 1:
-        info["signal"] = signals.item() if signals.ndim == 1 else signals[:, 0]
+        is_single_env = signals.ndim == 1
+        info["signal"] = signals.item() if is_single_env else signals[:, 0]
 
 
 def layout(terms: Terms, bids: int, signals: int, signal_scale: float) -> dict[str, Field]:
-    horizon, budget, _, money, value, _, _ = terms
-    scales = (horizon, budget, horizon * value, money, value / money, money, money, 1, value, 1)
-    fields = {
-        name: Field(slice(index, index + 1), float(scale))
-        for index, (name, scale) in enumerate(zip(_HEAD_BOUNDS, scales, strict=True))
+    """Each named part of the observation, in order, with its place and its scale.
+
+    Args:
+        terms: the numbers that scale the observation.
+        bids: the number of bids.
+        signals: the number of entries in a signal. If it is 0, there is no part named "signal".
+        signal_scale: the largest that a signal can be.
+    """
+    head_scales = {
+        "time_left": terms.horizon,
+        "budget_left": terms.budget,
+        "ros_slack": terms.horizon * terms.max_value,
+        "budget_rate": terms.max_bid,
+        "ros_target": terms.max_value / terms.max_bid,
+        "last_bid": terms.max_bid,
+        "last_spend": terms.max_bid,
+        "won": 1.0,
+        "value": terms.max_value,
+        "curves_seen": 1.0,
     }
-    fields["allocation"] = Field(slice(HEAD, HEAD + bids), 1.0)
-    fields["price"] = Field(slice(HEAD + bids, HEAD + 2 * bids), money)
+    fields = {}
+    for index, name in enumerate(_HEAD_BOUNDS):
+        fields[name] = Field(slice(index, index + 1), scale=float(head_scales[name]))
+    price_start = HEAD + bids
+    signal_start = price_start + bids
+    fields["allocation"] = Field(slice(HEAD, price_start), scale=1.0)
+    fields["price"] = Field(slice(price_start, signal_start), scale=terms.max_bid)
     if signals:
-        fields["signal"] = Field(slice(HEAD + 2 * bids, HEAD + 2 * bids + signals), signal_scale)
+        fields["signal"] = Field(slice(signal_start, signal_start + signals), scale=signal_scale)
     return fields
 
 
 def space(bids: int, signals: int) -> spaces.Box:
-    bounds = np.array([*_HEAD_BOUNDS.values()] + [(0.0, 1.0)] * (2 * bids + signals), np.float32)
-    return spaces.Box(bounds[:, 0], bounds[:, 1])
+    """The observation space. Every entry after the head lies in [0, 1].
+
+    Args:
+        bids: the number of bids.
+        signals: the number of entries in a signal, which is 0 if the market has none.
+    """
+    size = _size(bids, signals)
+    low = np.zeros(size, np.float32)
+    high = np.ones(size, np.float32)
+    for index, (least, most) in enumerate(_HEAD_BOUNDS.values()):
+        low[index] = least
+        high[index] = most
+    return spaces.Box(low, high)

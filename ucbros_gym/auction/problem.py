@@ -16,7 +16,28 @@ CURVES_SHOWN = {"full": (True, True), "censored": (True, False), "bandit": (Fals
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An episode's public terms, in the user's units."""
+    """What a bidder may know before an episode's first round, in the user's units.
+
+    An env holds it as `env.unwrapped.problem`. The bidder wants the most value, with total spend at most `budget`
+    and `ros_target` times total spend at most total value.
+
+    Attributes:
+        bids: the bids that may be placed, rising from 0. An action is an index into this read-only array.
+        horizon: T, the number of rounds.
+        budget: the most that should be spent over the whole episode.
+        budget_rate: rho, the budget per round.
+        ros_target: the value that each unit of spend must bring. 0 means that there is only a budget.
+        max_bid: no bid is above this. Observations give money in units of it.
+        max_value: no impression is worth more than this. Observations give value in units of it.
+        auction: the name of the mechanism, such as "second_price".
+        charges_losers: whether a bid that loses is paid too.
+        ties: what a bid that equals a rival's does: "win", "lose" or "split".
+        feedback: when an auction's curves are shown: always ("full"), on a win ("censored") or never ("bandit").
+        hard_budget: whether a bid is lowered to the highest that the budget left covers. If not, the bidder can
+            overspend, and that counts against it.
+        signal_size: how many numbers the bidder is shown about an auction before it bids.
+        signal_scale: the largest that any of those numbers can be.
+    """
 
     bids: Floats
     horizon: int
@@ -35,12 +56,12 @@ class Problem:
 
     @property
     def scaled_budget_rate(self) -> float:
-        """rho, with money in units of `max_bid`."""
+        """The budget per round (rho), with money in units of `max_bid`."""
         return self.budget_rate / self.max_bid
 
     @property
     def scaled_target(self) -> float:
-        """tau: the RoS target, with money in units of `max_bid` and value in units of `max_value`."""
+        """The RoS target (tau), with money in units of `max_bid` and value in units of `max_value`."""
         return self.ros_target * self.max_bid / self.max_value
 
     @cached_property
@@ -54,34 +75,47 @@ class Problem:
 
     @cached_property
     def action_space(self) -> spaces.Space[object]:
+        """The env's action space, with one action for each bid."""
         return spaces.Discrete(len(self.bids))
 
     @cached_property
     def observation_layout(self) -> dict[str, observation.Field]:
-        """The observation's named slices, with their scales."""
-        return observation.layout(terms_of(self), len(self.bids), self.signal_size, self.signal_scale)
+        """The observation's parts by name. `observation[field.slice] * field.scale` is in the user's units."""
+        return observation.layout(
+            terms_of(self), bids=len(self.bids), signals=self.signal_size, signal_scale=self.signal_scale
+        )
 
 
 def terms_of(problem: Problem) -> observation.Terms:
+    """Pick out the numbers that scale an episode's observations.
+
+    Args:
+        problem: the episode's problem.
+    """
     return observation.Terms(
-        float(problem.horizon),
-        problem.budget,
-        problem.ros_target,
-        problem.max_bid,
-        problem.max_value,
-        min(problem.scaled_budget_rate, observation.LIMIT),
-        min(problem.scaled_target, observation.LIMIT),
+        horizon=float(problem.horizon),
+        budget=problem.budget,
+        ros_target=problem.ros_target,
+        max_bid=problem.max_bid,
+        max_value=problem.max_value,
+        scaled_rate=min(problem.scaled_budget_rate, observation.LIMIT),
+        scaled_target=min(problem.scaled_target, observation.LIMIT),
     )
 
 
 class Feedback(NamedTuple):
     """One round as the bidder saw it, in the user's units and full precision.
 
+    An env holds the latest as `env.unwrapped.last_feedback`, and an agent's `learn` takes it.
+
     Attributes:
         action: the index of the bid really placed, which a hard budget may have lowered.
-        bid: that bid.
+        bid: that bid, in money.
+        won: whether it won the impression.
+        spend: what it paid. This is 0 on a loss, unless the auction charges losers.
         value: the impression's value if won, else 0.
-        curves: x_t, p_t and q_t as three rows, or None where the feedback kind hides them.
+        curves: what every bid would have done in this auction, of shape (3, bids), or None where the kind of
+            feedback hides it. `allocation`, `price` and `payment` give its rows.
     """
 
     action: int
@@ -93,15 +127,15 @@ class Feedback(NamedTuple):
 
     @property
     def allocation(self) -> Floats | None:
-        """x_t(.): each bid's chance to win."""
+        """Each bid's chance to win this auction, x_t(b), or None if the curves are hidden."""
         return None if self.curves is None else self.curves[ALLOCATION]
 
     @property
     def price(self) -> Floats | None:
-        """p_t(.): what each bid would pay on a win."""
+        """What each bid would have paid on a win, p_t(b), or None if the curves are hidden."""
         return None if self.curves is None else self.curves[PRICE]
 
     @property
     def payment(self) -> Floats | None:
-        """q_t(.): each bid's expected payment."""
+        """What each bid would have paid on average, q_t(b), or None if the curves are hidden."""
         return None if self.curves is None else self.curves[PAYMENT]

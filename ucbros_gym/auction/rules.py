@@ -11,25 +11,52 @@ import numpy as np
 from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.core.arrays import Elementwise, Floats
 
+# An amount that should equal a bid can fall just short of it by rounding. This factor lifts it back over the bid.
+_ROUNDING_ALLOWANCE = 1 + 1e-12
+
 
 def affordable(bids: Floats, action: int, total_spend: float, budget: float) -> int:
-    """`action`, lowered to the highest bid that the remaining budget covers. Bid 0 is always covered."""
+    """`action`, lowered if need be to the highest bid that the budget left covers. Bid 0 is always covered.
+
+    Args:
+        bids: the bid grid, rising from 0.
+        action: the index of the bid that the agent chose.
+        total_spend: what the bidder has spent before this round.
+        budget: the whole episode's budget.
+    """
     if total_spend + bids[action] <= budget:
         return action
-    action = min(action, int(np.searchsorted(bids, budget - total_spend, side="right")))
-    # The sum decides, not the difference, so that rounding can never carry the total past the budget.
+    budget_left = budget - total_spend
+    first_too_high = int(np.searchsorted(bids, budget_left, side="right"))
+    action = min(action, first_too_high)
+    # `budget_left` is rounded, so the search only gets close. Testing the new total itself makes sure that it
+    # never passes the budget.
     while action > 0 and total_spend + bids[action] > budget:
         action -= 1
     return action
 
 
 def bid_at_most(bids: Floats, money: float) -> int:
-    """Index of the highest bid that is at most `money`, which is not negative. Rounding is forgiven."""
-    return int(np.searchsorted(bids, money * (1 + 1e-12), side="right")) - 1
+    """The index of the highest bid that is at most `money`, or above it only by rounding.
+
+    Args:
+        bids: the bid grid, rising from 0.
+        money: an amount in the same units, 0 or more.
+    """
+    first_too_high = int(np.searchsorted(bids, money * _ROUNDING_ALLOWANCE, side="right"))
+    return first_too_high - 1
 
 
 def ordered_dot(left: Elementwise, right: Elementwise) -> Elementwise:
-    """The sum of products over the first axis, in a fixed order, so that every path rounds alike."""
+    """The sum of `left[i] * right[i]`, added up in the order of i.
+
+    numpy's own dot product may add in any order. This one rounds alike in the single env, the vector env and
+    compiled code.
+
+    Args:
+        left: numbers, or arrays, along its first axis.
+        right: as many again. Each must broadcast with its partner in `left`.
+    """
     total = 0.0
     for index in range(len(left)):
         total = total + left[index] * right[index]
@@ -37,20 +64,46 @@ def ordered_dot(left: Elementwise, right: Elementwise) -> Elementwise:
 
 
 def context_of(signal: Elementwise, weights: Floats, edges: Floats) -> Elementwise:
-    """The context of a scaled signal. With a row for each feature, `signal` may hold many auctions."""
-    return np.searchsorted(edges, ordered_dot(weights, signal), side="right")
+    """The number of the context that a signal falls in, or an array of them for many auctions.
+
+    Args:
+        signal: scaled as in the observation, of shape (features,) or (features, auctions).
+        weights: a weight for each feature. The weighted sum is the signal's score.
+        edges: the rising scores at which each context after the first begins.
+    """
+    score = ordered_dot(weights, signal)
+    return np.searchsorted(edges, score, side="right")
 
 
 def settle(
     allocation: float, price: float, luck: float, value: float, charges_losers: bool
 ) -> tuple[bool, float, float]:
-    """Whether a bid wins, what it pays and what it earns. `luck` is uniform on [0, 1)."""
+    """Decide one auction for one bid.
+
+    Args:
+        allocation: the bid's chance to win.
+        price: what it pays if it is charged.
+        luck: a uniform draw from [0, 1). The bid wins if this is below its chance.
+        value: what the impression is worth, if it is won.
+        charges_losers: whether a bid that loses is paid too.
+
+    Returns:
+        Whether the bid wins, what it pays and the value that it earns.
+    """
     if luck < allocation:
         return True, price, value
-    return False, price if charges_losers else 0.0, 0.0
+    spend = price if charges_losers else 0.0
+    return False, spend, 0.0
 
 
 def curves_shown(won: bool, on_win: bool, on_loss: bool) -> bool:
+    """Whether the bidder is shown the curves of the auction that it has just bid in.
+
+    Args:
+        won: whether its bid won.
+        on_win: whether the env's kind of feedback shows the curves to a winner.
+        on_loss: whether it shows them to a loser.
+    """
     return on_win if won else on_loss
 
 
@@ -103,9 +156,16 @@ def resolve_bid(
     if rules.hard_budget:
         action = affordable(rules.bids, action, total_spend, budget)
     won, spend, earned = settle(curves[ALLOCATION, action], curves[PRICE, action], luck, value, charges_losers)
-    return action, won, spend, earned, curves_shown(won, rules.shown_on_win, rules.shown_on_loss)
+    shown = curves_shown(won, rules.shown_on_win, rules.shown_on_loss)
+    return action, won, spend, earned, shown
 
 
 def ros_cost(ros_target: Elementwise, spend: Elementwise, value: Elementwise) -> Elementwise:
-    """What a round, or a sum of rounds, adds to the RoS violation."""
+    """What a round, or a sum of rounds, adds to the RoS violation. It is negative if the target was beaten.
+
+    Args:
+        ros_target: the value that each unit of spend must bring.
+        spend: what was paid.
+        value: the value that was won.
+    """
     return ros_target * spend - value
