@@ -14,8 +14,14 @@ from ucbros_gym.markets import synthetic
 from ucbros_gym.markets.base import Law, Market
 from ucbros_gym.markets.synthetic import MarketArguments
 
+
+def _stationary(arguments: MarketArguments) -> Market:
+    """A factory's other parameters are options for users, so this one hides the class's `regimes`."""
+    return synthetic.SyntheticMarket(arguments)
+
+
 _BUILT_IN: dict[str, Callable[..., Market]] = {
-    "stationary": lambda arguments: synthetic.SyntheticMarket(arguments),
+    "stationary": _stationary,
     "contextual": synthetic.ContextualMarket,
     "drift": synthetic.drift,
     "shock": synthetic.shock,
@@ -23,57 +29,103 @@ _BUILT_IN: dict[str, Callable[..., Market]] = {
 _REGISTERED: dict[str, Callable[..., Market]] = {}
 
 
+def _checked_law(given: Law) -> Law:
+    """A user's law without its groups, with chances that sum to 1 and each kind's rivals from the highest down."""
+    chance = checks.weights("law.chance", given.chance)
+    mean_value = checks.vector("law.mean_value", given.mean_value)
+    all_rivals = checks.vector("law.rivals", np.ravel(given.rivals))
+    kind_count = len(chance)
+    sizes_agree = len(mean_value) == kind_count and len(all_rivals) % kind_count == 0
+    if not sizes_agree or all_rivals.min() < 0 or mean_value.min() < 0:
+        raise UsageError("A market's law needs rivals, a chance and a mean value, none negative, for each kind.")
+    rivals = all_rivals.reshape(kind_count, -1)
+    highest_first = -np.sort(-rivals)  # numpy sorts only upwards.
+    return Law(rivals=highest_first, chance=chance, mean_value=mean_value)
+
+
+def _checked_signals(given: Any, signal_scale: float, kind_count: int) -> Floats | None:
+    """A user's signals as an array of shape (kinds, size), or None if the market has none."""
+    if given is None:
+        return None
+    signals = np.asarray(given, np.float64)
+    has_row_for_each_kind = signals.ndim == 2 and len(signals) == kind_count
+    if not has_row_for_each_kind or not _all_from_zero_to(signal_scale, signals):
+        raise UsageError("A market's signals need a row for each kind, with entries from 0 to signal_scale.")
+    return signals
+
+
+def _all_from_zero_to(most: float, numbers: Floats) -> bool:
+    """Whether every number lies in [0, most]. A NaN does not."""
+    return bool(numbers.min() >= 0 and numbers.max() <= most)
+
+
 class UserMarket(Market):
-    """A user's market, held to the bounds that the compiled kernels rely on."""
+    """A user's market, with its law and every draw checked. Compiled code tests no bounds, so it relies on this.
+
+    Args:
+        factory: the class or function that the user registered.
+        arguments: the env's arguments, which the factory is given first.
+        **options: the market's own options, which the factory is given as keywords.
+    """
 
     def __init__(self, factory: Callable[..., Market], arguments: MarketArguments, **options: Any) -> None:
-        self._market = market = checks.call("market", factory, options, arguments)
+        market = checks.call("market", factory, options, arguments)
+        self._market = market
         self._max_value = arguments.max_value
-        self.signals, self.signal_scale, self.contexts = market.signals, market.signal_scale, market.contexts
-        chance = checks.weights("law.chance", market.law.chance)
-        mean_value = checks.vector("law.mean_value", market.law.mean_value)
-        rivals = checks.vector("law.rivals", np.ravel(market.law.rivals))
-        if len(mean_value) != len(chance) or len(rivals) % len(chance) or min(rivals.min(), mean_value.min()) < 0:
-            raise UsageError("A market's law needs rivals, a chance and a mean value, none negative, for each kind.")
-        self.law = Law(
-            -np.sort(-rivals.reshape(len(chance), -1)), chance, mean_value, self._groups(market.law.group, len(chance))
-        )
+        law = _checked_law(market.law)
+        kind_count = len(law.chance)
+        self.signals = _checked_signals(market.signals, market.signal_scale, kind_count)
+        self.signal_scale = market.signal_scale
+        self.contexts = market.contexts
+        self.law = law._replace(group=self._groups(market.law.group, kind_count))
 
-    def _groups(self, given: Any, kinds: int) -> Ints | None:
-        if self.signals is not None:
-            self.signals = signals = np.asarray(self.signals, np.float64)
-            if (
-                signals.ndim != 2
-                or len(signals) != kinds
-                or not 0 <= signals.min() <= signals.max() <= self.signal_scale
-            ):
-                raise UsageError("A market's signals need a row for each kind, with entries from 0 to signal_scale.")
+    def _groups(self, given: Any, kind_count: int) -> Ints | None:
+        """Each kind's group: its context if the market has contexts, and otherwise what the user's law gives."""
         if self.contexts is not None:
             if self.signals is None or len(self.contexts.weights) != self.signals.shape[1]:
                 raise UsageError("A market's contexts need its signals, and a weight for each.")
-            return self.contexts.of(self.scaled_signals(np.arange(kinds)))
-        groups = None if given is None else np.asarray(given, np.int64)
-        if groups is not None and (groups.shape != (kinds,) or groups.min() < 0):
+            every_kind = np.arange(kind_count)
+            return self.contexts.of(self.scaled_signals(every_kind))
+        if given is None:
+            return None
+        groups = np.asarray(given, np.int64)
+        if groups.shape != (kind_count,) or groups.min() < 0:
             raise UsageError("law.group needs a number, from 0, for each kind.")
         return groups
 
     def draw(self, streams: Streams, start: int, count: int) -> tuple[Ints, Floats]:
         drawn = self._market.draw(streams, start, count)
-        kinds, values = np.asarray(drawn[0], np.int64), np.asarray(drawn[1], np.float64)
+        kinds = np.asarray(drawn[0], np.int64)
+        values = np.asarray(drawn[1], np.float64)
         name = type(self._market).__name__
         if kinds.shape != (count,) or kinds.min() < 0 or kinds.max() >= len(self.law.chance):
             raise UsageError(f"{name}.draw must first return `count` indices into its law.")
-        if values.shape != (count,) or not 0 <= values.min() <= values.max() <= self._max_value:
+        if values.shape != (count,) or not _all_from_zero_to(self._max_value, values):
             raise UsageError(f"{name}.draw must return `count` values from 0 to max_value; raise max_value.")
         return kinds, values
 
 
 def register_market(name: str, factory: Callable[..., Market]) -> None:
-    """Make `market=name` build `factory(arguments, **options)`, where `arguments` is a `MarketArguments`."""
+    """Let envs use a market of your own, as `market=name` or `market={"name": name, option: ...}`.
+
+    Args:
+        name: any name but that of a built-in market. Registering a name again replaces the earlier market.
+        factory: a subclass of `Market`, or a function that returns an instance of one. It is called as
+            `factory(arguments, **options)`, where `arguments` is a `MarketArguments`.
+
+    Raises:
+        UsageError: if the name is built in.
+    """
     if name in _BUILT_IN:
         raise UsageError(f"The market {name!r} is built in; register yours under another name.")
     _REGISTERED[name] = partial(UserMarket, factory)
 
 
 def make_market(given: object, arguments: MarketArguments) -> Market:
+    """Build the market that an env's arguments ask for.
+
+    Args:
+        given: a built-in or registered name, or a dict of `name` and the market's own options.
+        arguments: the env's other arguments that a market is built from.
+    """
     return checks.named("market", given, _BUILT_IN | _REGISTERED, arguments)

@@ -13,36 +13,87 @@ from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.core.checks import MissingFileError, UsageError
 from ucbros_gym.core.limits import MAX_AUCTION_KINDS
 
+# Far more rivals than any auction has, so a larger number is taken for a mistake.
+_MAX_RIVALS = 10_000
+
 
 def uniform(bids: Floats) -> Floats:
+    """The same weight for every bid. The weights are not normalised.
+
+    Args:
+        bids: the bid grid. Only its length matters.
+    """
     return np.ones(len(bids))
 
 
 def beta_binomial(bids: Floats, a: float = 4.0, b: float = 4.0) -> Floats:
-    """BB(a, b) on the bids' indices."""
-    a, b = checks.positive("a", a), checks.positive("b", b)
+    """Weights from the beta-binomial distribution BB(a, b) on the bids' indices. They are not normalised.
+
+    The mean lies the share a / (a + b) of the way up the grid, and a larger a + b gathers the weight closer to it.
+
+    Args:
+        bids: the bid grid. Only its length matters.
+        a: the shape that pulls towards high bids, above 0.
+        b: the shape that pulls towards low bids, above 0.
+    """
+    a = checks.positive("a", a)
+    b = checks.positive("b", b)
     top = len(bids) - 1
     index = np.arange(top)
-    ratios = np.log((top - index) * (index + a)) - np.log((index + 1) * (top - index - 1 + b))
-    logs = np.append(0.0, np.cumsum(ratios))
-    return np.asarray(np.exp(logs - logs.max()))
+    # Each weight is the one before it times a simple ratio. Logarithms keep a long product from overflowing.
+    numerators = (top - index) * (index + a)
+    denominators = (index + 1) * (top - index - 1 + b)
+    log_ratios = np.log(numerators) - np.log(denominators)
+    log_weights = np.append(0.0, np.cumsum(log_ratios))
+    return np.asarray(np.exp(log_weights - log_weights.max()))
 
 
 def log_normal(bids: Floats, median: float = 0.3, sigma: float = 0.5) -> Floats:
-    """Log-normal, rounded to the nearest bid. `median` is a share of the top bid."""
-    median, sigma = checks.positive("median", median), checks.positive("sigma", sigma)
-    scores = np.log((bids[:-1] + bids[1:]) / (2 * median * bids[-1])) / sigma
-    return np.diff([0.0, *(math.erfc(-score / math.sqrt(2)) / 2 for score in scores), 1.0])
+    """The chance that a log-normal price is nearer to each bid than to any other.
+
+    Args:
+        bids: the bid grid.
+        median: the median price, as a share of the top bid.
+        sigma: the standard deviation of the price's logarithm.
+    """
+    median = checks.positive("median", median)
+    sigma = checks.positive("sigma", sigma)
+    # A price rounds to the next bid up once it passes the midpoint between the two.
+    midpoints_over_median = (bids[:-1] + bids[1:]) / (2 * median * bids[-1])
+    z_scores = np.log(midpoints_over_median) / sigma
+    chance_below_midpoint = [_normal_cdf(z_score) for z_score in z_scores]
+    return np.diff(chance_below_midpoint, prepend=0.0, append=1.0)
+
+
+def _normal_cdf(z_score: float) -> float:
+    return math.erfc(-z_score / math.sqrt(2)) / 2
 
 
 def highest_of(bids: Floats, n: int = 3, each: object = "uniform") -> Floats:
-    """The highest of `n` independent rivals, who each bid by the distribution `each`."""
-    return tilt(competition_weights(each, bids), checks.integer("n", n, 1, 10_000))
+    """The chance that each bid is the highest of several independent rivals' bids.
+
+    Args:
+        bids: the bid grid.
+        n: the number of rivals.
+        each: how one rival bids, in any form that `competition_weights` takes.
+    """
+    one_rival = competition_weights(each, bids)
+    rival_count = checks.integer("n", n, low=1, high=_MAX_RIVALS)
+    return tilt(one_rival, power=rival_count)
 
 
 def tilt(weights: Floats, power: float) -> Floats:
-    """The distribution whose CDF is that of `weights` to this power. Powers above 1 are dearer."""
-    return np.diff(np.cumsum(weights) ** power, prepend=0.0)
+    """Shift a distribution of prices up or down, by raising its CDF to a power.
+
+    Args:
+        weights: the chance of each price, from the lowest up. They sum to 1.
+        power: above 1 makes prices dearer, and below 1 cheaper. A whole number n gives the highest of n draws.
+
+    Returns:
+        The new chance of each price.
+    """
+    tilted_cdf = np.cumsum(weights) ** power
+    return np.diff(tilted_cdf, prepend=0.0)
 
 
 _NAMED: dict[str, Callable[..., Floats]] = {
@@ -54,9 +105,15 @@ _NAMED: dict[str, Callable[..., Floats]] = {
 
 
 def competition_weights(given: object, bids: Floats) -> Floats:
-    if isinstance(given, str | Mapping):
-        given = checks.named("competition", given, _NAMED, bids)
-    weights = checks.weights("competition", given)
+    """The chance that each bid is the highest competing bid, from an env's `competition` argument.
+
+    Args:
+        given: a weight for each bid, the name of a distribution, or a dict of `name` and its options.
+        bids: the bid grid.
+    """
+    is_named = isinstance(given, str | Mapping)
+    raw_weights = checks.named("competition", given, _NAMED, bids) if is_named else given
+    weights = checks.weights("competition", raw_weights)
     if len(weights) != len(bids):
         raise UsageError(
             f"competition has {len(weights)} weights for {len(bids)} bids. Give one weight for each bid, "
@@ -66,21 +123,36 @@ def competition_weights(given: object, bids: Floats) -> Floats:
 
 
 def histogram_weights(given: object, key: str) -> Floats:
-    """Weights from a list of counts, or from a JSON file that holds one, bare or under `key`."""
-    if isinstance(given, str | Path):
-        path = Path(given)
-        if not path.is_file():
-            raise MissingFileError(f"There is no histogram at {path}; check the path.")
-        try:
-            given = json.loads(path.read_bytes())
-        except ValueError as error:
-            raise UsageError(f"{path} is not JSON ({error}); give a list of counts.") from None
-        if isinstance(given, dict):
-            given = given[checks.choice("histogram key", key, given)]
-    return checks.weights("The price histogram", given)
+    """The chance of each price, from an env's `histogram` argument.
+
+    Args:
+        given: a list of counts, or the path of a JSON file that holds one.
+        key: where the list is, if the file holds an object and not a bare list.
+    """
+    counts = _read_counts(Path(given), key) if isinstance(given, str | Path) else given
+    return checks.weights("The price histogram", counts)
+
+
+def _read_counts(path: Path, key: str) -> object:
+    """What a JSON file holds, or holds under `key`. The caller checks that it is a list of counts."""
+    if not path.is_file():
+        raise MissingFileError(f"There is no histogram at {path}; check the path.")
+    try:
+        contents = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise UsageError(f"{path} is not JSON ({error}); give a list of counts.") from None
+    if isinstance(contents, dict):
+        checks.choice("histogram key", key, contents)
+        return contents[key]
+    return contents
 
 
 def check_kinds(count: int) -> None:
+    """Refuse a market that is too large for the exact oracle.
+
+    Args:
+        count: how many kinds of auction the market would have.
+    """
     if count > MAX_AUCTION_KINDS:
         raise UsageError(
             f"This market has {count:,} kinds of auction, and the exact oracle takes at most "
@@ -89,21 +161,40 @@ def check_kinds(count: int) -> None:
 
 
 def line_ups(levels: int, slots: int) -> Ints:
-    """Every way that `slots` rivals can stand on `levels` prices, each from the highest down."""
+    """List every set of bids that the rivals can place, whoever places which.
+
+    Args:
+        levels: how many prices a rival can bid.
+        slots: how many rivals there are.
+
+    Returns:
+        An array of shape (line-ups, slots). Each row holds indices of prices, from the highest down.
+    """
     if slots == 1:
-        return np.arange(levels)[:, None]
-    check_kinds(math.comb(levels + slots - 1, slots))
-    return np.array(list(itertools.combinations_with_replacement(range(levels), slots)))[:, ::-1]
+        return np.arange(levels)[:, np.newaxis]
+    line_up_count = math.comb(levels + slots - 1, slots)
+    check_kinds(line_up_count)
+    lowest_first = np.array(list(itertools.combinations_with_replacement(range(levels), slots)))
+    return np.flip(lowest_first, axis=1)
 
 
 def line_up_chances(highest: Floats, rivals: Ints) -> Floats:
-    """The chance of each line-up, for independent and alike rivals whose highest bid follows `highest`."""
+    """The chance of each line-up, for rivals that are independent and alike.
+
+    Args:
+        highest: the chance that each price is the highest of their bids.
+        rivals: every line-up, as `line_ups` gives them.
+    """
     slots = rivals.shape[1]
     if slots == 1:
         return highest
-    each = tilt(highest, 1 / slots)
-    chance, repeats = each[rivals[:, 0]], np.ones(len(rivals))
+    one_rival = tilt(highest, power=1 / slots)
+    # A line-up's chance is the product of its bids' chances, times the number of ways to deal those bids to the
+    # rivals. That number is slots!, divided by k! for each price that is bid k times. Both grow a slot at a time.
+    chance = one_rival[rivals[:, 0]]
+    times_bid = np.ones(len(rivals))
     for slot in range(1, slots):
-        repeats = np.where(rivals[:, slot] == rivals[:, slot - 1], repeats + 1, 1)
-        chance = chance * each[rivals[:, slot]] * (slot + 1) / repeats
+        repeats_last_price = rivals[:, slot] == rivals[:, slot - 1]
+        times_bid = np.where(repeats_last_price, times_bid + 1, 1)
+        chance = chance * one_rival[rivals[:, slot]] * (slot + 1) / times_bid
     return chance

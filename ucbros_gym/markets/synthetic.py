@@ -16,15 +16,34 @@ from ucbros_gym.markets import competition
 from ucbros_gym.markets.base import Contexts, Law, Market, Sampler
 from ucbros_gym.markets.values import ValueNoise
 
+_HOURS_IN_A_DAY = 24
+
+# The oracle builds a hull for each context or phase, so their number is bounded.
+_MAX_LEVELS = 100
+_MAX_CONTEXTS = 4096
+_MAX_DAYS = 365
+_MAX_PHASES = 10_000
+
+# Weights and effects end up in an exponent. These bounds keep the result far from overflow.
+_MAX_TOTAL_WEIGHT = 50
+_MAX_EFFECT = 5
+
 
 @dataclass(frozen=True, eq=False)
 class MarketArguments:
-    """The env's arguments that a market is built from.
+    """The env's arguments that a market is built from, already checked. A user's market may ignore any of them.
 
     Attributes:
-        prices: the prices that rivals bid; the bid grid, unless a histogram was given.
-        competition: the chance of each being the highest competing bid.
-        slots: how many competing bids the mechanism needs.
+        prices: the prices that rivals bid, from the lowest up. They are the bid grid, unless a histogram was given.
+        competition: the chance of each price being the highest competing bid.
+        slots: how many competing bids the mechanism needs for each auction.
+        mean_value: the mean value of an impression, in the user's units.
+        max_value: the most that an impression may be worth.
+        value_slope: how value follows price. As a share of `max_value`, the mean value rises by this times
+            (price - mean price) / top price.
+        noise: draws values around a mean, through `noise.draw(rng, mean, count)`. Both the mean and the values are
+            shares of `max_value`.
+        horizon: the number of rounds in an episode.
     """
 
     prices: Floats
@@ -38,50 +57,112 @@ class MarketArguments:
 
 
 class Regime(NamedTuple):
-    """A context or phase: its share of the rounds, the power on the competition's CDF, and a factor on value."""
+    """The state of a market in one context or phase.
+
+    Attributes:
+        share: its share of the rounds.
+        dearness: the power that the competition's CDF is raised to. Above 1, rivals bid more.
+        worth: the factor on the mean value.
+    """
 
     share: float
     dearness: float
     worth: float
 
 
-class SyntheticMarket(Market):
-    """Independent auctions, each from one of the regimes."""
+_ONE_PLAIN_REGIME = (Regime(share=1.0, dearness=1.0, worth=1.0),)
 
-    def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime] = (Regime(1.0, 1.0, 1.0),)) -> None:
-        line_ups = competition.line_ups(len(arguments.prices), arguments.slots)
+
+def _scaled_mean_values(arguments: MarketArguments, highest_rival: Floats) -> Floats:
+    """The mean value at each highest competing bid, as a share of `max_value`. It is not yet clipped to [0, 1]."""
+    mean_price = arguments.competition @ arguments.prices
+    top_price = arguments.prices[-1]
+    premium = (highest_rival - mean_price) / top_price
+    return np.asarray(arguments.mean_value / arguments.max_value + arguments.value_slope * premium)
+
+
+class SyntheticMarket(Market):
+    """Independent auctions, each from one of the regimes.
+
+    A kind of auction is a regime and a line-up of rivals. The law lists every line-up of the first regime, then every
+    line-up of the second, and so on.
+
+    Args:
+        arguments: the competition and the values, before any regime changes them.
+        regimes: their shares must sum to 1. With more than one, each is a group of the law.
+    """
+
+    def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime] = _ONE_PLAIN_REGIME) -> None:
+        line_ups = competition.line_ups(levels=len(arguments.prices), slots=arguments.slots)
         competition.check_kinds(len(line_ups) * len(regimes))
         rivals = arguments.prices[line_ups]
-        premium = (rivals[:, 0] - arguments.competition @ arguments.prices) / arguments.prices[-1]
-        mean = arguments.mean_value / arguments.max_value + arguments.value_slope * premium
-        self._chances = [
-            competition.line_up_chances(competition.tilt(arguments.competition, regime.dearness), line_ups)
-            for regime in regimes
-        ]
-        self._means = np.concatenate([mean * regime.worth for regime in regimes]).clip(0, 1)
-        self._one_mean = float(self._means[0]) if np.ptp(self._means) == 0 else None
+        plain_means = _scaled_mean_values(arguments, highest_rival=rivals[:, 0])
+
+        chances_within_regimes = []
+        overall_chances = []
+        means = []
+        for regime in regimes:
+            highest_bid_chances = competition.tilt(arguments.competition, power=regime.dearness)
+            line_up_chances = competition.line_up_chances(highest_bid_chances, line_ups)
+            chances_within_regimes.append(line_up_chances)
+            overall_chances.append(line_up_chances * regime.share)
+            means.append(plain_means * regime.worth)
+
         self._setting = arguments
+        self._chances = chances_within_regimes
+        self._means = np.concatenate(means).clip(0, 1)
+        # Values are quicker to draw around one mean than around an array of equal ones.
+        all_means_are_equal = np.ptp(self._means) == 0
+        self._one_mean = float(self._means[0]) if all_means_are_equal else None
+
+        regime_of_kind = None
+        if len(regimes) > 1:
+            regime_of_kind = np.repeat(np.arange(len(regimes)), len(line_ups))
         self.law = Law(
-            np.tile(rivals, (len(regimes), 1)),
-            np.concatenate([each * regime.share for each, regime in zip(self._chances, regimes, strict=True)]),
-            self._means * arguments.max_value,
-            np.repeat(np.arange(len(regimes)), len(rivals)) if len(regimes) > 1 else None,
+            rivals=np.tile(rivals, (len(regimes), 1)),
+            chance=np.concatenate(overall_chances),
+            mean_value=self._means * arguments.max_value,
+            group=regime_of_kind,
         )
         self._sampler = Sampler(self.law.chance)
 
     def draw_kinds(self, rng: np.random.Generator, start: int, count: int) -> Ints:
+        """Draw the kinds of a block of auctions, as indices into `law`.
+
+        Args:
+            rng: the episode's generator of prices.
+            start: the number of the block's first round, counted from 0. It matters only if the market changes.
+            count: how many to draw.
+        """
         return self._sampler.draw(rng, count)
 
     def draw(self, streams: Streams, start: int, count: int) -> tuple[Ints, Floats]:
         kinds = self.draw_kinds(streams.prices, start, count)
-        mean = self._means[kinds] if self._one_mean is None else self._one_mean
-        return kinds, self._setting.noise.draw(streams.values, mean, count) * self._setting.max_value
+        scaled_mean = self._means[kinds] if self._one_mean is None else self._one_mean
+        scaled_values = self._setting.noise.draw(streams.values, scaled_mean, count)
+        return kinds, scaled_values * self._setting.max_value
+
+
+def _contexts_of_grid(levels: int, feature_count: int) -> Contexts:
+    """Contexts that number the points of a grid of features, in the order of `itertools.product`."""
+    # Times levels - 1, a feature is a digit from 0 to levels - 1. The weights read those digits as one number in
+    # base `levels`, with the first feature as its leading digit.
+    place_values = levels ** np.flip(np.arange(feature_count))
+    weights = (levels - 1.0) * place_values
+    # The edges lie halfway between those numbers, so that rounding cannot move a signal into the next context.
+    edges = np.arange(1, levels**feature_count) - 0.5
+    return Contexts(weights=weights, edges=edges)
 
 
 class ContextualMarket(SyntheticMarket):
-    """Features f, uniform on a grid in [0, 1], multiply value by exp(value_weights . (f - 1/2)).
+    """Each auction has features f, uniform on a grid in [0, 1], which the bidder is shown before it bids.
 
-    `price_weights` set the power on the competition's CDF in the same way.
+    Args:
+        arguments: the competition and the values where every feature is 1/2.
+        value_weights: a weight for each feature. The mean value is multiplied by exp(value_weights . (f - 1/2)).
+        price_weights: a weight for each feature. The competition's CDF is raised to the power
+            exp(price_weights . (f - 1/2)).
+        levels: how many evenly spaced values each feature can take.
     """
 
     def __init__(
@@ -91,49 +172,75 @@ class ContextualMarket(SyntheticMarket):
         price_weights: Sequence[float] = (0.0, 0.8, 1.6),
         levels: int = 3,
     ) -> None:
-        on_value, on_price = (
-            checks.vector("value_weights", value_weights),
-            checks.vector("price_weights", price_weights),
+        on_value = checks.vector("value_weights", value_weights)
+        on_price = checks.vector("price_weights", price_weights)
+        levels = checks.integer("levels", levels, low=2, high=_MAX_LEVELS)
+        feature_count = len(on_value)
+        total_weight = max(abs(on_value).sum(), abs(on_price).sum())
+        if len(on_price) != feature_count or total_weight > _MAX_TOTAL_WEIGHT:
+            raise UsageError(
+                "value_weights and price_weights need the same length, "
+                f"and sizes summing to {_MAX_TOTAL_WEIGHT} at most."
+            )
+        context_count = levels**feature_count
+        checks.integer(
+            "The number of contexts (levels to the power of the features)", context_count, low=2, high=_MAX_CONTEXTS
         )
-        size, levels = len(on_value), checks.integer("levels", levels, 2, 100)
-        if len(on_price) != size or max(abs(on_value).sum(), abs(on_price).sum()) > 50:
-            raise UsageError("value_weights and price_weights need the same length, and sizes summing to 50 at most.")
-        checks.integer("The number of contexts (levels to the power of the features)", levels**size, 2, 4096)
-        features = np.array(list(itertools.product(np.linspace(0, 1, levels), repeat=size)))
-        regimes = [
-            Regime(1 / len(features), np.exp(centred @ on_price), np.exp(centred @ on_value))
-            for centred in features - 0.5
-        ]
+
+        grid_points = itertools.product(np.linspace(0, 1, levels), repeat=feature_count)
+        features_by_context = np.array(list(grid_points))
+        regimes = []
+        for centred_features in features_by_context - 0.5:
+            dearness = np.exp(centred_features @ on_price)
+            worth = np.exp(centred_features @ on_value)
+            regimes.append(Regime(share=1 / context_count, dearness=dearness, worth=worth))
         super().__init__(arguments, regimes)
-        self.signals = features[self.law.group]
-        place_values = (levels - 1.0) * levels ** np.arange(size)[::-1]
-        self.contexts = Contexts(place_values, np.arange(1, len(features)) - 0.5)
+        self.signals = features_by_context[self.law.group]
+        self.contexts = _contexts_of_grid(levels, feature_count)
 
     @property
     def groups_tell_all(self) -> bool:
+        """True, since each signal has a context of its own."""
         return True
 
 
 class PhasedMarket(SyntheticMarket):
-    """The regimes follow each other in time."""
+    """The regimes follow each other in time.
+
+    Args:
+        arguments: the competition and the values, before any regime changes them.
+        regimes: the phases, in order. Their shares are lengths in any unit, and are stretched to fill the horizon.
+    """
 
     def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime]) -> None:
-        shares = np.cumsum([regime.share for regime in regimes])
-        self._ends = np.rint(shares / shares[-1] * arguments.horizon).astype(np.int64)
+        elapsed = np.cumsum([regime.share for regime in regimes])
+        unrounded_ends = elapsed / elapsed[-1] * arguments.horizon
+        # For each phase, the number of the first round after it.
+        self._ends = np.rint(unrounded_ends).astype(np.int64)
+        # A phase lasts a whole number of rounds. The law takes its shares from those, so that the oracle is exact.
         lengths = np.diff(self._ends, prepend=0)
-        played = [regime._replace(share=n / arguments.horizon) for regime, n in zip(regimes, lengths, strict=True)]
-        super().__init__(arguments, played)
-        self._samplers = [Sampler(chance) for chance in self._chances]
+        regimes_as_played = []
+        for regime, length in zip(regimes, lengths, strict=True):
+            regimes_as_played.append(regime._replace(share=length / arguments.horizon))
+        super().__init__(arguments, regimes_as_played)
+        self._samplers = [Sampler(line_up_chances) for line_up_chances in self._chances]
 
     def draw_kinds(self, rng: np.random.Generator, start: int, count: int) -> Ints:
-        first, last = self._ends.searchsorted([start, start + count - 1], side="right")
-        lengths = np.diff(self._ends[first : last + 1].clip(max=start + count), prepend=start)
-        return np.concatenate(
-            [
-                self._samplers[phase].draw(rng, length) + phase * len(self._chances[0])
-                for phase, length in enumerate(lengths, first)
-            ]
-        )
+        end = start + count
+        first_phase, last_phase = self._ends.searchsorted([start, end - 1], side="right")
+        kinds_per_phase = len(self._chances[0])
+        kinds_by_phase = []
+        next_round = start
+        for phase in range(first_phase, last_phase + 1):
+            phase_end = min(self._ends[phase], end)
+            line_ups = self._samplers[phase].draw(rng, count=phase_end - next_round)
+            kinds_by_phase.append(phase * kinds_per_phase + line_ups)
+            next_round = phase_end
+        return np.concatenate(kinds_by_phase)
+
+
+def _checked_effect(name: str, given: object) -> float:
+    return checks.number(name, given, low=-_MAX_EFFECT, high=_MAX_EFFECT)
 
 
 def drift(
@@ -144,35 +251,71 @@ def drift(
     value_cycle: float = 0.25,
     value_trend: float = -0.4,
 ) -> Market:
-    """Daily cycles on a trend, in hourly phases. Each effect is the log of a regime's dearness or worth."""
-    hours = 24 * checks.integer("days", days, 1, 365)
+    """Build a market with daily cycles on a trend, in hourly phases.
+
+    Args:
+        arguments: the competition and the values that the market drifts around.
+        days: how many days the episode spans.
+        price_cycle: the amplitude of a daily sine wave in the logarithm of `Regime.dearness`.
+        price_trend: how much that logarithm rises over the episode.
+        value_cycle: the amplitude of a daily cosine wave in the logarithm of `Regime.worth`.
+        value_trend: how much that logarithm rises over the episode.
+    """
+    days = checks.integer("days", days, low=1, high=_MAX_DAYS)
+    price_cycle = _checked_effect("price_cycle", price_cycle)
+    price_trend = _checked_effect("price_trend", price_trend)
+    value_cycle = _checked_effect("value_cycle", value_cycle)
+    value_trend = _checked_effect("value_trend", value_trend)
+
+    hours = _HOURS_IN_A_DAY * days
+    # The middle of each hour, as a share of the episode.
     time = (np.arange(hours) + 0.5) / hours
+    time_from_halfway = time - 0.5
     angle = 2 * np.pi * days * time
-    dearness = checks.number("price_cycle", price_cycle, -5, 5) * np.sin(angle)
-    dearness += checks.number("price_trend", price_trend, -5, 5) * (time - 0.5)
-    worth = checks.number("value_cycle", value_cycle, -5, 5) * np.cos(angle)
-    worth += checks.number("value_trend", value_trend, -5, 5) * (time - 0.5)
-    return PhasedMarket(arguments, [Regime(1, *np.exp(pair)) for pair in zip(dearness, worth, strict=True)])
+    log_dearness = price_cycle * np.sin(angle) + price_trend * time_from_halfway
+    log_worth = value_cycle * np.cos(angle) + value_trend * time_from_halfway
+    regimes = []
+    for hour in range(hours):
+        dearness, worth = np.exp([log_dearness[hour], log_worth[hour]])
+        regimes.append(Regime(share=1, dearness=dearness, worth=worth))
+    return PhasedMarket(arguments, regimes)
 
 
 _SHOCKS = {
-    "cheap_then_dear": [(1, 0.4, 1), (1, 4, 1)],
-    "dear_then_cheap": [(1, 4, 1), (1, 0.4, 1)],
-    "value_drop": [(1, 1, 1.4), (1, 1, 0.6)],
-    "value_jump": [(1, 1, 0.6), (1, 1, 1.4)],
-    "spike": [(2, 1, 1), (1, 8, 1), (2, 1, 1)],
+    "cheap_then_dear": [Regime(share=1, dearness=0.4, worth=1), Regime(share=1, dearness=4, worth=1)],
+    "dear_then_cheap": [Regime(share=1, dearness=4, worth=1), Regime(share=1, dearness=0.4, worth=1)],
+    "value_drop": [Regime(share=1, dearness=1, worth=1.4), Regime(share=1, dearness=1, worth=0.6)],
+    "value_jump": [Regime(share=1, dearness=1, worth=0.6), Regime(share=1, dearness=1, worth=1.4)],
+    "spike": [
+        Regime(share=2, dearness=1, worth=1),
+        Regime(share=1, dearness=8, worth=1),
+        Regime(share=2, dearness=1, worth=1),
+    ],
 }
 
 
 def shock(arguments: MarketArguments, phases: Any = "cheap_then_dear") -> Market:
-    """Abrupt changes: a named pattern, or a list of [length, dearness, worth]."""
-    if not isinstance(phases, list | tuple):
-        phases = _SHOCKS[checks.choice("shock", phases, _SHOCKS)]
-    checks.integer("The number of phases", len(phases), 1, 10_000)
-    rows = [checks.vector("A phase", phase) for phase in phases]
-    if any(len(row) != 3 or row.min() <= 0 for row in rows):
-        raise UsageError("Each phase must be three numbers above 0: [length, dearness, worth].")
-    return PhasedMarket(arguments, [Regime(*row) for row in rows])
+    """Build a market that changes abruptly.
+
+    Args:
+        arguments: the competition and the values, before any phase changes them.
+        phases: a list of [length, dearness, worth], with lengths in any unit and the other two as in `Regime`. Or
+            the name of such a list: "cheap_then_dear", "dear_then_cheap", "value_drop", "value_jump" or "spike".
+    """
+    if isinstance(phases, list | tuple):
+        listed_phases = phases
+    else:
+        name = checks.choice("shock", phases, _SHOCKS)
+        listed_phases = _SHOCKS[name]
+    checks.integer("The number of phases", len(listed_phases), low=1, high=_MAX_PHASES)
+    rows = [checks.vector("A phase", phase) for phase in listed_phases]
+    regimes = []
+    for row in rows:
+        if len(row) != len(Regime._fields) or row.min() <= 0:
+            raise UsageError("Each phase must be three numbers above 0: [length, dearness, worth].")
+        length, dearness, worth = row
+        regimes.append(Regime(share=length, dearness=dearness, worth=worth))
+    return PhasedMarket(arguments, regimes)
 
 
 keep_old_names(__name__)

@@ -8,48 +8,97 @@ import numpy as np
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Elementwise, Floats
 
+# A mean of 0 or 1 gives a beta shape of 0, which numpy refuses. Adding this makes such a draw exactly 0 or 1, and is
+# too small to change any other shape.
+_LEAST_SHAPE = 1e-300
+
 
 class ValueNoise(Protocol):
-    def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats: ...
+    """How impressions' values scatter around their mean. Values and means are shares of `max_value`."""
+
+    def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
+        """Draw independent values in [0, 1].
+
+        Args:
+            rng: the generator to draw from.
+            mean: one mean in [0, 1] for all the values, or an array with one for each.
+            count: how many to draw.
+        """
 
 
 class Beta:
-    """Beta(c m, c (1 - m)), with the paper's c = 10."""
+    """Values that follow Beta(c m, c (1 - m)), where m is the mean.
+
+    Args:
+        concentration: c. The larger it is, the closer values lie to their mean. The paper uses 10.
+    """
 
     def __init__(self, concentration: float = 10.0) -> None:
         self._concentration = checks.positive("concentration", concentration)
 
     def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
-        # numpy refuses a shape of 0; this offset changes no other shape, and gives exactly 0 or 1.
-        tiny = 1e-300
-        return rng.beta(self._concentration * mean + tiny, self._concentration * (1 - mean) + tiny, count)
+        """Draw values from the beta distribution.
+
+        Args:
+            rng: the generator to draw from.
+            mean: one mean in [0, 1] for all the values, or an array with one for each.
+            count: how many to draw.
+        """
+        shape_a = self._concentration * mean + _LEAST_SHAPE
+        shape_b = self._concentration * (1 - mean) + _LEAST_SHAPE
+        return rng.beta(shape_a, shape_b, size=count)
 
 
 class Constant:
+    """No noise: every impression is worth exactly its mean."""
+
     def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
+        """Give the means themselves as values.
+
+        Args:
+            rng: is not used.
+            mean: one mean in [0, 1] for all the values, or an array with one for each.
+            count: how many values to give.
+        """
         return np.full(count, mean, np.float64)
 
 
 class Sparse:
-    """Conversions: the largest value with probability m, and otherwise nothing."""
+    """Conversions: an impression is worth either the largest value or nothing."""
 
     def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
-        return np.asarray(rng.random(count) < mean, np.float64)
+        """Draw values that are each 1 or 0.
+
+        Args:
+            rng: the generator to draw from.
+            mean: the chance of a 1: one for all the values, or an array with one for each.
+            count: how many to draw.
+        """
+        converts = rng.random(count) < mean
+        return np.asarray(converts, np.float64)
 
 
 _NAMED: dict[str, Callable[..., ValueNoise]] = {"beta": Beta, "constant": Constant, "sparse": Sparse}
 
 
 def make_noise(given: object) -> ValueNoise:
+    """Build the distribution that an env's `value_distribution` argument asks for.
+
+    Args:
+        given: "beta", "constant" or "sparse", or a dict of `name` and its options.
+    """
     return checks.named("value distribution", given, _NAMED)
 
 
 def value_bounds(mean_value: object, max_value: object) -> tuple[float, float]:
-    """The checked mean, and the largest value, which defaults to 1."""
-    mean, top = (
-        checks.number("mean_value", mean_value, 0),
-        1.0 if max_value is None else checks.positive("max_value", max_value),
-    )
-    if mean > top:
-        raise checks.UsageError(f"mean_value ({mean:g}) is above max_value ({top:g}); raise max_value.")
-    return mean, top
+    """Check an env's two arguments about value, and return them as floats in the same order.
+
+    Args:
+        mean_value: the mean value of an impression, from 0 to `max_value`.
+        max_value: the most that one can be worth. None means 1.
+    """
+    mean = checks.number("mean_value", mean_value, low=0)
+    largest = 1.0 if max_value is None else checks.positive("max_value", max_value)
+    if mean > largest:
+        raise checks.UsageError(f"mean_value ({mean:g}) is above max_value ({largest:g}); raise max_value.")
+    return mean, largest
