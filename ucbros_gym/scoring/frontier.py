@@ -9,57 +9,120 @@ from ucbros_gym.scoring import lp
 
 
 class Plan(NamedTuple):
-    """An optimal policy: per-round value and spend, and each group's weights on the bids."""
+    """An optimal policy.
+
+    Attributes:
+        value: its value per round.
+        spend: its spend per round.
+        weights: how often it plays each bid in each group, of shape (groups, bids). Each row sums to 1.
+    """
 
     value: float
     spend: float
     weights: Floats
 
 
-def _hull(cost: Floats, value: Floats) -> tuple[Ints, Floats, Floats]:
-    """The bid, the cost and the value at each vertex of one group's hull."""
-    by_cost = np.argsort(cost, kind="stable")
+class _Hull(NamedTuple):
+    """The bid's index, the cost and the value at each vertex of one group's hull."""
+
+    bids: Ints
+    cost: Floats
+    value: Floats
+
+
+class _Steps(NamedTuple):
+    """Each step's extra cost, its extra value, and its cost per unit of value."""
+
+    cost: Floats
+    value: Floats
+    dearness: Floats
+
+
+def _hull_of(cost: Floats, value: Floats) -> _Hull:
+    """One group's hull, from its cost and value for each bid. The costs may be in any order."""
+    bids_by_cost = np.argsort(cost, kind="stable")
     vertices = np.empty(len(cost), np.int64)
-    hull_cost, hull_value = np.empty((2, len(cost)))
-    size = lp.upper_hull(cost[by_cost], value[by_cost], vertices, hull_cost, hull_value)
-    return by_cost[vertices[:size]], hull_cost[:size], hull_value[:size]
+    hull_cost = np.empty(len(cost))
+    hull_value = np.empty(len(cost))
+    size = lp.upper_hull(cost[bids_by_cost], value[bids_by_cost], vertices, hull_cost, hull_value)
+    return _Hull(bids=bids_by_cost[vertices[:size]], cost=hull_cost[:size], value=hull_value[:size])
+
+
+def _steps_of(hulls: list[_Hull]) -> _Steps:
+    """The steps of every hull, one hull after another."""
+    step_count = sum(len(hull.bids) - 1 for hull in hulls)
+    steps = _Steps(cost=np.empty(step_count), value=np.empty(step_count), dearness=np.empty(step_count))
+    start = 0
+    for hull in hulls:
+        end = start + len(hull.bids) - 1
+        lp.write_steps(
+            hull.cost,
+            hull.value,
+            weight=1.0,  # The hull is already weighted by its group's share.
+            runs=steps.cost[start:end],
+            rises=steps.value[start:end],
+            dearness=steps.dearness[start:end],
+        )
+        start = end
+    return steps
 
 
 class Frontier:
-    """Each group's hull, with all their steps merged from the steepest down.
+    """The most value that each level of spend can buy, for a bidder that may bid differently in each group.
 
-    `cost` and `value` have shape (groups, bids), and are already weighted by each group's probability.
+    It starts with every group at its cheapest bid. Each step then moves one group to the next vertex of its own
+    hull, and the steps that cost least per unit of value come first.
+
+    Args:
+        cost: each bid's spend per round, of shape (groups, bids), already weighted by each group's probability.
+        value: the same for value.
+
+    Attributes:
+        cost: the spend per round at each vertex of the frontier.
+        value: the value per round at each vertex.
     """
 
     def __init__(self, cost: Floats, value: Floats) -> None:
+        hulls = [_hull_of(group_cost, group_value) for group_cost, group_value in zip(cost, value, strict=True)]
+        steps = _steps_of(hulls)
+        cheapest_first = np.argsort(steps.dearness, kind="stable")
+        step_counts = [len(hull.bids) - 1 for hull in hulls]
+        group_of_step = np.repeat(np.arange(len(hulls)), step_counts)
+
         self._shape = cost.shape
-        self._hulls = []
-        start = np.zeros(2)
-        steps_by_group = []
-        for group_cost, group_value in zip(cost, value, strict=True):
-            bids, hull_cost, hull_value = _hull(group_cost, group_value)
-            self._hulls.append(bids)
-            start += hull_cost[0], hull_value[0]
-            runs, rises, dearness = np.empty((3, len(bids) - 1))
-            lp.write_steps(hull_cost, hull_value, 1.0, runs, rises, dearness)
-            steps_by_group.append([runs, rises, dearness])
-        runs, rises, dearness = np.concatenate(steps_by_group, axis=1)
-        order = np.argsort(dearness, kind="stable")
-        step_counts = [len(bids) - 1 for bids in self._hulls]
-        self._step_group = np.repeat(np.arange(len(self._hulls)), step_counts)[order]
-        self.cost = np.full(len(order) + 1, start[0])
-        self.value = np.full(len(order) + 1, start[1])
-        lp.join_steps(order, runs, rises, self.cost, self.value)
+        self._hulls = [hull.bids for hull in hulls]
+        self._step_group = group_of_step[cheapest_first]
+
+        vertex_count = len(cheapest_first) + 1
+        self.cost = np.zeros(vertex_count)
+        self.value = np.zeros(vertex_count)
+        for hull in hulls:
+            self.cost[0] += hull.cost[0]
+            self.value[0] += hull.value[0]
+        lp.join_steps(cheapest_first, runs=steps.cost, rises=steps.value, cost=self.cost, value=self.value)
 
     def solve(self, budget: float, target: float) -> Plan:
-        vertex, share = lp.furthest_allowed(self.cost, self.value, budget, target)
+        """Find the policy with the most value that meets both constraints.
+
+        Args:
+            budget: the most that may be spent per round.
+            target: the RoS target.
+        """
+        last_allowed, share_of_next = lp.furthest_allowed(self.cost, self.value, budget, target)
+        # The optimum lies between two vertices of the frontier, so it mixes their policies.
+        share_by_vertex = {last_allowed: 1 - share_of_next, last_allowed + 1: share_of_next}
         weights = np.zeros(self._shape)
-        value = spend = 0.0
-        for stop, weight in ((vertex, 1 - share), (vertex + 1, share)):
-            if weight > 0:
-                taken = np.bincount(self._step_group[:stop], minlength=len(self._hulls))
-                for group, hull in enumerate(self._hulls):
-                    weights[group, hull[taken[group]]] += weight
-                value += weight * self.value[stop]
-                spend += weight * self.cost[stop]
-        return Plan(float(value), float(spend), weights)
+        value = 0.0
+        spend = 0.0
+        for vertex, share in share_by_vertex.items():
+            if share > 0:
+                for group, bid in enumerate(self._bids_at(vertex)):
+                    weights[group, bid] += share
+                value += share * self.value[vertex]
+                spend += share * self.cost[vertex]
+        return Plan(value=float(value), spend=float(spend), weights=weights)
+
+    def _bids_at(self, vertex: int) -> list[int]:
+        """The index of the bid that each group plays at a vertex of the frontier."""
+        steps_taken = np.bincount(self._step_group[:vertex], minlength=len(self._hulls))
+        return [hull_bids[steps_taken[group]] for group, hull_bids in enumerate(self._hulls)]

@@ -10,9 +10,15 @@ from ucbros_gym.scoring.lp import TOLERANCE
 
 
 class Constraint(NamedTuple):
-    """`usage_weight * total usage - value_weight * total value <= limit * t`.
+    """After t rounds, `usage_weight * total usage - value_weight * total value <= limit * t` should hold.
 
-    `usage` is the info key that is summed. In the shortfall, a violation is divided by `scale * t`.
+    Attributes:
+        name: its score is reported as `<name>_violation`.
+        usage: the info key that is summed to give the total usage, such as "spend".
+        usage_weight: the factor on the total usage.
+        value_weight: the factor on the total value.
+        limit: what is allowed per round.
+        scale: the violation per round that counts as 100% in the shortfall.
     """
 
     name: str
@@ -23,11 +29,26 @@ class Constraint(NamedTuple):
     scale: Elementwise
 
     def violation(self, rounds: Elementwise, totals: Mapping[str, Elementwise]) -> Elementwise:
-        return self.usage_weight * totals[self.usage] - self.value_weight * totals["value"] - self.limit * rounds
+        """By how much the constraint is missed. It is negative where there is room to spare.
+
+        Args:
+            rounds: the number of rounds played.
+            totals: the sum over those rounds of "value" and of the key that `usage` names.
+        """
+        used = self.usage_weight * totals[self.usage]
+        earned = self.value_weight * totals["value"]
+        allowed = self.limit * rounds
+        return used - earned - allowed
 
 
 class Ledger(NamedTuple):
-    """Scores totals against the optimum V. Its numbers may be arrays over the copies of a vector env."""
+    """Scores totals against the optimum. Its numbers may be arrays over the copies of a vector env.
+
+    Attributes:
+        optimum: V, the optimal value per round.
+        value_scale: the regret per round that counts as 100% in the shortfall.
+        constraints: what the bidder should keep to.
+    """
 
     optimum: Elementwise
     value_scale: Elementwise
@@ -35,21 +56,44 @@ class Ledger(NamedTuple):
 
     @property
     def summed(self) -> tuple[str, ...]:
-        """The info keys whose totals `score` needs."""
-        return tuple(dict.fromkeys(["value", *(constraint.usage for constraint in self.constraints)]))
+        """The info keys whose totals `score` needs: "value" first, and none twice."""
+        keys = ["value"]
+        for constraint in self.constraints:
+            if constraint.usage not in keys:
+                keys.append(constraint.usage)
+        return tuple(keys)
 
     def regret(self, rounds: Elementwise, total_value: Elementwise) -> Elementwise:
+        """How much less value was won than the optimum expects. It is negative if more was won.
+
+        Args:
+            rounds: the number of rounds played.
+            total_value: the value won over those rounds.
+        """
         return rounds * self.optimum - total_value
 
     def score(self, rounds: Elementwise, totals: Mapping[str, Elementwise]) -> dict[str, Elementwise]:
-        """The totals, the signed regret and violations, and the shortfall after `rounds` rounds."""
+        """Work out every metric of an episode so far.
+
+        Args:
+            rounds: the number of rounds played.
+            totals: the sum over those rounds of each key in `summed`.
+
+        Returns:
+            `total_<key>` for each total, the signed `regret`, a signed `<name>_violation` for each constraint, and
+            the `shortfall`, which adds up the positive parts of the regret and the violations as shares.
+        """
         scores = {f"total_{key}": total for key, total in totals.items()}
-        scores["regret"] = regret = self.regret(rounds, totals["value"])
-        shortfall = scaled_excess(regret, self.value_scale)
+        regret = self.regret(rounds, totals["value"])
+        scores["regret"] = regret
+        excess = scaled_excess(regret, self.value_scale)
         for constraint in self.constraints:
-            scores[f"{constraint.name}_violation"] = violation = constraint.violation(rounds, totals)
-            shortfall = shortfall + scaled_excess(violation, constraint.scale)
-        scores["shortfall"] = shortfall / (rounds + (rounds == 0))
+            violation = constraint.violation(rounds, totals)
+            scores[f"{constraint.name}_violation"] = violation
+            excess = excess + scaled_excess(violation, constraint.scale)
+        # This form of max(rounds, 1) takes an array too. It makes the shortfall 0 before the first round.
+        rounds_or_one = rounds + (rounds == 0)
+        scores["shortfall"] = excess / rounds_or_one
         return scores
 
 
@@ -61,7 +105,8 @@ def scaled_excess(amount: Elementwise, scale: Elementwise) -> Elementwise:
         scale: the amount per round that counts as 100%.
     """
     # This form of max(amount, 0) takes an array, and leaves a Python float a Python float.
-    return (amount + abs(amount)) / 2 / scale
+    positive_part = (amount + abs(amount)) / 2
+    return positive_part / scale
 
 
 def is_broken(violation: Elementwise, scale: Elementwise, rounds: Elementwise) -> Elementwise:
@@ -76,21 +121,57 @@ def is_broken(violation: Elementwise, scale: Elementwise, rounds: Elementwise) -
 
 
 def value_scale(optimum: float, max_value: float) -> float:
-    """V, or where V is 0 the largest value, which keeps the shortfall finite and free of units."""
+    """The value per round that counts as 100% in the shortfall.
+
+    Args:
+        optimum: V, the optimal value per round. It is the scale, unless it is 0.
+        max_value: the most that an impression can be worth. Where V is 0 it takes V's place, which keeps the
+            shortfall finite and free of units.
+    """
     return optimum if optimum > 0 else max_value
 
 
 def auction_ledger(optimum: float, budget_rate: Elementwise, ros_target: Elementwise, max_value: float) -> Ledger:
+    """The ledger of an auction env, whose constraints are named "budget" and "ros".
+
+    Args:
+        optimum: V, the optimal value per round.
+        budget_rate: the budget per round.
+        ros_target: the value that each unit of spend must bring.
+        max_value: the most that an impression can be worth.
+    """
     scale = value_scale(optimum, max_value)
-    budget = Constraint("budget", "spend", 1.0, 0.0, budget_rate, budget_rate)
-    return Ledger(optimum, scale, (budget, Constraint("ros", "spend", ros_target, 1.0, 0.0, scale)))
+    budget = Constraint(
+        name="budget", usage="spend", usage_weight=1.0, value_weight=0.0, limit=budget_rate, scale=budget_rate
+    )
+    ros = Constraint(name="ros", usage="spend", usage_weight=ros_target, value_weight=1.0, limit=0.0, scale=scale)
+    return Ledger(optimum=optimum, value_scale=scale, constraints=(budget, ros))
+
+
+def _stack_constraint(copies: Sequence[Constraint]) -> Constraint:
+    """One constraint whose numbers are arrays over `copies`, which share a name and a usage."""
+    return Constraint(
+        name=copies[0].name,
+        usage=copies[0].usage,
+        usage_weight=np.array([copy.usage_weight for copy in copies], np.float64),
+        value_weight=np.array([copy.value_weight for copy in copies], np.float64),
+        limit=np.array([copy.limit for copy in copies], np.float64),
+        scale=np.array([copy.scale for copy in copies], np.float64),
+    )
 
 
 def stack(ledgers: Sequence[Ledger]) -> Ledger:
-    """One ledger whose numbers are arrays over `ledgers`."""
-    constraints = tuple(
-        Constraint(copies[0].name, copies[0].usage, *np.array([copy[2:] for copy in copies]).T)
-        for copies in zip(*(ledger.constraints for ledger in ledgers), strict=True)
+    """One ledger whose numbers are arrays, so that it scores every copy of a vector env at once.
+
+    Args:
+        ledgers: each copy's ledger. All must have the same constraints in the same order, but for their numbers.
+    """
+    constraints = []
+    for index in range(len(ledgers[0].constraints)):
+        copies = [ledger.constraints[index] for ledger in ledgers]
+        constraints.append(_stack_constraint(copies))
+    return Ledger(
+        optimum=np.array([ledger.optimum for ledger in ledgers], np.float64),
+        value_scale=np.array([ledger.value_scale for ledger in ledgers], np.float64),
+        constraints=tuple(constraints),
     )
-    optimum, scale = np.array([ledger[:2] for ledger in ledgers]).T
-    return Ledger(optimum, scale, constraints)

@@ -1,41 +1,73 @@
-"""The exact solver of the bidding LP, in O(|B|).
+"""The exact solver of the bidding LP, in time linear in the number of bids.
 
     maximise  sum w(b) value(b)   subject to   sum w(b) cost(b) <= budget
                                                sum w(b) (value(b) - target cost(b)) >= surplus
 
-An optimum mixes at most two neighbours on the upper concave hull of the points (cost, value). These functions
-stay within what numba compiles: the oracle calls them as they are, and the agents call them compiled.
+Here w(b) is how often bid b is played. Plot each bid as a point (cost, value): the best that any mixture can do
+for its cost lies on the upper concave hull of those points. So an optimum goes up that hull, step by step from one
+vertex to the next, until a constraint stops it, and mixes at most two neighbouring vertices.
+
+These functions stay within what numba compiles: the oracle calls them as they are, and the agents call them compiled.
 """
 
 from ucbros_gym.core.arrays import Floats, Ints
 
-# Relative, so that a market exactly on a constraint's boundary stays feasible at any money scale.
+# A constraint that is missed by less than this share counts as met. It is a share and not an amount, so that a market
+# exactly on a constraint's boundary stays feasible at any money scale.
 TOLERANCE = 1e-9
+# A factor that is large enough to outweigh rounding, and too small to matter otherwise.
+_SLIGHTLY_DEARER = 1 + 1e-12
 
 
 def upper_hull(cost: Floats, value: Floats, bid: Ints, hull_cost: Floats, hull_value: Floats) -> int:
-    """Write the rising part of the hull to the last three arrays, and return its length.
+    """Find the rising part of the upper concave hull of the points (cost, value).
 
-    `cost` must not decrease. Of points with equal value the first, which is the cheapest and the lowest bid,
-    is kept.
+    A point that is worth no more than an earlier one is left out, so of equals the cheapest and lowest bid is kept.
+
+    Args:
+        cost: each point's cost. It must not decrease.
+        value: each point's value.
+        bid: receives each vertex's index among the points. Like the next two, it needs room for every point.
+        hull_cost: receives each vertex's cost.
+        hull_value: receives each vertex's value.
+
+    Returns:
+        The number of vertices. Entries past that many mean nothing.
     """
-    bid[0], hull_cost[0], hull_value[0] = 0, cost[0], value[0]
-    # The last vertex, and the step that led to it, stay in locals: this loop is most of an agent's round.
-    top, top_cost, top_value, run, rise = 0, cost[0], value[0], 0.0, 0.0
-    for index in range(1, len(cost)):
-        next_cost, next_value = cost[index], value[index]
-        if next_value <= top_value:
+    bid[0] = 0
+    hull_cost[0] = cost[0]
+    hull_value[0] = value[0]
+    # `top` is the last vertex so far. It and the step that led to it are kept in local variables, which are faster
+    # to read than the arrays: this loop is most of an agent's round.
+    top = 0
+    top_cost = cost[0]
+    top_value = value[0]
+    step_cost = 0.0
+    step_value = 0.0
+    for point in range(1, len(cost)):
+        point_cost = cost[point]
+        point_value = value[point]
+        if point_value <= top_value:
             continue
-        while top > 0 and rise * (next_cost - top_cost) < (next_value - top_value) * run:
+        # A hull only ever gets flatter, so drop the top vertex while the step from it to this point is steeper than
+        # the step that led to it. The two slopes are cross-multiplied, since a step's cost may be 0.
+        while top > 0 and step_value * (point_cost - top_cost) < (point_value - top_value) * step_cost:
             top -= 1
-            top_cost, top_value = hull_cost[top], hull_value[top]
+            top_cost = hull_cost[top]
+            top_value = hull_value[top]
             if top > 0:
-                run, rise = top_cost - hull_cost[top - 1], top_value - hull_value[top - 1]
-        run, rise = next_cost - top_cost, next_value - top_value
-        if run > 0:
+                step_cost = top_cost - hull_cost[top - 1]
+                step_value = top_value - hull_value[top - 1]
+        step_cost = point_cost - top_cost
+        step_value = point_value - top_value
+        # A point that costs more becomes a new vertex. One that costs the same takes the top vertex's place.
+        if step_cost > 0:
             top += 1
-        top_cost, top_value = next_cost, next_value
-        bid[top], hull_cost[top], hull_value[top] = index, next_cost, next_value
+        top_cost = point_cost
+        top_value = point_value
+        bid[top] = point
+        hull_cost[top] = point_cost
+        hull_value[top] = point_value
     return top + 1
 
 
@@ -56,12 +88,12 @@ def write_steps(
     """
     dearest = 0.0
     for step in range(len(hull_cost) - 1):
-        run = hull_cost[step + 1] - hull_cost[step]
-        rise = hull_value[step + 1] - hull_value[step]
+        step_cost = hull_cost[step + 1] - hull_cost[step]
+        step_value = hull_value[step + 1] - hull_value[step]
         # Steps that lie on one line differ only by rounding. Making each dearer than the last keeps them in order.
-        dearest = max(dearest * (1 + 1e-12), run / rise)
-        runs[step] = weight * run
-        rises[step] = weight * rise
+        dearest = max(dearest * _SLIGHTLY_DEARER, step_cost / step_value)
+        runs[step] = weight * step_cost
+        rises[step] = weight * step_value
         dearness[step] = dearest
 
 
@@ -76,8 +108,9 @@ def join_steps(order: Ints, runs: Floats, rises: Floats, cost: Floats, value: Fl
         value: the same for value.
     """
     for vertex in range(len(order)):
-        cost[vertex + 1] = cost[vertex] + runs[order[vertex]]
-        value[vertex + 1] = value[vertex] + rises[order[vertex]]
+        step = order[vertex]
+        cost[vertex + 1] = cost[vertex] + runs[step]
+        value[vertex + 1] = value[vertex] + rises[step]
 
 
 def furthest_allowed(

@@ -4,33 +4,41 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ucbros_gym.auction.mechanisms import Mechanism
+from ucbros_gym.auction.mechanisms import EXPECTED_ALLOCATION, EXPECTED_PAYMENT, EXPECTED_VALUE, Mechanism
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import ros_cost
 from ucbros_gym.core.arrays import Floats, read_only
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_GROUP_CELLS
 from ucbros_gym.markets.base import Contexts, Law
-from ucbros_gym.scoring.frontier import Frontier
+from ucbros_gym.scoring.frontier import Frontier, Plan
 from ucbros_gym.scoring.lp import TOLERANCE
+
+# A group that never occurs has a share of 0. Dividing by this instead gives it means of 0, and not NaN.
+_LEAST_SHARE = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class Oracle:
     """The best policy for an episode. It is for scoring: only the oracle baseline may see it.
 
+    An env holds it as `env.unwrapped.oracle`. Money and value are in the user's units, and each expectation is exact.
+
     Attributes:
         value: V, the optimal value per round.
-        weights: how often that policy plays each bid.
+        weights: how often that policy plays each bid, over all contexts.
         spend: its spend per round.
-        slater_slack: the most by which a policy can meet both constraints, in units of the problem's bounds.
-        binding: the constraints that the optimum meets with equality.
-        allocation, payment, bid_value: E[x(b)], E[q(b)] and E[v x(b)] for each bid.
-        context_weights: the policy itself, a row for each context (one row where there is no signal).
-        contexts: maps scaled signals to those rows.
-        group_bid_value: E[v x(b)] given each context or phase.
-        plan_value: in a market that changes over time, V of the best time-varying plan.
-        hindsight_value: for a log in its own order, V of the very rows that the episode plays.
+        slater_slack: the most by which a policy can meet both constraints, with money in units of `max_bid` and
+            value in units of `max_value`. It is 0 where no policy has room to spare on both.
+        binding: which of "budget" and "ros" the optimum meets with equality.
+        allocation: each bid's chance to win, E[x(b)].
+        payment: each bid's spend per round, E[q(b)].
+        bid_value: each bid's value per round, E[v x(b)].
+        context_weights: the policy itself, of shape (contexts, bids). A market without contexts has one row.
+        contexts: maps scaled signals to those rows, or is None in a market without contexts.
+        group_bid_value: E[v x(b)] given each context or phase, of shape (groups, bids).
+        plan_value: in a market that changes over time, V of the best time-varying plan; otherwise None.
+        hindsight_value: for a log in its own order, V of the very rows that the episode plays; otherwise None.
     """
 
     value: float
@@ -49,62 +57,120 @@ class Oracle:
 
 
 class Expectations:
-    """A market's expected curves under a mechanism. One serves any budget and target."""
+    """A market's expected curves under a mechanism. One serves any budget and target.
+
+    Args:
+        law: every kind of auction that the market can draw.
+        contexts: how signals map to the law's groups. If it is None, any groups are phases that are not shown.
+        mechanism: the auction's rules.
+        bids: the bid grid.
+    """
 
     def __init__(self, law: Law, contexts: Contexts | None, mechanism: Mechanism, bids: Floats) -> None:
-        groups = [law[:3]]
-        if law.group is not None:
-            count = int(law.group.max()) + 1 if contexts is None else len(contexts.edges) + 1
-            if count * len(bids) > MAX_GROUP_CELLS:
-                raise UsageError(f"Contexts or phases times bids may be {MAX_GROUP_CELLS:,} at most; use fewer.")
-            order = np.argsort(law.group, kind="stable")
-            members = np.split(order, np.searchsorted(law.group[order], np.arange(1, count)))
-            groups = [(law.rivals[rows], law.chance[rows], law.mean_value[rows]) for rows in members]
+        groups = _split_by_group(law, contexts, bid_count=len(bids))
+        expected = [mechanism.expected(bids, group.rivals, group.chance, group.mean_value) for group in groups]
+        # This has shape (3, groups, bids). A group's curves are weighted by its share, so they sum to the market's.
+        curves_by_group = np.stack(expected, axis=1)
+        payment_by_group = curves_by_group[EXPECTED_PAYMENT]
+        value_by_group = curves_by_group[EXPECTED_VALUE]
+
         self._contexts = contexts
-        self._shares = np.array([chance.sum() for _, chance, _ in groups])
-        by_group = np.stack([mechanism.expected(bids, *group) for group in groups], axis=1)
-        self._curves = read_only(by_group.sum(axis=1))
-        self._group_bid_value = read_only(by_group[2] / np.maximum(self._shares, 1e-300)[:, None])
-        self._frontier = Frontier(by_group[1], by_group[2])
-        self._plan_frontier = None
-        if len(groups) > 1 and contexts is None:
-            self._plan_frontier, self._frontier = (
-                self._frontier,
-                Frontier(self._curves[1:2], self._curves[2:]),
-            )
+        self._shares = np.array([group.chance.sum() for group in groups])
+        self._curves = read_only(curves_by_group.sum(axis=1))
+        nonzero_shares = np.maximum(self._shares, _LEAST_SHARE)
+        self._group_bid_value = read_only(value_by_group / nonzero_shares[:, np.newaxis])
+
+        frontier_by_group = Frontier(payment_by_group, value_by_group)
+        self._plan_frontier: Frontier | None
+        groups_are_phases = len(groups) > 1 and contexts is None
+        if groups_are_phases:
+            # The bidder is not shown the phase, so V is that of one mixture for the whole episode, as if there were
+            # one group. The best plan for each phase is reported beside it.
+            payment = self._curves[EXPECTED_PAYMENT]
+            value = self._curves[EXPECTED_VALUE]
+            self._frontier = Frontier(payment[np.newaxis], value[np.newaxis])
+            self._plan_frontier = frontier_by_group
+        else:
+            self._frontier = frontier_by_group
+            self._plan_frontier = None
 
     def oracle(self, problem: Problem, hindsight_value: float | None = None) -> Oracle:
-        rate, target = problem.budget_rate, problem.ros_target
-        plan = self._frontier.solve(rate, target)
-        tight = {
-            "budget": plan.spend >= rate * (1 - TOLERANCE),
-            "ros": target > 0 and target * plan.spend >= plan.value * (1 - TOLERANCE),
-        }
+        """Solve for the best policy in this market.
+
+        Args:
+            problem: gives the budget, the RoS target and the units of the Slater slack.
+            hindsight_value: is passed on unchanged, as `Oracle.hindsight_value`.
+        """
+        best = self._frontier.solve(problem.budget_rate, problem.ros_target)
+        # Without contexts the policy has one row. With them, each row counts as often as its context occurs.
+        overall_weights = best.weights[0] if self._contexts is None else self._shares @ best.weights
+        plan_value = None
+        if self._plan_frontier is not None:
+            plan_value = self._plan_frontier.solve(problem.budget_rate, problem.ros_target).value
         return Oracle(
-            value=plan.value,
-            weights=plan.weights[0] if self._contexts is None else self._shares @ plan.weights,
-            spend=plan.spend,
+            value=best.value,
+            weights=overall_weights,
+            spend=best.spend,
             slater_slack=_slater_slack(self._frontier, problem),
-            binding=tuple(name for name, binds in tight.items() if binds),
-            allocation=self._curves[0],
-            payment=self._curves[1],
-            bid_value=self._curves[2],
-            context_weights=plan.weights,
+            binding=_binding_constraints(best, problem),
+            allocation=self._curves[EXPECTED_ALLOCATION],
+            payment=self._curves[EXPECTED_PAYMENT],
+            bid_value=self._curves[EXPECTED_VALUE],
+            context_weights=best.weights,
             contexts=self._contexts,
             group_bid_value=self._group_bid_value,
-            plan_value=None if self._plan_frontier is None else self._plan_frontier.solve(rate, target).value,
+            plan_value=plan_value,
             hindsight_value=hindsight_value,
         )
 
 
+def _split_by_group(law: Law, contexts: Contexts | None, bid_count: int) -> list[Law]:
+    """The part of the law in each context or phase, which may be empty. The chances are not rescaled."""
+    if law.group is None:
+        return [law]
+    group_count = int(law.group.max()) + 1 if contexts is None else len(contexts.edges) + 1
+    if group_count * bid_count > MAX_GROUP_CELLS:
+        raise UsageError(f"Contexts or phases times bids may be {MAX_GROUP_CELLS:,} at most; use fewer.")
+    kinds_in_group_order = np.argsort(law.group, kind="stable")
+    later_group_starts = np.searchsorted(law.group[kinds_in_group_order], np.arange(1, group_count))
+    parts = []
+    for kinds in np.split(kinds_in_group_order, later_group_starts):
+        parts.append(Law(rivals=law.rivals[kinds], chance=law.chance[kinds], mean_value=law.mean_value[kinds]))
+    return parts
+
+
+def _binding_constraints(plan: Plan, problem: Problem) -> tuple[str, ...]:
+    """The names of the constraints on which a plan has no room to spare, beyond rounding."""
+    binding = []
+    if plan.spend >= problem.budget_rate * (1 - TOLERANCE):
+        binding.append("budget")
+    if problem.ros_target > 0 and problem.ros_target * plan.spend >= plan.value * (1 - TOLERANCE):
+        binding.append("ros")
+    return tuple(binding)
+
+
 def _slater_slack(frontier: Frontier, problem: Problem) -> float:
-    budget = (problem.budget_rate - frontier.cost) / problem.max_bid
+    """The largest, anywhere along the frontier, of the smaller of the two constraints' slacks."""
+    budget_slack = (problem.budget_rate - frontier.cost) / problem.max_bid
     if problem.ros_target == 0:
-        return float(budget[0])
-    ros = -ros_cost(problem.ros_target, frontier.cost, frontier.value) / problem.max_value
-    # The smaller of two piecewise linear slacks peaks at a vertex, or where they cross.
-    gap = budget - ros
-    (crossed,) = (np.sign(gap[:-1]) * np.sign(gap[1:]) < 0).nonzero()
-    crossings = budget[crossed] + np.diff(budget)[crossed] * gap[crossed] / -np.diff(gap)[crossed]
-    slack = float(np.append(np.minimum(budget, ros), crossings).max())
-    return slack if slack > TOLERANCE * frontier.value[-1] / problem.max_value else 0.0
+        # There is only a budget, and the first vertex spends least.
+        return float(budget_slack[0])
+    ros_slack = -ros_cost(problem.ros_target, frontier.cost, frontier.value) / problem.max_value
+
+    # Both slacks are straight lines between vertices, so the smaller one peaks at a vertex or where they cross.
+    at_vertices = np.minimum(budget_slack, ros_slack)
+    at_crossings = _heights_where_lines_cross(budget_slack, ros_slack)
+    slack = float(np.append(at_vertices, at_crossings).max())
+    rounding = TOLERANCE * frontier.value[-1] / problem.max_value
+    return slack if slack > rounding else 0.0
+
+
+def _heights_where_lines_cross(first: Floats, second: Floats) -> Floats:
+    """Where two lines cross between vertices, the height of each crossing. Each line is given by its vertices."""
+    gap = first - second
+    changes_sign = np.sign(gap[:-1]) * np.sign(gap[1:]) < 0
+    steps = np.flatnonzero(changes_sign)
+    change_in_first = np.diff(first)[steps]
+    fall_in_gap = -np.diff(gap)[steps]
+    # The gap closes after the share gap / fall_in_gap of the step.
+    return np.asarray(first[steps] + change_in_first * gap[steps] / fall_in_gap)

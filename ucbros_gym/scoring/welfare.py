@@ -9,18 +9,50 @@ from ucbros_gym.auction.problem import Problem
 
 
 def liquid_welfare(problems: Sequence[Problem], total_values: Sequence[float]) -> float:
-    return sum(min(each.budget, value / each.ros_target) for each, value in zip(problems, total_values, strict=True))
+    """The sum over bidders of min(budget, value / RoS target), in money.
+
+    Args:
+        problems: each bidder's problem. Every RoS target must be above 0.
+        total_values: the value that each bidder has won.
+    """
+    could_pay = []
+    for problem, total_value in zip(problems, total_values, strict=True):
+        could_pay.append(min(problem.budget, total_value / problem.ros_target))
+    return sum(could_pay)
 
 
 def optimal_liquid_welfare(problems: Sequence[Problem], mean_values: Sequence[float], mechanism: Mechanism) -> float:
-    """The best of any allocation that, like the bidders, cannot see a value beforehand."""
+    """A whole episode's liquid welfare under the best allocation that, like the bidders, sees no value beforehand.
+
+    Args:
+        problems: each bidder's problem. They share `max_bid` and the horizon, and every RoS target is above 0.
+        mean_values: the mean value of an impression to each bidder.
+        mechanism: gives the number of slots, and in a position auction their click rates.
+    """
     from scipy.optimize import linprog
 
-    rates = mechanism.click_rates if isinstance(mechanism, Position) else np.ones(mechanism.slots)
-    bidders, slots, money = len(problems), len(rates), problems[0].max_bid
-    worth = np.array([mean / each.ros_target / money for each, mean in zip(problems, mean_values, strict=True)])
-    # The variables are the shares of the rounds in which each bidder holds each slot, as far as it can pay.
-    gain = np.kron(np.diag(worth), rates)
-    usage = np.vstack([gain, np.kron(np.eye(bidders), np.ones(slots)), np.kron(np.ones(bidders), np.eye(slots))])
-    limits = np.append([each.budget_rate / money for each in problems], np.ones(bidders + slots))
-    return float(-(linprog(-gain.sum(axis=0), usage, limits).fun or 0.0) * money * problems[0].horizon)
+    click_rates = mechanism.click_rates if isinstance(mechanism, Position) else np.ones(mechanism.slots)
+    bidders = len(problems)
+    slots = len(click_rates)
+    horizon = problems[0].horizon
+    # The solver's tolerances are absolute, so it is given money in units of the highest bid.
+    money_unit = problems[0].max_bid
+    worth_of_click = []
+    budget_rates = []
+    for problem, mean_value in zip(problems, mean_values, strict=True):
+        worth_of_click.append(mean_value / problem.ros_target / money_unit)
+        budget_rates.append(problem.budget_rate / money_unit)
+
+    # There is a variable for each bidder and slot, bidder by bidder: the share of the rounds in which that bidder
+    # holds that slot. Each of these matrices sums the variables into a row for each bidder, or for each slot.
+    welfare_of_bidder = np.kron(np.diag(worth_of_click), click_rates)
+    rounds_of_bidder = np.kron(np.eye(bidders), np.ones(slots))
+    rounds_of_slot = np.kron(np.ones(bidders), np.eye(slots))
+    # A bidder's welfare stops at its budget, a bidder holds one slot at a time, and a slot holds one bidder.
+    usage = np.vstack([welfare_of_bidder, rounds_of_bidder, rounds_of_slot])
+    limits = np.concatenate([budget_rates, np.ones(bidders), np.ones(slots)])
+
+    # linprog minimises, so the welfare goes in and comes out negated.
+    solution = linprog(-welfare_of_bidder.sum(axis=0), A_ub=usage, b_ub=limits)
+    welfare_per_round = -(solution.fun or 0.0)
+    return float(welfare_per_round * money_unit * horizon)
