@@ -20,48 +20,95 @@ RENDER_MODES = ["ansi", "rgb_array"]
 
 
 class EpisodeOverError(UsageError, ResetNeeded):
-    """A step outside an episode."""
+    """An env was used outside an episode: before its first reset, or after its last round.
+
+    Args:
+        message: what went wrong, and how to put it right.
+    """
 
     def __init__(self, message: str = "The episode has ended or not begun; call reset() before step().") -> None:
         super().__init__(message)
 
 
 def check_render_mode(mode: str | None) -> str | None:
-    return None if mode is None else checks.choice("render_mode", mode, RENDER_MODES)
+    """Return a user's render mode, or raise `UsageError` if there is no such mode.
+
+    Args:
+        mode: one of `RENDER_MODES`, or None for no rendering.
+    """
+    if mode is None:
+        return None
+    return checks.choice("render_mode", mode, RENDER_MODES)
 
 
 def load_class(entry_point: str) -> Any:
-    """The class at `module:name`. Specs name classes this way, since they must survive JSON."""
+    """Import a class by name, and return it. Env specs name classes this way, since they must survive JSON.
+
+    Args:
+        entry_point: the class, as "module:name".
+    """
     return load_env_creator(entry_point)
 
 
 class BenchmarkEnv(gym.Env[Observation, Action], ABC):
-    """An env that is scored against an oracle."""
+    """An env that is scored against an oracle. A subclass writes `ledger`, `begin` and `step`."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 30}  # noqa: RUF012
+    # What `render` draws. It stays None without a render mode, so that a step records nothing.
     _history: History | None = None
 
     @property
     @abstractmethod
     def ledger(self) -> Ledger:
-        """Scores the current episode. It reveals V, so keep it from agents."""
+        """What scores the current episode. It reveals the optimal value V, so keep it from agents."""
 
     @abstractmethod
     def begin(self, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, dict[str, Any]]:
-        """The rest of `reset`, once the streams are known."""
+        """Start an episode. This is the part of `reset` that follows the seeding.
+
+        Args:
+            streams: the episode's random generators, from `episode_streams`.
+            options: the options of `reset`, or an empty mapping.
+
+        Returns:
+            The first observation and info.
+        """
 
     def episode_streams(self, seed: int | None) -> Streams:
-        """Seed the env as `reset` does, and return the streams of the episode that would begin."""
-        seed = None if seed is None else check_seed(seed)
+        """Seed the env as `reset` does, and return the random generators of the episode that would begin.
+
+        Args:
+            seed: the episode's seed, or None to draw one from the env's own generator.
+        """
+        if seed is not None:
+            seed = check_seed(seed)
         super().reset(seed=seed)
-        return Streams(next_seed(self.np_random) if seed is None else seed)
+        episode_seed = next_seed(self.np_random) if seed is None else seed
+        return Streams(episode_seed)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        return self.begin(self.episode_streams(seed), options or {})
+        """Start a new episode.
+
+        Args:
+            seed: decides this episode, and every later one that is reset without a seed.
+            options: only a log in its logged order uses these. "start" is the row to begin at, counted from 0.
+                Without it, "episode" (default 0) begins at that many horizons into the log.
+
+        Returns:
+            The first observation, and an info with the same keys as that of a step.
+        """
+        streams = self.episode_streams(seed)
+        return self.begin(streams, options or {})
 
     def render(self) -> Any:
+        """Show the episode so far.
+
+        Returns:
+            A line of text in the mode "ansi", an array of shape (height, width, 3) in the mode "rgb_array", and
+            None without a render mode.
+        """
         if self.render_mode is None:
             return None
         if self._history is None:

@@ -22,120 +22,216 @@ Info = dict[str, Any]
 
 
 def masked(info: Info, mask: Bools) -> Info:
-    """Gymnasium's form of an info that only the copies in `mask` reported."""
-    return {key: np.where(mask, each, each.dtype.type()) for key, each in info.items()} | {
-        f"_{key}": mask.copy() for key in info
-    }
+    """Put an info that only some copies reported into the form that Gymnasium expects.
+
+    Args:
+        info: for each key, an array with an entry for every copy.
+        mask: which copies reported.
+
+    Returns:
+        A new info in which the other copies' entries are zero, and each "key" has the mask beside it as "_key".
+    """
+    reported = {}
+    masks = {}
+    for key, entries in info.items():
+        zero = entries.dtype.type()  # of the entries' own type, so that booleans stay booleans
+        reported[key] = np.where(mask, entries, zero)
+        masks[f"_{key}"] = mask.copy()
+    return reported | masks
 
 
 def _autoreset_mode(given: AutoresetMode | str) -> AutoresetMode:
-    modes = {name: mode for mode in AutoresetMode for name in (mode.name.lower(), mode.value)}
-    return given if isinstance(given, AutoresetMode) else modes[checks.choice("autoreset_mode", given, modes)]
+    """Accept the mode itself, our spelling of it ("next_step") or Gymnasium's ("NextStep")."""
+    if isinstance(given, AutoresetMode):
+        return given
+    modes = {}
+    for mode in AutoresetMode:
+        modes[mode.name.lower()] = mode
+        modes[mode.value] = mode
+    return modes[checks.choice("autoreset_mode", given, modes)]
 
 
 class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
-    """Steps all copies with array operations, and gives the same trajectories as `SyncVectorEnv`."""
+    """Steps all copies with array operations, and gives the same trajectories as `SyncVectorEnv`.
+
+    A subclass writes `ledgers`, `_start` and `_play`.
+
+    Args:
+        single: one env of the kind to copy. It gives the spaces, the metadata and the render mode.
+        num_envs: the number of copies.
+        width: about how many numbers one copy needs. It limits `num_envs`, so that memory does not run out.
+        autoreset_mode: when a copy whose episode has ended starts another: "next_step", "same_step", "disabled", or
+            an `AutoresetMode`.
+    """
 
     def __init__(
         self, single: BenchmarkEnv[Any], num_envs: int, width: int, autoreset_mode: AutoresetMode | str
     ) -> None:
-        self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
+        self.num_envs = checks.integer("num_envs", num_envs, low=1, high=MAX_ENVS)
         if self.num_envs * width > MAX_VECTOR_CELLS:
             raise UsageError(f"num_envs may be {MAX_VECTOR_CELLS // width:,} at most for an env this wide; use fewer.")
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**single.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = single.render_mode
-        self.single_action_space, self.single_observation_space = (
-            single.action_space,
-            single.observation_space,
-        )
+        self.single_action_space = single.action_space
+        self.single_observation_space = single.observation_space
         self.action_space = batch_space(single.action_space, self.num_envs)
         self.observation_space = batch_space(single.observation_space, self.num_envs)
+        # The mask that picks every copy.
         self._everyone = np.ones(self.num_envs, np.bool_)
+        # Which copies are waiting for a new episode.
         self._ended = self._everyone.copy()
+        # The last observations, which a reset of only some copies repeats for the rest. None before the first reset.
         self._latest: Observation | None = None
+        # Each copy's source of seeds, for the episodes that are given none.
         self._seeders: dict[int, np.random.Generator] = {}
+        # What `render` draws for each copy. It stays empty without a render mode.
         self._histories: dict[int, History] = {}
 
     @property
     @abstractmethod
     def ledgers(self) -> list[Ledger]:
-        """Each copy's ledger for its current episode."""
+        """What scores each copy's current episode. They reveal the optimal value V, so keep them from agents."""
 
     @abstractmethod
     def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
-        """Begin an episode in one copy."""
+        """Begin an episode in one copy, and return that copy's first observation and info."""
 
     @abstractmethod
     def _play(self, actions: Any, idle: Bools | None) -> tuple[Observation, Bools, Info]:
-        """One round in every copy. The `idle` ones have ended: their actions and results are ignored."""
+        """Play one round in every copy.
+
+        Args:
+            actions: one for each copy, not yet checked.
+            idle: the copies whose episodes have already ended, or None if there are none. Their results are ignored.
+
+        Returns:
+            The observations, which copies have reached their horizon, and the info without its masks.
+        """
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, Info]:
+        """Start a new episode in every copy, or in some of them.
+
+        Args:
+            seed: a seed or None for each copy, or one integer, which gives copy i the seed + i.
+            options: "reset_mask" is a boolean array that picks the copies to reset; by default, all. Any other
+                option goes to each of those copies, as in the single env's `reset`.
+
+        Returns:
+            Every copy's observation, and the info of the copies that were reset.
+        """
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", self._everyone))
+        if mask.shape != (self.num_envs,) or mask.dtype != np.bool_:
+            raise UsageError(f"reset_mask must be a boolean array of length {self.num_envs}.")
+        seeds = self._seed_for_each_copy(seed)
+        if self._latest is None:
+            if not mask.all():
+                raise UsageError("The first reset must cover every copy; leave out reset_mask.")
+            assert self.observation_space.shape is not None
+            observations = np.empty(self.observation_space.shape, np.float32)
+        else:
+            observations = self._latest.copy()
+        info: Info = {}
+        self._restart(mask, observations, info, seeds=seeds, options=options)
+        self._latest = observations.copy()
+        return observations, masked(info, mask)
+
+    def _seed_for_each_copy(self, seed: int | Sequence[int | None] | None) -> Sequence[int | None]:
+        if seed is not None and not isinstance(seed, Sequence):
+            first_seed = check_seed(seed)
+            return [first_seed + copy for copy in range(self.num_envs)]
+        if not seed:
+            return [None] * self.num_envs
+        seeds = [None if given is None else check_seed(given) for given in seed]
+        if len(seeds) != self.num_envs:
+            raise UsageError(
+                f"{len(seeds)} seeds were given for {self.num_envs} copies; give one each, or one integer."
+            )
+        return seeds
 
     def _restart(
         self,
         mask: Bools,
-        seeds: Sequence[int | None],
-        options: Mapping[str, Any],
-        seen: Observation,
+        observations: Observation,
         info: Info,
+        *,
+        seeds: Sequence[int | None] | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> None:
+        """Begin an episode in the copies that `mask` picks, and overwrite their parts of `observations` and `info`."""
         for copy in np.flatnonzero(mask).tolist():
-            seed = seeds[copy]
-            if seed is not None or copy not in self._seeders:
-                self._seeders[copy] = np_random(seed)[0]
-            streams = Streams(next_seed(self._seeders[copy]) if seed is None else seed)
-            seen[copy], first = self._start(copy, streams, options)
-            for key, entry in first.items():
+            seed = None if seeds is None else seeds[copy]
+            streams = self._episode_streams(copy, seed)
+            first_observation, first_info = self._start(copy, streams, options or {})
+            observations[copy] = first_observation
+            for key, entry in first_info.items():
                 if key not in info:
                     info[key] = np.zeros(self.num_envs, type(entry))
                 info[key][copy] = entry
         self._ended = self._ended & ~mask
 
-    def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observation, Info]:
-        options = dict(options or {})
-        mask = np.asarray(options.pop("reset_mask", self._everyone))
-        if mask.shape != (self.num_envs,) or mask.dtype != np.bool_:
-            raise UsageError(f"reset_mask must be a boolean array of length {self.num_envs}.")
-        if seed is None or isinstance(seed, Sequence):
-            seeds = [each if each is None else check_seed(each) for each in seed or [None] * self.num_envs]
-        else:
-            seeds = [check_seed(seed) + copy for copy in range(self.num_envs)]
-        if len(seeds) != self.num_envs:
-            raise UsageError(
-                f"{len(seeds)} seeds were given for {self.num_envs} copies; give one each, or one integer."
-            )
-        if self._latest is None and not mask.all():
-            raise UsageError("The first reset must cover every copy; leave out reset_mask.")
-        assert self.observation_space.shape is not None
-        seen = np.empty(self.observation_space.shape, np.float32) if self._latest is None else self._latest.copy()
-        info: Info = {}
-        self._restart(mask, seeds, options, seen, info)
-        self._latest = seen.copy()
-        return seen, masked(info, mask)
+    def _episode_streams(self, copy: int, seed: int | None) -> Streams:
+        """Seed one copy just as `BenchmarkEnv.episode_streams` seeds a single env, so that the two play alike."""
+        if seed is not None or copy not in self._seeders:
+            seeder, _ = np_random(seed)
+            self._seeders[copy] = seeder
+        episode_seed = next_seed(self._seeders[copy]) if seed is None else seed
+        return Streams(episode_seed)
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, Info]:
+        """Play one round in every copy, and start new episodes as the autoreset mode says.
+
+        In the mode "next_step", a copy that has ended spends its next step on a reset, for a reward of 0. In
+        "same_step", the step that ends an episode returns the next one's first observation and info, and keeps the
+        last ones in the info as "final_obs" and "final_info". In "disabled", the caller must reset such a copy.
+
+        Args:
+            actions: an array with one action for each copy.
+
+        Returns:
+            The observations, the rewards, `terminated`, `truncated` (never true) and the info, each with an entry
+            for every copy.
+        """
         idle = self._ended if np.count_nonzero(self._ended) else None
-        if self._latest is None or (idle is not None and self.autoreset_mode is AutoresetMode.DISABLED):
+        if self._latest is None:
             raise EpisodeOverError
-        seen, ended, info = self._play(actions, idle)
+        if idle is not None and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise EpisodeOverError
+
+        observations, ended, info = self._play(actions, idle)
         self._ended = ended if idle is None else ended & ~idle
-        terminated, final = self._ended.copy(), {}
+        terminated = self._ended.copy()
         if idle is not None:
-            self._restart(idle, [None] * self.num_envs, {}, seen, info)
+            self._restart(idle, observations, info)
+        # The rewards are taken here: the restart above must zero its copies' values, and the one below must not.
         rewards = info["value"].copy()
+        final: Info = {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and terminated.any():
-            final_obs = np.full(self.num_envs, None, dtype=object)
-            for copy in np.flatnonzero(terminated):
-                final_obs[copy] = seen[copy].copy()
-            final = {"final_obs": final_obs, "_final_obs": terminated.copy()}
-            final |= {"final_info": masked(info, terminated), "_final_info": terminated.copy()}  # type: ignore[dict-item]
-            self._restart(terminated, [None] * self.num_envs, {}, seen, info)
-        np.copyto(self._latest, seen)
+            final = self._final_entries(terminated, observations, info)
+            self._restart(terminated, observations, info)
+
+        np.copyto(self._latest, observations)
+        truncated = np.zeros(self.num_envs, np.bool_)
         masks = {f"_{key}": self._everyone.copy() for key in info}
-        return seen, rewards, terminated, np.zeros(self.num_envs, np.bool_), {**info, **masks, **final}
+        return observations, rewards, terminated, truncated, {**info, **masks, **final}
+
+    def _final_entries(self, terminated: Bools, observations: Observation, info: Info) -> Info:
+        """The info entries that keep the last observation and info of each copy that is about to be restarted."""
+        final_observations = np.full(self.num_envs, None, dtype=object)
+        for copy in np.flatnonzero(terminated):
+            final_observations[copy] = observations[copy].copy()
+        return {
+            "final_obs": final_observations,
+            "_final_obs": terminated.copy(),
+            "final_info": masked(info, terminated),
+            "_final_info": terminated.copy(),
+        }
 
     def render(self) -> Any:
+        """A tuple of what the single env's `render` gives, one for each copy; or None without a render mode."""
         if self.render_mode is None:
             return None
         return tuple(history.render(self.render_mode) for history in self._histories.values())

@@ -1,7 +1,7 @@
 """The registered environments."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
@@ -10,25 +10,47 @@ from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.old_imports import current_path
 
 NAMESPACE = "UCBRoS"
-_AUCTION = ("ucbros_gym.envs.auction.env:AuctionEnv", "ucbros_gym.envs.auction.vector:AuctionVectorEnv")
-_LINEAR = ("ucbros_gym.envs.linear.env:LinearBanditEnv", "ucbros_gym.envs.linear.vector:LinearBanditVectorEnv")
 
 
-def _register(env_id: str, entry_points: tuple[str, str], **kwargs: Any) -> None:
-    # The envs check call order and actions themselves; Gymnasium's wrappers for that would slow each step.
-    single, vector = entry_points
+class _EntryPoints(NamedTuple):
+    """The classes that `gym.make` and `gym.make_vec` build, each as "module:name"."""
+
+    single: str
+    vector: str
+
+
+_AUCTION = _EntryPoints(
+    single="ucbros_gym.envs.auction.env:AuctionEnv",
+    vector="ucbros_gym.envs.auction.vector:AuctionVectorEnv",
+)
+_LINEAR = _EntryPoints(
+    single="ucbros_gym.envs.linear.env:LinearBanditEnv",
+    vector="ucbros_gym.envs.linear.vector:LinearBanditVectorEnv",
+)
+
+
+def _register(env_id: str, entry_points: _EntryPoints, **kwargs: Any) -> None:
     gym.register(
         env_id,
-        single,
-        vector_entry_point=vector,
+        entry_point=entry_points.single,
+        vector_entry_point=entry_points.vector,
         kwargs=kwargs,
+        # The envs check call order and actions themselves; Gymnasium's wrappers for that would slow each step.
         order_enforce=False,
         disable_env_checker=True,
     )
 
 
 def register_scenario(env_id: str, **arguments: Any) -> None:
-    """Register a synthetic auction env, with its vector form. Arguments to `gym.make` override these."""
+    """Give an id to a synthetic auction env, for `gym.make`, `gym.make_vec` and the runner.
+
+    Args:
+        env_id: an id in a namespace of your own, such as "Mine/Duopoly-v0". Registering it again replaces it.
+        **arguments: any that `AuctionEnv` lists. They are the id's defaults, which arguments to `gym.make` override.
+
+    Raises:
+        UsageError: if the id is that of a built-in env.
+    """
     if env_id in gym.registry and env_id.startswith(f"{NAMESPACE}/"):
         raise UsageError(f"{env_id} is taken; register your scenario under a namespace of your own.")
     gym.registry.pop(env_id, None)  # a user's file may be run again after an edit
@@ -39,8 +61,10 @@ def _beta_binomial(a: float, b: float) -> Mapping[str, Any]:
     return {"name": "beta_binomial", "a": a, "b": b}
 
 
-_MIDDLING = {"bids": 21, "competition": _beta_binomial(4, 4), "mean_value": 0.35, "budget_rate": 0.5}
-_CHEAP = {"bids": 21, "competition": _beta_binomial(2, 4), "mean_value": 0.4, "budget_rate": 0.5}
+# Most scenarios vary one of two markets. The highest competing bid averages half of the top bid in the first, and a
+# third of it in the second. `docs/envs.md` says what each scenario is for.
+_MIDDLING = {"bids": 21, "competition": _beta_binomial(a=4, b=4), "mean_value": 0.35, "budget_rate": 0.5}
+_CHEAP = {"bids": 21, "competition": _beta_binomial(a=2, b=4), "mean_value": 0.4, "budget_rate": 0.5}
 _SCENARIOS: dict[str, dict[str, Any]] = {
     "Paper": {"bids": 4, "competition": [0.2, 0.5, 0.2, 0.1], "mean_value": 0.4, "budget_rate": 0.4},
     "NoSlater": {"bids": 4, "competition": [0, 0.6, 0.3, 0.1], "mean_value": 1 / 3, "budget_rate": 0.4},
@@ -59,6 +83,7 @@ _SCENARIOS: dict[str, dict[str, Any]] = {
 
 
 def register_built_ins() -> None:
+    """Register every id in the namespace "UCBRoS". Importing `ucbros_gym` calls this, and it may run only once."""
     for name, arguments in _SCENARIOS.items():
         register_scenario(f"{NAMESPACE}/{name}-v0", **arguments)
     _register(f"{NAMESPACE}/Random-v0", _AUCTION, scenario="ucbros_gym.envs.auction.scenario:Random")
@@ -67,16 +92,29 @@ def register_built_ins() -> None:
 
 
 def env_ids() -> list[str]:
-    """Every registered id that the runner can score, users' scenarios included."""
-    ours = (_AUCTION[0], _LINEAR[0])
-    # A user may have registered one of our classes under the path that it was released with.
-    return [env_id for env_id, spec in gym.registry.items() if current_path(str(spec.entry_point)) in ours]
+    """Every registered id that the runner can score, such as "UCBRoS/Paper-v0". Users' scenarios are included."""
+    ids = []
+    for env_id, spec in gym.registry.items():
+        # A user may have registered one of our classes under the path that it had in an earlier release.
+        entry_point = current_path(str(spec.entry_point))
+        if entry_point in (_AUCTION.single, _LINEAR.single):
+            ids.append(env_id)
+    return ids
 
 
 def resolve_id(given: str) -> str:
-    """The registered id for `given`, which may be a short name such as `Paper`."""
+    """The registered id that a user means.
+
+    Args:
+        given: an id, which may lack its namespace or its version: "Paper" means "UCBRoS/Paper-v0".
+
+    Raises:
+        UsageError: if there is no such id. The message suggests the closest.
+    """
+    known_ids = env_ids()
     name = given.removeprefix("ucbros_gym:")
     for candidate in (name, f"{NAMESPACE}/{name}", f"{NAMESPACE}/{name}-v0", f"{name}-v0"):
-        if candidate in env_ids():
+        if candidate in known_ids:
             return candidate
-    raise checks.unknown("env", given if "/" in given else f"{NAMESPACE}/{given}", env_ids())
+    with_namespace = given if "/" in given else f"{NAMESPACE}/{given}"
+    raise checks.unknown("env", with_namespace, known_ids)

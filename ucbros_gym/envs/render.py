@@ -8,11 +8,23 @@ import numpy as np
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import ros_cost
 
+# More points than the picture has pixels across would show nothing more.
 _MAX_POINTS = 1024
+# Blue and vermilion, which colour-blind readers can tell apart.
+_SERIES_COLOUR = "#0072B2"
+_PACE_COLOUR = "#D55E00"
+_RGB_CHANNELS = 3
 
 
 class Panel(NamedTuple):
-    """One plotted series. `pace` is where a reference line from 0 ends at the horizon."""
+    """One plotted series.
+
+    Attributes:
+        title: the series' name, on its axis and in the text.
+        pace: the height at the horizon of a straight reference line from 0. With None there is no such line, and the
+            series is drawn as dots.
+        pace_label: the reference line's name in the legend.
+    """
 
     title: str
     pace: float | None = None
@@ -20,61 +32,104 @@ class Panel(NamedTuple):
 
 
 class History:
-    """A bounded record of some series: once full, it keeps every other point."""
+    """A record of some series over an episode. Once full it drops every other point, so its memory is bounded.
+
+    Args:
+        horizon: the number of rounds in the episode.
+        panels: how to show each series.
+    """
 
     def __init__(self, horizon: int, panels: Sequence[Panel]) -> None:
-        self._horizon, self._panels = horizon, panels
+        self._horizon = horizon
+        self._panels = panels
+        # A point is the number of rounds played, and then an amount for each panel.
         self._points: list[tuple[float, ...]] = []
         self._latest: tuple[float, ...] = (0,) * (len(panels) + 1)
+        # The number of rounds from one kept point to the next.
         self._stride = 1
 
     def record(self, rounds: int, *amounts: float) -> None:
+        """Note where the series stand after a round. Call it after every round.
+
+        Args:
+            rounds: the number of rounds played so far.
+            *amounts: one for each panel, in their order.
+        """
         self._latest = (rounds, *amounts)
         if rounds % self._stride == 0:
             self._points.append(self._latest)
         if len(self._points) == _MAX_POINTS:
-            self._points, self._stride = self._points[1::2], 2 * self._stride
+            # The second point, the fourth and so on are those at multiples of the doubled stride.
+            self._points = self._points[1::2]
+            self._stride *= 2
 
     def render(self, mode: str) -> Any:
+        """Return the latest amounts as a line of text, or the whole record as a picture.
+
+        Args:
+            mode: "ansi" for the text, or "rgb_array" for an array of bytes, of shape (height, width, 3).
+        """
         return self._text() if mode == "ansi" else self._picture()
 
     def _text(self) -> str:
         rounds, *amounts = self._latest
-        parts = [
-            f"{panel.title} {amount:.6g}" + (f" of {panel.pace:.6g}" if panel.pace else "")
-            for panel, amount in zip(self._panels, amounts, strict=True)
-        ]
-        return " | ".join([f"round {rounds} of {self._horizon}", *parts])
+        parts = [f"round {rounds} of {self._horizon}"]
+        for panel, amount in zip(self._panels, amounts, strict=True):
+            part = f"{panel.title} {amount:.6g}"
+            if panel.pace:
+                part += f" of {panel.pace:.6g}"
+            parts.append(part)
+        return " | ".join(parts)
 
     def _picture(self) -> Any:
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
+        points = np.array([*self._points, self._latest])
+        rounds, *series = points.T
+
         figure = Figure(figsize=(6.4, 4.8), dpi=100)
         figure.subplots_adjust(left=0.14, right=0.96, top=0.96)
-        rounds, *series = np.array([*self._points, self._latest]).T
-        rows = figure.subplots(len(series), sharex=True, squeeze=False)[:, 0]
-        for axes, panel, amounts in zip(rows, self._panels, series, strict=True):
-            axes.plot(rounds, amounts, "." if panel.pace is None else "-", color="#0072B2", markersize=2)
+        stacked_axes = figure.subplots(nrows=len(series), sharex=True, squeeze=False).ravel()
+        for axes, panel, amounts in zip(stacked_axes, self._panels, series, strict=True):
+            style = "." if panel.pace is None else "-"
+            axes.plot(rounds, amounts, style, color=_SERIES_COLOUR, markersize=2)
             if panel.pace is not None:
-                axes.plot([0, self._horizon], [0, panel.pace], "--", color="#D55E00", label=panel.pace_label)
+                axes.plot([0, self._horizon], [0, panel.pace], "--", color=_PACE_COLOUR, label=panel.pace_label)
                 axes.legend(loc="upper left", fontsize=8)
             axes.set(ylabel=panel.title, xlim=(0, self._horizon))
-        rows[-1].set_xlabel("round")
+        stacked_axes[-1].set_xlabel("round")
+
         canvas: Any = FigureCanvasAgg(figure)
         canvas.draw()
-        return np.array(canvas.buffer_rgba())[..., :3].copy()
+        rgba = np.array(canvas.buffer_rgba())
+        return rgba[..., :_RGB_CHANNELS].copy()
 
 
 class AuctionHistory(History):
+    """The record of an auction episode: its bids, its spend against the budget, and its RoS slack.
+
+    Args:
+        problem: the episode's problem, which gives the horizon, the budget and the RoS target.
+    """
+
     def __init__(self, problem: Problem) -> None:
         panels = [
             Panel("bid"),
-            Panel("spend", problem.budget, "budget, evenly paced"),
-            Panel("RoS slack", 0, "target"),
+            Panel("spend", pace=problem.budget, pace_label="budget, evenly paced"),
+            Panel("RoS slack", pace=0, pace_label="target"),
         ]
         super().__init__(problem.horizon, panels)
         self._ros_target = problem.ros_target
 
     def record_auction(self, rounds: int, bid: float, total_spend: float, total_value: float) -> None:
-        self.record(rounds, bid, total_spend, -ros_cost(self._ros_target, total_spend, total_value))
+        """Note one more auction. Money and value are in the user's units.
+
+        Args:
+            rounds: the number of auctions played, this one included.
+            bid: the bid placed in this one.
+            total_spend: the spend over all of them.
+            total_value: the value won in all of them.
+        """
+        ros_slack = -ros_cost(self._ros_target, total_spend, total_value)
+        self.record(rounds, bid, total_spend, ros_slack)

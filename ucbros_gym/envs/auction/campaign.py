@@ -1,5 +1,6 @@
 """One episode's problem, market and mechanism, and the auctions drawn for it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,29 +17,62 @@ from ucbros_gym.markets.base import Market
 from ucbros_gym.scoring.ledger import Ledger, auction_ledger
 from ucbros_gym.scoring.oracle import Expectations, Oracle
 
-# Every path asks a market for blocks of this length, so all of them see the same draws from any market.
+# A market's draws may depend on how many it is asked for at once. The single env, the vector env and the runner all
+# ask for this many, so a seed gives the same auctions in each.
 BLOCK_ROUNDS = 4096
+# The most rows times bids for which a whole table of curves is kept. At 3 float64s a cell, that is 48 MiB.
 _CACHED_CELLS = 2**21
+# How many of a market's first prices are looked at, to judge whether it has few distinct ones.
+_SAMPLED_PRICES = 2**20
+
+
+def _repeats_few_prices(rivals: Floats, bid_count: int, most_rows: int) -> bool:
+    """Whether a table is worth keeping by price rather than by kind, as it often is for a log or a grouped market."""
+    kind_count, slots = rivals.shape
+    if slots != 1 or kind_count <= bid_count:
+        return False
+    # Finding the distinct prices needs a sort. If the start of a long log has too many, the rest is spared it.
+    return len(np.unique(rivals[:_SAMPLED_PRICES])) <= most_rows
 
 
 class Auctioneer:
-    """A mechanism's curves for each kind of auction: one table where it fits, else computed on demand."""
+    """Gives a mechanism's curves for each kind of auction: from one table where that fits, else computed on demand.
+
+    Args:
+        mechanism: the auction's rules.
+        problem: gives the bids, and the scale and length of an observation.
+        rivals: the competing bids in each kind of auction, of shape (kinds, slots).
+
+    Attributes:
+        cached: whether one table holds the curves of every kind.
+        chunk: the most auctions to give `curves` at once, unless `cached`.
+        needs_luck: whether a chance to win may lie between 0 and 1, so that a draw must settle it.
+    """
 
     def __init__(self, mechanism: Mechanism, problem: Problem, rivals: Floats) -> None:
         self.mechanism = mechanism
-        self._problem, self._rivals = problem, rivals
+        self._problem = problem
+        # The competing bids in each row of the table, and each kind's row. None means that kind k is in row k.
+        self._rivals = rivals
         self._row_of_kind: Ints | None = None
-        most_rows = _CACHED_CELLS // len(problem.bids)
-        # Logs and grouped markets repeat few prices many times. A look at the start spares sorting a long log in vain.
-        if rivals.shape[1] == 1 and len(rivals) > len(problem.bids) and len(np.unique(rivals[: 2**20])) <= most_rows:
-            prices = np.unique(rivals)
-            self._rivals, self._row_of_kind = prices[:, None], prices.searchsorted(rivals[:, 0])
+        bid_count = len(problem.bids)
+        most_rows = _CACHED_CELLS // bid_count
+        if _repeats_few_prices(rivals, bid_count, most_rows):
+            distinct_prices = np.unique(rivals)
+            self._rivals = distinct_prices[:, np.newaxis]
+            self._row_of_kind = distinct_prices.searchsorted(rivals[:, 0])
         self.cached = len(self._rivals) <= most_rows
-        self.chunk = max(1, CHUNK_CELLS // len(problem.bids))
-        self.needs_luck = not self.cached or bool((self._table[:, ALLOCATION] % 1).any())
+        self.chunk = max(1, CHUNK_CELLS // bid_count)
+        if self.cached:
+            fractional_parts = self._table[:, ALLOCATION] % 1
+            self.needs_luck = bool(fractional_parts.any())
+        else:
+            self.needs_luck = True  # without the whole table, a fractional chance cannot be ruled out
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: each for name, each in vars(self).items() if name not in ("_table", "_shown", "_views")}
+        # These are large, and are computed again when first used.
+        left_out = ("_table", "_shown", "_views")
+        return {name: value for name, value in vars(self).items() if name not in left_out}
 
     @cached_property
     def _table(self) -> Floats:
@@ -56,24 +90,49 @@ class Auctioneer:
         return observation.with_curves(table, self._problem.max_bid, self._problem.signal_size)
 
     def curves(self, kinds: Ints) -> tuple[Ints, Floats]:
-        """Each auction's row in a table of shape (rows, 3, bids), and the table. Mind `chunk` unless `cached`."""
+        """Find or compute the curves of some auctions.
+
+        Args:
+            kinds: each auction's kind. Unless `cached`, more than `chunk` of them can take much memory.
+
+        Returns:
+            Each auction's row in a read-only table of shape (rows, 3, bids), and that table.
+        """
         rows = kinds if self._row_of_kind is None else self._row_of_kind.take(kinds)
         if self.cached:
             return rows, self._table
-        return np.arange(len(kinds)), read_only(self.mechanism.table(self._problem.bids, self._rivals[rows]))
+        table = self.mechanism.table(self._problem.bids, self._rivals[rows])
+        return np.arange(len(kinds)), read_only(table)
 
     def observations(self, table: Floats) -> Observation:
-        """An observation for each row of a table from `curves`, with only x(.) and p(.) filled in."""
+        """An observation for each row of a table, with only its allocation and price filled in. Do not write to them.
+
+        Args:
+            table: one that `curves` returned.
+        """
         return self._shown if self.cached else self._observations_of(table)
 
     def row_views(self, table: Floats) -> list[tuple[Floats, Observation]]:
-        """Each row of `table` beside its observation. Slicing once spares the single env doing so each step."""
-        return self._views if self.cached else list(zip(table, self._observations_of(table), strict=True))
+        """Each row of a table beside its observation. Slicing them once spares the single env doing so each step.
+
+        Args:
+            table: one that `curves` returned.
+        """
+        if self.cached:
+            return self._views
+        return list(zip(table, self._observations_of(table), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
 class Campaign:
-    """Everything that an episode is played and scored by."""
+    """Everything that an episode is played and scored by.
+
+    Attributes:
+        problem: what the bidder may know.
+        market: draws the auctions.
+        auctioneer: holds the mechanism, and gives each auction's curves.
+        solve: finds the oracle of a campaign. It is not called until `oracle` or `ledger` is first needed.
+    """
 
     problem: Problem
     market: Market
@@ -82,21 +141,36 @@ class Campaign:
 
     @cached_property
     def oracle(self) -> Oracle:
+        """The best policy for this campaign, and its value V."""
         return self.solve(self)
 
     @cached_property
     def ledger(self) -> Ledger:
+        """What scores an episode's totals against V, the budget and the RoS target."""
         problem = self.problem
         return auction_ledger(self.oracle.value, problem.budget_rate, problem.ros_target, problem.max_value)
 
 
 def solve_exactly(campaign: Campaign) -> Oracle:
-    market, problem = campaign.market, campaign.problem
-    return Expectations(market.law, market.contexts, campaign.auctioneer.mechanism, problem.bids).oracle(problem)
+    """A campaign's oracle, from exact expectations over every kind of auction in its market.
+
+    Args:
+        campaign: the one to solve.
+    """
+    market = campaign.market
+    problem = campaign.problem
+    expectations = Expectations(market.law, market.contexts, campaign.auctioneer.mechanism, problem.bids)
+    return expectations.oracle(problem)
 
 
 class Auctions(NamedTuple):
-    """Consecutive auctions: their kinds, their values, and the uniform draws that settle fractional wins."""
+    """Consecutive auctions. Each array has one entry for each of them.
+
+    Attributes:
+        kinds: their rows in the market's law.
+        values: what each impression is worth if it is won, in the user's units.
+        luck: uniform draws from [0, 1), which settle fractional chances to win; or zeros, if there are no such chances.
+    """
 
     kinds: Ints
     values: Floats
@@ -104,11 +178,20 @@ class Auctions(NamedTuple):
 
 
 class AuctionStream:
-    """An episode's auctions, in order. Its memory does not grow with the horizon."""
+    """An episode's auctions, in order. Its memory does not grow with the horizon.
+
+    Read it with `next_block` or with `next_chunk`, not both, and stop at the horizon.
+
+    Args:
+        campaign: gives the market and the horizon.
+        streams: the episode's random generators.
+    """
 
     def __init__(self, campaign: Campaign, streams: Streams) -> None:
-        self._campaign, self._streams = campaign, streams
+        self._campaign = campaign
+        self._streams = streams
         self._drawn = 0
+        # The rest of a block that was too long for one chunk.
         self._unread: Auctions | None = None
 
     def next_block(self) -> Auctions:
@@ -121,12 +204,30 @@ class AuctionStream:
         return Auctions(kinds, values, luck)
 
     def next_chunk(self, blocks: int = 1) -> Auctions:
-        """Up to `blocks` blocks of auctions, and few enough for the auctioneer to take at once."""
-        auctioneer = self._campaign.auctioneer
-        if auctioneer.cached:
-            left = self._campaign.problem.horizon - self._drawn
-            drawn = [self.next_block() for _ in range(min(blocks, -(-left // BLOCK_ROUNDS)))]
-            return Auctions(*map(np.concatenate, zip(*drawn, strict=True)))
-        (kinds, values, luck), cut = self._unread or self.next_block(), auctioneer.chunk
-        self._unread = Auctions(kinds[cut:], values[cut:], luck[cut:]) if len(kinds) > cut else None
+        """The next auctions, and few enough for the auctioneer to take at once.
+
+        Args:
+            blocks: the most blocks to take. An auctioneer that computes curves on demand gets one block at most.
+        """
+        if self._campaign.auctioneer.cached:
+            return self._whole_blocks(blocks)
+        return self._part_of_a_block()
+
+    def _whole_blocks(self, most_blocks: int) -> Auctions:
+        rounds_left = self._campaign.problem.horizon - self._drawn
+        blocks_left = math.ceil(rounds_left / BLOCK_ROUNDS)
+        blocks = [self.next_block() for _ in range(min(most_blocks, blocks_left))]
+        return Auctions(
+            kinds=np.concatenate([block.kinds for block in blocks]),
+            values=np.concatenate([block.values for block in blocks]),
+            luck=np.concatenate([block.luck for block in blocks]),
+        )
+
+    def _part_of_a_block(self) -> Auctions:
+        kinds, values, luck = self.next_block() if self._unread is None else self._unread
+        cut = self._campaign.auctioneer.chunk
+        if len(kinds) > cut:
+            self._unread = Auctions(kinds[cut:], values[cut:], luck[cut:])
+        else:
+            self._unread = None
         return Auctions(kinds[:cut], values[:cut], luck[:cut])

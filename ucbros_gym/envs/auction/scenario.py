@@ -23,6 +23,7 @@ from ucbros_gym.markets.values import make_noise, value_bounds
 
 Arguments = Mapping[str, Any]
 
+# The arguments that every auction env takes, with their defaults. `AuctionEnv` describes them.
 COMMON: Arguments = {
     "bids": 21,
     "max_bid": None,
@@ -37,33 +38,53 @@ COMMON: Arguments = {
     "hard_budget": False,
     "feedback": "full",
 }
+# The two arguments of a pair say the same thing in different ways, so only one of them may be in force.
 _ALTERNATIVES = (("budget", "budget_rate"), ("competition", "histogram"))
+# Two sums of money that differ by no more than this share are equal but for rounding.
+_ROUNDING = 1e-12
 
 
 def overridden(*layers: Arguments) -> dict[str, Any]:
-    """Each layer over those before it. Giving one of two alternatives drops the other."""
+    """Combine sets of arguments into a new one. A layer that gives one of two alternatives drops the other.
+
+    Args:
+        *layers: the sets, each of which overrides those before it.
+    """
     arguments: dict[str, Any] = {}
     for layer in layers:
-        for pair in _ALTERNATIVES:
-            named = [name for name in pair if layer.get(name) is not None]
-            if len(named) == 2:
-                raise UsageError(f"Both {pair[0]} and {pair[1]} were given; keep one of them.")
-            if named:
-                arguments = {name: each for name, each in arguments.items() if name not in pair}
+        for first, second in _ALTERNATIVES:
+            gives_first = layer.get(first) is not None
+            gives_second = layer.get(second) is not None
+            if gives_first and gives_second:
+                raise UsageError(f"Both {first} and {second} were given; keep one of them.")
+            if gives_first or gives_second:
+                arguments.pop(first, None)
+                arguments.pop(second, None)
         arguments.update(layer)
     return arguments
 
 
 def merged(defaults: Arguments, *layers: Arguments) -> dict[str, Any]:
-    """Every argument that `defaults` names, and no other."""
-    arguments = dict.fromkeys(defaults) | overridden(defaults, *layers)
+    """Every argument that `defaults` names, as the layers override it. An alternative that was dropped is None.
+
+    Args:
+        defaults: all the arguments that there are. Any other name in a layer raises `UsageError`.
+        *layers: sets of arguments, each of which overrides those before it.
+    """
+    arguments = dict.fromkeys(defaults)
+    arguments.update(overridden(defaults, *layers))
     for name in arguments:
         checks.choice("env argument", name, defaults)
     return arguments
 
 
 class Scenario(ABC):
-    """A family of campaigns. `DEFAULTS` lists every argument that it takes."""
+    """A family of campaigns. A subclass lists every argument that it takes in `DEFAULTS`, and writes `campaign`.
+
+    Args:
+        preset: the arguments of the env's id, which override `DEFAULTS`.
+        given: the user's arguments, which override both.
+    """
 
     DEFAULTS: ClassVar[Arguments]
 
@@ -72,37 +93,91 @@ class Scenario(ABC):
 
     @abstractmethod
     def campaign(self, streams: Streams, options: Arguments) -> Campaign:
-        """The campaign of an episode that is reset with these streams and options."""
+        """The campaign of an episode that is about to begin.
+
+        Args:
+            streams: the episode's random generators.
+            options: the options of `reset`.
+        """
 
 
 def bid_grid(bids: Any, max_bid: object, default_max: float = 1.0) -> tuple[Floats, float]:
-    """The bids, and the bound that money is scaled by."""
-    if not isinstance(bids, list | tuple | range | np.ndarray):
-        count = checks.integer("bids, unless it is a list,", bids, 2, MAX_BIDS)
-        top = default_max if max_bid is None else checks.positive("max_bid", max_bid)
-        return read_only(np.append(np.arange(count - 1) * top / (count - 1), top)), top
-    checks.integer("The number of bids", len(bids), 2, MAX_BIDS)
+    """The bids as a read-only array, and the bound that money is scaled by.
+
+    Args:
+        bids: a count of evenly spaced bids, or the bids themselves, increasing from 0.
+        max_bid: the user's bound, or None. It is the top of evenly spaced bids, and at least the top of listed ones.
+        default_max: the top of evenly spaced bids, if `max_bid` is None.
+    """
+    if isinstance(bids, list | tuple | range | np.ndarray):
+        return _listed_bids(bids, max_bid)
+    count = checks.integer("bids, unless it is a list,", bids, low=2, high=MAX_BIDS)
+    top = default_max if max_bid is None else checks.positive("max_bid", max_bid)
+    # The top bid is appended rather than computed, so that rounding cannot move it off the bound.
+    below_top = np.arange(count - 1) * top / (count - 1)
+    return read_only(np.append(below_top, top)), top
+
+
+def _listed_bids(bids: Any, max_bid: object) -> tuple[Floats, float]:
+    checks.integer("The number of bids", len(bids), low=2, high=MAX_BIDS)
     grid = checks.vector("bids", bids)
     if grid[0] != 0:
         raise UsageError(f"bids must start at 0, not {grid[0]:g}; put 0 first, so that the bidder can abstain.")
     if (np.diff(grid) <= 0).any():
         raise UsageError("bids must increase; sort them and remove repeats.")
-    return read_only(grid), float(grid[-1]) if max_bid is None else checks.number("max_bid", max_bid, grid[-1])
+    bound = float(grid[-1]) if max_bid is None else checks.number("max_bid", max_bid, low=grid[-1])
+    return read_only(grid), bound
 
 
 def snap(prices: Floats, bids: Floats) -> Floats:
-    """Move prices that miss a bid only by rounding onto it, so that ties are ties in any money unit."""
-    nearest = bids[np.searchsorted(bids, prices * (1 - 1e-12)).clip(max=len(bids) - 1)]
-    return np.where(abs(nearest - prices) <= 1e-12 * prices, nearest, prices)
+    """The prices, with any that miss a bid only by rounding moved onto it, so that ties are ties in any money unit.
+
+    Args:
+        prices: in the same money as the bids.
+        bids: in increasing order.
+    """
+    # Only the first bid that is not clearly below a price can equal it. Past the last bid, that one is tried.
+    positions = np.searchsorted(bids, prices * (1 - _ROUNDING))
+    candidates = bids[positions.clip(max=len(bids) - 1)]
+    is_tie = abs(candidates - prices) <= _ROUNDING * prices
+    return np.where(is_tie, candidates, prices)
 
 
 def mechanism_of(arguments: Arguments, bids: Floats) -> Mechanism:
-    reserve = snap(np.array([checks.number("reserve", arguments["reserve"], 0)]), bids)
-    return make_mechanism(arguments["auction"], float(reserve[0]), arguments["ties"])
+    """The mechanism that an env's arguments describe.
+
+    Args:
+        arguments: holds "auction", "reserve" and "ties".
+        bids: the env's bids. A reserve that misses one only by rounding is moved onto it.
+    """
+    reserve = checks.number("reserve", arguments["reserve"], low=0)
+    snapped_reserve = snap(np.array([reserve]), bids).item()
+    return make_mechanism(arguments["auction"], snapped_reserve, arguments["ties"])
 
 
 def horizon_of(arguments: Arguments) -> int:
-    return checks.integer("horizon", arguments["horizon"], 1, MAX_HORIZON)
+    """The number of auctions in an episode, once it is checked.
+
+    Args:
+        arguments: holds "horizon".
+    """
+    return checks.integer("horizon", arguments["horizon"], low=1, high=MAX_HORIZON)
+
+
+def _budget_and_rate(arguments: Arguments, horizon: int, max_bid: float) -> tuple[float, float]:
+    """The whole episode's budget and the budget per round, from whichever of them was given."""
+    if arguments["budget"] is not None:
+        budget = checks.positive("budget", arguments["budget"])
+        rate = budget / horizon
+        # Scoring compares the spend with rate * horizon. If that rounds down, spending the budget would break it.
+        if rate * horizon < budget:
+            rate = math.nextafter(rate, math.inf)
+        return budget, rate
+    if arguments["budget_rate"] is not None:
+        rate = checks.positive("budget_rate", arguments["budget_rate"])
+        return rate * horizon, rate
+    # No round can cost more than the largest bid, so this budget never binds.
+    return max_bid * horizon, max_bid
 
 
 def problem_of(
@@ -113,22 +188,26 @@ def problem_of(
     max_value: float,
     market: Market | None = None,
 ) -> Problem:
-    horizon, auction = horizon_of(arguments), arguments["auction"]
-    if arguments["budget"] is not None:
-        budget = checks.positive("budget", arguments["budget"])
-        rate = budget / horizon
-        if rate * horizon < budget:  # or spending exactly the budget would count as a violation
-            rate = math.nextafter(rate, math.inf)
-    else:
-        # A rate of max_bid can never bind.
-        rate = max_bid if arguments["budget_rate"] is None else checks.positive("budget_rate", arguments["budget_rate"])
-        budget = rate * horizon
+    """What a bidder may know of an episode with these arguments.
+
+    Args:
+        arguments: holds every name in `COMMON`.
+        mechanism: the auction's rules, from `mechanism_of`.
+        bids: the bids, from `bid_grid`.
+        max_bid: the bound on money, from `bid_grid`.
+        max_value: the bound on an impression's value.
+        market: gives the size and scale of the signals. Without it, there are none.
+    """
+    horizon = horizon_of(arguments)
+    budget, budget_rate = _budget_and_rate(arguments, horizon, max_bid)
+    auction = arguments["auction"]  # a name, or a dict of a name and options
+    signals = None if market is None else market.signals
     return Problem(
         bids=bids,
         horizon=horizon,
         budget=budget,
-        budget_rate=rate,
-        ros_target=checks.number("ros_target", arguments["ros_target"], 0),
+        budget_rate=budget_rate,
+        ros_target=checks.number("ros_target", arguments["ros_target"], low=0),
         max_bid=max_bid,
         max_value=max_value,
         auction=auction["name"] if isinstance(auction, Mapping) else auction,
@@ -136,26 +215,39 @@ def problem_of(
         ties=arguments["ties"],
         feedback=checks.choice("feedback", arguments["feedback"], CURVES_SHOWN),
         hard_budget=checks.flag("hard_budget", arguments["hard_budget"]),
-        signal_size=0 if market is None or market.signals is None else market.signals.shape[1],
+        signal_size=0 if signals is None else signals.shape[1],
         signal_scale=1.0 if market is None else market.signal_scale,
     )
 
 
+def _histogram_of(arguments: Arguments) -> tuple[Floats, Floats]:
+    """The prices of the env's histogram, and the chance of each."""
+    chances = histogram_weights(arguments["histogram"], arguments["histogram_key"])
+    checks.integer("The number of counts in a histogram", len(chances), low=2, high=MAX_BIDS)
+    step = checks.positive("histogram_step", arguments["histogram_step"])
+    return np.arange(len(chances)) * step, chances
+
+
 def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = None) -> Campaign:
+    """The campaign that the arguments of a synthetic env describe.
+
+    Args:
+        arguments: holds every name in `Synthetic.DEFAULTS`.
+        auctioneer: one to reuse, from a campaign with the same mechanism, bids and kinds of auction.
+    """
     if arguments["histogram"] is None:
         bids, max_bid = bid_grid(arguments["bids"], arguments["max_bid"])
-        prices, weights = bids, competition_weights(arguments["competition"], bids)
+        prices = bids
+        chances = competition_weights(arguments["competition"], bids)
     else:
-        weights = histogram_weights(arguments["histogram"], arguments["histogram_key"])
-        checks.integer("The number of counts in a histogram", len(weights), 2, MAX_BIDS)
-        prices = np.arange(len(weights)) * checks.positive("histogram_step", arguments["histogram_step"])
-        bids, max_bid = bid_grid(arguments["bids"], arguments["max_bid"], float(prices[-1]))
+        prices, chances = _histogram_of(arguments)
+        bids, max_bid = bid_grid(arguments["bids"], arguments["max_bid"], default_max=float(prices[-1]))
         prices = snap(prices, bids)
     mean_value, max_value = value_bounds(arguments["mean_value"], arguments["max_value"])
     mechanism = mechanism_of(arguments, bids)
     market_arguments = MarketArguments(
         prices=prices,
-        competition=weights,
+        competition=chances,
         slots=mechanism.slots,
         mean_value=mean_value,
         max_value=max_value,
@@ -165,11 +257,18 @@ def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = Non
     )
     market = make_market(arguments["market"], market_arguments)
     problem = problem_of(arguments, mechanism, bids, max_bid, max_value, market)
-    return Campaign(problem, market, auctioneer or Auctioneer(mechanism, problem, market.law.rivals), solve_exactly)
+    if auctioneer is None:
+        auctioneer = Auctioneer(mechanism, problem, market.law.rivals)
+    return Campaign(problem, market, auctioneer, solve_exactly)
 
 
 class Synthetic(Scenario):
-    """The same synthetic campaign in every episode."""
+    """The same synthetic campaign in every episode.
+
+    Args:
+        preset: the arguments of the env's id. `AuctionEnv` describes them.
+        given: the user's arguments, which override those.
+    """
 
     DEFAULTS: ClassVar[Arguments] = {
         **COMMON,
@@ -191,45 +290,76 @@ class Synthetic(Scenario):
         return self._campaign
 
 
+def _uniform(rng: np.random.Generator, low: float, width: float) -> float:
+    """A uniform draw from `low` to `low + width`."""
+    return low + width * rng.random()
+
+
+def _log_uniform(rng: np.random.Generator, low: float, ratio: float) -> float:
+    """A draw from `low` to `low * ratio`, whose logarithm is uniform."""
+    return float(low * ratio ** rng.random())
+
+
 class Random(Scenario):
-    """A new market, budget and target in every episode. An argument that is given is held fixed."""
+    """A new competition, mean value, auction, budget and RoS target in every episode.
+
+    Args:
+        preset: the arguments of the env's id. `AuctionEnv` describes them.
+        given: the user's arguments, which override those. One that is given is held fixed, and not drawn.
+    """
 
     DEFAULTS: ClassVar[Arguments] = {
         **Synthetic.DEFAULTS,
-        **dict.fromkeys(["competition", "mean_value", "auction", "ros_target"]),
+        # None asks for a draw. It is already the default of "budget_rate".
+        "competition": None,
+        "mean_value": None,
+        "auction": None,
+        "ros_target": None,
         "horizon": 1_000,
     }
 
     def __init__(self, preset: Arguments, given: Arguments) -> None:
         super().__init__(preset, given)
-        arguments = self.arguments
-        example = synthetic_campaign(
-            self._draw(np.random.default_rng(0), 1.0, value_bounds(0, arguments["max_value"])[1])
-        )
-        self._bounds = example.problem.max_bid, example.problem.max_value
+        # The draws are scaled by the bounds on money and value. No draw changes those, so any one campaign gives them.
+        _, max_value = value_bounds(0, self.arguments["max_value"])
+        example_arguments = self._draw(np.random.default_rng(seed=0), max_bid=1.0, max_value=max_value)
+        example = synthetic_campaign(example_arguments).problem
+        self._bounds = (example.max_bid, example.max_value)
         self._auctioneers: dict[str, Auctioneer] = {}
 
     def _draw(self, rng: np.random.Generator, max_bid: float, max_value: float) -> Arguments:
-        price, spread, value, auction, rate, target = rng.random(6).tolist()
-        mean_price, concentration = 0.2 + 0.4 * price, 4 + 8 * spread
-        shape = {"a": mean_price * concentration, "b": (1 - mean_price) * concentration}
+        """The env's arguments, with a draw for each that was left open. `docs/envs.md` gives the ranges."""
+        # All of these are always drawn, so that fixing one argument does not change the others.
+        mean_price = _uniform(rng, low=0.2, width=0.4)
+        concentration = _uniform(rng, low=4, width=8)
+        scaled_mean_value = _uniform(rng, low=0.3, width=0.4)
+        auction = "second_price" if rng.random() < 0.5 else "first_price"
+        scaled_budget_rate = _log_uniform(rng, low=0.03, ratio=10)
+        scaled_target = _log_uniform(rng, low=0.6, ratio=2.5)
         drawn = {
-            "competition": {"name": "beta_binomial", **shape},
-            "mean_value": (0.3 + 0.4 * value) * max_value,
-            "auction": "second_price" if auction < 0.5 else "first_price",
-            "budget_rate": 0.03 * 10**rate * max_bid,
-            "ros_target": 0.6 * 2.5**target * max_value / max_bid,
+            "competition": {
+                "name": "beta_binomial",
+                "a": mean_price * concentration,
+                "b": (1 - mean_price) * concentration,
+            },
+            "mean_value": scaled_mean_value * max_value,
+            "auction": auction,
+            "budget_rate": scaled_budget_rate * max_bid,
+            "ros_target": scaled_target * max_value / max_bid,
         }
-        return {
-            **self.arguments,
-            **{name: each for name, each in drawn.items() if self.arguments[name] is None},
-        }
+        arguments = dict(self.arguments)
+        for name, draw in drawn.items():
+            if arguments[name] is None:
+                arguments[name] = draw
+        return arguments
 
     def campaign(self, streams: Streams, options: Arguments) -> Campaign:
-        arguments = self._draw(streams.scenario, *self._bounds)
-        # Built-in markets on one grid have the same kinds of auction, so they can share a table.
-        key = str(arguments["auction"])
-        campaign = synthetic_campaign(arguments, self._auctioneers.get(key))
+        max_bid, max_value = self._bounds
+        arguments = self._draw(streams.scenario, max_bid, max_value)
+        # Stationary markets on the same bids have the same kinds of auction, and differ only in their chances. So the
+        # episodes of one mechanism can share its table of curves.
+        auction = str(arguments["auction"])
+        campaign = synthetic_campaign(arguments, self._auctioneers.get(auction))
         if arguments["market"] == "stationary":
-            self._auctioneers[key] = campaign.auctioneer
+            self._auctioneers[auction] = campaign.auctioneer
         return campaign

@@ -7,22 +7,69 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from ucbros_gym.auction import observation
+from ucbros_gym.auction import observation as layout
 from ucbros_gym.auction.problem import CURVES_SHOWN, Problem, terms_of
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError, brief
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, Auctioneer, AuctionStream
 from ucbros_gym.envs.auction.env import AuctionEnv, info_at_reset
-from ucbros_gym.envs.auction.vector_kernel import TILE, Copies, all_within, play_round, store_block, upcoming_kinds
+from ucbros_gym.envs.auction.vector_kernel import (
+    AMOUNT_ROWS,
+    BID,
+    COST,
+    ENDED,
+    FLAG_ROWS,
+    SPEND,
+    TILE,
+    TOTAL_COLUMNS,
+    VALUE,
+    WON,
+    Copies,
+    all_within,
+    play_round,
+    store_block,
+    upcoming_kinds,
+)
 from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info
 from ucbros_gym.envs.render import AuctionHistory
 from ucbros_gym.scoring.ledger import Ledger
 from ucbros_gym.scoring.oracle import Oracle
 
+# numpy's codes for the signed and the unsigned integer types.
+_INTEGER_DTYPE_KINDS = "iu"
+
+
+def _unstarted_copies(problem: Problem, count: int) -> Copies:
+    """The state of `count` copies of an env with this problem, before any has begun an episode."""
+    longest_block = min(BLOCK_ROUNDS, problem.horizon)
+    tile_count = longest_block // int(TILE) + 1
+    tiled_shape = (tile_count, count, int(TILE))
+    shown_on_win, shown_on_loss = CURVES_SHOWN[problem.feedback]
+    return Copies(
+        bids=problem.bids,
+        hard_budget=problem.hard_budget,
+        shown_on_win=shown_on_win,
+        shown_on_loss=shown_on_loss,
+        terms=np.ones((count, len(layout.Terms._fields))),
+        totals=np.zeros((count, TOTAL_COLUMNS)),
+        cursor=np.zeros(count, np.int64),
+        kinds=np.zeros(tiled_shape, np.int64),
+        values=np.zeros(tiled_shape),
+        luck=np.zeros(tiled_shape),
+    )
+
 
 class AuctionVectorEnv(BenchmarkVectorEnv):
-    """Many copies of an `AuctionEnv`, each with its own seed and its own block of upcoming auctions."""
+    """Many copies of an `AuctionEnv`, each with its own seed and its own auctions. `gym.make_vec` builds it.
+
+    Args:
+        num_envs: the number of copies.
+        autoreset_mode: when a copy whose episode has ended starts another: "next_step", "same_step", "disabled", or
+            an `AutoresetMode`.
+        **arguments: any that `AuctionEnv` lists, for every copy: `bids`, `auction`, `competition`, `budget_rate`,
+            `ros_target`, `horizon`, `feedback`, `render_mode` and so on.
+    """
 
     def __init__(
         self,
@@ -31,35 +78,28 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         **arguments: Any,
     ) -> None:
         single = AuctionEnv(**arguments)
-        self._shared = single.problem  # for what no episode changes: bids, feedback, signal size
-        super().__init__(single, num_envs, len(single.problem.bids), autoreset_mode)
-        copies = self.num_envs
+        # One episode's problem, read only for what all episodes share, such as the bids and the size of a signal.
+        self._shared = single.problem
+        super().__init__(single, num_envs, width=len(single.problem.bids), autoreset_mode=autoreset_mode)
         self._scenario = single.scenario
-        self._campaigns = [self._scenario.campaign(Streams(0), {})] * copies
+        # As in the single env, the campaign of seed 0 stands in until the first reset.
+        stand_in = self._scenario.campaign(Streams(seed=0), {})
+        self._campaigns = [stand_in] * self.num_envs
         self._streams: dict[int, AuctionStream] = {}
+        # The copies that use each auctioneer, or None if that must be worked out again.
         self._members: dict[Auctioneer, Ints] | None = None
-        tiles = (min(BLOCK_ROUNDS, self._shared.horizon) // int(TILE) + 1, copies, int(TILE))
-        self._block_end = np.zeros(copies, np.int64)
-        self._state = Copies(
-            self._shared.bids,
-            self._shared.hard_budget,
-            *CURVES_SHOWN[self._shared.feedback],
-            terms=np.ones((copies, len(observation.Terms._fields))),
-            totals=np.zeros((copies, 3)),
-            cursor=np.zeros(copies, np.int64),
-            kinds=np.zeros(tiles, np.int64),
-            values=np.zeros(tiles),
-            luck=np.zeros(tiles),
-        )
+        # The length of each copy's block. A copy whose cursor reaches it needs the next block.
+        self._block_end = np.zeros(self.num_envs, np.int64)
+        self._state = _unstarted_copies(self._shared, self.num_envs)
 
     @property
     def problems(self) -> list[Problem]:
-        """Each copy's current problem."""
+        """What a bidder may know about each copy's current episode. A reset may change it."""
         return [campaign.problem for campaign in self._campaigns]
 
     @property
     def oracles(self) -> list[Oracle]:
-        """Each copy's current benchmark."""
+        """The best policy for each copy's current episode. They are for scoring, so keep them from agents."""
         return [campaign.oracle for campaign in self._campaigns]
 
     @property
@@ -67,18 +107,25 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         return [campaign.ledger for campaign in self._campaigns]
 
     def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
-        self._campaigns[copy] = campaign = self._scenario.campaign(streams, options)
-        problem, self._members = campaign.problem, None
-        self._state.terms[copy] = terms = terms_of(problem)
+        campaign = self._scenario.campaign(streams, options)
+        problem = campaign.problem
+        terms = terms_of(problem)
+        self._campaigns[copy] = campaign
+        self._members = None  # the new campaign may have another auctioneer
+        self._state.terms[copy] = terms
         self._state.totals[copy] = 0
         self._streams[copy] = AuctionStream(campaign, streams)
         self._load_block(copy)
         if self.render_mode is not None:
             self._histories[copy] = AuctionHistory(problem)
-        first, info = observation.blank(terms, len(problem.bids), problem.signal_size), info_at_reset()
-        if (signals := campaign.market.signals) is not None:
-            observation.show_signals(signals[self._state.kinds[0, copy, 0]], problem.signal_scale, first, info)
-        return first, info
+
+        observation = layout.blank(terms, len(problem.bids), problem.signal_size)
+        info = info_at_reset()
+        signals = campaign.market.signals
+        if signals is not None:
+            first_kind = self._state.kinds[0, copy, 0]  # the first round of the first tile
+            layout.show_signals(signals[first_kind], problem.signal_scale, observation, info)
+        return observation, info
 
     def _load_block(self, copy: int) -> None:
         kinds, values, luck = self._streams[copy].next_block()
@@ -86,35 +133,42 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         store_block(self._state.values, copy, values)
         if self._campaigns[copy].auctioneer.needs_luck:
             store_block(self._state.luck, copy, luck)
-        self._state.cursor[copy], self._block_end[copy] = 0, len(kinds)
+        self._state.cursor[copy] = 0
+        self._block_end[copy] = len(kinds)
 
     def _upcoming_kinds(self, members: Ints) -> Ints:
+        """The kind of the next auction in each of these copies."""
         kinds = np.empty_like(members)
         upcoming_kinds(self._state, members, kinds)
         return kinds
 
     def _upcoming_signals(self) -> Floats:
+        """The signal of every copy's next auction, of shape (copies, signal size)."""
         upcoming = np.empty((self.num_envs, self._shared.signal_size))
         for members in self._members_by_auctioneer().values():
+            # Copies with one auctioneer have the same kinds of auction, so the first one's signals serve them all.
             signals = self._campaigns[members[0]].market.signals
             assert signals is not None
             upcoming[members] = signals[self._upcoming_kinds(members)]
         return upcoming
 
     def _checked(self, actions: Any, idle: Bools | None) -> Ints:
-        bids, placed = self._shared.bids, np.asarray(actions)
-        valid = placed.shape == (self.num_envs,) and placed.dtype.kind in "iu"
-        if valid:
-            placed = placed.astype(np.int64, copy=False) if idle is None else np.where(idle, 0, placed).astype(np.int64)
-            valid = all_within(placed, len(bids))
-        if not valid:
-            raise UsageError(
-                f"The actions {brief(actions)} are out of range: give {self.num_envs} integer indices into the "
-                f"bids, 0 to {len(bids) - 1}."
-            )
-        return np.ascontiguousarray(placed)
+        """The actions as the kernel needs them. It checks no bounds itself, so any bad index is refused here."""
+        bid_count = len(self._shared.bids)
+        indices = np.asarray(actions)
+        if indices.shape == (self.num_envs,) and indices.dtype.kind in _INTEGER_DTYPE_KINDS:
+            if idle is not None:
+                indices = np.where(idle, 0, indices)  # an idle copy's action is ignored, so it may be any integer
+            indices = indices.astype(np.int64, copy=False)
+            if all_within(indices, bid_count):
+                return np.ascontiguousarray(indices)
+        raise UsageError(
+            f"The actions {brief(actions)} are out of range: give {self.num_envs} integer indices into the "
+            f"bids, 0 to {bid_count - 1}."
+        )
 
     def _members_by_auctioneer(self) -> dict[Auctioneer, Ints]:
+        """The copies that use each auctioneer. They share a table of curves, so one call of the kernel plays them."""
         if self._members is None:
             members = defaultdict(list)
             for copy, campaign in enumerate(self._campaigns):
@@ -123,32 +177,43 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         return self._members
 
     def _play(self, actions: Any, idle: Bools | None) -> tuple[Observation, Bools, Info]:
-        actions, state = self._checked(actions, idle), self._state
+        actions = self._checked(actions, idle)
+        state = self._state
         assert self._latest is not None
-        seen = np.empty_like(self._latest)
-        flags, amounts = np.empty((2, self.num_envs), np.bool_), np.empty((4, self.num_envs))
+        observations = np.empty_like(self._latest)
+        flags = np.empty((FLAG_ROWS, self.num_envs), np.bool_)
+        amounts = np.empty((AMOUNT_ROWS, self.num_envs))
+
         for auctioneer, members in self._members_by_auctioneer().items():
             rows, table = auctioneer.curves(self._upcoming_kinds(members))
+            shown = auctioneer.observations(table)
             if len(members) == self.num_envs:
-                auctioneer.observations(table).take(rows, axis=0, out=seen, mode="clip")
+                # The same as the other branch, without a temporary array. In its default mode `take` would make one.
+                shown.take(rows, axis=0, out=observations, mode="clip")
             else:
-                seen[members] = auctioneer.observations(table)[rows]
-            rules = bool(auctioneer.mechanism.charges_losers), auctioneer.needs_luck
-            play_round(state, members, actions, rows, table, *rules, seen, flags, amounts)
-        ended = flags[1]
+                observations[members] = shown[rows]
+            charges_losers = bool(auctioneer.mechanism.charges_losers)
+            needs_luck = auctioneer.needs_luck
+            play_round(state, members, actions, rows, table, charges_losers, needs_luck, observations, flags, amounts)
+
+        ended = flags[ENDED]
         info = {
-            "won": flags[0],
-            "bid": amounts[0],
-            "spend": amounts[1],
-            "value": amounts[2],
-            "cost": amounts[3],
+            "won": flags[WON],
+            "bid": amounts[BID],
+            "spend": amounts[SPEND],
+            "value": amounts[VALUE],
+            "cost": amounts[COST],
         }
-        for copy in (state.cursor == self._block_end).nonzero()[0].tolist():
+        (out_of_auctions,) = (state.cursor == self._block_end).nonzero()
+        for copy in out_of_auctions.tolist():
             self._load_block(copy)
         if self._shared.signal_size:
-            observation.show_signals(self._upcoming_signals() * ~ended[:, None], self._shared.signal_scale, seen, info)
+            # A copy that has ended has no next auction, so its signal is 0.
+            playing_on = ~ended[:, np.newaxis]
+            signals = self._upcoming_signals() * playing_on
+            layout.show_signals(signals, self._shared.signal_scale, observations, info)
         for copy, history in self._histories.items():
             assert isinstance(history, AuctionHistory)
             rounds, total_spend, total_value = state.totals[copy]
             history.record_auction(int(rounds), info["bid"][copy], total_spend, total_value)
-        return seen, ended, info
+        return observations, ended, info

@@ -9,16 +9,36 @@ from ucbros_gym.auction.rules import resolve_bid, ros_cost
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
 
-# Each copy's block is stored in tiles of this many rounds, with all copies' tiles side by side. One round of
-# all copies, and one copy's whole block, then each touch few memory pages.
+# Each copy's block of auctions is cut into tiles of this many rounds, and the copies' tiles for the same rounds lie
+# side by side: auction i of a copy is at [i // TILE, copy, i % TILE]. A step reads one round of every copy, and a
+# new block fills every round of one copy. Stored like this, neither touches many pages of memory.
 TILE = uintp(16)
+
+# The columns of `Copies.totals`.
+TOTAL_COLUMNS = 3
+ROUNDS, TOTAL_SPEND, TOTAL_VALUE = range(TOTAL_COLUMNS)
+# The rows of the `flags` that `play_round` fills.
+FLAG_ROWS = 2
+WON, ENDED = range(FLAG_ROWS)
+# The rows of the `amounts` that it fills.
+AMOUNT_ROWS = 4
+BID, SPEND, VALUE, COST = range(AMOUNT_ROWS)
 
 
 class Copies(NamedTuple):
-    """All copies' state.
+    """The state of all copies, in a form that numba takes.
 
-    `kinds`, `values` and `luck` hold each copy's block of auctions, and `cursor` its place in the block. `terms`
-    has a row of `observation.Terms` for each copy, and `totals` one of rounds, spend and value.
+    Attributes:
+        bids: the bids, which all copies share.
+        hard_budget: whether a bid is lowered to what the budget left covers.
+        shown_on_win: whether a winner sees the auction's curves.
+        shown_on_loss: whether a loser sees them.
+        terms: a row for each copy, which holds the fields of its `observation.Terms`.
+        totals: a row for each copy, which holds its rounds, spend and value so far.
+        cursor: the place of each copy's next auction in its block.
+        kinds: the kinds of the auctions in each copy's block, of shape (tiles, copies, TILE).
+        values: their values, of the same shape.
+        luck: the draws that settle their fractional chances to win, of the same shape.
     """
 
     bids: Floats
@@ -35,12 +55,26 @@ class Copies(NamedTuple):
 
 @kernel
 def store_block(tiles: Floats | Ints, copy: int, block: Floats | Ints) -> None:
+    """Write one copy's new block over its old one.
+
+    Args:
+        tiles: the `kinds`, `values` or `luck` of `Copies`.
+        copy: the copy whose block it is.
+        block: an entry for each auction, in order.
+    """
     for index in range(uintp(len(block))):
         tiles[index // TILE, uintp(copy), index % TILE] = block[index]
 
 
 @kernel
 def upcoming_kinds(state: Copies, members: Ints, kinds: Ints) -> None:
+    """Look up the kind of the auction that each of some copies will play next.
+
+    Args:
+        state: all copies' state.
+        members: the copies to look up.
+        kinds: overwritten with the result, an entry for each member.
+    """
     for member in range(len(members)):
         copy = uintp(members[member])
         cursor = uintp(state.cursor[copy])
@@ -49,9 +83,16 @@ def upcoming_kinds(state: Copies, members: Ints, kinds: Ints) -> None:
 
 @kernel
 def all_within(indices: Ints, count: int) -> bool:
+    """Whether every index is from 0 to `count` - 1.
+
+    Args:
+        indices: the ones to check.
+        count: the length of what they index.
+    """
     outside = 0
-    for index in range(len(indices)):
-        outside += uintp(indices[index]) >= uintp(count)  # type: ignore[assignment]
+    for position in range(len(indices)):
+        # A negative index is huge once it is unsigned, so one comparison checks both ends.
+        outside += uintp(indices[position]) >= uintp(count)  # type: ignore[assignment]
     return outside == 0
 
 
@@ -68,38 +109,68 @@ def play_round(
     flags: Bools,
     amounts: Floats,
 ) -> None:
-    """Play the copies in `members`, whose curves `seen` already holds.
+    """Play one auction in each of the copies that share an auctioneer. Other copies' entries are left alone.
 
-    Fills the rest of `seen`, `flags` (won, ended) and `amounts` (bid, spend, value, cost).
+    Args:
+        state: all copies' state. The members' totals and cursors are updated.
+        members: the copies to play.
+        actions: the index of the bid that each copy chose, for all copies.
+        rows: the row of `table` for each member's auction.
+        table: the auctioneer's curves, of shape (rows, 3, bids).
+        charges_losers: whether a bid that loses is paid too.
+        needs_luck: whether `state.luck` holds draws for these copies.
+        seen: all copies' observations, with the members' curves already filled in. Their first `HEAD` entries are
+            overwritten, and the curves are erased where the feedback hides them.
+        flags: of shape (2, copies). It receives whether each member won, and whether its episode has ended.
+        amounts: of shape (4, copies). It receives each member's bid, spend, value and RoS cost.
     """
     for member in range(len(members)):
-        copy, row = uintp(members[member]), uintp(rows[member])
-        own, totals, cursor = state.terms[copy], state.totals[copy], uintp(state.cursor[copy])
-        terms = horizon, budget, ros_target, _, _, _, _ = (
-            own[0],
-            own[1],
-            own[2],
-            own[3],
-            own[4],
-            own[5],
-            own[6],
-        )
-        place = cursor // TILE, copy, cursor % TILE
+        copy = uintp(members[member])
+        totals = state.totals[copy]
+
+        # `head` takes the terms as a tuple, which numba can build from an array only entry by entry.
+        copy_terms = state.terms[copy]
+        horizon = copy_terms[0]
+        budget = copy_terms[1]
+        ros_target = copy_terms[2]
+        max_bid = copy_terms[3]
+        max_value = copy_terms[4]
+        scaled_rate = copy_terms[5]
+        scaled_target = copy_terms[6]
+        terms = (horizon, budget, ros_target, max_bid, max_value, scaled_rate, scaled_target)
+
+        # Settle the copy's next auction.
+        cursor = uintp(state.cursor[copy])
+        place = (cursor // TILE, copy, cursor % TILE)
+        curves = table[uintp(rows[member])]
         luck = state.luck[place] if needs_luck else 0.0
-        action, won, spend, value, visible = resolve_bid(
-            state, actions[copy], totals[1], budget, table[row], luck, state.values[place], charges_losers
+        placed, won, spend, earned, sees_curves = resolve_bid(
+            state, actions[copy], totals[TOTAL_SPEND], budget, curves, luck, state.values[place], charges_losers
         )
-        bid = state.bids[action]
-        totals[0] += 1
-        totals[1] += spend
-        totals[2] += value
-        entries = head(terms, totals[0], totals[1], totals[2], bid, spend, 1.0 * won, value, 1.0 * visible)
-        for entry in range(HEAD):
-            seen[copy, entry] = max(entries[entry], -LIMIT)
-        if not visible:
+        bid = state.bids[placed]
+
+        rounds = totals[ROUNDS] + 1
+        total_spend = totals[TOTAL_SPEND] + spend
+        total_value = totals[TOTAL_VALUE] + earned
+        totals[ROUNDS] = rounds
+        totals[TOTAL_SPEND] = total_spend
+        totals[TOTAL_VALUE] = total_value
+
+        # numba can loop over a tuple only if its entries have one type, so the booleans are made floats.
+        entries = head(terms, rounds, total_spend, total_value, bid, spend, 1.0 * won, earned, 1.0 * sees_curves)
+        for index in range(HEAD):
+            seen[copy, index] = max(entries[index], -LIMIT)
+        if not sees_curves:
             seen[copy, HEAD:] = 0
-        ended = totals[0] >= horizon
-        state.cursor[copy] += not ended
-        flags[0, copy], flags[1, copy] = won, ended
-        amounts[0, copy], amounts[1, copy], amounts[2, copy] = bid, spend, value
-        amounts[3, copy] = ros_cost(ros_target, spend, value)
+
+        # A copy that has ended stays on its last auction, so that no block is drawn past the horizon.
+        ended = rounds >= horizon
+        if not ended:
+            state.cursor[copy] += 1
+
+        flags[WON, copy] = won
+        flags[ENDED, copy] = ended
+        amounts[BID, copy] = bid
+        amounts[SPEND, copy] = spend
+        amounts[VALUE, copy] = earned
+        amounts[COST, copy] = ros_cost(ros_target, spend, earned)
