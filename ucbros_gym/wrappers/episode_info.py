@@ -12,12 +12,19 @@ from ucbros_gym.envs.base_env import BenchmarkEnv
 from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info, masked
 from ucbros_gym.scoring import ledger
 
+# The mask beside "value" in a vector env's info. Every copy that reports has a value, so this tells which ones did.
+_REPORTED = "_value"
+
 
 class EpisodeInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Adds the ledger's running figures to `info`, at reset and on every step.
+    """Adds the episode's running totals and scores to `info`, at reset and on every step.
 
-    For auctions: `total_value`, `total_spend`, `regret`, `budget_violation`, `ros_violation` and `shortfall`.
-    Regret and shortfall reveal V, so they are for scoring alone.
+    For auctions they are `total_value`, `total_spend`, `regret`, `budget_violation`, `ros_violation` and `shortfall`.
+    The linear bandit has a total and a violation for each cost, such as `total_cost_1` and `cost_1_violation`.
+    Regret and shortfall reveal the optimal value V, so they are for scoring alone: never feed them to an agent.
+
+    Args:
+        env: a single UCBRoS env, which may be wrapped already. For a vector env, use `VectorEpisodeInfo`.
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
@@ -27,28 +34,45 @@ class EpisodeInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         super().__init__(env)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        """Start a new episode, with its totals at 0.
+
+        Args:
+            seed: passed to the env.
+            options: passed to the env.
+
+        Returns:
+            The env's first observation, and its info with the totals and scores added.
+        """
         observation, info = self.env.reset(seed=seed, options=options)
         assert isinstance(self.unwrapped, BenchmarkEnv)
         self._ledger = self.unwrapped.ledger
-        self._rounds, self._totals = 0, dict.fromkeys(self._ledger.summed, 0.0)
-        return observation, info | self._ledger.score(0, self._totals)
+        self._rounds = 0
+        self._totals = dict.fromkeys(self._ledger.summed, 0.0)
+        scores = self._ledger.score(self._rounds, self._totals)
+        return observation, info | scores
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, Info]:
+        """Play one round, and return the env's results with the totals and scores so far added to the info.
+
+        Args:
+            action: passed to the env.
+        """
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._rounds += 1
         for key in self._totals:
             self._totals[key] += info[key]
-        return (
-            observation,
-            reward,
-            terminated,
-            truncated,
-            info | self._ledger.score(self._rounds, self._totals),
-        )
+        scores = self._ledger.score(self._rounds, self._totals)
+        return observation, reward, terminated, truncated, info | scores
 
 
 class VectorEpisodeInfo(VectorWrapper):
-    """`EpisodeInfo` for the native vector envs, in any autoreset mode."""
+    """`EpisodeInfo` for the native vector envs: the same keys, each with an array over the copies.
+
+    In the autoreset mode "same_step", the scores of an episode that has just ended are in `info["final_info"]`.
+
+    Args:
+        env: a vector env from `gym.make_vec`, in any autoreset mode. It may be wrapped already.
+    """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         if not isinstance(env.unwrapped, BenchmarkVectorEnv):
@@ -57,32 +81,60 @@ class VectorEpisodeInfo(VectorWrapper):
         self._native = env.unwrapped
         self._rounds = np.zeros(env.num_envs)
         self._totals: Info = {}
+        # The copies whose episodes ended on the last step.
         self._ended = np.zeros(env.num_envs, np.bool_)
 
     def _restart(self, mask: Bools) -> None:
+        """Take every copy's current ledger, and clear the totals of those that `mask` picks."""
         self._ledger = ledger.stack(self._native.ledgers)
         self._rounds = np.where(mask, 0, self._rounds)
-        self._totals = {key: np.where(mask, 0.0, self._totals.get(key, 0.0)) for key in self._ledger.summed}
+        totals = {}
+        for key in self._ledger.summed:
+            so_far = self._totals.get(key, 0.0)  # there are no totals before the first reset
+            totals[key] = np.where(mask, 0.0, so_far)
+        self._totals = totals
         self._ended = self._ended & ~mask
 
     def _scores(self, mask: Bools) -> Info:
-        return masked(self._ledger.score(self._rounds, self._totals), mask)
+        scores = self._ledger.score(self._rounds, self._totals)
+        return masked(scores, mask)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        """Start new episodes, with their totals at 0.
+
+        Args:
+            seed: passed to the env.
+            options: passed to the env. With a "reset_mask", the other copies keep their totals.
+
+        Returns:
+            The env's observations, and its info with the totals and scores added.
+        """
         observations, info = self.env.reset(seed=seed, options=options)
-        self._restart(info["_value"])
-        return observations, info | self._scores(info["_value"])
+        restarted = info[_REPORTED]
+        self._restart(restarted)
+        return observations, info | self._scores(restarted)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
+        """Play one round, and return the env's results with the totals and scores so far added to the info.
+
+        Args:
+            actions: passed to the env.
+        """
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        final = info.get("final_info")
+        # If a copy ended and restarted within this step, its round is in "final_info", and `info` has its reset.
+        final_info = info.get("final_info")
         self._rounds += 1
         for key in self._totals:
-            self._totals[key] += info[key] if final is None else np.where(terminated, final[key], info[key])
-        if final is not None:
-            final |= self._scores(terminated)
-        restarted = terminated if self._native.autoreset_mode is AutoresetMode.SAME_STEP else self._ended
+            amounts = info[key]
+            if final_info is not None:
+                amounts = np.where(terminated, final_info[key], amounts)
+            self._totals[key] += amounts
+        if final_info is not None:
+            final_info.update(self._scores(terminated))
+
+        restarts_at_once = self._native.autoreset_mode is AutoresetMode.SAME_STEP
+        restarted = terminated if restarts_at_once else self._ended
         if restarted.any():
             self._restart(restarted)
         self._ended = terminated.copy()
-        return observations, rewards, terminated, truncated, info | self._scores(info["_value"])
+        return observations, rewards, terminated, truncated, info | self._scores(info[_REPORTED])

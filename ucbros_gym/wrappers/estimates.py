@@ -11,87 +11,172 @@ from ucbros_gym.core.arrays import Bools, Observation
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.wrappers.spaces import auction_problem
 
+# How many features describe the episode as a whole, and how many describe each bid.
+_OVERALL_FEATURES = 4
+_FEATURES_PER_BID = 3
+# The mean value starts as if one impression of this scaled value had been won, so that it exists before any win.
+_PRIOR_VALUE = 0.5
+# A pace is multiplied by this before tanh squashes it, so that being a few per cent off already shows.
+_PACE_GAIN = 5
+# Keeps a divisor above 0 where no time or budget is left.
+_TINY = 1e-9
+
 
 class Estimator:
-    """Extends a batch of observations, one for each copy of an env, with what each copy has seen so far.
+    """Extends a batch of observations, one for each copy of an env, with what each copy has learnt so far.
 
-    The features all lie in [-1, 1]. In order: the mean value, its uncertainty, the budget's pace and the RoS
-    pace (the violation so far over what the rounds left may spend; positive is behind). Then, for each bid, its
-    chance to win, and by how much its payment would exceed the budget rate left, and the value it brings.
+    The features all lie in [-1, 1]. In order, they are:
+
+    - the mean value of the impressions won, and its uncertainty;
+    - the budget's pace and the RoS pace: the violation so far, over what the rounds left may spend. Each is positive
+      while its constraint is being broken;
+    - each bid's chance to win;
+    - by how much each bid's payment exceeds the budget left per round;
+    - by how much each bid's payment, times the RoS target, exceeds the value that it brings plus the RoS slack left
+      per round.
+
+    Args:
+        problem: gives the bids, the kind of feedback and the observation's layout, which all copies must share.
+        copies: the number of observations in a batch.
     """
 
     def __init__(self, problem: Problem, copies: int) -> None:
+        # Where each named part of an observation is.
         self._at = {name: field.slice for name, field in problem.observation_layout.items()}
+        # Like the observation, this class has money in units of `max_bid`, and value in units of `max_value`.
         self._bids = problem.bids / problem.max_bid
-        self._sees_all, self._charges_losers = problem.feedback == "full", problem.charges_losers
-        self._trials, self._won, self._paid = np.zeros((3, copies, len(self._bids)), np.float32)
-        self._wins, self._earned = np.zeros((2, copies, 1), np.float32)
+        self._sees_all = problem.feedback == "full"
+        self._charges_losers = problem.charges_losers
+        # For each copy and bid: the auctions in which its outcome is known, and what it won and paid in them.
+        self._trials = np.zeros((copies, len(self._bids)), np.float32)
+        self._won = np.zeros_like(self._trials)
+        self._paid = np.zeros_like(self._trials)
+        # For each copy: the auctions that it really won, and their total value.
+        self._wins = np.zeros((copies, 1), np.float32)
+        self._earned = np.zeros_like(self._wins)
 
     def space(self, inner: spaces.Space[Any]) -> spaces.Box:
+        """The space of one extended observation.
+
+        Args:
+            inner: the space of one observation before it is extended. It must be a flat `Box`.
+        """
         if not isinstance(inner, spaces.Box):
             raise UsageError("RunningEstimates needs the flat observation; apply it before DictObservation.")
-        ones = np.ones(4 + 3 * len(self._bids), np.float32)
-        return spaces.Box(np.append(inner.low, -ones), np.append(inner.high, ones))
+        feature_count = _OVERALL_FEATURES + _FEATURES_PER_BID * len(self._bids)
+        ones = np.ones(feature_count, np.float32)
+        return spaces.Box(low=np.append(inner.low, -ones), high=np.append(inner.high, ones))
 
     def restart(self, copies: Bools) -> None:
+        """Forget all that some copies have learnt.
+
+        Args:
+            copies: true for each copy that has begun a new episode.
+        """
         for sums in (self._trials, self._won, self._paid, self._wins, self._earned):
             sums[copies] = 0
 
     def update(self, seen: Observation) -> None:
+        """Learn from one round. Call it after each step, and not after a reset.
+
+        Args:
+            seen: the observations that the step returned, of shape (copies, entries).
+        """
         at = self._at
-        self._wins += seen[:, at["won"]]
+        won = seen[:, at["won"]]
+        self._wins += won
         self._earned += seen[:, at["value"]]
         if self._sees_all:
-            allocation, price = seen[:, at["allocation"]], seen[:, at["price"]]
+            # The curves say what every bid would have won and paid.
+            allocation = seen[:, at["allocation"]]
+            price = seen[:, at["price"]]
             self._trials += 1
             self._won += allocation
             self._paid += price if self._charges_losers else allocation * price
-        else:  # curves seen only on wins would be a biased sample, so each bid's own outcomes are used
-            placed = self._bids.astype(np.float32) == seen[:, at["last_bid"]]
-            self._trials += placed
-            self._won += placed * seen[:, at["won"]]
-            self._paid += placed * seen[:, at["last_spend"]]
+        else:
+            # Curves that are shown only on a win would be a biased sample, so a bid learns only when it is placed.
+            is_placed = self._bids.astype(np.float32) == seen[:, at["last_bid"]]
+            self._trials += is_placed
+            self._won += is_placed * won
+            self._paid += is_placed * seen[:, at["last_spend"]]
 
     def extend(self, seen: Observation) -> Observation:
-        time_left, budget_left, slack, rate, target = (
-            seen[:, self._at[name]] for name in ("time_left", "budget_left", "ros_slack", "budget_rate", "ros_target")
-        )
-        tiny, per_trial = 1e-9, 1 / np.maximum(self._trials, 1)
-        value, chance, payment = (
-            (self._earned + 0.5) / (self._wins + 1),
-            self._won * per_trial,
-            self._paid * per_trial,
-        )
-        time_left = time_left + tiny
-        rate_left = np.maximum(rate * budget_left / time_left, tiny)
-        cost, gain = target * payment, value * chance + slack / time_left
-        features = [
-            value,
-            (self._wins + 1) ** -0.5,
-            np.tanh(5 * (1 - budget_left / time_left)),
-            np.tanh(-5 * slack / (target * rate * time_left + tiny)),
-            chance,
-            (payment - rate_left) / (payment + rate_left),
-            (cost - gain) / (cost + abs(gain) + tiny),
-        ]
-        return np.concatenate([seen, *features], axis=1, dtype=np.float32)
+        """A new batch of observations, with the features appended to each. It learns nothing from them.
+
+        Args:
+            seen: the latest observations, of shape (copies, entries).
+        """
+        at = self._at
+        time_left = seen[:, at["time_left"]] + _TINY
+        budget_left = seen[:, at["budget_left"]]
+        ros_slack = seen[:, at["ros_slack"]]
+        budget_rate = seen[:, at["budget_rate"]]
+        ros_target = seen[:, at["ros_target"]]
+
+        wins_with_prior = self._wins + 1
+        mean_value = (self._earned + _PRIOR_VALUE) / wins_with_prior
+        uncertainty = wins_with_prior**-0.5
+
+        budget_pace = np.tanh(_PACE_GAIN * (1 - budget_left / time_left))
+        ros_allowance = ros_target * budget_rate * time_left + _TINY
+        ros_pace = np.tanh(-_PACE_GAIN * ros_slack / ros_allowance)
+
+        per_trial = 1 / np.maximum(self._trials, 1)
+        chance = self._won * per_trial
+        payment = self._paid * per_trial
+
+        # Each excess is a difference over a sum, which keeps it within [-1, 1].
+        rate_left = np.maximum(budget_rate * budget_left / time_left, _TINY)
+        budget_excess = (payment - rate_left) / (payment + rate_left)
+        cost = ros_target * payment
+        gain = mean_value * chance + ros_slack / time_left
+        ros_excess = (cost - gain) / (cost + abs(gain) + _TINY)
+
+        parts = [seen, mean_value, uncertainty, budget_pace, ros_pace, chance, budget_excess, ros_excess]
+        return np.concatenate(parts, axis=1, dtype=np.float32)
 
 
 class RunningEstimates(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Appends 4 + 3 |B| features to the observation; `Estimator` lists them."""
+    """Appends estimates from the episode's past observations, so that a policy needs no memory of its own.
+
+    With B bids there are 4 + 3 B features, each in [-1, 1]: the mean value, its uncertainty and each constraint's
+    pace; then each bid's chance to win, and how far its payment is above the budget rate left, and above its value.
+    `Estimator` describes them further.
+
+    Args:
+        env: a single UCBRoS auction env whose observation is flat, so apply this before `DictObservation`.
+    """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._estimator = Estimator(auction_problem(env, self), 1)
+        self._estimator = Estimator(auction_problem(env, wrapper=self), copies=1)
         self.observation_space = self._estimator.space(env.observation_space)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        seen, info = self.env.reset(seed=seed, options=options)
-        self._estimator = Estimator(auction_problem(self.env, self), 1)
-        return self._estimator.extend(seen[None])[0], info
+        """Start a new episode, and forget the last one's estimates.
+
+        Args:
+            seed: passed to the env.
+            options: passed to the env.
+
+        Returns:
+            The env's first observation with the features appended, and its info.
+        """
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._estimator = Estimator(auction_problem(self.env, wrapper=self), copies=1)
+        batch_of_one = observation[np.newaxis]
+        extended = self._estimator.extend(batch_of_one)[0]
+        return extended, info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        seen, reward, terminated, truncated, info = self.env.step(action)
-        self._estimator.update(seen[None])
-        return self._estimator.extend(seen[None])[0], reward, terminated, truncated, info
+        """Play one round, and return the env's results with the updated features appended to the observation.
+
+        Args:
+            action: passed to the env.
+        """
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        batch_of_one = observation[np.newaxis]
+        self._estimator.update(batch_of_one)
+        extended = self._estimator.extend(batch_of_one)[0]
+        return extended, reward, terminated, truncated, info

@@ -12,6 +12,12 @@ from ucbros_gym.core.checks import UsageError, brief
 
 
 def auction_problem(env: gym.Env[Any, Any], wrapper: object) -> Problem:
+    """The current problem of a single auction env. Any other env raises `UsageError`.
+
+    Args:
+        env: the env, which may be wrapped.
+        wrapper: the wrapper that asks, which the error names.
+    """
     problem = getattr(env.unwrapped, "problem", None)
     if not isinstance(problem, Problem):
         raise UsageError(f"{type(wrapper).__name__} wraps a single UCBRoS auction env; make one with gym.make.")
@@ -19,45 +25,81 @@ def auction_problem(env: gym.Env[Any, Any], wrapper: object) -> Problem:
 
 
 def continuous_space() -> spaces.Box:
-    return spaces.Box(-1, 1, (1,), np.float32)
+    """The space of a continuous action: one number from -1 to 1, in single precision."""
+    return spaces.Box(low=-1, high=1, shape=(1,), dtype=np.float32)
 
 
 def nearest_index(actions: Any, bids: int) -> Ints:
-    """From [-1, 1] to the bids' indices, evenly. Actions beyond the ends count as the ends."""
+    """Spread continuous actions evenly over the bids' indices, and return those as a flat array.
+
+    Args:
+        actions: numbers from -1, the lowest bid, to 1, the highest. Any beyond the ends count as the ends.
+        bids: the number of bids.
+    """
     levels = np.asarray(actions, np.float64).ravel()
     if np.isnan(levels).any():
         raise UsageError(f"The action {brief(actions)} holds a NaN; give a number from -1 to 1.")
     shares = (levels.clip(-1, 1) + 1) / 2
-    return np.asarray(np.rint(shares * (bids - 1)), np.int64)
+    top_index = bids - 1
+    return np.asarray(np.rint(shares * top_index), np.int64)
 
 
 class ContinuousAction(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """One action in [-1, 1], from the lowest bid to the highest."""
+    """Makes the action one number from -1, the lowest bid, to 1, the highest, for learners that need a `Box`.
+
+    The range is spread evenly over the bids' indices, whatever their amounts.
+
+    Args:
+        env: a single UCBRoS auction env, which may be wrapped already.
+    """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        self._bids = len(auction_problem(env, self).bids)
+        problem = auction_problem(env, wrapper=self)
+        self._bids = len(problem.bids)
         self.action_space = continuous_space()
 
     def action(self, action: Any) -> Any:
+        """The index of the bid that an action stands for, in an array of length 1.
+
+        Args:
+            action: one number, or an array that holds one. Beyond -1 or 1, it counts as that end.
+        """
         return nearest_index(action, self._bids)
 
 
 class DictObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """The observation by its layout's names. Anything that a wrapper appended goes under `features`."""
+    """Makes the observation a dict, with the names in `problem.observation_layout`. The entries stay scaled.
+
+    Anything that another wrapper has appended goes under "features", so apply this one last.
+
+    Args:
+        env: a single UCBRoS env whose observation is flat: an auction env or the linear bandit.
+    """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        flat, problem = env.observation_space, getattr(env.unwrapped, "problem", None)
-        if problem is None or not isinstance(flat, spaces.Box):
+        flat_space = env.observation_space
+        problem = getattr(env.unwrapped, "problem", None)
+        if problem is None or not isinstance(flat_space, spaces.Box):
             raise UsageError("DictObservation wraps a UCBRoS env with a flat observation; apply it last.")
+
         self._slices = {name: field.slice for name, field in problem.observation_layout.items()}
-        if (end := max(part.stop for part in self._slices.values())) < len(flat.low):
-            self._slices["features"] = slice(end, None)
-        boxes = {name: spaces.Box(flat.low[part], flat.high[part]) for name, part in self._slices.items()}
-        self.observation_space = spaces.Dict(dict(boxes))
+        layout_end = max(part.stop for part in self._slices.values())
+        if layout_end < len(flat_space.low):
+            self._slices["features"] = slice(layout_end, None)
+
+        boxes: dict[str, spaces.Space[Any]] = {}
+        for name, part in self._slices.items():
+            boxes[name] = spaces.Box(low=flat_space.low[part], high=flat_space.high[part])
+        self.observation_space = spaces.Dict(boxes)
 
     def observation(self, observation: Observation) -> dict[str, Observation]:
+        """The named parts of an observation. Each is a view of it, not a copy.
+
+        Args:
+            observation: the wrapped env's flat observation.
+        """
         return {name: observation[part] for name, part in self._slices.items()}
