@@ -12,7 +12,7 @@ from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.envs.registry import resolve_id
 from ucbros_gym.wrappers import VectorEpisodeInfo
 
-checks.require_extra("stable_baselines3", "rl")
+checks.require_extra("stable_baselines3", extra="rl")
 
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn  # noqa: E402
 
@@ -20,12 +20,26 @@ __all__ = ["SB3VecEnv"]
 
 
 def _per_copy(info: Info) -> list[dict[str, Any]]:
+    """Turn Gymnasium's dict of arrays into SB3's list of dicts, without the masks and the "final_" entries."""
     keys = [key for key in info if not key.startswith(("_", "final_"))]
-    return [dict(zip(keys, row, strict=False)) for row in zip(*(info[key].tolist() for key in keys), strict=True)]
+    columns = [info[key].tolist() for key in keys]
+    # This runs on every step of training, and `zip` turns columns into rows faster than a loop would.
+    rows = zip(*columns, strict=True)
+    return [dict(zip(keys, row, strict=False)) for row in rows]
 
 
 class SB3VecEnv(VecEnv):
-    """`num_envs` copies of an env, stepped natively. `episode_info` adds the ledger's figures to each info."""
+    """Copies of an env for Stable-Baselines3 (SB3), all stepped at once by the native vector env.
+
+    Args:
+        env_id: a registered id, or a short name such as "Paper".
+        num_envs: the number of copies.
+        episode_info: whether each info also holds the running totals and scores, as with `EpisodeInfo`.
+        **arguments: the env's own, for every copy. `AuctionEnv` and `LinearBanditEnv` list them.
+
+    Attributes:
+        native: the Gymnasium vector env underneath.
+    """
 
     def __init__(self, env_id: str, num_envs: int = 1, *, episode_info: bool = False, **arguments: Any) -> None:
         # SB3 expects the step that ends an episode to return the next one's first observation.
@@ -37,57 +51,121 @@ class SB3VecEnv(VecEnv):
         self.metadata = dict(self.native.metadata)
 
     def reset(self) -> Any:
-        shared = all(options == self._options[0] for options in self._options)
-        seen, info = self._env.reset(seed=self._seeds, options=self._options[0] if shared else None)
-        self.reset_infos = _per_copy(info)
-        for copy in [] if shared else range(self.num_envs):
-            options = {**self._options[copy], "reset_mask": np.arange(self.num_envs) == copy}
-            seen, info = self._env.reset(seed=self._seeds, options=options)
-            self.reset_infos[copy] = _per_copy(info)[copy]
+        """Start a new episode in every copy, using up what was given to `seed` and `set_options`.
+
+        Returns:
+            The first observations. The infos are put in `reset_infos`.
+        """
+        first_options = self._options[0]
+        if all(options == first_options for options in self._options):
+            observations, info = self._env.reset(seed=self._seeds, options=first_options)
+            self.reset_infos = _per_copy(info)
+        else:
+            observations = self._reset_one_by_one()
         self._reset_seeds()
         self._reset_options()
-        return seen
+        return observations
+
+    def _reset_one_by_one(self) -> Any:
+        """Give each copy its own options. The native env takes only one set of them in a reset."""
+        # The native env's first reset must cover every copy.
+        observations, info = self._env.reset(seed=self._seeds)
+        self.reset_infos = _per_copy(info)
+        for copy in range(self.num_envs):
+            only_this_copy = np.arange(self.num_envs) == copy
+            options = {**self._options[copy], "reset_mask": only_this_copy}
+            observations, info = self._env.reset(seed=self._seeds, options=options)
+            self.reset_infos[copy] = _per_copy(info)[copy]
+        return observations
 
     def step_async(self, actions: Any) -> None:
+        """Keep the actions for `step_wait` to play. Nothing runs in the background.
+
+        Args:
+            actions: an array with one action for each copy.
+        """
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        seen, rewards, ended, _, info = self._env.step(self._actions)
+        """Play one round with the actions from `step_async`. A copy whose episode ends starts another at once.
+
+        Returns:
+            The observations, the rewards, which copies ended, and an info for each copy. A copy that ended has its
+            new episode's first observation, and the old one's last in its info as "terminal_observation".
+        """
+        observations, rewards, ended, _, info = self._env.step(self._actions)
         infos = _per_copy(info)
         if "final_info" in info:
-            finals = _per_copy(info["final_info"])
+            final_infos = _per_copy(info["final_info"])
+            # Gymnasium gives a restarted copy the info of its reset, where SB3 expects that of its last round.
             for copy in np.flatnonzero(ended):
                 self.reset_infos[copy] = infos[copy]
-                infos[copy] = finals[copy] | {
+                infos[copy] = final_infos[copy] | {
                     "terminal_observation": info["final_obs"][copy],
                     "TimeLimit.truncated": False,
                 }
-        return seen, rewards.astype(np.float32), ended, infos
+        return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
+        """Close the vector env underneath."""
         self._env.close()
 
     def get_images(self) -> Any:
+        """A tuple with each copy's frame in the env's render mode, or None without a render mode."""
         return self.native.render()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """`problem` and `oracle` are each copy's own; any other attribute is the vector env's."""
-        own = attr_name in ("problem", "oracle")
-        values = getattr(self.native, f"{attr_name}s") if own else [getattr(self.native, attr_name)] * self.num_envs
+        """An attribute's value for each of some copies.
+
+        Args:
+            attr_name: "problem" and "oracle" are each copy's own. Any other attribute is the vector env's.
+            indices: a copy, several, or None for all.
+        """
+        if attr_name == "problem":
+            values = self.native.problems
+        elif attr_name == "oracle":
+            values = self.native.oracles
+        else:
+            values = [getattr(self.native, attr_name)] * self.num_envs
         return [values[copy] for copy in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Always raise `UsageError`, since the copies are rows of arrays and have no attributes to set.
+
+        Args:
+            attr_name: the attribute, which the error names.
+            value: not used.
+            indices: not used.
+        """
         raise UsageError(f"Setting {attr_name!r} would not change the copies; make a new env with that argument.")
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        """What a method would return for each of some copies, if they were separate envs.
+
+        Args:
+            method_name: "get_wrapper_attr" or "render". Any other raises `UsageError`.
+            *args: for "get_wrapper_attr", the attribute's name.
+            indices: a copy, several, or None for all.
+            **kwargs: not used.
+        """
         if method_name == "get_wrapper_attr":
-            return self.get_attr(args[0], indices)
+            attr_name = args[0]
+            return self.get_attr(attr_name, indices)
         if method_name == "render":
             frames = self.get_images()
-            return [frames and frames[copy] for copy in self._get_indices(indices)]
+            copies = self._get_indices(indices)
+            if not frames:  # there is no render mode, or no episode yet
+                return [frames for _ in copies]
+            return [frames[copy] for copy in copies]
         raise UsageError(f"The copies are not separate objects, so have no {method_name!r}; use DummyVecEnv for that.")
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
+        """False for each of some copies, since no copy can have a wrapper of its own.
+
+        Args:
+            wrapper_class: not used.
+            indices: a copy, several, or None for all.
+        """
         return [False for _ in self._get_indices(indices)]
