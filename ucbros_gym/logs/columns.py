@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 
-# For each role (price, value, signal): a column's name, its number from 1, or None for a usual name.
+# A column's role is "price", "value" or "signal". For each role, this holds the column's name, its number from 1,
+# or None to try the usual names.
 Wanted = Mapping[str, str | int | None]
 Rows = Sequence[Sequence[str]]
 
@@ -16,23 +17,32 @@ _USUAL_NAMES = {
     "price": ("price", "payprice", "market price", "clearing price", "winning price"),
     "value": ("value", "revenue", "click", "clicks", "conversion", "conversions"),
 }
+
+# iPinYou's public logs often have no header, so their two forms are recognised by their shape.
 _IPINYOU_SHORT = ["click", "price", "pctr", "ignored"]
 _IPINYOU_LONG = (  # noqa: SIM905
     "click weekday hour bidid timestamp logtype ipinyouid useragent IP region city adexchange domain url urlid "
     "slotid slotwidth slotheight slotvisibility slotformat slotprice creative bidprice payprice keypage "
     "advertiser usertag nclick nconversation"
 ).split()
-_LABEL_COLUMNS = 6
+_IPINYOU_SHORT_WIDTHS = (3, 4)  # without and with the last column
+_IPINYOU_LONG_WIDTHS = (27, 29)  # only the test logs have the last two columns
+
+_LABEL_COLUMNS = 6  # a label such as "Total" stands near the left, so only this many other columns are read
+_HEADER_SEARCH_ROWS = 50  # room for a report's title and notes above the header
+_DELIMITERS_COMMON_IN_CELLS = (",", " ")
 
 
 class RawTable(NamedTuple):
-    """The wanted columns as they were read, each a pyarrow array.
+    """The wanted columns as they were read, before their cells are turned into numbers and checked.
 
     Attributes:
+        columns: for each role, its cells as a pyarrow array.
+        names: for each role, its column's name in the log.
         labels: the leftmost other columns, where a totals row would be named.
-        place: names a row for messages, such as "line 7".
-        delimiter: None where the format has none.
-        faults: rows that could not be split into cells, and why.
+        place: turns a row's index into its place in the log for messages, such as "line 7".
+        delimiter: what separates the cells, or None where the format has no delimiter.
+        faults: the index of each row that could not be split into cells, and why.
     """
 
     columns: dict[str, Any]
@@ -44,7 +54,13 @@ class RawTable(NamedTuple):
 
 
 class Header(NamedTuple):
-    """The columns' names, the index of each role's column, and how many rows come before the data."""
+    """Where a log keeps the wanted columns.
+
+    Attributes:
+        names: the name of every column, from left to right.
+        indices: for each role, the index of its column, from 0.
+        skip: how many rows come before the data, counting titles, blank rows and the header itself.
+    """
 
     names: list[str]
     indices: dict[str, int]
@@ -52,94 +68,239 @@ class Header(NamedTuple):
 
     @property
     def role_names(self) -> dict[str, str]:
+        """For each role, its column's name in the log."""
         return {role: self.names[index] for role, index in self.indices.items()}
 
     @property
     def label_indices(self) -> list[int]:
-        return [index for index in range(len(self.names)) if index not in self.indices.values()][:_LABEL_COLUMNS]
+        """The indices of the leftmost columns that have no role, where a totals row would be named."""
+        others = [index for index in range(len(self.names)) if index not in self.indices.values()]
+        return others[:_LABEL_COLUMNS]
+
+
+class _FilledRow(NamedTuple):
+    """A row that is not blank, and how many rows of any kind lie above it."""
+
+    rows_above: int
+    cells: Sequence[str]
 
 
 def _fold(name: str) -> str:
-    return re.sub(r"[\s_\-\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
+    """The name without case, spaces, dashes, underscores or a byte order mark, so "Pay_Price" equals "payprice"."""
+    normalised = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\s_\-\ufeff]+", "", normalised)
 
 
-def _matches(names: Sequence[str], role: str, wanted: str | int | None) -> list[int]:
-    if isinstance(wanted, int):
-        return [wanted - 1] if 1 <= wanted <= len(names) else []
-    folded = [_fold(name) for name in names]
-    # In iPinYou's long form, "price" means the price paid.
-    candidates = _USUAL_NAMES[role] if wanted is None else (wanted, "payprice") if wanted == "price" else (wanted,)
-    for candidate in candidates:
-        if found := [index for index, name in enumerate(folded) if name == _fold(candidate)]:
+def _names_to_try(role: str, asked_for: str | None) -> Sequence[str]:
+    if asked_for is None:
+        return _USUAL_NAMES[role]
+    if asked_for == "price":
+        # iPinYou's long form has no "price", and calls the price that was paid "payprice".
+        return ["price", "payprice"]
+    return [asked_for]
+
+
+def _matching_indices(names: Sequence[str], role: str, asked_for: str | int | None) -> list[int]:
+    """The indices of the columns that could fill a role. There are several if a name is repeated."""
+    if isinstance(asked_for, int):
+        return [asked_for - 1] if 1 <= asked_for <= len(names) else []
+    folded_names = [_fold(name) for name in names]
+    for candidate in _names_to_try(role, asked_for):
+        found = [index for index, name in enumerate(folded_names) if name == _fold(candidate)]
+        if found:
             return found
     return []
 
 
 def match_header(names: Sequence[str], wanted: Wanted, skip: int = 0) -> Header:
-    """The header for known column names, or an error that lists them."""
-    names, indices = [name.strip() for name in names], {}
-    for role, name in wanted.items():
-        found = _matches(names, role, name)
+    """Find each role's column among names that are already known.
+
+    Args:
+        names: the name of every column, from left to right.
+        wanted: the column asked for in each role.
+        skip: how many rows come before the data.
+
+    Returns:
+        The header, with any padding stripped from its names.
+
+    Raises:
+        UsageError: if a role matches no column, or several.
+    """
+    stripped_names = [name.strip() for name in names]
+    indices = {}
+    for role, asked_for in wanted.items():
+        found = _matching_indices(stripped_names, role, asked_for)
         if len(found) > 1:
+            repeated_name = stripped_names[found[0]]
             numbers = " or ".join(str(index + 1) for index in found)
-            raise UsageError(f"Several columns are named {names[found[0]]!r}; give {role} as a number, {numbers}.")
-        if not found and name is None:
-            raise UsageError(f"Name the {role} column with `{role}` (--{role}). The log has: {', '.join(names)}.")
+            raise UsageError(f"Several columns are named {repeated_name!r}; give {role} as a number, {numbers}.")
+        if not found and asked_for is None:
+            choices = ", ".join(stripped_names)
+            raise UsageError(f"Name the {role} column with `{role}` (--{role}). The log has: {choices}.")
         if not found:
-            raise checks.unknown(f"{role} column", name, names)
+            raise checks.unknown(f"{role} column", asked_for, stripped_names)
         indices[role] = found[0]
-    return Header(names, indices, skip)
+    return Header(stripped_names, indices, skip)
 
 
 def is_blank(row: Sequence[str]) -> bool:
+    """Whether a row holds nothing but white space.
+
+    Args:
+        row: its cells, of which there may be none.
+    """
     return not "".join(row).strip()
 
 
-def _is_number(cell: str) -> bool:
-    return re.fullmatch(r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*", cell) is not None
+def find_header(readings: Mapping[str, Rows], wanted: Wanted) -> tuple[str, Header]:
+    """Work out a file's delimiter and its header from its first rows.
+
+    The surest sign is tried first: a row that names the wanted columns. Next comes the shape of an iPinYou log.
+    Failing both, the delimiter is the one that splits the rows most evenly.
+
+    Args:
+        readings: for each possible delimiter, the file's first rows as it splits them. A worksheet, which is
+            already split, has one reading under any key.
+        wanted: the column asked for in each role.
+
+    Returns:
+        The delimiter (a key of `readings`) and the header.
+
+    Raises:
+        UsageError: if the log is empty, or a wanted column cannot be found.
+    """
+    filled_readings = {delimiter: _filled_rows(rows) for delimiter, rows in readings.items()}
+    if not any(filled_readings.values()):
+        raise UsageError("The log is empty; give a file with a row for each auction.")
+
+    for delimiter, rows in filled_readings.items():
+        header = _named_header(rows, delimiter, wanted)
+        if header is not None:
+            return delimiter, header
+
+    for delimiter, rows in filled_readings.items():
+        header = _ipinyou_header(rows, wanted)
+        if header is not None:
+            return delimiter, header
+
+    most_even = max(filled_readings, key=lambda delimiter: _evenness(filled_readings[delimiter], delimiter))
+    return most_even, _guessed_header(filled_readings[most_even], wanted)
+
+
+def _filled_rows(rows: Rows) -> list[_FilledRow]:
+    return [_FilledRow(rows_above, cells) for rows_above, cells in enumerate(rows) if not is_blank(cells)]
+
+
+def _wanted_by_name(wanted: Wanted) -> dict[str, str | None]:
+    """The roles that only a header can place, since they were not given as numbers."""
+    return {role: asked_for for role, asked_for in wanted.items() if not isinstance(asked_for, int)}
+
+
+def _named_header(rows: Sequence[_FilledRow], delimiter: str, wanted: Wanted) -> Header | None:
+    """The header from the first row that holds every wanted name, if there is such a row."""
+    by_name = _wanted_by_name(wanted)
+    if not by_name:
+        return None
+    for position, row in enumerate(rows[:_HEADER_SEARCH_ROWS]):
+        if not all(_matching_indices(row.cells, role, name) for role, name in by_name.items()):
+            continue
+        # Split at spaces, a title such as "Report of price and value" holds the names too. Unlike a title, a
+        # header has as many cells as the row below it.
+        if delimiter == " " and position + 1 < len(rows):
+            below = rows[position + 1]
+            if _count_filled(row.cells) != _count_filled(below.cells):
+                continue
+        return match_header(row.cells, wanted, skip=row.rows_above + 1)
+    return None
+
+
+def _count_filled(cells: Sequence[str]) -> int:
+    return sum(cell != "" for cell in cells)
+
+
+def _ipinyou_header(rows: Sequence[_FilledRow], wanted: Wanted) -> Header | None:
+    """The header that an iPinYou log leaves out, if the first row is an auction in one of its forms."""
+    if not rows:
+        return None
+    first_row = rows[0]
+    names = _ipinyou_names(first_row.cells)
+    if names is None:
+        return None
+    return match_header(names, wanted, skip=first_row.rows_above)
 
 
 def _ipinyou_names(row: Sequence[str]) -> list[str] | None:
     cells = [cell.strip() for cell in row]
-    if len(cells) in (27, 29) and cells[0] in ("0", "1") and _is_number(cells[23]):
+    if _is_long_ipinyou_row(cells):
         return _IPINYOU_LONG[: len(cells)]
+    # A delimiter at the end of the line leaves an empty cell.
     while cells and not cells[-1]:
         cells.pop()
-    if len(cells) in (3, 4) and cells[0] in ("0", "1") and cells[1].isdigit():
-        rate = cells[2].replace(",", ".")
-        if re.fullmatch(r"\d*\.?\d+([eE][-+]?\d+)?", rate) and float(rate) < 1:
-            return _IPINYOU_SHORT[: len(cells)]
+    if _is_short_ipinyou_row(cells):
+        return _IPINYOU_SHORT[: len(cells)]
     return None
 
 
-def find_header(readings: Mapping[str, Rows], wanted: Wanted) -> tuple[str, Header]:
-    """Among ways to split a file's first rows, the one whose header has the wanted columns."""
-    by_name = {role: name for role, name in wanted.items() if not isinstance(name, int)}
-    filled = {key: [(n, row) for n, row in enumerate(rows) if not is_blank(row)] for key, rows in readings.items()}
-    if not any(filled.values()):
-        raise UsageError("The log is empty; give a file with a row for each auction.")
-    for key, rows in filled.items():
-        for (n, row), (_, below) in zip(rows[:50], [*rows[1:], *rows[-1:]], strict=False):
-            named = by_name and all(_matches(row, role, name) for role, name in by_name.items())
-            # Split at spaces, a title that mentions the columns would pass for a header.
-            if named and (key != " " or len([*filter(None, below)]) == len([*filter(None, row)])):
-                return key, match_header(row, wanted, n + 1)
-    for key, rows in filled.items():
-        if rows and (names := _ipinyou_names(rows[0][1])):
-            return key, match_header(names, wanted, rows[0][0])
+def _is_long_ipinyou_row(cells: Sequence[str]) -> bool:
+    if len(cells) not in _IPINYOU_LONG_WIDTHS:
+        return False
+    click = cells[_IPINYOU_LONG.index("click")]
+    price = cells[_IPINYOU_LONG.index("payprice")]
+    return click in ("0", "1") and _is_number(price)
 
-    def regularity(key: str) -> tuple[bool, int]:
-        widths = [len(row) for _, row in filled[key]] or [0]
-        usual = max(set(widths), key=widths.count)
-        return usual > 1, widths.count(usual) - (key in ", ")
 
-    key = max(filled, key=regularity)
-    widths = [len(row) for _, row in filled[key]]
-    n, row = filled[key][widths.index(max(set(widths), key=widths.count))]
-    # With columns by number, any digit in them marks data, or a first row of $5 would be lost as the header.
-    numbered = [row[name - 1] for name in wanted.values() if isinstance(name, int) and 1 <= name <= len(row)]
-    if not any(map(_is_number, row)) and not re.search(r"\d", "".join(numbered)):
-        return key, match_header(row, wanted, n + 1)
-    if by_name:
+def _is_short_ipinyou_row(cells: Sequence[str]) -> bool:
+    """Whether the cells are a click of 0 or 1, a whole price, and a predicted click rate below 1."""
+    if len(cells) not in _IPINYOU_SHORT_WIDTHS:
+        return False
+    click, price, rate = cells[:3]
+    if click not in ("0", "1") or not price.isdigit():
+        return False
+    rate_with_point = rate.replace(",", ".")
+    is_decimal = re.fullmatch(r"\d*\.?\d+([eE][-+]?\d+)?", rate_with_point) is not None
+    return is_decimal and float(rate_with_point) < 1
+
+
+def _is_number(cell: str) -> bool:
+    """Whether a cell looks like a number, with either decimal mark."""
+    return re.fullmatch(r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*", cell) is not None
+
+
+def _most_common(widths: list[int]) -> int:
+    return max(set(widths), key=widths.count)
+
+
+def _evenness(rows: Sequence[_FilledRow], delimiter: str) -> tuple[bool, int]:
+    """A delimiter's rank: first whether it splits the rows at all, then how many rows it gives the same width."""
+    widths = [len(row.cells) for row in rows] or [0]
+    usual_width = _most_common(widths)
+    splits_rows = usual_width > 1
+    score = widths.count(usual_width)
+    if delimiter in _DELIMITERS_COMMON_IN_CELLS:
+        # "1,5;2,5" splits evenly at commas too, so these must lose a tie.
+        score -= 1
+    return splits_rows, score
+
+
+def _guessed_header(rows: Sequence[_FilledRow], wanted: Wanted) -> Header:
+    """The header when no row names the wanted columns. The table starts at the first row of the usual width."""
+    widths = [len(row.cells) for row in rows]
+    usual_width = _most_common(widths)
+    first_row = rows[widths.index(usual_width)]
+    if not _looks_like_data(first_row.cells, wanted):
+        # If a wanted name is missing, this raises an error that lists the names that the log has.
+        return match_header(first_row.cells, wanted, skip=first_row.rows_above + 1)
+    if _wanted_by_name(wanted):
         raise UsageError("The log has no header. Add one, or give its columns as numbers: --price 2 --value 3.")
-    return key, match_header([f"column {index + 1}" for index in range(len(row))], wanted, n)
+    names = [f"column {index + 1}" for index in range(usual_width)]
+    return match_header(names, wanted, skip=first_row.rows_above)
+
+
+def _looks_like_data(cells: Sequence[str], wanted: Wanted) -> bool:
+    if any(_is_number(cell) for cell in cells):
+        return True
+    # "$5" is no plain number, and its row would be lost as a header. So in a column that was given by number,
+    # any digit counts as data.
+    column_numbers = [asked_for for asked_for in wanted.values() if isinstance(asked_for, int)]
+    wanted_cells = [cells[number - 1] for number in column_numbers if 1 <= number <= len(cells)]
+    return any(re.search(r"\d", cell) for cell in wanted_cells)

@@ -1,4 +1,4 @@
-"""Delimited text. pyarrow reads regular files; Python's csv reads the rest, and finds line numbers."""
+"""Delimited text. pyarrow reads regular files quickly; Python's csv reads the rest, and finds line numbers."""
 
 import contextlib
 import csv
@@ -13,22 +13,61 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.logs.columns import Header, RawTable, Wanted, find_header, is_blank
+from ucbros_gym.logs.columns import Header, RawTable, Rows, Wanted, find_header, is_blank
 from ucbros_gym.logs.files import TextFile, check_size
 from ucbros_gym.logs.numbers import implies_point
 
-_DELIMITERS = "\t;|, "
-_HEAD_ROWS = 200
+_DELIMITERS = ("\t", ";", "|", ",", " ")  # tried in this order, so those that also occur inside cells come last
+_HEAD_ROWS = 200  # enough to find the header, and to see how numbers are written
+_ROWS_BETWEEN_SIZE_CHECKS = 2**20
+_IPINYOU_NAMED_COLUMNS = 27
+# Text sorts by character code. The tab, the space and the double quote all come before "#", while digits, signs,
+# decimal marks, currency signs and letters come after it.
+_FIRST_CHARACTER_AFTER_QUOTE = "#"
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Any:
-    # Strict, or an unclosed quote would swallow the rows after it unnoticed.
+def read_delimited(file: TextFile, wanted: Wanted, decimal: str | None) -> RawTable:
+    """Read a file such as a CSV, in the fastest way that is safe for it.
+
+    Args:
+        file: the log. Its delimiter and header are worked out from its head.
+        wanted: the column asked for in each role.
+        decimal: the decimal mark, "." or ",", or None if the user gave none.
+
+    Returns:
+        The table. Its wanted columns hold numbers if every cell is a plain one, and otherwise text.
+    """
+    readings = {delimiter: _head_rows(file.head, delimiter) for delimiter in _DELIMITERS}
+    delimiter, header = find_header(readings, wanted)
+    head_rows = readings[delimiter]
+    _add_unnamed_ipinyou_columns(header, head_rows)
+
+    if decimal is None:
+        has_decimal_points = implies_point(delimiter, _wanted_cells(head_rows, header))
+    else:
+        has_decimal_points = decimal == "."
+
+    # pyarrow takes every point for a decimal mark, so it may parse the numbers only where that is so.
+    table = None
+    if has_decimal_points:
+        table = _read_regular(file, delimiter, header, as_numbers=True)
+    if table is None:
+        table = _read_regular(file, delimiter, header, as_numbers=False)
+    if table is None:
+        rows = _numbered_rows(file, delimiter, header.skip)
+        table = table_of_rows(rows, header, unit="line", delimiter=delimiter)
+    return table
+
+
+def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
+    # Without `strict`, an unclosed quote would swallow the rows after it unnoticed.
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 
 def _head_rows(text: str, delimiter: str) -> list[list[str]]:
+    """The first rows as this delimiter splits them. A row that it cannot split is kept as a blank one."""
     rows: list[list[str]] = []
-    reader = _reader(io.StringIO(text, newline=""), delimiter)
+    reader = _csv_reader(io.StringIO(text, newline=""), delimiter)
     while len(rows) < _HEAD_ROWS:
         try:
             rows.append(next(reader))
@@ -39,106 +78,145 @@ def _head_rows(text: str, delimiter: str) -> list[list[str]]:
     return rows
 
 
-def _swallows_rows(row: Sequence[str], delimiter: str) -> bool:
-    later_lines = (line for cell in row for line in cell.splitlines()[1:])
-    return any(line.count(delimiter) >= len(row) - 1 and re.search(r"\d", line) for line in later_lines)
+def _add_unnamed_ipinyou_columns(header: Header, head_rows: Rows) -> None:
+    """iPinYou's test logs have two more cells than headings. Widen the header in place, so its rows are no faults."""
+    if header.names[-1] == "usertag" and len(header.names) == _IPINYOU_NAMED_COLUMNS:
+        width = max(len(row) for row in head_rows)
+        header.names.extend([""] * (width - _IPINYOU_NAMED_COLUMNS))
+
+
+def _wanted_cells(head_rows: Rows, header: Header) -> list[str]:
+    cells = []
+    for row in head_rows[header.skip :]:
+        for index in header.indices.values():
+            if index < len(row):
+                cells.append(row[index])
+    return cells
+
+
+def _read_regular(file: TextFile, delimiter: str, header: Header, as_numbers: bool) -> RawTable | None:
+    """The table as pyarrow reads it, or None if its rows are uneven, blank in part, or oddly quoted."""
+    has_quotes = '"' in file.head
+    try:
+        table = _read_with_pyarrow(file, delimiter, header, as_numbers=as_numbers, has_quotes=has_quotes)
+    except (pa.ArrowInvalid, UnicodeError):
+        return None
+    # A stray quote can swallow whole rows and still leave the table even, so every line must be accounted for.
+    if has_quotes and file.count_lines() != header.skip + table.num_rows:
+        return None
+    if table.num_rows == 0:
+        return None
+    columns = {role: table[str(index)] for role, index in header.indices.items()}
+    if not as_numbers and not all(_is_filled(column) for column in columns.values()):
+        return None
+
+    def place(row: int) -> str:
+        # pyarrow keeps no line numbers, so the file is read again when a message needs one.
+        rows = _numbered_rows(file, delimiter, header.skip)
+        line_number, _ = next(itertools.islice(rows, row, None))
+        return f"line {line_number}"
+
+    labels = [table[str(index)] for index in header.label_indices]
+    return RawTable(columns=columns, names=header.role_names, labels=labels, place=place, delimiter=delimiter)
+
+
+def _read_with_pyarrow(file: TextFile, delimiter: str, header: Header, as_numbers: bool, has_quotes: bool) -> Any:
+    """The wanted and label columns as a pyarrow table. They are named by index, since headings may repeat."""
+    all_names = [str(index) for index in range(len(header.names))]
+    kept_names = [str(index) for index in {*header.indices.values(), *header.label_indices}]
+    types = dict.fromkeys(kept_names, pa.string())
+    if as_numbers:
+        for index in header.indices.values():
+            types[str(index)] = pa.float64()
+    # pyarrow skips a byte order mark itself, and is fastest when it is told that the text is plain UTF-8.
+    encoding = file.encoding.removesuffix("-sig")
+
+    stream = file.open_bytes() if file.decompressor else pa.OSFile(str(file.path))
+    with stream:
+        return pyarrow.csv.read_csv(
+            stream,
+            pyarrow.csv.ReadOptions(column_names=all_names, skip_rows=header.skip, encoding=encoding),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, quote_char='"' if has_quotes else False),
+            pyarrow.csv.ConvertOptions(include_columns=kept_names, column_types=types, null_values=[]),
+        )
+
+
+def _is_filled(column: Any) -> bool:
+    """Whether no cell of a text column is empty, padded in front, or still in quotes.
+
+    Any such cell sorts before every proper one, so it is enough to look at the cell that sorts first. That takes
+    one quick pass over the column.
+    """
+    first_in_order: str = pc.min(column).as_py()
+    return first_in_order >= _FIRST_CHARACTER_AFTER_QUOTE
 
 
 def _numbered_rows(file: TextFile, delimiter: str, skip: int) -> Iterator[tuple[int, list[str]]]:
-    """The data rows with their line numbers."""
+    """Each data row that is not blank, with the number of the line on which it starts."""
     with file.open_text() as lines:
-        reader = _reader(lines, delimiter)
+        reader = _csv_reader(lines, delimiter)
         for _ in range(skip):
+            # A title above the header need not be well quoted.
             with contextlib.suppress(csv.Error):
                 next(reader)
-        line = reader.line_num + 1
+        first_line = reader.line_num + 1
         try:
             for row in reader:
-                if reader.line_num > line and _swallows_rows(row, delimiter):
+                spans_lines = reader.line_num > first_line
+                if spans_lines and _swallows_rows(row, delimiter):
                     raise csv.Error("a quoted cell runs on over what look like other rows")
                 if not is_blank(row):
-                    yield line, row
-                line = reader.line_num + 1
+                    yield first_line, row
+                first_line = reader.line_num + 1
         except csv.Error as error:
-            raise UsageError(f"The row at line {line} cannot be split ({error}); mend its quotes.") from None
+            raise UsageError(f"The row at line {first_line} cannot be split ({error}); mend its quotes.") from None
+
+
+def _swallows_rows(row: Sequence[str], delimiter: str) -> bool:
+    """Whether a cell runs on to a line that looks like a row of its own, with a digit and a row's delimiters."""
+    delimiters_in_a_row = len(row) - 1
+    for cell in row:
+        for later_line in cell.splitlines()[1:]:
+            if later_line.count(delimiter) >= delimiters_in_a_row and re.search(r"\d", later_line):
+                return True
+    return False
 
 
 def table_of_rows(
     rows: Iterable[tuple[int, Sequence[str]]], header: Header, unit: str, delimiter: str | None
 ) -> RawTable:
-    """Collect numbered rows of text cells."""
-    cells: dict[int, list[str]] = {index: [] for index in [*header.indices.values(), *header.label_indices]}
-    numbers: list[int] = []
-    faults, width = {}, len(header.names)
+    """Gather rows of text into columns. This is the slow way to read a log, and it copes with uneven rows.
+
+    Args:
+        rows: each data row's number in the file, and its cells. A short row is padded with empty cells.
+        header: says which columns to keep.
+        unit: what those numbers count, "line" or "row", for messages.
+        delimiter: what the rows were split at, or None. With one, a row with more cells than headings is a fault.
+
+    Returns:
+        The table, with every column as text.
+    """
+    kept_indices = [*header.indices.values(), *header.label_indices]
+    cells_by_index: dict[int, list[str]] = {index: [] for index in kept_indices}
+    row_numbers: list[int] = []
+    faults = {}
+    width = len(header.names)
     for number, row in rows:
         if delimiter and not is_blank(row[width:]):
-            faults[len(numbers)] = f"it has {len(row)} cells under {width} headings, so a {delimiter!r} may lack quotes"
-        for index, column in cells.items():
-            column.append(row[index] if index < len(row) else "")
-        numbers.append(number)
-        if len(numbers) % 2**20 == 0:
-            check_size(rows=len(numbers))
-    arrays = {index: pa.chunked_array([pa.array(column, pa.string())]) for index, column in cells.items()}
+            row_index = len(row_numbers)
+            faults[row_index] = f"it has {len(row)} cells under {width} headings, so a {delimiter!r} may lack quotes"
+        for index, cells in cells_by_index.items():
+            cells.append(row[index] if index < len(row) else "")
+        row_numbers.append(number)
+        if len(row_numbers) % _ROWS_BETWEEN_SIZE_CHECKS == 0:
+            check_size(rows=len(row_numbers))
+
+    arrays = {index: pa.chunked_array([pa.array(cells, pa.string())]) for index, cells in cells_by_index.items()}
     return RawTable(
-        {role: arrays[index] for role, index in header.indices.items()},
-        header.role_names,
-        [arrays[index] for index in header.label_indices],
-        lambda row: f"{unit} {numbers[row]}",
-        delimiter,
-        faults,
+        columns={role: arrays[index] for role, index in header.indices.items()},
+        names=header.role_names,
+        labels=[arrays[index] for index in header.label_indices],
+        place=lambda row_index: f"{unit} {row_numbers[row_index]}",
+        delimiter=delimiter,
+        faults=faults,
     )
-
-
-def _read_regular(file: TextFile, delimiter: str, header: Header, as_numbers: bool) -> RawTable | None:
-    """The table, unless its rows are uneven, blank in part, or quoted in ways that need a strict reading."""
-    names = [str(index) for index in range(len(header.names))]
-    kept = [str(index) for index in {*header.indices.values(), *header.label_indices}]
-    quoted = '"' in file.head
-    encoding, types = file.encoding.removesuffix("-sig"), dict.fromkeys(kept, pa.string())
-    if as_numbers:
-        types |= {str(index): pa.float64() for index in header.indices.values()}
-    try:
-        with file.open_bytes() if file.decompressor else pa.OSFile(str(file.path)) as stream:
-            table = pyarrow.csv.read_csv(
-                stream,
-                pyarrow.csv.ReadOptions(column_names=names, skip_rows=header.skip, encoding=encoding),
-                pyarrow.csv.ParseOptions(delimiter=delimiter, quote_char=quoted and '"'),
-                pyarrow.csv.ConvertOptions(include_columns=kept, column_types=types, null_values=[]),
-            )
-    except (pa.ArrowInvalid, UnicodeError):
-        return None
-    columns = {role: table[str(index)] for role, index in header.indices.items()}
-    # A stray quote can swallow whole rows and still leave the table even.
-    if quoted and file.count_lines() != header.skip + table.num_rows:
-        return None
-    if not table.num_rows or not (as_numbers or all(map(_is_filled, columns.values()))):
-        return None
-
-    def place(row: int) -> str:
-        return f"line {next(itertools.islice(_numbered_rows(file, delimiter, header.skip), row, None))[0]}"
-
-    return RawTable(columns, header.role_names, [table[str(index)] for index in header.label_indices], place, delimiter)
-
-
-def _is_filled(column: Any) -> bool:
-    """Whether no cell is empty, padded in front, or still in quotes."""
-    return bool(pc.min(column).as_py() >= "#")
-
-
-def read_delimited(file: TextFile, wanted: Wanted, decimal: str | None) -> RawTable:
-    readings = {delimiter: _head_rows(file.head, delimiter) for delimiter in _DELIMITERS}
-    delimiter, header = find_header(readings, wanted)
-    if header.names[-1] == "usertag" and len(header.names) == 27:  # iPinYou's test logs add two unnamed columns
-        width = max(map(len, readings[delimiter]))
-        header.names.extend([""] * (width - 27))
-    cells = [
-        row[index]
-        for row in readings[delimiter][header.skip :]
-        for index in header.indices.values()
-        if index < len(row)
-    ]
-    regular = None
-    if decimal == "." or (decimal is None and implies_point(delimiter, cells)):
-        regular = _read_regular(file, delimiter, header, as_numbers=True)
-    regular = regular or _read_regular(file, delimiter, header, as_numbers=False)
-    return regular or table_of_rows(_numbered_rows(file, delimiter, header.skip), header, "line", delimiter)
