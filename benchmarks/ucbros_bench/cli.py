@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from ucbros_bench.api import RunsFailedError
-from ucbros_bench.commands import benchmark, inspection, learning, replay, studies
+from ucbros_bench.commands import benchmark, inspection, learning, replay, shared, studies
 from ucbros_bench.core.escaping import one_line
 from ucbros_gym.core.checks import UsageError
 
@@ -40,33 +40,47 @@ def _complain(message: object, kind: str = "error") -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _complain(message, "warning")
+    """Stands in for `warnings.showwarning`, whose file name and line number would mean nothing to a user."""
+    _complain(message, kind="warning")
 
 
 def exit_status(arguments: Sequence[str] | None = None) -> int:
-    """0 for success, 1 for a failed run or check, 2 for bad input, 130 for Ctrl-C."""
+    """Run the `ucbros` command without exiting. An expected error is printed as one line, with no traceback.
+
+    Args:
+        arguments: the command line after the program's name, or None for this process's own.
+
+    Returns:
+        0 for success, 1 for a failed run or check, 2 for bad input, and 130 after Ctrl-C.
+    """
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return int(ucbros.main(arguments, "ucbros", standalone_mode=False) or 0)
+            # Outside its standalone mode, click returns what the subcommand returned, and leaves errors to us.
+            status = ucbros.main(arguments, prog_name="ucbros", standalone_mode=False)
+            return int(status or shared.EXIT_SUCCESS)
     except click.exceptions.NoArgsIsHelpError as error:
         print(error.format_message())
-        return 0
+        return shared.EXIT_SUCCESS
     except click.ClickException as error:
         _complain(f"{error.format_message()} See --help.")
+        return shared.EXIT_BAD_INPUT
     except RunsFailedError as error:
         _complain(error)
-        return 1
+        return shared.EXIT_FAILED
     except UsageError as error:
         _complain(error)
+        return shared.EXIT_BAD_INPUT
     except OSError as error:
         _complain(f"{error}. Mend that, then run the same command again.")
+        return shared.EXIT_BAD_INPUT
     except (click.Abort, KeyboardInterrupt):
-        _complain("What was saved is intact; run the same command again to finish.", "interrupted")
-        return 130
-    return 2
+        _complain("What was saved is intact; run the same command again to finish.", kind="interrupted")
+        return shared.EXIT_INTERRUPTED
 
 
 def main() -> None:
+    """The entry point of the `ucbros` command: run it, and exit with its status."""
+    # Figures are only saved to files, so matplotlib needs no display.
     os.environ.setdefault("MPLBACKEND", "agg")
     sys.exit(exit_status())

@@ -40,12 +40,18 @@ def run(
     """Score agents and write a report. The same command resumes."""
     if bool(envs) == (suite is not None):
         raise UsageError("Give either --env, as in --env UCBRoS/Paper-v0, or --suite, as in --suite quick.")
-    using, chosen = (
-        Resources(jobs, scheduler, timeout),
-        Suite({"envs": list(envs)}) if suite is None else Suite.read(suite),
+    resources = Resources(jobs=jobs, scheduler=scheduler, timeout=timeout)
+    # Envs given with --env are played as a suite that has no name and no agents of its own.
+    chosen_suite = Suite({"envs": list(envs)}) if suite is None else Suite.read(suite)
+    overrides = Overrides(
+        agents=agents,
+        arguments=shared.arguments_of(horizon, pairs),
+        seeds=seeds,
+        first_seed=first_seed,
+        episodes=episodes,
     )
-    matches = chosen.matches(Overrides(agents, shared.arguments_of(horizon, pairs), seeds, first_seed, episodes))
-    return shared.run_and_report(matches, using, out, chosen.about or None)
+    matches = chosen_suite.matches(overrides)
+    return shared.run_and_report(matches, using=resources, folder=out, suite=chosen_suite.about or None)
 
 
 @click.command()
@@ -55,8 +61,9 @@ def report(folder: Path) -> None:
     from ucbros_bench.report.summaries import Summary
     from ucbros_bench.report.writer import write_report
 
-    files.read_marker(folder, MANIFEST)
+    files.read_marker(folder, MANIFEST)  # refuses a folder that holds no results, before anything is written there
     with open_store(folder) as store:
         store.write_csv()
         Summary(store.results).leaderboard().print()
-        say(f"Report: {write_report(store)}")
+        report_path = write_report(store)
+        say(f"Report: {report_path}")

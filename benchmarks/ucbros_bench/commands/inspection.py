@@ -11,25 +11,35 @@ from ucbros_bench.plan.suite import Suite, built_in_suites
 from ucbros_bench.play import check_agent as checker
 from ucbros_bench.report.tables import Table, say
 
-_CHECK_HORIZON = 500
+_CHECK_HORIZON = 500  # short, since the check plays several episodes
+# These envs have no single optimum, so the list says which one it shows.
 _NOTES = {"UCBRoS/Random-v0": " (seed 0)", "UCBRoS/Replay-v0": " (sample log)"}
+
+
+def _env_row(env_id: str) -> list[str]:
+    """An env's row in the table of `ucbros list`."""
+    env = make_setting(env_id, arguments={}).env
+    oracle = env.oracle
+    problem = env.problem
+    if isinstance(problem, ucbros_gym.Problem):
+        auction = problem.auction
+        bid_count = str(len(problem.bids))
+    else:  # the linear bandit has no auction
+        auction = ""
+        bid_count = ""
+    label = env_id + _NOTES.get(env_id, "")
+    what_binds = ", ".join(oracle.binding) or "nothing"
+    return [label, what_binds, auction, bid_count, f"{oracle.value:.6f}", f"{oracle.slater_slack:.4f}"]
 
 
 @click.command("list")
 def list_all() -> None:
     """Show the envs with their optima, the agents and the suites."""
-    rows = []
-    for env_id in ucbros_gym.env_ids():
-        env = make_setting(env_id, {}).env
-        oracle, problem = env.oracle, env.problem
-        shape = [problem.auction, str(len(problem.bids))] if isinstance(problem, ucbros_gym.Problem) else ["", ""]
-        binds = ", ".join(oracle.binding) or "nothing"
-        rows.append(
-            [env_id + _NOTES.get(env_id, ""), binds, *shape, f"{oracle.value:.6f}", f"{oracle.slater_slack:.4f}"]
-        )
-    Table("Environments", ["id", "what binds", "auction", "bids", "V", "Slater slack"], rows, 3).print()
-    suites = [[name, Suite.read(name).about["description"]] for name in built_in_suites()]
-    Table("Suites", ["name", "description"], suites, 2).print()
+    env_headers = ["id", "what binds", "auction", "bids", "V", "Slater slack"]
+    env_rows = [_env_row(env_id) for env_id in ucbros_gym.env_ids()]
+    Table("Environments", env_headers, env_rows, text_columns=3).print()
+    suite_rows = [[name, Suite.read(name).about["description"]] for name in built_in_suites()]
+    Table("Suites", ["name", "description"], suite_rows, text_columns=2).print()
     say(f"Agents: {', '.join(ucbros_agents.names())}")
 
 
@@ -40,10 +50,12 @@ def list_all() -> None:
 def check_agent(spec: str, env: str, horizon: int | None, pairs: tuple[str, ...]) -> int:
     """Test an agent for valid actions, repeatability and a clean reset."""
     entrant = make_entrant(spec)
-    setting = make_setting(env, {"horizon": _CHECK_HORIZON} | shared.arguments_of(horizon, pairs))
-    entrant.check_fits(setting.env.problem, ucbros_agents.agent_rng(0))
+    arguments = {"horizon": _CHECK_HORIZON} | shared.arguments_of(horizon, pairs)
+    setting = make_setting(env, arguments)
+    entrant.check_fits(setting.env.problem, ucbros_agents.agent_rng(seed=0))
     for check, fix in checker.check_agent(entrant, setting.env):
-        say(f"ok      {check}" if fix is None else f"FAILED  {check}. {fix}")
         if fix is not None:
-            return 1
-    return 0
+            say(f"FAILED  {check}. {fix}")
+            return shared.EXIT_FAILED
+        say(f"ok      {check}")
+    return shared.EXIT_SUCCESS

@@ -1,6 +1,7 @@
 """`ucbros train` and `ucbros collect`."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,20 +31,41 @@ from ucbros_gym.core import checks
 def train(algo: str, env: str, steps: int, seed: int, reward: str, out: Path, **given: Any) -> None:
     """Train an SB3 policy. The same command resumes. Needs the extra `rl`."""
     checks.require_extra("stable_baselines3", "rl")
-    from ucbros_bench.report.summaries import title_of
     from ucbros_bench.rl import train as trainer
 
-    arguments = shared.arguments_of(given["horizon"], given["pairs"])
-    job = trainer.Job(algo, env, arguments, seed, reward, parse_pairs(given["hyper"]), given["validation_seeds"])
-    training = trainer.train(job, steps, given["checkpoints"], out)["training"]
-    rows = [
-        [f"{point['steps']:,}", *((percent if key == "shortfall" else number)(point[key]) for key in trainer.CURVES)]
-        for point in training["history"]
-    ]
-    Table("Means over the validation seeds", ["steps", *map(title_of, trainer.CURVES)], rows, 0).print()
-    if len(rows) > 1 and min(training["history"], key=lambda point: point["shortfall"])["steps"] == 0:
-        say("No checkpoint beat the untrained policy.")
+    job = trainer.Job(
+        algo=algo,
+        env=env,
+        arguments=shared.arguments_of(given["horizon"], given["pairs"]),
+        seed=seed,
+        reward=reward,
+        hyper=parse_pairs(given["hyper"]),
+        validation_runs=given["validation_seeds"],
+    )
+    saved_policy = trainer.train(job, steps, stages=given["checkpoints"], folder=out)
+    training = saved_policy["training"]
+    _print_history(training["history"], trainer.CURVES)
     say(f"Kept the policy of step {training['best_steps']:,}. Score it with: ucbros run --agent sb3:{out} ...")
+
+
+def _print_history(checkpoints: Sequence[dict[str, Any]], metrics: Sequence[str]) -> None:
+    """Show how each checkpoint did on the validation seeds, and say so if training did not help."""
+    from ucbros_bench.report.summaries import title_of
+
+    rows = []
+    for checkpoint in checkpoints:
+        row = [f"{checkpoint['steps']:,}"]
+        for metric in metrics:
+            as_text = percent if metric == "shortfall" else number
+            row.append(as_text(checkpoint[metric]))
+        rows.append(row)
+    headers = ["steps"] + [title_of(metric) for metric in metrics]
+    Table("Means over the validation seeds", headers, rows, text_columns=0).print()
+
+    if len(checkpoints) > 1:
+        best = min(checkpoints, key=lambda checkpoint: checkpoint["shortfall"])
+        if best["steps"] == 0:
+            say("No checkpoint beat the untrained policy.")
 
 
 @click.command()
@@ -60,9 +82,17 @@ def collect(
     """Record episodes as a Minari dataset. Needs the extra `offline`."""
     from ucbros_bench.rl.collect import collect as record
 
-    setting, entrant = make_setting(env, shared.arguments_of(given["horizon"], given["pairs"])), make_entrant(agent)
-    name = re.sub(r"\W+", "-", f"{setting.label.split()[0]} {entrant.label}".lower()).strip("-")
-    dataset = dataset or f"ucbros/{name}-v0"
-    path = record(setting, entrant, seed_list(seeds, first_seed), dataset, out)
-    where = "" if out is None else f", with MINARI_DATASETS_PATH={out}"
-    say(f"Wrote {path}. Open it with minari.load_dataset({dataset!r}){where}.")
+    setting = make_setting(env, shared.arguments_of(given["horizon"], given["pairs"]))
+    entrant = make_entrant(agent)
+    dataset_id = dataset or _default_dataset_id(setting.label, entrant.label)
+    path = record(setting, entrant, seed_list(seeds, first=first_seed), dataset_id, root=out)
+    root_hint = "" if out is None else f", with MINARI_DATASETS_PATH={out}"
+    say(f"Wrote {path}. Open it with minari.load_dataset({dataset_id!r}){root_hint}.")
+
+
+def _default_dataset_id(setting_label: str, agent_label: str) -> str:
+    """An id that Minari accepts, such as ucbros/paper-paced-ros-v0."""
+    env_name = setting_label.split()[0]  # the rest of the label lists the env's arguments
+    words = f"{env_name} {agent_label}".lower()
+    name = re.sub(r"\W+", "-", words).strip("-")
+    return f"ucbros/{name}-v0"

@@ -10,59 +10,119 @@ from ucbros_bench.core.options import parse_pairs
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.match import Match
 from ucbros_bench.report.tables import say
-from ucbros_bench.storage.store import open_store, traceback_file
+from ucbros_bench.storage.results import Results
+from ucbros_bench.storage.store import Store, open_store, traceback_file
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 AGENT_HELP = "NAME[:OPTION=VALUE,...], FILE.py:CLASS, MODULE:CLASS or sb3:DIR."
-_FAILURES_SHOWN = 5
+_FAILURES_SHOWN = 5  # the report lists them all
+
+# The exit statuses of `ucbros`.
+EXIT_SUCCESS = 0
+EXIT_FAILED = 1  # a run or a check failed
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130  # what a shell reports after Ctrl-C
 
 out = click.option("--out", type=click.Path(path_type=Path), required=True, metavar="DIR", help="Folder to write in.")
 jobs = click.option("--jobs", type=int, help="Local processes.  [default: all cores]")
+_horizon = click.option("--horizon", type=int, help="Rounds in an episode.")
+_set = click.option("--set", "pairs", multiple=True, metavar="NAME=VALUE", help="An env argument, as JSON or text.")
+_scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+_timeout = click.option("--timeout", type=float, help="Seconds allowed for each run.")
 
 
 def env_arguments(command: Command) -> Command:
-    """Adds --horizon and --set; `arguments_of` joins them."""
-    command = click.option(
-        "--set", "pairs", multiple=True, metavar="NAME=VALUE", help="An env argument, as JSON or text."
-    )(command)
-    return click.option("--horizon", type=int, help="Rounds in an episode.")(command)
+    """Decorate a command with --horizon and --set, whose values `arguments_of` joins.
+
+    Args:
+        command: a function that takes `horizon` and `pairs`.
+    """
+    return _horizon(_set(command))
 
 
 def arguments_of(horizon: int | None, pairs: Sequence[str]) -> dict[str, Any]:
-    return parse_pairs(pairs) | ({} if horizon is None else {"horizon": horizon})
+    """The env's keyword arguments that were given on the command line.
+
+    Args:
+        horizon: the value of --horizon, if it was given. It overrides a horizon among the pairs.
+        pairs: the NAME=VALUE text of each --set.
+    """
+    arguments = parse_pairs(pairs)
+    if horizon is not None:
+        arguments["horizon"] = horizon
+    return arguments
 
 
 def resources(command: Command) -> Command:
-    command = click.option("--timeout", type=float, help="Seconds allowed for each run.")(command)
-    return jobs(click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")(command))
+    """Decorate a command with --jobs, --scheduler and --timeout, whose values make a `Resources`.
+
+    Args:
+        command: a function that takes `jobs`, `scheduler` and `timeout`.
+    """
+    return jobs(_scheduler(_timeout(command)))
 
 
 def run_and_report(
     matches: Sequence[Match], using: Resources, folder: Path, suite: dict[str, Any] | None = None
 ) -> int:
-    """Play, print the tables, write the report, and return the exit status."""
+    """Play the runs that a folder lacks, print the tables, and write the report.
+
+    Args:
+        matches: the settings to play, each with its entrants and seeds.
+        using: the processes or the cluster to play on.
+        folder: the results folder, which may be new or may hold earlier runs.
+        suite: the description of the suite that the matches come from, to be stored with the results.
+
+    Returns:
+        The exit status: 1 if any run failed, and otherwise 0.
+    """
     planned = check_matches(matches)
     with open_store(folder) as store:
-        before = sum(outcome.error is None for outcome in store.results.runs.values())
+        successes_before = _count_successes(store)
         results = run_matches(matches, planned, using, store, suite)
-        new = sum(outcome.error is None for outcome in store.results.runs.values()) - before
+        played = _count_successes(store) - successes_before
+        failed = len(results.failures())
+        reused = len(results.runs) - played - failed
 
-        from ucbros_bench.report.summaries import Summary
-        from ucbros_bench.report.writer import setting_notes, write_report
+        # The report's libraries are slow to load, so bad input is refused and the runs start without them.
+        from ucbros_bench.report.writer import write_report
 
-        summary, failures = Summary(results), results.failures()
-        for setting in summary.groups:
-            say(" ".join(setting_notes(summary, setting)))
-            for table in summary.tables(setting):
-                table.print()
-        if len(summary.groups) > 1:
-            summary.leaderboard().print()
-        for setting, agent, key, outcome in failures[:_FAILURES_SHOWN]:
-            say(f"Failed: {agent} on {setting}, seed {key.seed}: {outcome.error} See {folder / traceback_file(key)}")
-        others = [label for label in store.results.settings if label not in results.settings]
-        others += [label for label in store.results.agents if label not in results.agents]
-        if others:
-            say(f"The report also covers this folder's earlier {', '.join(others)}. A new folder would not.")
-        reused = len(results.runs) - new - len(failures)
-        say(f"Runs: {new} played, {reused} reused, {len(failures)} failed. Report: {write_report(store)}")
-    return 1 if failures else 0
+        _print_tables(results)
+        _print_failures(results, folder)
+        _mention_earlier_results(results, store)
+        report_path = write_report(store)
+        say(f"Runs: {played} played, {reused} reused, {failed} failed. Report: {report_path}")
+    return EXIT_FAILED if failed else EXIT_SUCCESS
+
+
+def _count_successes(store: Store) -> int:
+    return sum(outcome.error is None for outcome in store.results.runs.values())
+
+
+def _print_tables(results: Results) -> None:
+    """Each setting's notes and tables, and a leaderboard if there are several settings."""
+    from ucbros_bench.report.summaries import Summary
+    from ucbros_bench.report.writer import setting_notes
+
+    summary = Summary(results)
+    for setting in summary.groups:
+        say(" ".join(setting_notes(summary, setting)))
+        for table in summary.tables(setting):
+            table.print()
+    if len(summary.groups) > 1:
+        summary.leaderboard().print()
+
+
+def _print_failures(results: Results, folder: Path) -> None:
+    for setting, agent, key, outcome in results.failures()[:_FAILURES_SHOWN]:
+        traceback_path = folder / traceback_file(key)
+        say(f"Failed: {agent} on {setting}, seed {key.seed}: {outcome.error} See {traceback_path}")
+
+
+def _mention_earlier_results(results: Results, store: Store) -> None:
+    """The report covers the whole folder, so name what it holds beyond what this command asked for."""
+    earlier_settings = [label for label in store.results.settings if label not in results.settings]
+    earlier_agents = [label for label in store.results.agents if label not in results.agents]
+    earlier = earlier_settings + earlier_agents
+    if earlier:
+        say(f"The report also covers this folder's earlier {', '.join(earlier)}. A new folder would not.")

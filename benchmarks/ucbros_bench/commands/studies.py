@@ -10,35 +10,39 @@ from ucbros_bench.plan.match import seed_list
 from ucbros_gym.core import checks
 from ucbros_gym.core.limits import MAX_HORIZON
 
-_longest = click.option("--horizon", default=200_000, help="The longest horizon.")
+_MIN_HORIZON = 1000  # the studies also play small shares of the longest horizon
+_TOURNAMENT_AGENTS = ("paced-ros", "dual-pacing", "ucb-ros")
+
+_longest_horizon = click.option("--horizon", default=200_000, help="The longest horizon.")
 
 
-def _checked(horizon: int) -> int:
-    return checks.integer("--horizon", horizon, 1000, MAX_HORIZON)
+def _checked_horizon(horizon: int) -> int:
+    return checks.integer("--horizon", horizon, low=_MIN_HORIZON, high=MAX_HORIZON)
 
 
 @click.command()
 @click.option("--seeds", default=20, help="How many seeds.")
-@_longest
+@_longest_horizon
 @shared.jobs
 @shared.out
 def paper(seeds: int, horizon: int, jobs: int | None, out: Path) -> None:
     """Reproduce the paper's experiments, and test its claims."""
     from ucbros_bench.studies.paper import reproduce
 
-    reproduce(out, seed_list(seeds), _checked(horizon), Resources(jobs))
+    reproduce(out, seeds=seed_list(seeds), longest=_checked_horizon(horizon), resources=Resources(jobs=jobs))
 
 
 @click.command()
 @click.option("--seeds", default=20, help="How many seeds; ten times as many for percentiles.")
-@_longest
+@_longest_horizon
 @shared.jobs
 @shared.out
 def scaling(seeds: int, horizon: int, jobs: int | None, out: Path) -> None:
     """Test the theory: growth in T, bids, V and the Slater slack."""
     from ucbros_bench.studies.scaling import measure
 
-    measure(out, len(seed_list(seeds)), _checked(horizon), Resources(jobs))
+    seed_count = len(seed_list(seeds))  # seed_list refuses a count that is out of range
+    measure(out, seeds=seed_count, longest=_checked_horizon(horizon), resources=Resources(jobs=jobs))
 
 
 @click.command()
@@ -55,5 +59,10 @@ def tournament(
     """Let agents bid against each other. Needs the extra `multiagent`."""
     from ucbros_bench.studies.tournament import hold
 
-    specs = agents or ("paced-ros", "dual-pacing", "ucb-ros")
-    hold(out, specs, seed_list(seeds), shared.arguments_of(horizon, pairs), Resources(jobs))
+    hold(
+        out,
+        specs=agents or _TOURNAMENT_AGENTS,
+        seeds=seed_list(seeds),
+        arguments=shared.arguments_of(horizon, pairs),
+        resources=Resources(jobs=jobs),
+    )
