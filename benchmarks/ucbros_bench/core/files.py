@@ -14,17 +14,25 @@ from filelock import FileLock, Timeout
 
 from ucbros_gym.core.checks import MissingFileError, UsageError
 
-_LOCK = ".lock"
-_PARTIAL = ".partial"
-_HARMLESS = (_LOCK, ".DS_Store", ".gitkeep", "Thumbs.db", "lost+found")
+_LOCK_FILE = ".lock"
+_PARTIAL_SUFFIX = ".partial"
+# A folder that holds only these still counts as empty.
+_HARMLESS_NAMES = (_LOCK_FILE, ".DS_Store", ".gitkeep", "Thumbs.db", "lost+found")
+_RECORDED_PACKAGES = ("ucbros-gym", "gymnasium", "numpy", "numba", "scipy")
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """The file is either as it was or whole, whenever the process dies or the disk fills."""
-    partial = path.with_name(path.name + _PARTIAL)
+    """Write a file so that it is either whole or as it was, even if the process dies or the disk fills.
+
+    Args:
+        path: the file to create or replace. Its folder must exist.
+        content: all that it is to hold. Text is written as UTF-8.
+    """
+    data = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
+    partial = path.with_name(path.name + _PARTIAL_SUFFIX)
     try:
         with partial.open("wb") as file:
-            file.write(content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content)
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -37,13 +45,24 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def parse_versioned(content: bytes, name: object, kind: str, newest: int, remedy: str) -> dict[str, Any]:
-    """A JSON document of ours, whose `kind` and `format` are checked."""
+    """Parse a JSON document that we wrote, and refuse one that is damaged, of another kind, or too new.
+
+    Args:
+        content: the file's bytes.
+        name: what to call the file in an error, usually its path.
+        kind: what the document's `kind` must be, such as "ucbros results".
+        newest: the highest `format` that this release reads.
+        remedy: what the error tells the user to do about a damaged file.
+
+    Returns:
+        The whole document, with its `kind` and `format`.
+    """
     try:
         document: dict[str, Any] = json.loads(content)
-        known = document["kind"] == kind and document["format"] >= 1
+        is_recognised = document["kind"] == kind and document["format"] >= 1
     except (ValueError, KeyError, TypeError):
-        known = False
-    if not known:
+        is_recognised = False
+    if not is_recognised:
         raise UsageError(f"{name} is damaged, or is no {kind} file; {remedy}.")
     if document["format"] > newest:
         raise UsageError(f"{name} has format {document['format']}, newer than this release reads; upgrade ucbros-gym.")
@@ -51,35 +70,64 @@ def parse_versioned(content: bytes, name: object, kind: str, newest: int, remedy
 
 
 def provenance(*extra_packages: str) -> dict[str, Any]:
-    """The command and the package versions, to be stored beside results."""
+    """This process's `command` and the package `versions`, to be stored beside results.
+
+    Args:
+        *extra_packages: packages to record besides the usual ones. Any that is not installed is left out.
+    """
     versions = {"python": platform.python_version()}
-    for package in ("ucbros-gym", "gymnasium", "numpy", "numba", "scipy", *extra_packages):
+    for package in (*_RECORDED_PACKAGES, *extra_packages):
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-    return {"command": [Path(sys.argv[0]).name, *sys.argv[1:]], "versions": versions}
+    program, *arguments = sys.argv
+    return {"command": [Path(program).name, *arguments], "versions": versions}
+
+
+def _is_harmless(name: str) -> bool:
+    return name in _HARMLESS_NAMES or name.endswith(_PARTIAL_SUFFIX)
 
 
 def check_ours(folder: Path, marker: str) -> None:
-    """Refuse a folder that holds files and lacks `marker`."""
+    """Refuse a folder that holds someone else's files, so that we never write over them.
+
+    Args:
+        folder: where we mean to write. It need not exist yet.
+        marker: the name of the file that shows a folder to be ours, such as `manifest.json`.
+    """
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{folder} is a file; give a folder.")
     names = os.listdir(folder) if folder.is_dir() else []
-    if marker not in names and any(name not in _HARMLESS and not name.endswith(_PARTIAL) for name in names):
+    counts_as_empty = all(_is_harmless(name) for name in names)
+    if marker not in names and not counts_as_empty:
         raise UsageError(f"{folder} holds other files and no {marker}; give a new or an empty folder.")
 
 
 def read_marker(folder: Path, marker: str) -> bytes:
-    if not (folder / marker).is_file():
+    """The content of the file that shows a folder to be ours. Raises `MissingFileError` if there is none.
+
+    Args:
+        folder: a folder that the user says we wrote.
+        marker: the file's name, such as `manifest.json`.
+    """
+    path = folder / marker
+    if not path.is_file():
         raise MissingFileError(f"{folder} has no {marker}; give a folder in which `ucbros` wrote one.")
-    return (folder / marker).read_bytes()
+    return path.read_bytes()
 
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Make the folder and hold it, after any other command has let go. The lock dies with its process."""
-    lock = FileLock(folder / _LOCK)
+    """Keep other commands out of a folder for the length of a `with` block.
+
+    If another command has the folder, this waits for it. A killed process leaves no lock behind.
+
+    Args:
+        folder: the folder to lock. It is made if it does not exist.
+    """
+    lock = FileLock(folder / _LOCK_FILE)
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        # The first try does not wait, so that the user can be told why nothing is happening.
         lock.acquire(timeout=0)
     except Timeout:
         print(f"Another command is using {folder}; waiting for it to finish.", file=sys.stderr)

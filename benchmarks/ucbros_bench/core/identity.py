@@ -10,32 +10,52 @@ import numpy as np
 
 # Raise this when a correction changes any built-in's numbers: stored runs then still open, but are not reused.
 RESULTS_REVISION = 1
+# 64 bits: short enough for a file name, and long enough that two runs will not clash.
+_FINGERPRINT_DIGITS = 16
 
 
 def _canonical(item: Any) -> Any:
-    """So that 1 and 1.0, or a list and a tuple, count as the same."""
+    """The item as plain JSON data, in which 1 and 1.0, or a list and a tuple, come out the same."""
     if isinstance(item, dict):
-        return {str(key): _canonical(each) for key, each in item.items()}
+        return {str(key): _canonical(value) for key, value in item.items()}
     if isinstance(item, list | tuple | range | np.ndarray):
-        return [_canonical(each) for each in item]
+        return [_canonical(element) for element in item]
     if item is None or isinstance(item, str | bool):
         return item
     if isinstance(item, int | np.integer):
         return int(item)
     if isinstance(item, float | np.floating):
         return int(item) if float(item).is_integer() else float(item)
-    return str(item) if isinstance(item, Path) else unrepeatable()
+    if isinstance(item, Path):
+        return str(item)
+    return unrepeatable()
 
 
 def fingerprint(*parts: Any) -> str:
-    text = json.dumps(_canonical([RESULTS_REVISION, *parts]), sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    """A short hash in hexadecimal, which is the same for equal parts in any process.
+
+    Args:
+        *parts: numbers, text, paths, and lists, arrays or dicts of them. Any other object gives a new fingerprint
+            every time; see `unrepeatable`.
+    """
+    plain_parts = _canonical([RESULTS_REVISION, *parts])
+    text = json.dumps(plain_parts, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:_FINGERPRINT_DIGITS]
 
 
 def file_digest(*paths: Path) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+    """The SHA-256 of some files' contents, in hexadecimal.
+
+    Args:
+        *paths: the files. Their order counts, and their names do not.
+    """
+    content = b"".join(path.read_bytes() for path in paths)
+    return hashlib.sha256(content).hexdigest()
 
 
 def unrepeatable() -> str:
-    """Stands for a live object. Nothing on disk shows what code it runs, so its stored runs are never reused."""
+    """Random text to put in a fingerprint in place of a live object.
+
+    Nothing on disk shows what code a live object runs, so its stored runs must never be reused.
+    """
     return uuid.uuid4().hex

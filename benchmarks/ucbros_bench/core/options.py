@@ -7,36 +7,62 @@ from typing import Any
 
 from ucbros_gym.core.checks import UsageError
 
+# A comma parts two pairs only where a `name=` follows it.
+_COMMA_BETWEEN_PAIRS = r",\s*(?=\w+=)"
+
+
+def _parse_value(text: str) -> Any:
+    # JSON writes these two in lower case, but people type them as Python does.
+    json_text = text.lower() if text in ("True", "False") else text
+    try:
+        return json.loads(json_text)
+    except ValueError:
+        return text
+
 
 def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
-    """Each value is read as JSON, or else as text."""
+    """The options by name. Each value is read as JSON, or else as text.
+
+    Args:
+        pairs: texts such as `budget_rate=0.2`. Where a name comes twice, the later value counts.
+    """
     options: dict[str, Any] = {}
     for pair in pairs:
-        name, equals, text = pair.partition("=")
-        if not equals or not name.strip():
+        before_equals, equals, text = pair.partition("=")
+        name = before_equals.strip()
+        if not equals or not name:
             raise UsageError(f"{pair!r} is not of the form name=value; write, say, budget_rate=0.2.")
-        try:
-            options[name.strip()] = json.loads(text.lower() if text in ("True", "False") else text)
-        except ValueError:
-            options[name.strip()] = text
+        options[name] = _parse_value(text)
     return options
 
 
 def parse_list(text: str) -> dict[str, Any]:
-    """Pairs joined by commas. A comma inside a value stays there."""
-    return parse_pairs(re.split(r",\s*(?=\w+=)", text))
+    """The options by name, from pairs joined by commas.
+
+    Args:
+        text: such as `margin=0.01,bids=[1,2]`. A comma inside a value stays there.
+    """
+    return parse_pairs(re.split(_COMMA_BETWEEN_PAIRS, text))
+
+
+def _as_json_data(value: Any) -> Any:
+    """A stand-in for what JSON cannot write: a list or number for numpy's types, and text for the rest."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _format_value(value: Any) -> str:
+    if isinstance(value, float):
+        # Twelve digits hide rounding noise, such as that in 0.1 + 0.2.
+        return f"{value:.12g}"
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, separators=(",", ":"), default=_as_json_data)
 
 
 def describe(options: Mapping[str, Any]) -> list[str]:
-    """The pairs as they would be typed."""
+    """The options as the `name=value` pairs that a user would type.
 
-    def text(value: Any) -> str:
-        if isinstance(value, float):
-            return f"{value:.12g}"
-        return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), default=_plain)
-
-    return [f"{name}={text(value)}" for name, value in options.items()]
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+    Args:
+        options: values by name. The pairs keep their order.
+    """
+    return [f"{name}={_format_value(value)}" for name, value in options.items()]

@@ -7,22 +7,37 @@ from collections.abc import Callable, Iterator
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
 
-_LOG_SECONDS = 15
+# A log cannot redraw a bar, so it gets a line at most this often.
+_SECONDS_BETWEEN_LOG_LINES = 15
 
 
 @contextlib.contextmanager
 def progress(what: str, total: int, done: int = 0, shown: bool = True) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with each amount of work finished."""
+    """Show progress on standard error for the length of a `with` block.
+
+    Args:
+        what: the name of the things counted, such as "runs".
+        total: how many there are in all.
+        done: how many were finished beforehand.
+        shown: whether to show anything.
+
+    Yields:
+        A function to call with each amount of work newly finished. The count stops at `total`.
+    """
     console = Console(stderr=True)
-    columns = what, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn()
+    columns = (what, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
     with Progress(*columns, console=console, disable=not shown, redirect_stdout=False) as bar:
-        task, logged = bar.add_task(what, total=total, completed=done), time.monotonic()
+        task_id = bar.add_task(what, total=total, completed=done)
+        (task,) = bar.tasks
+        last_logged = time.monotonic()
 
         def advance(amount: int) -> None:
-            nonlocal logged
-            bar.advance(task, min(amount, total - bar.tasks[0].completed))
-            if shown and not console.is_terminal and time.monotonic() - logged > _LOG_SECONDS:
-                logged = time.monotonic()
-                console.print(f"{what} {bar.tasks[0].completed:,.0f}/{total:,}")
+            nonlocal last_logged
+            remaining = total - task.completed
+            bar.advance(task_id, min(amount, remaining))
+            writes_to_log = shown and not console.is_terminal
+            if writes_to_log and time.monotonic() - last_logged > _SECONDS_BETWEEN_LOG_LINES:
+                last_logged = time.monotonic()
+                console.print(f"{what} {task.completed:,.0f}/{total:,}")
 
         yield advance

@@ -1,67 +1,133 @@
 """Finished runs under their labels, as tables."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_LEADING = [
+# Every table of results starts with these columns, even where some of them stay empty.
+_LEADING_COLUMNS = [
     "env", "setting", "agent", "seed", "episode", "horizon", "total_value", "total_spend", "regret",
     "budget_violation", "ros_violation", "shortfall", "expected_regret", "optimum", "budget", "wins",
 ]  # fmt: skip
+
+# What a label stands for, as the manifest stores it: an "identity", and a description of the setting or the agent.
 Entry = dict[str, Any]
+
+
+class LabelledRun(NamedTuple):
+    """A run, with the names that it has in the tables.
+
+    Attributes:
+        setting: its setting's label.
+        agent: its agent's label.
+        key: their identities, and its seed.
+        outcome: its episodes, or why it failed.
+    """
+
+    setting: str
+    agent: str
+    key: RunKey
+    outcome: RunOutcome
+
+
+def _append_rows(columns: dict[str, list[Any]], new_columns: dict[str, list[Any]]) -> None:
+    """Add rows of curves to the end of `columns`. A column that only one side has is filled out with NaN."""
+    old_row_count = len(columns["round"])
+    new_row_count = len(new_columns["round"])
+    for name in new_columns:
+        if name not in columns:
+            columns[name] = [math.nan] * old_row_count
+    for name, column in columns.items():
+        column.extend(new_columns.get(name, [math.nan] * new_row_count))
 
 
 @dataclass
 class Results:
-    """`settings` and `agents` map each label to its identity and description. Runs are held by identity."""
+    """Finished runs, and the labels by which the tables name their settings and agents.
+
+    Attributes:
+        settings: each setting's identity and description, by its label.
+        agents: each agent's identity and description, by its label.
+        runs: the outcome of every run. A run whose setting or agent has no label is left out of the tables.
+    """
 
     settings: dict[str, Entry] = field(default_factory=dict)
     agents: dict[str, Entry] = field(default_factory=dict)
     runs: dict[RunKey, RunOutcome] = field(default_factory=dict)
 
-    def labelled(self) -> Iterator[tuple[str, str, RunKey, RunOutcome]]:
-        """Each current run with its setting's and agent's labels, in a fixed order."""
-        seeds: dict[tuple[str, str], list[RunKey]] = {}
+    def labelled(self) -> Iterator[LabelledRun]:
+        """Each run that has labels: in the order of `settings`, then of `agents`, then by rising seed."""
+        keys_by_identities: dict[tuple[str, str], list[RunKey]] = {}
         for key in sorted(self.runs):
-            seeds.setdefault(key[:2], []).append(key)
-        for setting, setting_entry in self.settings.items():
-            for agent, agent_entry in self.agents.items():
-                for key in seeds.get((setting_entry["identity"], agent_entry["identity"]), []):
-                    yield setting, agent, key, self.runs[key]
+            keys_by_identities.setdefault((key.setting, key.agent), []).append(key)
 
-    def failures(self) -> list[tuple[str, str, RunKey, RunOutcome]]:
-        return [run for run in self.labelled() if run[3].error is not None]
+        for setting_label, setting_entry in self.settings.items():
+            for agent_label, agent_entry in self.agents.items():
+                identities = (setting_entry["identity"], agent_entry["identity"])
+                for key in keys_by_identities.get(identities, []):
+                    yield LabelledRun(setting_label, agent_label, key, self.runs[key])
+
+    def failures(self) -> list[LabelledRun]:
+        """The runs of `labelled` that ended in an error, in the same order."""
+        return [run for run in self.labelled() if run.outcome.error is not None]
+
+    def _rows(self, run: LabelledRun) -> Iterator[dict[str, Any]]:
+        """One run's rows in `frame`."""
+        setting_entry = self.settings[run.setting]
+        if run.outcome.episodes:
+            scores_by_episode = [episode["scores"] for episode in run.outcome.episodes]
+        else:
+            # A failed run has no episodes, but needs a row to show its error in.
+            scores_by_episode = [{"horizon": setting_entry["horizon"]}]
+        for number, scores in enumerate(scores_by_episode):
+            yield {
+                "env": setting_entry["env"],
+                "setting": run.setting,
+                "agent": run.agent,
+                "seed": run.key.seed,
+                "episode": number,
+                **scores,
+                **setting_entry["facts"],
+                "error": run.outcome.error,
+            }
 
     def frame(self) -> "pd.DataFrame":
         """A row for each episode of each run. A failed run has one row, with its `error` and no figures."""
         import pandas as pd
 
-        rows = []
-        for setting, agent, key, outcome in self.labelled():
-            entry = self.settings[setting]
-            names = {"env": entry["env"], "setting": setting, "agent": agent, "seed": key.seed}
-            for number, episode in enumerate(outcome.episodes or [{"scores": {"horizon": entry["horizon"]}}]):
-                rows.append(names | {"episode": number} | episode["scores"] | entry["facts"] | {"error": outcome.error})
-        others = {name: None for row in rows for name in row if name not in _LEADING and name != "error"}
-        return pd.DataFrame(rows, columns=[*_LEADING, *others, "error"])
+        rows: list[dict[str, Any]] = []
+        for run in self.labelled():
+            rows.extend(self._rows(run))
+
+        # Columns that only some settings have follow the leading ones, in the order first met.
+        columns = list(_LEADING_COLUMNS)
+        names_met = dict.fromkeys(name for row in rows for name in row)
+        for name in names_met:
+            if name not in columns and name != "error":
+                columns.append(name)
+        columns.append("error")
+        return pd.DataFrame(rows, columns=columns)
 
     def curves(self) -> "pd.DataFrame":
-        """A row for each stored point of each episode."""
+        """A row for each stored point of each episode, with the totals and scores up to its `round`."""
         import pandas as pd
 
         columns: dict[str, list[Any]] = {"setting": [], "agent": [], "seed": [], "episode": [], "round": []}
-        for setting, agent, key, outcome in self.labelled():
-            for number, episode in enumerate(outcome.episodes):
-                points, before = len(episode["curves"]["round"]), len(columns["round"])
-                names = {"setting": setting, "agent": agent, "seed": key.seed, "episode": number}
-                new = {name: [each] * points for name, each in names.items()} | episode["curves"]
-                for name in [*columns, *(name for name in new if name not in columns)]:
-                    if name not in columns:
-                        columns[name] = [float("nan")] * before
-                    columns[name] += new.get(name, [float("nan")] * points)
+        for run in self.labelled():
+            for number, episode in enumerate(run.outcome.episodes):
+                point_count = len(episode["curves"]["round"])
+                episode_columns = {
+                    "setting": [run.setting] * point_count,
+                    "agent": [run.agent] * point_count,
+                    "seed": [run.key.seed] * point_count,
+                    "episode": [number] * point_count,
+                    **episode["curves"],
+                }
+                _append_rows(columns, episode_columns)
         return pd.DataFrame(columns)
