@@ -74,7 +74,11 @@ class Entrant(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class BuiltInEntrant(Entrant):
-    """An agent from the catalogue, by its `name` there."""
+    """One of the agents that come with the package.
+
+    Attributes:
+        name: its name in the catalogue, such as `paced-ros`.
+    """
 
     name: str
 
@@ -88,7 +92,11 @@ class BuiltInEntrant(Entrant):
 
 @dataclass(frozen=True, kw_only=True)
 class SavedPolicyEntrant(Entrant):
-    """A trained model. `files` holds the contents of its files, so that it can travel to any worker."""
+    """A trained model that was saved to disk.
+
+    Attributes:
+        files: the contents of its files, by their role in `policy_files`, so that it can travel to any worker.
+    """
 
     files: Mapping[str, bytes]
 
@@ -105,7 +113,12 @@ class SavedPolicyEntrant(Entrant):
 
 @dataclass(frozen=True, kw_only=True)
 class CodeEntrant(Entrant):
-    """The class, function or object called `attribute` in a user's file or module."""
+    """A class, function or object in a user's file or module.
+
+    Attributes:
+        code: that file or module.
+        attribute: the agent's name in it.
+    """
 
     code: UserCode
     attribute: str
@@ -120,7 +133,11 @@ class CodeEntrant(Entrant):
 
 @dataclass(frozen=True, kw_only=True)
 class LiveEntrant(Entrant):
-    """A class, function or object that was passed to `evaluate`."""
+    """A class, function or object that was passed to `evaluate`.
+
+    Attributes:
+        agent: what was passed. It is not copied, so runs in this process share one object.
+    """
 
     agent: Any
 
@@ -141,9 +158,11 @@ class LiveEntrant(Entrant):
 
 
 def _saved_policy_entrant(spec: str, options: Mapping[str, Any], label: str) -> Entrant:
-    for name in options:
-        raise checks.unknown("sb3 option", name, known=[])
-    paths = policy_files(Path(spec.removeprefix(_SAVED_POLICY_PREFIX)).expanduser())
+    if options:
+        first_option = next(iter(options))
+        raise checks.unknown("sb3 option", first_option, known=[])
+    location = Path(spec.removeprefix(_SAVED_POLICY_PREFIX)).expanduser()
+    paths = policy_files(location)
     files = {role: path.read_bytes() for role, path in paths.items()}
     identity = fingerprint("sb3", file_digest(*paths.values()))
     return SavedPolicyEntrant(label=label, identity=identity, files=files)
@@ -168,7 +187,9 @@ def _code_entrant(name: str, options: Mapping[str, Any], label: str) -> Entrant:
 def _split_options(spec: str) -> tuple[str, dict[str, Any]]:
     """`paced-ros:margin=0.02` as the agent's name and its options."""
     parts = re.fullmatch(r"(?P<name>.*?):(?P<options>\w+=.*)", spec, re.DOTALL)
-    return (spec, {}) if parts is None else (parts["name"], parse_list(parts["options"]))
+    if parts is None:
+        return spec, {}
+    return parts["name"], parse_list(parts["options"])
 
 
 def make_entrant(agent: Any, options: Mapping[str, Any] | None = None, label: str | None = None) -> Entrant:
@@ -188,7 +209,8 @@ def make_entrant(agent: Any, options: Mapping[str, Any] | None = None, label: st
         return _saved_policy_entrant(agent, options, label or agent)
     name, spec_options = _split_options(agent)
     options = spec_options | options
-    label = label or (f"{name}:{','.join(describe(options))}" if options else name)
+    if not label:
+        label = f"{name}:{','.join(describe(options))}" if options else name
     if name in ucbros_agents.names():
         return BuiltInEntrant(label=label, identity=fingerprint(name, options), options=options, name=name)
     return _code_entrant(name, options, label)

@@ -14,62 +14,135 @@ from ucbros_gym.wrappers.spaces import continuous_space, nearest_index
 
 
 class Normaliser(NamedTuple):
-    """Frozen observation statistics, applied as SB3's `VecNormalize` does."""
+    """Observation statistics from training. Calling it scales observations as SB3's `VecNormalize` does.
+
+    Attributes:
+        mean: each feature's mean.
+        deviation: each feature's standard deviation.
+        clip: the most deviations from its mean that a scaled feature may show.
+    """
 
     mean: Floats
     deviation: Floats
     clip: float
 
     def __call__(self, seen: Observation) -> Observation:
-        return ((seen - self.mean) / self.deviation).clip(-self.clip, self.clip).astype(np.float32)
+        standardised = (seen - self.mean) / self.deviation
+        return standardised.clip(-self.clip, self.clip).astype(np.float32)
 
 
 class Predictor:
-    """Applies the wrappers that the model was trained behind, and takes its deterministic action."""
+    """A policy that takes a model's deterministic action, for one env or for several copies of it at once.
+
+    It does the work of the wrappers that the model was trained behind, so it plays on the bare env.
+
+    Args:
+        model: anything with SB3's `predict`.
+        estimates: whether the model was trained behind `RunningEstimates`, and so expects its features.
+        normaliser: the statistics that scaled its observations in training, if any did.
+    """
 
     def __init__(self, model: Any, estimates: bool = False, normaliser: Normaliser | None = None) -> None:
-        self._model, self._estimates, self._normaliser = model, estimates, normaliser
+        self._model = model
+        self._wants_estimates = estimates
+        self._normaliser = normaliser
 
     def reset_batch(self, problem: Any, copies: int) -> None:
-        self._estimator = Estimator(problem, copies) if self._estimates and isinstance(problem, Problem) else None
-        width = max(field.slice.stop for field in problem.observation_layout.values())
-        if self._estimator is not None:
-            width = len(self._estimator.space(layout.space(len(problem.bids), problem.signal_size)).low)
-        takes, gives = (getattr(self._model, name, None) for name in ("observation_space", "action_space"))
-        self._bids = len(problem.bids) if isinstance(problem, Problem) and gives == continuous_space() else None
-        fits = gives is None or self._bids or _same_kind(gives, problem.action_space)
-        if not fits or (takes is not None and takes.shape != (width,)):
+        """Begin an episode in several envs at once. Raises `UsageError` if the model does not fit them.
+
+        Args:
+            problem: the problem that they share.
+            copies: how many envs there are, and so how many rows each observation given to `act` has.
+        """
+        is_auction = isinstance(problem, Problem)
+        self._estimator = Estimator(problem, copies) if self._wants_estimates and is_auction else None
+
+        # A model trained behind `ContinuousAction` gives a number, which must be mapped to one of this many bids.
+        self._bid_count: int | None = None
+        if is_auction and getattr(self._model, "action_space", None) == continuous_space():
+            self._bid_count = len(problem.bids)
+
+        self._check_fits(problem)
+        self._has_acted = False
+        self._recurrent_state = None
+
+    def _observation_width(self, problem: Any) -> int:
+        """How many features the model will be given."""
+        if self._estimator is None:
+            return int(max(field.slice.stop for field in problem.observation_layout.values()))
+        bare_space = layout.space(len(problem.bids), problem.signal_size)
+        extended_space = self._estimator.space(bare_space)
+        return len(extended_space.low)
+
+    def _check_fits(self, problem: Any) -> None:
+        """Compare the model's spaces with the env's. A model that does not declare a space is trusted."""
+        width = self._observation_width(problem)
+        observation_space = getattr(self._model, "observation_space", None)
+        action_space = getattr(self._model, "action_space", None)
+        is_mapped_to_bids = self._bid_count is not None
+        actions_fit = action_space is None or is_mapped_to_bids or _actions_fit(action_space, problem.action_space)
+        observations_fit = observation_space is None or observation_space.shape == (width,)
+        if not (actions_fit and observations_fit):
+            shape = getattr(observation_space, "shape", None)
             raise UsageError(
-                f"This policy takes observations of shape {getattr(takes, 'shape', None)} and acts in {gives}, but "
+                f"This policy takes observations of shape {shape} and acts in {action_space}, but "
                 f"the env gives ({width},) and needs {problem.action_space}. Score it on an env with as many bids "
                 "and signals as it was trained on."
             )
-        self._begun, self._memory = False, None
 
-    def _actions(self, seen: Observation, batch: bool) -> Any:
+    def _actions(self, observations: Observation, is_batch: bool) -> Any:
+        """`observations` always has a row for each env. Unless `is_batch`, the model is given the one row alone."""
+        features = observations
         if self._estimator is not None:
-            if self._begun:
-                self._estimator.update(seen)
-            seen = self._estimator.extend(seen)
+            # An episode's first observation reports no round, so there is nothing in it to count.
+            if self._has_acted:
+                self._estimator.update(observations)
+            features = self._estimator.extend(observations)
         if self._normaliser is not None:
-            seen = self._normaliser(seen)
-        recurrent: dict[str, Any] = (
-            {} if self._memory is None else {"state": self._memory, "episode_start": np.zeros(len(seen), bool)}
-        )
-        actions, self._memory = self._model.predict(seen if batch else seen[0], deterministic=True, **recurrent)
-        self._begun = True
-        return actions if self._bids is None else nearest_index(actions, self._bids)
+            features = self._normaliser(features)
+
+        # Only a model that has returned a state is passed one, since a user's `predict` may not take these.
+        recurrent_arguments: dict[str, Any] = {}
+        if self._recurrent_state is not None:
+            recurrent_arguments["state"] = self._recurrent_state
+            recurrent_arguments["episode_start"] = np.zeros(len(features), bool)
+        model_input = features if is_batch else features[0]
+        actions, self._recurrent_state = self._model.predict(model_input, deterministic=True, **recurrent_arguments)
+        self._has_acted = True
+
+        if self._bid_count is None:
+            return actions
+        return nearest_index(actions, self._bid_count)
 
     def reset(self, problem: Any, rng: np.random.Generator) -> None:
-        self.reset_batch(problem, 1)
+        """Begin an episode in one env.
+
+        Args:
+            problem: that env's problem.
+            rng: not used, since the actions are deterministic.
+        """
+        self.reset_batch(problem, copies=1)
 
     def act(self, observation: Observation) -> Any:
+        """The model's action, or an array of actions for a batch. Call it once a round.
+
+        Args:
+            observation: one env's observation, or after `reset_batch` an array with a row for each env.
+        """
         is_batch = observation.ndim == 2
-        return self._actions(observation if is_batch else observation[None], is_batch)
+        observations = observation if is_batch else observation[np.newaxis]
+        return self._actions(observations, is_batch)
 
     def learn(self, feedback: Any) -> None:
-        pass
+        """Do nothing, since the model is already trained and the estimates come from the observations.
+
+        Args:
+            feedback: not used.
+        """
 
 
-def _same_kind(first: spaces.Space[Any], second: spaces.Space[Any]) -> bool:
-    return first == second if isinstance(second, spaces.Discrete) else first.shape == second.shape
+def _actions_fit(model_space: spaces.Space[Any], env_space: spaces.Space[Any]) -> bool:
+    """Discrete actions must be the very same set. For any others, the same shape is enough."""
+    if isinstance(env_space, spaces.Discrete):
+        return model_space == env_space
+    return model_space.shape == env_space.shape

@@ -17,26 +17,62 @@ from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
 
 FORMAT = 1
-MARKER, KIND = "policy.json", "ucbros policy"
+MARKER = "policy.json"
+KIND = "ucbros policy"
 _REMEDY = "restore it from a copy, or train again"
+_REQUIRED_KEYS = {"algo", "wrappers", "normalisation", "model", "training"}
+# An SB3 zip does not name its algorithm, but each of these saves a hyperparameter that gives it away.
+_ALGORITHM_BY_HYPERPARAMETER = {
+    "clip_range": "ppo",
+    "target_entropy": "sac",
+    "exploration_fraction": "dqn",
+    "policy_delay": "td3",
+}
+# Loading is slow and every run asks for its model, so the last few are kept.
+_CACHED_MODELS = 4
+# How much of a model's hash goes in its file's name. Training finds old models by names of this length.
+_HASH_DIGITS = 8
 
 
 def read_description(content: bytes, name: object = MARKER) -> dict[str, Any]:
-    description = files.parse_versioned(content, name, KIND, FORMAT, _REMEDY)
-    if not {"algo", "wrappers", "normalisation", "model", "training"} <= set(description):
+    """Parse a `policy.json`, and refuse one that is damaged or too new.
+
+    Args:
+        content: the file's bytes.
+        name: what to call the file in an error, usually its path.
+
+    Returns:
+        The description, with at least `algo`, `wrappers`, `normalisation`, `model` and `training`.
+    """
+    description = files.parse_versioned(content, name, kind=KIND, newest=FORMAT, remedy=_REMEDY)
+    if not _REQUIRED_KEYS.issubset(description):
         raise UsageError(f"{name} is damaged; {_REMEDY}.")
     return description
 
 
+def _files_in_folder(folder: Path) -> dict[str, Path]:
+    description_path = folder / MARKER
+    description = read_description(files.read_marker(folder, MARKER), description_path)
+    # Only the last part of the name is used, so that a description cannot point outside its folder.
+    model_name = Path(str(description["model"])).name
+    model_path = folder / model_name
+    if not model_path.is_file():
+        raise MissingFileError(f"{folder} holds no model yet; finish `ucbros train`, or {_REMEDY}.")
+    return {"model": model_path, "description": description_path}
+
+
 def policy_files(path: Path) -> dict[str, Path]:
-    """The files, by role, of a folder from `ucbros train`, or of a bare model's zip."""
-    checks.require_extra("stable_baselines3", "rl")
+    """Find the files that make up a saved policy.
+
+    Args:
+        path: a folder from `ucbros train`, or a bare model's zip, whose `.zip` may be left off.
+
+    Returns:
+        The paths by their role: "model", and for a folder "description" too.
+    """
+    checks.require_extra("stable_baselines3", extra="rl")
     if path.is_dir():
-        description = read_description(files.read_marker(path, MARKER), path / MARKER)
-        model = path / Path(str(description["model"])).name
-        if not model.is_file():
-            raise MissingFileError(f"{path} holds no model yet; finish `ucbros train`, or {_REMEDY}.")
-        return {"model": model, "description": path / MARKER}
+        return _files_in_folder(path)
     for candidate in (path, path.with_name(path.name + ".zip")):
         if candidate.is_file():
             return {"model": candidate}
@@ -44,50 +80,93 @@ def policy_files(path: Path) -> dict[str, Path]:
 
 
 def algorithm(name: str) -> Any:
+    """SB3's class for an algorithm. Calling this imports torch.
+
+    Args:
+        name: the algorithm's name in either case, such as "ppo".
+    """
     import stable_baselines3
 
     return getattr(stable_baselines3, name.upper())
 
 
 def _guess_algorithm(model: bytes) -> str:
-    data = json.loads(zipfile.ZipFile(io.BytesIO(model)).read("data"))
-    marks = {"clip_range": "ppo", "target_entropy": "sac", "exploration_fraction": "dqn", "policy_delay": "td3"}
-    return next((name for key, name in marks.items() if key in data), "a2c")
+    archive = zipfile.ZipFile(io.BytesIO(model))
+    saved_attributes = json.loads(archive.read("data"))
+    for hyperparameter, name in _ALGORITHM_BY_HYPERPARAMETER.items():
+        if hyperparameter in saved_attributes:
+            return name
+    return "a2c"
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=_CACHED_MODELS)
 def _load_model(model: bytes, algo: str | None) -> Any:
+    # The replay buffer is not needed to predict, and its default size would take gigabytes.
+    # With a seed, loading would reseed the process's global random generators.
+    replaced_attributes = {"buffer_size": 1, "seed": None}
     try:
-        # The replay buffer is not needed to predict, and its default size would take gigabytes.
-        return algorithm(algo or _guess_algorithm(model)).load(
-            io.BytesIO(model), device="cpu", custom_objects={"buffer_size": 1, "seed": None}
-        )
+        model_class = algorithm(algo or _guess_algorithm(model))
+        return model_class.load(io.BytesIO(model), device="cpu", custom_objects=replaced_attributes)
     except Exception as error:  # unpickling can raise anything
         raise UsageError(f"The model cannot be loaded ({type(error).__name__}: {error}); give an SB3 .zip.") from None
 
 
 def load_policy(content: Mapping[str, bytes]) -> Predictor:
-    """From the contents of `policy_files`. Loading a model runs code from it."""
+    """A saved policy, ready to play. Loading a model runs code from it, so it must come from a trusted source.
+
+    Args:
+        content: the bytes of each file from `policy_files`, by its role.
+    """
     if "description" not in content:
-        return Predictor(_load_model(content["model"], None))
+        bare_model = _load_model(content["model"], algo=None)
+        return Predictor(bare_model)
     description = read_description(content["description"])
-    return make_predictor(_load_model(content["model"], description["algo"]), description)
+    model = _load_model(content["model"], algo=description["algo"])
+    return make_predictor(model, description)
 
 
 def make_predictor(model: Any, description: Mapping[str, Any]) -> Predictor:
+    """A policy that shows a model its observations just as training did.
+
+    Args:
+        model: an SB3 model from `ucbros train`.
+        description: its `policy.json`, of which `wrappers` and `normalisation` are used.
+    """
     statistics = description["normalisation"]
-    normaliser = Normaliser(np.array(statistics["mean"]), np.array(statistics["deviation"]), statistics["clip"])
-    return Predictor(model, "RunningEstimates" in description["wrappers"], normaliser)
+    normaliser = Normaliser(
+        mean=np.array(statistics["mean"]),
+        deviation=np.array(statistics["deviation"]),
+        clip=statistics["clip"],
+    )
+    uses_estimates = "RunningEstimates" in description["wrappers"]
+    return Predictor(model, estimates=uses_estimates, normaliser=normaliser)
 
 
 def model_bytes(model: Any) -> bytes:
+    """The content of a model's zip file.
+
+    Args:
+        model: an SB3 model. The observations that it last saw in training are left out.
+    """
     buffer = io.BytesIO()
     model.save(buffer, exclude=["_last_obs", "_last_original_obs"])
     return buffer.getvalue()
 
 
 def write_model(folder: Path, stem: str, content: bytes) -> str:
-    """Under a name of its own, so that `policy.json` moves from one whole model to the next in one step."""
-    name = f"{stem}-{hashlib.sha256(content).hexdigest()[:8]}.zip"
+    """Write a model under a name made from its content, so that it never overwrites another.
+
+    The model that `policy.json` names thus stays whole until `policy.json` is changed to name this one.
+
+    Args:
+        folder: the saved policy's folder.
+        stem: the start of the file's name, such as "best".
+        content: the model, from `model_bytes`.
+
+    Returns:
+        The new file's name within the folder.
+    """
+    short_hash = hashlib.sha256(content).hexdigest()[:_HASH_DIGITS]
+    name = f"{stem}-{short_hash}.zip"
     files.write_atomically(folder / name, content)
     return name

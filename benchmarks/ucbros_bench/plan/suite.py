@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ucbros_bench.core.options import describe
 from ucbros_bench.plan.entrants import Entrant, make_entrant
 from ucbros_bench.plan.match import Match, seed_list
-from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.plan.settings import Setting, make_setting
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
 from ucbros_gym.envs.auction.scenario import overridden
@@ -22,15 +22,28 @@ else:
 
 FORMAT = 1
 DEFAULT_SEEDS = 20
+
+# The keys that each kind of table may have, with the types of their values.
+# A shared key may stand at the top of a suite or in one env's table.
 _SHARED_KEYS = {"seeds": (int, list), "horizon": (int, float), "episodes": int, "agents": list, "set": dict}
 _SUITE_KEYS = {"format": int, "name": str, "version": (int, str), "description": str, "envs": list, **_SHARED_KEYS}
 _ENV_KEYS = {"id": str, "name": str, **_SHARED_KEYS}
 _AGENT_KEYS = {"spec": str, "name": str, "options": dict}
+_ABOUT_KEYS = ("name", "version", "description")
+# The env arguments that name a file.
 _PATH_ARGUMENTS = ("log", "histogram")
 
 
 class Overrides(NamedTuple):
-    """What the command line adds to a suite, or replaces in it."""
+    """What the command line adds to a suite, or replaces in it. Each applies to every env of the suite.
+
+    Attributes:
+        agents: specs of agents to play besides the suite's own.
+        arguments: env arguments, which win over the suite's.
+        seeds: a count of seeds to use in place of the suite's, or None to keep those.
+        first_seed: the seed to count from. If it is not 0, a suite's list of seeds gives only their number.
+        episodes: the episodes in each run, or None to keep the suite's.
+    """
 
     agents: Sequence[str] = ()
     arguments: Mapping[str, Any] = {}
@@ -40,82 +53,170 @@ class Overrides(NamedTuple):
 
 
 def built_in_suites() -> dict[str, Any]:
-    files = resources.files("ucbros_bench.suites").iterdir()
-    return {file.name.removesuffix(".toml"): file for file in sorted(files, key=str) if file.name.endswith(".toml")}
+    """The TOML file of each suite that comes with the package, by the suite's name, in alphabetical order."""
+    package_files = resources.files("ucbros_bench.suites").iterdir()
+    suites = {}
+    for file in sorted(package_files, key=str):
+        if file.name.endswith(".toml"):
+            suites[file.name.removesuffix(".toml")] = file
+    return suites
 
 
-def _table(what: str, given: Any, keys: Mapping[str, Any], required: str) -> dict[str, Any]:
-    """A checked table. Plain text stands for one with only the required key."""
+def _checked_table(what: str, given: Any, key_types: Mapping[str, Any], required: str) -> dict[str, Any]:
+    """Check the keys of a suite's, an env's or an agent's table. Plain text is short for `{required: text}`."""
     table = {required: given} if isinstance(given, str) else given
     if not isinstance(table, dict):
         raise UsageError(f"Each {what} must be text or a table, not {checks.brief(given)}.")
     for key, value in table.items():
-        if not isinstance(value, keys[checks.choice(f"{what} key", key, keys)]):
+        checks.choice(f"{what} key", key, key_types)
+        if not isinstance(value, key_types[key]):
             raise UsageError(f"The {what} key {key!r} cannot be {checks.brief(value)}; see docs/benchmarking.md.")
     if not table.get(required):
         raise UsageError(f"A {what} lacks {required!r}; add it.")
     return table
 
 
+def _decode(content: bytes) -> str:
+    """A file's text, whichever line endings and byte order mark the user's editor wrote."""
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _arguments_in(table: Mapping[str, Any]) -> dict[str, Any]:
+    """The env arguments that one table gives: those under `set`, and `horizon`, which has a key of its own."""
+    arguments = dict(table.get("set", {}))
+    if "horizon" in table:
+        arguments["horizon"] = table["horizon"]
+    return arguments
+
+
 class Suite:
-    """Paths in a suite are relative to `folder`."""
+    """Envs, and the agents to play on each. `docs/benchmarking.md` lists the keys of its file.
+
+    Where the same thing is given twice, the command line wins over an env's table, which wins over the suite's top.
+
+    Args:
+        table: the suite, as parsed from TOML. Only `envs` is required.
+        folder: the folder that paths in the suite are relative to.
+
+    Attributes:
+        about: its `name`, `version` and `description`, as far as it has them.
+    """
 
     def __init__(self, table: dict[str, Any], folder: Path = Path()) -> None:
+        # The format is checked first, since a newer one may have keys that would be refused as unknown.
         if isinstance(table.get("format"), int) and table["format"] > FORMAT:
             raise UsageError(
                 f"This suite has format {table['format']}, newer than this release reads; upgrade ucbros-gym."
             )
-        self._table, self._folder = _table("suite", table, _SUITE_KEYS, "envs"), folder
-        self.about: dict[str, Any] = {key: table[key] for key in ("name", "version", "description") if key in table}
+        self._table = _checked_table("suite", table, _SUITE_KEYS, required="envs")
+        self._folder = folder
+        self.about: dict[str, Any] = {key: table[key] for key in _ABOUT_KEYS if key in table}
 
     @classmethod
     def read(cls, name: str) -> "Suite":
-        shipped, path = built_in_suites(), Path(name)
-        if name not in shipped and not path.is_file():
-            if path.suffix:
-                raise MissingFileError(f"There is no suite file {name}; check the path.")
-            raise checks.unknown("suite", name, [*shipped, "FILE.toml"])
-        content = shipped.get(name, path).read_bytes()
-        encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        """Read a suite from its TOML file. One that has no `name` is named after the file.
+
+        Args:
+            name: a built-in suite's name, such as `quick`, or else the path of a file.
+        """
+        built_in = built_in_suites()
+        path = Path(name)
+        if name in built_in:
+            content = built_in[name].read_bytes()
+        elif path.is_file():
+            content = path.read_bytes()
+        elif path.suffix:
+            raise MissingFileError(f"There is no suite file {name}; check the path.")
+        else:
+            raise checks.unknown("suite", name, [*built_in, "FILE.toml"])
         try:
-            table = tomllib.loads("\n".join(content.decode(encoding).replace("\r\n", "\n").split("\r")))
+            table = tomllib.loads(_decode(content))
         except ValueError as error:
             raise UsageError(f"{name} is not TOML in UTF-8 ({error}); mend it there.") from None
-        return cls({"name": path.stem} | table, path.parent)
-
-    def _beside(self, spec: str) -> str:
-        """An agent's or env's spec, with its file or folder looked for beside the suite."""
-        if spec.startswith("sb3:"):
-            return f"sb3:{self._folder / spec[4:]}"
-        where, found, rest = spec.partition(".py:")
-        return f"{self._folder / where}.py:{rest}" if found else spec
-
-    def _entrant(self, given: Any) -> Entrant:
-        table = _table("agent", given, _AGENT_KEYS, "spec")
-        label = table.get("name") or (None if table.get("options") else table["spec"])
-        return make_entrant(self._beside(table["spec"]), table.get("options"), label)
+        return cls({"name": path.stem} | table, folder=path.parent)
 
     def matches(self, overrides: Overrides) -> list[Match]:
-        added, matches = [make_entrant(spec) for spec in overrides.agents], []
+        """Build a match for each of the suite's envs, in their order.
+
+        Args:
+            overrides: what the command line adds or replaces.
+        """
+        added_entrants = [make_entrant(spec) for spec in overrides.agents]
+        matches = []
         for given in self._table["envs"]:
-            env = _table("env", given, _ENV_KEYS, "id")
-            layers = (
-                each.get("set", {}) | {key: each[key] for key in {"horizon"} & set(each)} for each in (self._table, env)
-            )
-            arguments = overridden(*layers)
-            for name in _PATH_ARGUMENTS:
-                if isinstance(arguments.get(name), str):
-                    arguments[name] = str(self._folder / arguments[name])
-            own: dict[str, Any] = {"seeds": DEFAULT_SEEDS, "episodes": 1, "agents": []} | self._table | env
-            entrants = [*map(self._entrant, own["agents"]), *added]
+            env_table = _checked_table("env", given, _ENV_KEYS, required="id")
+            suite_arguments = self._arguments(env_table)
+            entrants = self._entrants(env_table) + added_entrants
             if not entrants:
                 raise UsageError("There is no agent to run; add --agent, or `agents` to the suite.")
-            episodes = own["episodes"] if overrides.episodes is None else overrides.episodes
-            changed = dict(overrides.arguments) | ({} if episodes == own["episodes"] else {"episodes": episodes})
-            label = env.get("name") and " ".join([env["name"], *describe(changed)])
-            setting = make_setting(self._beside(env["id"]), overridden(arguments, overrides.arguments), episodes, label)
-            seeds = own["seeds"] if overrides.seeds is None else overrides.seeds
-            if overrides.first_seed and isinstance(seeds, list):
-                seeds = len(seeds)
-            matches.append(Match(setting, entrants, seed_list(seeds, overrides.first_seed)))
+            setting = self._setting(env_table, suite_arguments, overrides)
+            seeds = self._seeds(env_table, overrides)
+            matches.append(Match(setting, entrants, seeds))
         return matches
+
+    def _shared_value(self, env_table: Mapping[str, Any], key: str, default: Any) -> Any:
+        """The value in the env's own table, or else the one at the top of the suite, or else the default."""
+        if key in env_table:
+            return env_table[key]
+        return self._table.get(key, default)
+
+    def _resolve_path_in(self, spec: str) -> str:
+        """An agent's or env's spec, with any path in it taken as relative to the suite's folder."""
+        if spec.startswith("sb3:"):
+            policy_path = self._folder / spec.removeprefix("sb3:")
+            return f"sb3:{policy_path}"
+        if ".py:" in spec:
+            file_stem, _, name_in_file = spec.partition(".py:")
+            return f"{self._folder / file_stem}.py:{name_in_file}"
+        return spec
+
+    def _arguments(self, env_table: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments that the suite gives one env, before the command line has its say."""
+        arguments = overridden(_arguments_in(self._table), _arguments_in(env_table))
+        for name in _PATH_ARGUMENTS:
+            if isinstance(arguments.get(name), str):
+                arguments[name] = str(self._folder / arguments[name])
+        return arguments
+
+    def _entrants(self, env_table: Mapping[str, Any]) -> list[Entrant]:
+        """The agents that the suite itself enters on one env."""
+        entrants = []
+        for given in self._shared_value(env_table, "agents", default=[]):
+            agent_table = _checked_table("agent", given, _AGENT_KEYS, required="spec")
+            spec = agent_table["spec"]
+            options = agent_table.get("options")
+            label = agent_table.get("name")
+            if not label and not options:
+                # The spec as it was written, since the default label would have the suite's folder in it.
+                label = spec
+            entrants.append(make_entrant(self._resolve_path_in(spec), options, label))
+        return entrants
+
+    def _setting(
+        self, env_table: Mapping[str, Any], suite_arguments: Mapping[str, Any], overrides: Overrides
+    ) -> Setting:
+        """One env, with the command line's arguments and episodes laid over the suite's."""
+        suite_episodes = self._shared_value(env_table, "episodes", default=1)
+        episodes = suite_episodes if overrides.episodes is None else overrides.episodes
+
+        label = None
+        if env_table.get("name"):
+            # What the command line changed follows the name, so that this is not mistaken for the suite's own env.
+            changes = dict(overrides.arguments)
+            if episodes != suite_episodes:
+                changes["episodes"] = episodes
+            label = " ".join([env_table["name"], *describe(changes)])
+
+        arguments = overridden(suite_arguments, overrides.arguments)
+        return make_setting(self._resolve_path_in(env_table["id"]), arguments, episodes, label)
+
+    def _seeds(self, env_table: Mapping[str, Any], overrides: Overrides) -> list[int]:
+        """The seeds to play one env on."""
+        suite_seeds = self._shared_value(env_table, "seeds", default=DEFAULT_SEEDS)
+        count_or_list = suite_seeds if overrides.seeds is None else overrides.seeds
+        if overrides.first_seed and isinstance(count_or_list, list):
+            # The user wants other seeds than those listed, so play as many, counting from the first seed given.
+            return seed_list(len(count_or_list), first=overrides.first_seed)
+        return seed_list(count_or_list, first=overrides.first_seed)
