@@ -1,15 +1,15 @@
 """The Python forms of `ucbros run` and of reading its folder."""
 
-import contextlib
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
-from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.entrants import Entrant, make_entrant
 from ucbros_bench.plan.match import Match, seed_list
 from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import open_store, read_store
 from ucbros_gym.core.checks import UsageError
 
@@ -18,9 +18,34 @@ if TYPE_CHECKING:
 
 
 class RunsFailedError(UsageError):
-    """Raised once all other runs have finished. `results` holds every row, the failed ones too."""
+    """Some runs failed. This is raised only once all the other runs have finished.
+
+    Attributes:
+        results: the table that `evaluate` would have returned. A failed run has one row, with its `error`.
+    """
 
     results: "pd.DataFrame"
+
+
+def _make_entrants(agent: Any) -> list[Entrant]:
+    """The entrants for one agent, a list or tuple of agents, or a dict of agents by label."""
+    if isinstance(agent, Mapping):
+        return [make_entrant(member, label=label) for label, member in agent.items()]
+    if isinstance(agent, list | tuple):
+        return [make_entrant(member) for member in agent]
+    return [make_entrant(agent)]
+
+
+def _raise_if_any_failed(results: Results) -> None:
+    failures = results.failures()
+    if not failures:
+        return
+    first = failures[0]
+    error = RunsFailedError(
+        f"{len(failures)} runs failed. The first, {first.agent} on seed {first.key.seed}:\n{first.outcome.traceback}"
+    )
+    error.results = results.frame()
+    raise error
 
 
 def evaluate(
@@ -36,41 +61,75 @@ def evaluate(
     progress: bool = True,
     **env_kwargs: Any,
 ) -> "pd.DataFrame":
-    """Score agents against the exact optimum. Returns the rows of `results.csv` for these runs.
+    """Score agents against the exact optimum. On any one seed, all of them meet the same auctions.
 
     Args:
-        agent: a spec as for `--agent`; a `Policy` or its class; a function of the observation; anything with
-            SB3's `predict`; a list of these, or a dict of them by label.
-        seeds: a count, or the seeds themselves.
+        agent: a spec as for `--agent`, such as `paced-ros:margin=0.02`; a `Policy` or its class; a function of the
+            observation; anything with SB3's `predict`; a list of these, or a dict of them by label.
+        env_id: the env to play. `Paper` is short for `UCBRoS/Paper-v0`, and `my_file.py:Mine/Market-v0` names an
+            env that a file of yours registers.
+        seeds: the seeds themselves, or a count of seeds from 0 up. Each agent plays one run on each seed.
         episodes: episodes in each run. An agent with `next_episode` keeps what it learnt between them.
-        out: a results folder to save in and resume from.
-        jobs: local processes. By default live objects run in this process, and the rest on all cores.
-        scheduler: a Dask scheduler's address.
-        timeout: seconds allowed for each run.
+        out: a results folder to save in. Runs that it already holds are not played again, unless they failed or
+            the agent is a live object. By default nothing is saved.
+        jobs: how many local processes to use. By default live objects run in this process, and the rest on all
+            cores where that pays.
+        scheduler: the address of a Dask scheduler, to play on its cluster instead of this machine.
+        timeout: seconds allowed for each run. A run that takes longer fails.
+        progress: whether to show progress on standard error.
+        **env_kwargs: the env's arguments, such as `horizon` or `budget_rate`.
+
+    Returns:
+        The rows of `results.csv` for these runs, one for each episode of each run. `env`, `setting`, `agent`, `seed`
+        and `episode` say which it is. The scores include `regret`, the violations, and `shortfall`, by which agents
+        are ranked (lower is better). `docs/benchmarking.md` defines them.
+
+    Raises:
+        RunsFailedError: some runs failed. Its `results` holds every row.
+        UsageError: an agent, the env or the folder cannot be used.
     """
-    listed = agent if isinstance(agent, list | tuple) else [agent]
-    labelled = agent.items() if isinstance(agent, Mapping) else [(None, each) for each in listed]
-    entrants = [make_entrant(each, label=label) for label, each in labelled]
-    resources = Resources(jobs, scheduler, timeout, progress)
-    matches = [Match(make_setting(env_id, env_kwargs, episodes), entrants, seed_list(seeds))]
+    entrants = _make_entrants(agent)
+    resources = Resources(jobs=jobs, scheduler=scheduler, timeout=timeout, progress=progress)
+    setting = make_setting(env_id, env_kwargs, episodes)
+    matches = [Match(setting, entrants, seed_list(seeds))]
     planned = check_matches(matches)
-    with contextlib.nullcontext() if out is None else open_store(Path(out)) as store:
-        results = run_matches(matches, planned, resources, store)
-    if failures := results.failures():
-        _, label, key, outcome = failures[0]
-        error = RunsFailedError(
-            f"{len(failures)} runs failed. The first, {label} on seed {key.seed}:\n{outcome.traceback}"
-        )
-        error.results = results.frame()
-        raise error
+    if out is None:
+        results = run_matches(matches, planned, resources, store=None)
+    else:
+        with open_store(Path(out)) as store:
+            results = run_matches(matches, planned, resources, store)
+    _raise_if_any_failed(results)
     return results.frame()
 
 
 def load(folder: str | os.PathLike[str]) -> "pd.DataFrame":
-    """A results folder's runs, as the rows of `results.csv`."""
+    """Read the scores in a results folder, from every command that was run on it.
+
+    Args:
+        folder: what was given as `out` to `evaluate`, or as `--out` to `ucbros run`.
+
+    Returns:
+        The rows of `results.csv`, one for each episode of each run, as `evaluate` returns them. A failed run has one
+        row, with its `error` and no scores.
+
+    Raises:
+        UsageError: the folder holds no results, is damaged, or is from a newer release.
+    """
     return read_store(Path(folder)).results.frame()
 
 
 def load_curves(folder: str | os.PathLike[str]) -> "pd.DataFrame":
-    """A results folder's running totals and scores, a row for each stored `round` of each run."""
+    """Read how the totals and scores in a results folder grew over each episode.
+
+    Args:
+        folder: what was given as `out` to `evaluate`, or as `--out` to `ucbros run`.
+
+    Returns:
+        Up to 50 rows for each episode, at evenly spaced rounds. `setting`, `agent`, `seed`, `episode` and `round` say
+        which row it is. The other columns hold the totals, regret, violations and shortfall after that many rounds,
+        to six significant digits. A failed run has no rows.
+
+    Raises:
+        UsageError: the folder holds no results, is damaged, or is from a newer release.
+    """
     return read_store(Path(folder)).results.curves()

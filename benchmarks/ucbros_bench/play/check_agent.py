@@ -15,24 +15,30 @@ from ucbros_gym.core.checks import UsageError
 
 
 class Finding(NamedTuple):
-    """`fix` is None for a check that passed."""
+    """The result of one check.
+
+    Attributes:
+        check: what a sound agent does, such as "forgets everything at reset".
+        fix: what went wrong and how to mend it, or None if the check passed.
+    """
 
     check: str
     fix: str | None
 
 
 class _BadActionError(Exception):
-    pass
+    """The env refused the agent's action."""
 
 
 class _WatchedEnv:
-    """An env that tells its refusal of an action from any error that the agent itself raises."""
+    """Wraps an env to record the actions played. A refused action raises `_BadActionError`, which no agent does."""
 
     def __init__(self, env: ScoredEnv) -> None:
         self._env = env
         self.actions: list[Any] = []
 
     def step(self, action: Any) -> tuple[Any, ...]:
+        """Step the env, and record the action as plain numbers, which can be compared with `==`."""
         try:
             stepped = self._env.step(action)
         except UsageError as error:
@@ -42,10 +48,12 @@ class _WatchedEnv:
 
     @property
     def last_feedback(self) -> Any:
+        """The wrapped env's feedback from the last round."""
         return self._env.last_feedback
 
 
-def _actions(env: ScoredEnv, agent: Any, seed: int) -> list[Any]:
+def _play_for_actions(env: ScoredEnv, agent: Any, seed: int) -> list[Any]:
+    """Play one episode round by round, and return the agent's actions."""
     observation, _ = env.reset(seed=seed)
     start_episode(agent, env.problem, env.oracle, agent_rng(seed), episode=0)
     watched = _WatchedEnv(env)
@@ -54,35 +62,71 @@ def _actions(env: ScoredEnv, agent: Any, seed: int) -> list[Any]:
     return watched.actions
 
 
-def _first_difference(first: list[Any], second: list[Any]) -> int | None:
-    return next((number for number, pair in enumerate(zip(first, second, strict=True), 1) if pair[0] != pair[1]), None)
+def _first_differing_round(expected: list[Any], actual: list[Any]) -> int | None:
+    """The first round, counting from 1, in which two lists of actions differ. None if they never do."""
+    for round_number, (expected_action, actual_action) in enumerate(zip(expected, actual, strict=True), start=1):
+        if expected_action != actual_action:
+            return round_number
+    return None
+
+
+def _fix_for_repeating(entrant: Entrant, env: ScoredEnv, first_actions: list[Any]) -> str | None:
+    """What to mend if a second new agent plays seed 0 differently from the first. None if it plays the same."""
+    actions = _play_for_actions(env, entrant.build(), seed=0)
+    round_number = _first_differing_round(first_actions, actions)
+    if round_number is None:
+        return None
+    return (
+        f"Two new agents differ from round {round_number}. Draw all randomness from the rng given to reset(), "
+        "and keep no state in the class or the module."
+    )
+
+
+def _fix_for_forgetting(agent: Any, env: ScoredEnv, first_actions: list[Any]) -> str | None:
+    """What to mend if the agent plays seed 0 differently once it has met another seed. None if it plays the same."""
+    _play_for_actions(env, agent, seed=1)
+    actions = _play_for_actions(env, agent, seed=0)
+    round_number = _first_differing_round(first_actions, actions)
+    if round_number is None:
+        return None
+    return f"A used agent differs from a new one from round {round_number}. Set all learnt state in reset()."
+
+
+def _describe_error(error: BaseException) -> str:
+    """What the agent raised, and where."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    # An error such as a wrong number of arguments arises in our own call. Naming that place would not help the user.
+    our_files = (__file__, play_rounds.__code__.co_filename)
+    place = "" if frame.filename in our_files else f" in {frame.name}(), at line {frame.lineno} of {frame.filename}"
+    return f"It raised {type(error).__name__}{place}: {error}"
 
 
 def check_agent(entrant: Entrant, env: ScoredEnv) -> Iterator[Finding]:
-    """Stops at the first failure, on which the later checks would only repeat it."""
+    """Check that an agent plays valid actions, repeats itself on one seed, and forgets everything at `reset`.
+
+    Args:
+        entrant: the agent. Whatever it raises fails the check under way.
+        env: an unwrapped env, on which up to four whole episodes are played.
+
+    Yields:
+        Each check's finding. They stop at the first failure, since the later checks would fail for the same reason.
+    """
+    # This always names the check under way, so that an error is put down to the right one.
     check = "plays a whole episode with valid actions"
     try:
         agent = entrant.build()
-        first = _actions(env, agent, 0)
-        yield Finding(check, None)
+        first_actions = _play_for_actions(env, agent, seed=0)
+        yield Finding(check, fix=None)
+
         check = "repeats itself on the same seed"
-        if number := _first_difference(first, _actions(env, entrant.build(), 0)):
-            yield Finding(
-                check,
-                f"Two new agents differ from round {number}. Draw all randomness from the rng given to reset(), "
-                "and keep no state in the class or the module.",
-            )
+        fix = _fix_for_repeating(entrant, env, first_actions)
+        yield Finding(check, fix)
+        if fix is not None:
             return
-        yield Finding(check, None)
+
         check = "forgets everything at reset"
-        _actions(env, agent, 1)
-        number = _first_difference(first, _actions(env, agent, 0))
-        fix = f"A used agent differs from a new one from round {number}. Set all learnt state in reset()."
-        yield Finding(check, fix if number else None)
+        yield Finding(check, fix=_fix_for_forgetting(agent, env, first_actions))
     except _BadActionError as error:
-        yield Finding(check, str(error))
+        yield Finding(check, fix=str(error))
     except (Exception, SystemExit) as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        in_our_loop = frame.filename in (__file__, play_rounds.__code__.co_filename)
-        place = "" if in_our_loop else f" in {frame.name}(), at line {frame.lineno} of {frame.filename}"
-        yield Finding(check, f"It raised {type(error).__name__}{place}: {error}")
+        yield Finding(check, fix=_describe_error(error))

@@ -1,4 +1,4 @@
-"""One episode's totals, curves and bids, gathered block by block in bounded memory."""
+"""One episode's totals, curves and bids, gathered chunk by chunk in bounded memory."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,100 +6,233 @@ from typing import Any
 import numpy as np
 
 from ucbros_gym.auction.problem import Feedback
-from ucbros_gym.core.arrays import Bools, Floats, Ints
+from ucbros_gym.core.arrays import Bools, Elementwise, Floats, Ints
 from ucbros_gym.envs.auction.campaign import Campaign
 from ucbros_gym.envs.linear.problem import LinearInstance
 from ucbros_gym.scoring.ledger import Ledger, auction_ledger
 from ucbros_gym.scoring.lp import TOLERANCE
 
+# A stored run stays small whatever the horizon and the bids: these cap its curves' points and its histogram's bars.
 CURVE_POINTS = 50
 BID_BUCKETS = 51
+
+# One episode's result, as JSON data. `Tally.result` lists its keys.
 Episode = dict[str, Any]
 
 
 def _compact(numbers: Floats) -> list[float]:
+    """The numbers to six significant digits, which is enough to plot and keeps the stored files small."""
     return [float(f"{number:.6g}") for number in numbers.tolist()]
 
 
+def _divide_rounding_up(numerator: Any, denominator: int) -> Any:
+    """For whole numbers, or an array of them. No float is involved, so it is exact."""
+    return (numerator + denominator - 1) // denominator
+
+
+def _running_totals(total_so_far: float, amounts: Floats) -> Floats:
+    """Element i is the total after i of the amounts.
+
+    They are added one at a time, as the env adds them. So a total equals `EpisodeInfo`'s to the last bit, wherever
+    the chunks end. `sum` would add them in another order.
+    """
+    return np.append(total_so_far, amounts).cumsum()
+
+
+def feedback_field(history: Sequence[Any], fields: Sequence[str], name: str) -> Sequence[Any]:
+    """One field's value in every round.
+
+    Args:
+        history: the fields of each round's feedback, one round after another, as `step_through` gives them.
+        fields: the names of the feedback's fields, in order.
+        name: the field to pick.
+    """
+    return history[fields.index(name) :: len(fields)]
+
+
 class Tally:
+    """Sums an episode's rounds, and scores them. Each kind of env has a subclass with an `add` of its own.
+
+    Args:
+        ledger: says what to sum, and turns the totals into scores.
+        horizon: how many rounds the episode has.
+
+    Attributes:
+        rounds: how many rounds have been added so far.
+    """
+
     def __init__(self, ledger: Ledger, horizon: int) -> None:
-        self._ledger, self._horizon = ledger, horizon
-        self._marks = np.unique(-(-np.arange(1, CURVE_POINTS + 1) * horizon // CURVE_POINTS))
+        self._ledger = ledger
+        self._horizon = horizon
+        # The curves have a point after each of these rounds. A short horizon would repeat some, hence `unique`.
+        point_numbers = np.arange(1, CURVE_POINTS + 1)
+        self._curve_rounds = np.unique(_divide_rounding_up(point_numbers * horizon, CURVE_POINTS))
         self._totals = dict.fromkeys(ledger.summed, 0.0)
-        self._curves = {key: np.zeros(len(self._marks)) for key in ledger.summed}
+        self._curves = {key: np.zeros(len(self._curve_rounds)) for key in ledger.summed}
         self._expected_value = 0.0
         self.rounds = 0
 
     def _add(self, amounts: Mapping[str, Floats], expected_values: Floats) -> None:
-        marks = slice(*self._marks.searchsorted([self.rounds, self.rounds + len(expected_values)], side="right"))
-        for key, each in amounts.items():
-            # Summed in order, so that totals do not depend on where blocks end, and equal EpisodeInfo's.
-            running = np.append(self._totals[key], each).cumsum()
-            self._curves[key][marks] = running[self._marks[marks] - self.rounds]
+        """Add a chunk: each summed amount in each of its rounds, and the mean value of each action played."""
+        rounds_before = self.rounds
+        rounds_after = rounds_before + len(expected_values)
+
+        # The curves' points that fall in this chunk, and how many rounds into it each of them is.
+        first_point, end_point = self._curve_rounds.searchsorted([rounds_before, rounds_after], side="right")
+        points = slice(first_point, end_point)
+        rounds_into_chunk = self._curve_rounds[points] - rounds_before
+
+        for key, per_round in amounts.items():
+            running = _running_totals(self._totals[key], per_round)
+            self._curves[key][points] = running[rounds_into_chunk]
             self._totals[key] = running.item(-1)
-        self._expected_value = np.append(self._expected_value, expected_values).cumsum().item(-1)
-        self.rounds += len(expected_values)
+        self._expected_value = _running_totals(self._expected_value, expected_values).item(-1)
+        self.rounds = rounds_after
+
+    def _expected_regret(self) -> Elementwise:
+        """The regret with each action's mean value in place of the value drawn. Mere rounding error counts as 0."""
+        regret = self._ledger.regret(self.rounds, self._expected_value)
+        is_rounding_error = abs(regret) < TOLERANCE * abs(self._expected_value)
+        return 0.0 if is_rounding_error else regret
 
     def result(self) -> Episode:
+        """Score the episode, once all its rounds have been added.
+
+        Returns:
+            A dict of three dicts. "scores" has the final figures, which become columns of `results.csv`. "scales"
+            has each constraint's scale. "curves" has a list of rounds under "round", and a list for each total and
+            score as it stood after those rounds.
+        """
         ledger = self._ledger
-        scores = {"horizon": self._horizon, **ledger.score(self.rounds, self._totals)}
-        expected = ledger.regret(self.rounds, self._expected_value)
-        rounding = abs(expected) < TOLERANCE * abs(self._expected_value)
-        scores |= {"expected_regret": 0.0 if rounding else expected, "optimum": ledger.optimum}
-        curves = ledger.score(self._marks, self._curves)
-        return {
-            "scores": scores,
-            "scales": {each.name: each.scale for each in ledger.constraints},
-            "curves": {"round": self._marks.tolist(), **{key: _compact(curve) for key, curve in curves.items()}},
+        scores = {
+            "horizon": self._horizon,
+            **ledger.score(self.rounds, self._totals),
+            "expected_regret": self._expected_regret(),
+            "optimum": ledger.optimum,
         }
+        scales = {constraint.name: constraint.scale for constraint in ledger.constraints}
+        curves = {"round": self._curve_rounds.tolist()}
+        for name, curve in ledger.score(self._curve_rounds, self._curves).items():
+            curves[name] = _compact(curve)
+        return {"scores": scores, "scales": scales, "curves": curves}
 
 
 class AuctionTally(Tally):
+    """The tally of an episode of auctions. It also counts the wins, and how often each bid was placed.
+
+    Args:
+        campaign: the episode that is being played.
+    """
+
     def __init__(self, campaign: Campaign) -> None:
         super().__init__(campaign.ledger, campaign.problem.horizon)
-        self._campaign, self._wins = campaign, 0
-        self._plays = np.zeros(len(campaign.problem.bids), np.int64)
+        self._campaign = campaign
+        self._wins = 0
+        self._bid_counts = np.zeros(len(campaign.problem.bids), np.int64)
+
+    def _expected_values(self, kinds: Ints, actions: Ints) -> Floats:
+        """The mean value of each bid placed, given its auction's group: a context, or a phase of the market."""
+        group_of_kind = self._campaign.market.law.group
+        value_by_group_and_bid = self._campaign.oracle.group_bid_value
+        if group_of_kind is None:
+            value_by_bid: Floats = value_by_group_and_bid[0]  # all auctions are in one group
+            return value_by_bid[actions]
+        return value_by_group_and_bid[group_of_kind[kinds], actions]
 
     def add(self, kinds: Ints, actions: Ints, won: Bools, spend: Floats, value: Floats) -> None:
-        groups, worth = self._campaign.market.law.group, self._campaign.oracle.group_bid_value
-        self._add(
-            {"value": value, "spend": spend}, worth[0][actions] if groups is None else worth[groups[kinds], actions]
-        )
-        self._plays += np.bincount(actions, minlength=len(self._plays))
+        """Add the next chunk of rounds. Each array has an element for each round.
+
+        Args:
+            kinds: each auction's row in the market's law.
+            actions: the index of each bid placed.
+            won: whether it won.
+            spend: what was paid, in the user's units.
+            value: the value won, or 0 for a loss.
+        """
+        self._add({"value": value, "spend": spend}, self._expected_values(kinds, actions))
+        self._bid_counts += np.bincount(actions, minlength=len(self._bid_counts))
         self._wins += int(np.count_nonzero(won))
 
     def add_feedback(self, kinds: Ints, history: Sequence[Any]) -> None:
-        """`history` holds the fields of each round's `Feedback`, one after another."""
-        actions, _, won, spend, value, _ = (
-            history[field :: len(Feedback._fields)] for field in range(len(Feedback._fields))
-        )
+        """Add the next chunk of rounds, from the feedback that the env gave in them.
+
+        Args:
+            kinds: each auction's row in the market's law.
+            history: the fields of each round's `Feedback`, one round after another.
+        """
+        fields = Feedback._fields
         self.add(
-            kinds, np.array(actions, np.int64), np.array(won, np.bool_), np.array(spend, float), np.array(value, float)
+            kinds,
+            actions=np.array(feedback_field(history, fields, "action"), np.int64),
+            won=np.array(feedback_field(history, fields, "won"), np.bool_),
+            spend=np.array(feedback_field(history, fields, "spend"), float),
+            value=np.array(feedback_field(history, fields, "value"), float),
         )
 
-    def result(self) -> Episode:
-        episode, problem, oracle = super().result(), self._campaign.problem, self._campaign.oracle
-        episode["scores"] |= {"wins": self._wins, "budget": problem.budget}
-        if not self._campaign.market.groups_tell_all:
-            del episode["scores"]["expected_regret"]
-        for name, optimum in (("plan", oracle.plan_value), ("hindsight", oracle.hindsight_value)):
+    def _scores_against_other_optima(self) -> dict[str, Any]:
+        """The shortfall from the best time-varying plan, and from the best in hindsight, where those exist."""
+        problem = self._campaign.problem
+        oracle = self._campaign.oracle
+        optima = {"plan": oracle.plan_value, "hindsight": oracle.hindsight_value}
+        scores: dict[str, Any] = {}
+        for name, optimum in optima.items():
             if optimum is not None:
-                other = auction_ledger(optimum, problem.budget_rate, problem.ros_target, problem.max_value)
-                shortfall = other.score(self.rounds, self._totals)["shortfall"]
-                episode["scores"] |= {f"{name}_value": optimum, f"{name}_shortfall": shortfall}
-        starts = np.arange(0, len(problem.bids), -(-len(problem.bids) // BID_BUCKETS))
-        episode["bids"] = {
-            "from": _compact(problem.bids[starts]),
-            "played": _compact(np.add.reduceat(self._plays, starts) / self.rounds),
-            "oracle": _compact(np.add.reduceat(oracle.weights, starts)),
+                ledger = auction_ledger(optimum, problem.budget_rate, problem.ros_target, problem.max_value)
+                scores[f"{name}_value"] = optimum
+                scores[f"{name}_shortfall"] = ledger.score(self.rounds, self._totals)["shortfall"]
+        return scores
+
+    def _bid_histogram(self) -> dict[str, list[float]]:
+        bids = self._campaign.problem.bids
+        bids_per_bucket = _divide_rounding_up(len(bids), BID_BUCKETS)
+        bucket_starts = np.arange(0, len(bids), bids_per_bucket)
+        # `add.reduceat` sums the elements from each start up to the next.
+        played_counts = np.add.reduceat(self._bid_counts, bucket_starts)
+        oracle_shares = np.add.reduceat(self._campaign.oracle.weights, bucket_starts)
+        return {
+            "from": _compact(bids[bucket_starts]),
+            "played": _compact(played_counts / self.rounds),
+            "oracle": _compact(oracle_shares),
         }
+
+    def result(self) -> Episode:
+        """Score the episode, once all its rounds have been added.
+
+        Returns:
+            What `Tally.result` gives, with more scores, and a histogram under "bids". That has each bucket's lowest
+            bid ("from"), and the share of the agent's bids ("played") and of the oracle's ("oracle") that fall in it.
+        """
+        episode = super().result()
+        scores = episode["scores"]
+        scores["wins"] = self._wins
+        scores["budget"] = self._campaign.problem.budget
+        if not self._campaign.market.groups_tell_all:
+            # The agent may know more of an auction than its group, so a bid has no one mean value.
+            del scores["expected_regret"]
+        scores.update(self._scores_against_other_optima())
+        episode["bids"] = self._bid_histogram()
         return episode
 
 
 class LinearTally(Tally):
+    """The tally of an episode of the linear bandit.
+
+    Args:
+        instance: the instance that is being played.
+    """
+
     def __init__(self, instance: LinearInstance) -> None:
         super().__init__(instance.ledger, instance.problem.horizon)
-        self._reward = instance.weights[0]
+        self._reward_weights = instance.weights[0]  # the other rows are the costs' weights
 
     def add(self, actions: Floats, responses: Floats) -> None:
-        self._add(dict(zip(self._ledger.summed, responses.T, strict=True)), (actions * self._reward).sum(axis=1))
+        """Add the next chunk of rounds. Each array has a row for each round.
+
+        Args:
+            actions: the actions played, of shape (rounds, dimension).
+            responses: the noisy value and then each constraint's cost, of shape (rounds, 1 + constraints).
+        """
+        # The ledger names its totals in the order of those columns.
+        amounts = dict(zip(self._ledger.summed, responses.T, strict=True))
+        expected_values = (actions * self._reward_weights).sum(axis=1)
+        self._add(amounts, expected_values)
