@@ -1,6 +1,6 @@
 """The report's figures for one setting. None holds a user's text: the legend is in the HTML."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,71 +13,108 @@ from ucbros_bench.report.stats import t_interval
 from ucbros_bench.report.summaries import Summary, title_of
 from ucbros_gym.scoring.ledger import scaled_excess
 
+# For each agent, its style and its finished episodes.
 Played = list[tuple[Style, list[Episode]]]
-_MAX_DOTS = 200
+# More marks than this for one agent would only hide each other, and swell the page.
+_MAX_MARKS = 200
 
 
-def _curve(played: Played, key: str) -> Figure:
-    figure, ((axes,),) = new_figure()
+def _curve(played: Played, metric: str) -> Figure:
+    """Each agent's mean of one metric, against the round."""
+    figure, grid = new_figure()
+    axes = grid[0, 0]
     for style, episodes in played:
         rounds = episodes[0]["curves"]["round"]
-        points = np.array([each["curves"][key] for each in episodes if each["curves"]["round"] == rounds])
-        band(axes, rounds, [t_interval(column) for column in points.T], style, markers=len(rounds) == 1)
-    axes.set(xlabel="round", ylabel=title_of(key))
+        # An episode of another length was recorded at other rounds, so it cannot be averaged with these.
+        curves = [episode["curves"][metric] for episode in episodes if episode["curves"]["round"] == rounds]
+        estimates = [t_interval(values_at_round) for values_at_round in np.array(curves).T]
+        is_single_point = len(rounds) == 1  # A line alone would not show it.
+        band(axes, rounds, estimates, style, markers=is_single_point)
+    axes.set(xlabel="round", ylabel=title_of(metric))
     short_ticks(axes)
-    if key == "shortfall":
+    if metric == "shortfall":
         percent_axis(axes)
     else:
         axes.axhline(0, color="black", linewidth=0.6)
     return figure
 
 
-def _value_and_violation(episode: Episode) -> tuple[float, float]:
-    """Each as the shortfall scales it."""
+def _value_share(episode: Episode) -> float:
+    """The value won, as a share of the optimum. It is NaN, and so not drawn, where the optimum is 0."""
     scores = episode["scores"]
-    violation = sum(scaled_excess(scores[f"{name}_violation"], scale) for name, scale in episode["scales"].items())
-    return scores["total_value"] / (scores["optimum"] or np.nan) / scores["horizon"], violation / scores["horizon"]
+    optimum = scores["optimum"] or np.nan
+    share: float = scores["total_value"] / optimum / scores["horizon"]
+    return share
+
+
+def _violation_share(episode: Episode) -> float:
+    """The part of the shortfall that comes from violations."""
+    scores = episode["scores"]
+    excesses = [scaled_excess(scores[f"{name}_violation"], scale) for name, scale in episode["scales"].items()]
+    share: float = sum(excesses) / scores["horizon"]
+    return share
 
 
 def _trade_off(played: Played) -> Figure:
-    figure, ((axes,),) = new_figure()
+    """A mark for each episode: the value that it won, against the violations that it ran up."""
+    figure, grid = new_figure()
+    axes = grid[0, 0]
     for style, episodes in played:
-        value, violation = np.array([_value_and_violation(each) for each in episodes[:_MAX_DOTS]]).T
-        axes.plot(violation, value, linestyle="", color=style.color, marker=style.marker, markersize=4, alpha=0.6)
+        marked = episodes[:_MAX_MARKS]
+        values = [_value_share(episode) for episode in marked]
+        violations = [_violation_share(episode) for episode in marked]
+        axes.plot(violations, values, linestyle="", color=style.color, marker=style.marker, markersize=4, alpha=0.6)
     axes.axhline(1, color="black", linewidth=0.6)
     axes.set(xlabel="scaled violations, summed", ylabel="value, as a share of the optimum")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+        axis.set_major_formatter(PercentFormatter(xmax=1))
     return figure
 
 
+def _mean_bid_shares(episodes: Sequence[Episode], whose: str) -> Any:
+    """The mean share of rounds at each bid: the agent's if `whose` is "played", or the optimum's if "oracle"."""
+    return np.mean([episode["bids"][whose] for episode in episodes], axis=0)
+
+
 def _bids(played: Played) -> Figure:
-    figure, ((axes,),) = new_figure()
-
-    def mean_share(episodes: list[Episode], whose: str) -> Any:
-        return np.mean([each["bids"][whose] for each in episodes], axis=0)
-
-    longest = max((episodes for _, episodes in played), key=len)
-    bids = longest[0]["bids"]["from"]
-    axes.vlines(bids, 0, mean_share(longest, "oracle"), color="#CCCCCC", linewidth=7, label="optimal weights")
+    """How often each agent played each bid, drawn over how often the optimal policy does."""
+    figure, grid = new_figure()
+    axes = grid[0, 0]
+    # The optimum may differ from seed to seed, so it is averaged over the agent that played the most.
+    most_episodes = max((episodes for _, episodes in played), key=len)
+    bids = most_episodes[0]["bids"]["from"]
+    optimal_shares = _mean_bid_shares(most_episodes, "oracle")
+    axes.vlines(bids, ymin=0, ymax=optimal_shares, color="#CCCCCC", linewidth=7, label="optimal weights")
     for style, episodes in played:
-        axes.plot(bids, mean_share(episodes, "played"), markersize=3, linewidth=1, **style._asdict())
+        axes.plot(bids, _mean_bid_shares(episodes, "played"), markersize=3, linewidth=1, **style._asdict())
     axes.set(xlabel="bid", ylabel="share of rounds")
     axes.legend(frameon=False, fontsize=8)
     return figure
 
 
 def setting_figures(summary: Summary, setting: str, style_of: Mapping[str, Style]) -> Iterator[tuple[str, Figure]]:
-    """Each figure with its caption."""
-    played = [
-        (style_of[agent], episodes)
-        for agent in summary.groups[setting]
-        if (episodes := summary.episodes[setting, agent])
-    ]
+    """Draw a setting's figures, one at a time. There are none if no run finished.
+
+    Args:
+        summary: the runs.
+        setting: the setting's label.
+        style_of: each agent's style, by label.
+
+    Yields:
+        A caption and its figure.
+    """
+    played: Played = []
+    for agent in summary.groups[setting]:
+        episodes = summary.episodes[setting, agent]
+        if episodes:
+            played.append((style_of[agent], episodes))
     if not played:
         return
-    for key in ["shortfall", "regret", *(f"{name}_violation" for name in summary.constraints(setting))]:
-        yield f"Mean {title_of(key)} over time", _curve(played, key)
+
+    violations = [f"{name}_violation" for name in summary.constraints(setting)]
+    for metric in ["shortfall", "regret", *violations]:
+        yield f"Mean {title_of(metric)} over time", _curve(played, metric)
     yield "Value against violation, a mark for each run", _trade_off(played)
-    if "bids" in played[0][1][0]:
+    _, first_agents_episodes = played[0]
+    if "bids" in first_agents_episodes[0]:  # The linear bandit has none.
         yield "Bids played, beside the oracle's", _bids(played)

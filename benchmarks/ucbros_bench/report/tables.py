@@ -15,36 +15,96 @@ from ucbros_bench.core.escaping import latex_text, markdown_text, one_line
 if TYPE_CHECKING:
     from ucbros_bench.report.stats import Estimate
 
+# An interval narrower than this share of its mean comes from floating-point rounding, and is shown as 0.
+_ROUNDING_SHARE = 1e-6
+# A log or a pipe has no width of its own. This one is wide enough that few cells are folded.
+_WIDTH_WITHOUT_TERMINAL = 160
+
 
 def number(value: float) -> str:
-    """Whole from 100 up, and to three digits below."""
+    """A number as text: whole from 100 up, and to three significant digits below.
+
+    Args:
+        value: the number. NaN gives an empty string.
+    """
     if math.isnan(value):
         return ""
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value + 0.0:.3g}"
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.3g}"  # Adding 0.0 turns -0.0 into 0.0.
 
 
 def percent(share: float) -> str:
-    return "" if not math.isfinite(share) else f"{100 * share:,.{2 if abs(share) < 0.1 else 1}f}%"
+    """A share as a percentage, with two decimals below 10% and one from there up.
+
+    Args:
+        share: the share, where 1 is 100%. NaN or an infinity gives an empty string.
+    """
+    if not math.isfinite(share):
+        return ""
+    decimals = 2 if abs(share) < 0.1 else 1
+    return f"{100 * share:,.{decimals}f}%"
 
 
 def plus_minus(estimate: "Estimate", as_percent: bool = False) -> str:
-    """A symmetric interval."""
-    show, half = percent if as_percent else number, estimate.high - estimate.mean
-    half = 0.0 if half < 1e-6 * abs(estimate.mean) else half  # mere rounding
-    return show(estimate.mean) + ("" if math.isnan(half) else f" ± {show(half)}")
+    """An estimate as in "12.5 ± 0.3", or its mean alone if it has no interval.
+
+    Args:
+        estimate: a mean whose interval is symmetric, as from `t_interval`.
+        as_percent: whether to show both numbers as percentages.
+    """
+    show = percent if as_percent else number
+    half_width = estimate.high - estimate.mean
+    if math.isnan(half_width):
+        return show(estimate.mean)
+    if half_width < _ROUNDING_SHARE * abs(estimate.mean):
+        half_width = 0.0
+    return f"{show(estimate.mean)} ± {show(half_width)}"
 
 
 def span(estimate: "Estimate", show: Callable[[float], str] = percent) -> str:
-    return "" if math.isnan(estimate.low) else f"{show(estimate.low)} to {show(estimate.high)}"
+    """An interval's ends as in "1.20% to 1.50%", or an empty string if there is no interval.
+
+    Args:
+        estimate: the estimate whose interval to show.
+        show: turns each end into text.
+    """
+    if math.isnan(estimate.low):
+        return ""
+    return f"{show(estimate.low)} to {show(estimate.high)}"
 
 
 def interval(estimate: "Estimate", show: Callable[[float], str] = percent) -> str:
+    """An estimate as in "1.30% (1.20% to 1.50%)", or its mean alone if it has no interval.
+
+    Args:
+        estimate: a mean whose interval need not be symmetric.
+        show: turns each number into text.
+    """
+    mean = show(estimate.mean)
     ends = span(estimate, show)
-    return show(estimate.mean) + (f" ({ends})" if ends else "")
+    return f"{mean} ({ends})" if ends else mean
+
+
+def _markdown_row(cells: list[str]) -> str:
+    escaped = [markdown_text(cell) for cell in cells]
+    return f"| {' | '.join(escaped)} |"
+
+
+def _latex_row(cells: list[str]) -> str:
+    escaped = [latex_text(cell) for cell in cells]
+    return " & ".join(escaped) + r" \\"
 
 
 class Table(NamedTuple):
-    """The first `text_columns` are aligned left, and the rest right."""
+    """A titled table of plain text. Each form of output escapes it, so a cell may hold a user's text.
+
+    Attributes:
+        title: the line above the table.
+        headers: each column's heading.
+        rows: the cells, a list for each row.
+        text_columns: how many of the first columns are aligned left. The rest are aligned right, as numbers are.
+    """
 
     title: str
     headers: list[str]
@@ -52,40 +112,56 @@ class Table(NamedTuple):
     text_columns: int = 1
 
     def print(self) -> None:
-        # A log or a pipe has no width, so nothing there is folded that need not be.
-        console = Console(width=None if sys.stdout.isatty() else 160)
+        """Print the title and the table to standard output, folding any cell that is too wide."""
+        console = Console(width=None if sys.stdout.isatty() else _WIDTH_WITHOUT_TERMINAL)
         table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        # Rich would read square brackets in a plain string as markup, so each is wrapped in `Text`.
         for index, header in enumerate(self.headers):
-            table.add_column(
-                Text(one_line(header)), justify="left" if index < self.text_columns else "right", overflow="fold"
-            )
+            is_text = index < self.text_columns
+            table.add_column(Text(one_line(header)), justify="left" if is_text else "right", overflow="fold")
         for row in self.rows:
-            table.add_row(*(Text(one_line(cell)) for cell in row))
-        console.print(Text(one_line(self.title), style="bold"), table, sep="\n")
+            cells = [Text(one_line(cell)) for cell in row]
+            table.add_row(*cells)
+        title = Text(one_line(self.title), style="bold")
+        console.print(title, table, sep="\n")
 
     def markdown(self) -> str:
-        rule = ["---" if index < self.text_columns else "---:" for index in range(len(self.headers))]
-        lines = [[*map(markdown_text, self.headers)], rule, *([*map(markdown_text, row)] for row in self.rows)]
-        return f"### {markdown_text(self.title)}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        """The table as Markdown, under its title as a third-level heading."""
+        alignments = ["---" if index < self.text_columns else "---:" for index in range(len(self.headers))]
+        lines = [
+            f"### {markdown_text(self.title)}",
+            "",
+            _markdown_row(self.headers),
+            f"| {' | '.join(alignments)} |",
+        ]
+        lines += [_markdown_row(row) for row in self.rows]
+        return "\n".join(lines) + "\n"
 
     def latex(self) -> str:
-        """It needs the booktabs package."""
-        header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in [self.headers, *self.rows])
-        columns = "l" * self.text_columns + "r" * (len(self.headers) - self.text_columns)
-        body = [
-            rf"\begin{{tabular}}{{{columns}}}",
+        """The table as a LaTeX `table` environment, which needs the booktabs package."""
+        number_columns = len(self.headers) - self.text_columns
+        alignments = "l" * self.text_columns + "r" * number_columns
+        body = [_latex_row(row) for row in self.rows]
+        lines = [
+            r"\begin{table}",
+            r"\centering",
+            r"\caption{" + latex_text(self.title) + "}",
+            r"\begin{tabular}{" + alignments + "}",
             r"\toprule",
-            header,
+            _latex_row(self.headers),
             r"\midrule",
-            *rows,
+            *body,
             r"\bottomrule",
             r"\end{tabular}",
+            r"\end{table}",
         ]
-        return "\n".join(
-            [r"\begin{table}", r"\centering", rf"\caption{{{latex_text(self.title)}}}", *body, r"\end{table}", ""]
-        )
+        return "\n".join(lines) + "\n"
 
 
 def say(text: str) -> None:
-    """Print a line that may hold a user's text."""
+    """Print one line to standard output at once.
+
+    Args:
+        text: the line. It may hold a user's text, since control characters are not passed on to the terminal.
+    """
     print(one_line(text), flush=True)
