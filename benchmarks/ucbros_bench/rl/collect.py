@@ -23,12 +23,22 @@ from ucbros_bench.play.rounds import play_rounds
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 
+# The version of what a dataset holds. It is stored in the dataset's metadata.
 FORMAT = 1
+# An episode is held in memory until it is written. This many float32 numbers take 1 GiB.
 MAX_EPISODE_CELLS = 2**28
+# Any namespaces, then a name and a version, as in ucbros/paper-v0.
+_DATASET_ID_PATTERN = r"(\w[-\w]+/)*\w[-\w]*-v\d+"
+_ROOT_VARIABLE = "MINARI_DATASETS_PATH"
 
 
 class _Recorder:
-    """Passes calls on to an agent. It notes each action and its chance at once, before learning can change either."""
+    """Stands in for an agent, and notes each action and its chance before learning can change either.
+
+    Attributes:
+        actions: a copy of each action so far.
+        chances: the chance with which each was chosen, or None if the agent does not say.
+    """
 
     def __init__(self, agent: Any) -> None:
         self._agent = agent
@@ -37,65 +47,82 @@ class _Recorder:
         self.chances: list[float | None] = []
 
     def act(self, observation: Any) -> Any:
+        """The agent's action, once it has been noted.
+
+        Args:
+            observation: what the env last showed.
+        """
         action = self._agent.act(observation)
         self.actions.append(np.array(action))
-        self.chances.append(self._agent.action_probability() if hasattr(self._agent, "action_probability") else None)
+        chance = self._agent.action_probability() if hasattr(self._agent, "action_probability") else None
+        self.chances.append(chance)
         return action
 
 
-def _episode(env: ScoredEnv, agent: Any, seed: int, number: int) -> Any:
-    """Raw observations, rewards and infos, so nothing that reveals V. Infos have a row for the reset too."""
+def _info_columns(infos: Sequence[dict[str, Any]], chances: Sequence[float | None]) -> dict[str, Any]:
+    """An array for each key of the infos, with a row for the reset and then one for each round."""
+    columns = {}
+    for key in infos[-1]:
+        columns[key] = np.array([info[key] for info in infos])
+    if None not in chances:
+        columns["action_probability"] = np.array([1.0, *chances])  # The reset has no action, so 1 fills its row.
+    return columns
+
+
+def _record_episode(env: ScoredEnv, agent: Any, seed: int, number: int) -> Any:
+    """Play one episode into a Minari buffer. It holds only what the bare env gives, so nothing that reveals V."""
     from minari.data_collector import EpisodeBuffer
 
-    seen, info = env.reset(seed=seed, options={"episode": number})  # a log in logged order moves on
-    start_episode(agent, env.problem, env.oracle, agent_rng(seed), 0)
+    # The episode's number tells a log in logged order where to carry on from.
+    first_observation, reset_info = env.reset(seed=seed, options={"episode": number})
+    start_episode(agent, env.problem, env.oracle, agent_rng(seed), episode=0)
     recorder = _Recorder(agent)
-    observations = [seen]
-    infos = [info]
+    observations = [first_observation]
+    infos = [reset_info]
     rewards = []
-    for _, (seen, reward, _, _, info), _ in play_rounds(env, recorder, observations[0], env.problem.horizon):
-        observations.append(seen)
+    for _, stepped, _ in play_rounds(env, recorder, first_observation, env.problem.horizon):
+        observation, reward, _, _, info = stepped
+        observations.append(observation)
         infos.append(info)
         rewards.append(reward)
+
     action_shape = env.action_space.shape or ()
     actions = [np.asarray(action, env.action_space.dtype).reshape(action_shape) for action in recorder.actions]
-    columns = {key: np.array([each[key] for each in infos]) for key in info}
-    if None not in recorder.chances:
-        columns["action_probability"] = np.array([1.0, *recorder.chances])
-    ends = np.arange(1, len(rewards) + 1) == len(rewards)
+    rounds = len(rewards)
     return EpisodeBuffer(
         id=number,
         seed=seed,
         observations=np.array(observations),
         actions=np.array(actions),
         rewards=rewards,
-        terminations=ends.tolist(),
-        truncations=[False] * len(rewards),
-        infos=columns,
+        terminations=[False] * (rounds - 1) + [True],
+        truncations=[False] * rounds,
+        infos=_info_columns(infos, recorder.chances),
     )
 
 
 @contextlib.contextmanager
 def _minari_root(folder: Path) -> Iterator[None]:
-    """Minari takes its root from the environment alone."""
-    before = os.environ.get("MINARI_DATASETS_PATH")
-    os.environ["MINARI_DATASETS_PATH"] = str(folder.absolute())
+    """Make Minari keep its datasets in `folder` for a while. An environment variable is the only way to tell it."""
+    previous = os.environ.get(_ROOT_VARIABLE)
+    os.environ[_ROOT_VARIABLE] = str(folder.absolute())
     try:
         yield
     finally:
-        del os.environ["MINARI_DATASETS_PATH"]
-        if before is not None:
-            os.environ["MINARI_DATASETS_PATH"] = before
+        del os.environ[_ROOT_VARIABLE]
+        if previous is not None:
+            os.environ[_ROOT_VARIABLE] = previous
 
 
-def _write(dataset_id: str, setting: Setting, entrant: Entrant, seeds: Sequence[int]) -> None:
+def _write_dataset(dataset_id: str, setting: Setting, entrant: Entrant, seeds: Sequence[int]) -> None:
+    """Create the dataset empty, and add the episodes one at a time so that only one is ever in memory."""
     import minari
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="minari")  # it asks for an author, an email and a link
+        warnings.filterwarnings("ignore", module="minari")  # It asks for an author, an email address and a link.
         dataset = minari.create_dataset_from_buffers(
             dataset_id,
-            [],
+            buffer=[],
             env=gym.make(f"ucbros_gym:{setting.env_id}", **setting.arguments),
             algorithm_name=entrant.label,
             description=f"{entrant.label} on {setting.label}",
@@ -105,33 +132,54 @@ def _write(dataset_id: str, setting: Setting, entrant: Entrant, seeds: Sequence[
     with progress("episodes", len(seeds)) as advance:
         for number, seed in enumerate(seeds):
             try:
-                episode = _episode(setting.env, entrant.build(), seed, number)
+                episode = _record_episode(setting.env, entrant.build(), seed, number)
             except Exception as error:
                 raise UsageError(f"The agent failed on seed {seed} ({error!r}); try `ucbros check-agent`.") from None
             dataset.update_dataset_from_buffer([episode])
             advance(1)
 
 
+def _check_request(setting: Setting, entrant: Entrant, episodes: int, dataset_id: str) -> None:
+    """Refuse what cannot be collected, before anything is written."""
+    if not re.fullmatch(_DATASET_ID_PATTERN, dataset_id):
+        raise UsageError(f"{dataset_id!r} is no Minari dataset id; write it as in ucbros/paper-v0.")
+    env = setting.env
+    observation_size = np.prod(env.observation_space.shape or ())
+    if env.problem.horizon * observation_size > MAX_EPISODE_CELLS:
+        raise UsageError(
+            f"An episode's observations may hold {MAX_EPISODE_CELLS:,} numbers at most; lower the horizon."
+        )
+    # Starting the last episode raises an error if a log is too short to hold them all.
+    env.reset(options={"episode": episodes - 1})
+    entrant.check_fits(env.problem, agent_rng(0))
+
+
 def collect(setting: Setting, entrant: Entrant, seeds: Sequence[int], dataset_id: str, root: Path | None) -> Path:
-    """An episode for each seed, the very ones that the runner would play. The dataset appears whole or not at all."""
+    """Record the very episodes that the runner would play, as a dataset that appears whole or not at all.
+
+    Args:
+        setting: the env to play.
+        entrant: the agent, which is built afresh for each episode.
+        seeds: one for each episode.
+        dataset_id: a Minari id that is not yet in use, such as "ucbros/paper-v0".
+        root: the folder that holds the datasets, or None for Minari's own.
+
+    Returns:
+        The new dataset's folder.
+    """
     for module in ("minari", "h5py"):
         checks.require_extra(module, "offline")
     from minari.storage import get_dataset_path
 
-    if not re.fullmatch(r"(\w[-\w]+/)*\w[-\w]*-v\d+", dataset_id):
-        raise UsageError(f"{dataset_id!r} is no Minari dataset id; write it as in ucbros/paper-v0.")
-    if setting.env.problem.horizon * np.prod(setting.env.observation_space.shape or ()) > MAX_EPISODE_CELLS:
-        raise UsageError(
-            f"An episode's observations may hold {MAX_EPISODE_CELLS:,} numbers at most; lower the horizon."
-        )
-    setting.env.reset(options={"episode": len(seeds) - 1})  # refuses more episodes than a log holds
-    entrant.check_fits(setting.env.problem, agent_rng(0))
+    _check_request(setting, entrant, len(seeds), dataset_id)
     root = root or Path(get_dataset_path())
-    if (root / dataset_id).exists():
-        raise UsageError(f"{root / dataset_id} already exists; choose another --dataset.")
+    destination = root / dataset_id
+    if destination.exists():
+        raise UsageError(f"{destination} already exists; choose another --dataset.")
     root.mkdir(parents=True, exist_ok=True)
+    # The scratch folder is on the same disk as the destination, so that the move is a single rename.
     with tempfile.TemporaryDirectory(dir=root, prefix=".collecting-") as scratch, _minari_root(Path(scratch)):
-        _write(dataset_id, setting, entrant, seeds)
-        (root / dataset_id).parent.mkdir(parents=True, exist_ok=True)
-        shutil.move(Path(scratch) / dataset_id, root / dataset_id)
-    return root / dataset_id
+        _write_dataset(dataset_id, setting, entrant, seeds)
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(Path(scratch) / dataset_id, destination)
+    return destination

@@ -2,12 +2,20 @@
 
 from typing import Any, NamedTuple
 
-# The Lagrangian reward charges each round for what it does to the final violations, so a short-sighted
-# discount loses little, and it spares the critic the noise of a thousand later auctions.
+# The discount. The Lagrangian reward charges each round at once for what it does to the final violations, so little
+# is lost by looking only a few rounds ahead. Doing so spares the critic the noise of a thousand later auctions.
 GAMMA = 0.5
 
 
 class Recipe(NamedTuple):
+    """How one algorithm is trained.
+
+    Attributes:
+        copies: how many copies of the env are stepped together.
+        continuous: whether the algorithm needs a continuous action in place of a bid's index.
+        settings: keyword arguments for its SB3 class. `--hyper` overrides them.
+    """
+
     copies: int
     continuous: bool
     settings: dict[str, Any]
@@ -23,9 +31,9 @@ _OFF_POLICY = {
 }
 RECIPES = {
     "ppo": Recipe(
-        256,
-        False,
-        {
+        copies=256,
+        continuous=False,
+        settings={
             "n_steps": 32,
             "batch_size": 1024,
             "n_epochs": 4,
@@ -36,9 +44,9 @@ RECIPES = {
         },
     ),
     "a2c": Recipe(
-        256,
-        False,
-        {
+        copies=256,
+        continuous=False,
+        settings={
             "n_steps": 4,
             "learning_rate": 2e-3,
             "gae_lambda": 0.5,
@@ -48,9 +56,9 @@ RECIPES = {
         },
     ),
     "dqn": Recipe(
-        64,
-        False,
-        {
+        copies=64,
+        continuous=False,
+        settings={
             **_OFF_POLICY,
             "learning_rate": 5e-4,
             "target_update_interval": 10_000,
@@ -58,5 +66,9 @@ RECIPES = {
             "policy_kwargs": _NETWORK,
         },
     ),
-    "sac": Recipe(64, True, {**_OFF_POLICY, "learning_rate": 1e-3, "ent_coef": 0.01, "policy_kwargs": _NETWORK}),
+    "sac": Recipe(
+        copies=64,
+        continuous=True,
+        settings={**_OFF_POLICY, "learning_rate": 1e-3, "ent_coef": 0.01, "policy_kwargs": _NETWORK},
+    ),
 }

@@ -1,19 +1,33 @@
 """Seeds for testing, validation and training, in ranges that cannot overlap.
 
-Test seeds are the runner's, which count up from 0. A copy's later episodes take 63-bit seeds drawn from its
-first, which meet any given seed with negligible chance.
+Test seeds are the runner's, which count up from 0. Validation seeds count up from 2**40, and training seeds from 2**60.
+Only a copy's first episode takes its seed from here. Its later ones take 63-bit seeds drawn from the first, and the
+chance that one of those equals any given seed is negligible.
 """
 
+# The largest value of `--seed`.
 MAX_TRAINING_SEED = 2**20 - 1
-_VALIDATION = 2**40
-_TRAINING = 2**60
+_FIRST_VALIDATION_SEED = 2**40
+_FIRST_TRAINING_SEED = 2**60
+# Each value of `--seed` owns this many env seeds, which is more than the steps that a training run may take.
 _STEPS_PER_SEED = 2**36
 
 
 def validation_seeds(count: int) -> range:
-    return range(_VALIDATION, _VALIDATION + count)
+    """The seeds on which checkpoints are compared. They are the same for every training run.
+
+    Args:
+        count: how many are wanted.
+    """
+    return range(_FIRST_VALIDATION_SEED, _FIRST_VALIDATION_SEED + count)
 
 
 def training_seed(seed: int, steps_done: int) -> int:
-    """The first copy's seed; copy i adds i. A resumed run has taken a step in every copy, so it starts past them."""
-    return _TRAINING + seed * _STEPS_PER_SEED + steps_done
+    """The seed of the training env's first copy. Copy i takes this seed plus i.
+
+    Args:
+        seed: the training run's `--seed`.
+        steps_done: the steps taken before resuming, or 0. Every copy has taken at least one of them, so adding them
+            moves past the seeds that the copies have already used.
+    """
+    return _FIRST_TRAINING_SEED + seed * _STEPS_PER_SEED + steps_done

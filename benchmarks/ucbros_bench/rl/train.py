@@ -31,13 +31,35 @@ from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.sb3 import SB3VecEnv
 from ucbros_gym.wrappers.lagrangian import Lagrangian
 
+# The scores that are recorded at each checkpoint, and drawn as learning curves.
 CURVES = ("total_value", "budget_violation", "ros_violation", "shortfall")
-_CLIP = 10.0
+# A normalised observation is clipped at this many standard deviations from the mean.
+_OBSERVATION_CLIP = 10.0
+# Added to each variance, so that a feature which hardly varies is not magnified into noise.
+_VARIANCE_EPSILON = 1e-4
+# The share of the learning rate that is gone by the last stage.
+_LEARNING_RATE_FALL = 0.9
+# SB3 seeds numpy's global generator, which takes only seeds below this.
+_GLOBAL_SEED_LIMIT = 2**32
+# Generous limits, which are there to catch a mistyped flag.
+_MAX_VALIDATION_RUNS = 4096
+_MAX_STEPS = 10**10
+_MAX_STAGES = 1000
 
 
 @dataclass(frozen=True)
 class Job:
-    """What decides a training run. A folder resumes only the job that it was started with."""
+    """What decides a training run. A folder resumes only the job that it was started with.
+
+    Attributes:
+        algo: the algorithm, a key of `RECIPES`.
+        env: the env's id, or its short name.
+        arguments: the env's arguments.
+        seed: decides the network's first weights, its exploration and the training episodes.
+        reward: "lagrangian" to charge for the constraints, or "raw" for the value alone.
+        hyper: arguments of the SB3 algorithm that override its recipe.
+        validation_runs: on how many validation seeds each checkpoint is scored.
+    """
 
     algo: str
     env: str
@@ -50,41 +72,59 @@ class Job:
     def __post_init__(self) -> None:
         checks.choice("algorithm", self.algo, RECIPES)
         checks.choice("reward", self.reward, ["lagrangian", "raw"])
-        checks.integer("--seed", self.seed, 0, MAX_TRAINING_SEED)
-        checks.integer("--validation-seeds", self.validation_runs, 1, 4096)
+        checks.integer("--seed", self.seed, low=0, high=MAX_TRAINING_SEED)
+        checks.integer("--validation-seeds", self.validation_runs, low=1, high=_MAX_VALIDATION_RUNS)
 
 
-class _Stage(BaseCallback):
+class _StageCallback(BaseCallback):
     """Reports progress, and keeps DQN's exploration falling across stages."""
 
-    def __init__(self, advance: Callable[[int], None], total: int) -> None:
+    def __init__(self, advance: Callable[[int], None], total_steps: int) -> None:
         super().__init__()
-        self._advance, self._total = advance, total
+        self._advance = advance
+        self._total_steps = total_steps
 
     def _on_training_start(self) -> None:
-        self.model._total_timesteps = self._total  # or its schedule would end with each stage
+        # SB3 takes the end of each call to `learn` for the end of training, and would run its schedules down by then.
+        self.model._total_timesteps = self._total_steps
 
     def _on_step(self) -> bool:
         self._advance(self.training_env.num_envs)
-        return True
+        return True  # False would stop the training.
 
 
 def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
+    """The seeded, staggered copies of the env that a job trains on, with observations and rewards normalised.
+
+    Args:
+        job: the training run.
+        setting: the job's env, which gives its full id.
+        steps_done: the steps taken so far, so that a resumed run meets new episodes.
+    """
     recipe = RECIPES[job.algo]
-    native = SB3VecEnv(setting.env_id, recipe.copies, **job.arguments)
-    env = TrainingEnv(native, Lagrangian() if job.reward == "lagrangian" else None, recipe.continuous, stagger=True)
-    normalised = VecNormalize(env, gamma=job.hyper.get("gamma", GAMMA), clip_obs=_CLIP, epsilon=1e-4)
+    copies = SB3VecEnv(setting.env_id, recipe.copies, **job.arguments)
+    lagrangian = Lagrangian() if job.reward == "lagrangian" else None
+    env = TrainingEnv(copies, lagrangian, continuous=recipe.continuous, stagger=True)
+    gamma = job.hyper.get("gamma", GAMMA)
+    normalised = VecNormalize(env, gamma=gamma, clip_obs=_OBSERVATION_CLIP, epsilon=_VARIANCE_EPSILON)
     normalised.seed(training_seed(job.seed, steps_done))
     return normalised
 
 
 def new_model(job: Job, env: VecNormalize) -> Any:
-    settings = {"gamma": GAMMA, **copy.deepcopy(RECIPES[job.algo].settings), **job.hyper}
-    checks.number("learning_rate", settings["learning_rate"], 0)
+    """An untrained SB3 model. Making it also seeds the global generators of Python, numpy and torch.
+
+    Args:
+        job: gives the algorithm, its settings and the seed.
+        env: what the model is to learn on, from `make_env`.
+    """
+    recipe_settings = copy.deepcopy(RECIPES[job.algo].settings)  # SB3 writes into `policy_kwargs`.
+    settings = {"gamma": GAMMA, **recipe_settings, **job.hyper}
+    checks.number("learning_rate", settings["learning_rate"], low=0)
     algorithm = saved.algorithm(job.algo)
-    checks.check_options(job.algo, algorithm, settings, leading=2)
+    checks.check_options(job.algo, algorithm, settings, leading=2)  # The policy and the env are not options.
     try:
-        # Given to SB3, the seed would also become the env's, and collide with the test seeds.
+        # SB3's own `seed` argument would seed the env too, and so train on the test seeds.
         set_random_seed(job.seed)
         model = algorithm("MlpPolicy", env, device="cpu", **settings)
     except (AssertionError, TypeError, ValueError) as error:
@@ -94,114 +134,192 @@ def new_model(job: Job, env: VecNormalize) -> Any:
 
 
 def _statistics(env: Any) -> dict[str, Any]:
-    return {
-        name: {"mean": np.asarray(each.mean).tolist(), "var": np.asarray(each.var).tolist(), "count": float(each.count)}
-        for name, each in (("obs_rms", env.obs_rms), ("ret_rms", env.ret_rms))
-    }
+    """The running moments by which `VecNormalize` scales observations and rewards, in a form that JSON can hold."""
+    statistics = {}
+    for name in ("obs_rms", "ret_rms"):
+        moments = getattr(env, name)
+        statistics[name] = {
+            "mean": np.asarray(moments.mean).tolist(),
+            "var": np.asarray(moments.var).tolist(),
+            "count": float(moments.count),
+        }
+    return statistics
+
+
+def _restore_statistics(env: VecNormalize, statistics: Mapping[str, Any]) -> None:
+    """Put back into `env` what `_statistics` took from it."""
+    for name, stored in statistics.items():
+        moments = getattr(env, name)
+        for field, value in stored.items():
+            setattr(moments, field, np.array(value))
 
 
 def _resumed_model(job: Job, env: VecNormalize, folder: Path, checkpoint: Mapping[str, Any]) -> Any:
-    for name, statistics in checkpoint["statistics"].items():
-        vars(getattr(env, name)).update({key: np.array(each) for key, each in statistics.items()})
+    """The model as it was at the checkpoint. The env's statistics are restored too."""
+    _restore_statistics(env, checkpoint["statistics"])
     try:
-        model = saved.algorithm(job.algo).load(
-            io.BytesIO((folder / checkpoint["model"]).read_bytes()), env, device="cpu"
-        )
+        content = (folder / checkpoint["model"]).read_bytes()
+        model = saved.algorithm(job.algo).load(io.BytesIO(content), env, device="cpu")
     except (OSError, ValueError, RuntimeError, KeyError) as error:
         raise UsageError(f"The checkpoint in {folder} is damaged ({error}); train in a new folder.") from None
-    set_random_seed((job.seed + model.num_timesteps) % 2**32)
-    model.action_space.seed(job.seed + model.num_timesteps)
+    # The job's seed alone would repeat the random draws with which training began.
+    resumed_seed = job.seed + model.num_timesteps
+    set_random_seed(resumed_seed % _GLOBAL_SEED_LIMIT)
+    model.action_space.seed(resumed_seed)
     return model
 
 
+def _normalisation(env: Any) -> dict[str, Any]:
+    """What a saved policy needs in order to scale observations as `env` does at this moment."""
+    deviation = np.sqrt(env.obs_rms.var + env.epsilon)
+    return {"mean": env.obs_rms.mean.tolist(), "deviation": deviation.tolist(), "clip": _OBSERVATION_CLIP}
+
+
 def _validate(model: Any, description: Mapping[str, Any], setting: Setting, runs: int) -> dict[str, float]:
-    """Means of the ledger's figures on raw outcomes, whatever the training reward."""
-    played = play_runs(setting.env, saved.make_predictor(model, description), validation_seeds(runs), 1)
-    return {key: float(np.mean([run[0]["scores"][key] for run in played])) for key in CURVES}
+    """The mean of each of `CURVES` over the validation seeds, as the runner scores it, whatever the training reward."""
+    predictor = saved.make_predictor(model, description)
+    played = play_runs(setting.env, predictor, validation_seeds(runs), episodes=1)
+    scores_by_run = [episodes[0]["scores"] for episodes in played]
+    means = {}
+    for metric in CURVES:
+        means[metric] = float(np.mean([scores[metric] for scores in scores_by_run]))
+    return means
 
 
 def _write_curves(folder: Path, history: list[dict[str, float]]) -> None:
     frame = pd.DataFrame(history)
     files.write_atomically(folder / "learning_curves.csv", frame.to_csv(index=False))
-    figure, (row,) = new_figure(1, len(CURVES), width=2.9)
-    for axes, key in zip(row, CURVES, strict=True):
-        axes.plot(frame["steps"], frame[key], color="#0072B2", marker="o", markersize=3)
-        axes.set(xlabel="training steps", title=title_of(key))
+    figure, grid = new_figure(columns=len(CURVES), width=2.9)
+    for axes, metric in zip(grid.flat, CURVES, strict=True):
+        axes.plot(frame["steps"], frame[metric], color="#0072B2", marker="o", markersize=3)
+        axes.set(xlabel="training steps", title=title_of(metric))
         short_ticks(axes)
-        if key == "shortfall":
+        if metric == "shortfall":
             percent_axis(axes)
     figure.suptitle("Means over the validation seeds")
     save(figure, folder / "learning_curves.png")
 
 
-def _checkpoint(folder: Path, description: dict[str, Any], model: Any, env: Any, setting: Setting, runs: int) -> None:
-    training, content = description["training"], saved.model_bytes(model)
-    deviation = np.sqrt(env.obs_rms.var + env.epsilon)
-    current = {"normalisation": {"mean": env.obs_rms.mean.tolist(), "deviation": deviation.tolist(), "clip": _CLIP}}
-    point = {"steps": model.num_timesteps, **_validate(model, description | current, setting, runs)}
-    # The untrained policy, which comes first, is kept only until there is a trained one.
-    if all(point["shortfall"] < earlier["shortfall"] for earlier in training["history"][1:]):
-        description |= current | {"model": saved.write_model(folder, "best", content)}
-        training["best_steps"] = model.num_timesteps
-    training["history"].append(point)
-    training["checkpoint"] = {"model": saved.write_model(folder, "last", content), "statistics": _statistics(env)}
+def _write_description(folder: Path, description: Mapping[str, Any]) -> None:
     files.write_atomically(folder / saved.MARKER, json.dumps(description, indent=1))
-    for path in [*folder.glob("best-????????.zip"), *folder.glob("last-????????.zip")]:
-        if path.name not in (description["model"], training["checkpoint"]["model"]):
+
+
+def _remove_unused_models(folder: Path, description: Mapping[str, Any]) -> None:
+    in_use = (description["model"], description["training"]["checkpoint"]["model"])
+    models = [*folder.glob("best-????????.zip"), *folder.glob("last-????????.zip")]
+    for path in models:
+        if path.name not in in_use:
             path.unlink()
+
+
+def _checkpoint(folder: Path, description: dict[str, Any], model: Any, env: Any, setting: Setting, runs: int) -> None:
+    """Score the model on `runs` validation seeds, and bring both `description` and the folder up to date."""
+    training = description["training"]
+    content = saved.model_bytes(model)
+    normalisation = _normalisation(env)
+    scores = _validate(model, description | {"normalisation": normalisation}, setting, runs)
+
+    # The history starts with the untrained policy, which any trained one replaces, however it scores.
+    trained_history = training["history"][1:]
+    is_best = all(scores["shortfall"] < earlier["shortfall"] for earlier in trained_history)
+    if is_best:
+        description["model"] = saved.write_model(folder, "best", content)
+        description["normalisation"] = normalisation
+        training["best_steps"] = model.num_timesteps
+    training["history"].append({"steps": model.num_timesteps, **scores})
+    training["checkpoint"] = {"model": saved.write_model(folder, "last", content), "statistics": _statistics(env)}
+
+    # Old models go only once the description has stopped naming them, so an interruption leaves a usable folder.
+    _write_description(folder, description)
+    _remove_unused_models(folder, description)
     _write_curves(folder, training["history"])
 
 
-def _open_description(folder: Path, job: Job, setting: Setting) -> dict[str, Any]:
-    terms = json.loads(json.dumps(asdict(job) | {"env": setting.env_id, "setting": setting.identity}))
-    if (folder / saved.MARKER).exists():
-        description = saved.read_description((folder / saved.MARKER).read_bytes(), folder / saved.MARKER)
-        if differing := [name for name, each in terms.items() if description["training"]["job"].get(name) != each]:
-            raise UsageError(f"{folder} holds a training run with another {differing[0]}; use a new folder.")
-        return description
-    used = {
-        "RunningEstimates": True,
-        "LagrangianReward": job.reward == "lagrangian",
-        "ContinuousAction": RECIPES[job.algo].continuous,
-    }
+def _new_description(job: Job, terms: dict[str, Any]) -> dict[str, Any]:
+    """The description of a policy that has no checkpoint yet."""
+    wrappers = ["RunningEstimates"]
+    if job.reward == "lagrangian":
+        wrappers.append("LagrangianReward")
+    if RECIPES[job.algo].continuous:
+        wrappers.append("ContinuousAction")
     return {
         "kind": saved.KIND,
         "format": saved.FORMAT,
         "algo": job.algo,
-        "wrappers": [name for name, applied in used.items() if applied],
+        "wrappers": wrappers,
         "model": None,
         "normalisation": None,
         "training": {"job": terms, "history": [], "checkpoint": None, **files.provenance("stable-baselines3", "torch")},
     }
 
 
+def _open_description(folder: Path, job: Job, setting: Setting) -> dict[str, Any]:
+    """The content of the folder's `policy.json`, or a new description if it has none. Another job's is refused."""
+    job_fields = asdict(job) | {"env": setting.env_id, "setting": setting.identity}
+    # Passing through JSON turns tuples into lists, so that these terms can be compared with stored ones.
+    terms = json.loads(json.dumps(job_fields))
+    path = folder / saved.MARKER
+    if not path.exists():
+        return _new_description(job, terms)
+    description = saved.read_description(path.read_bytes(), path)
+    stored_terms = description["training"]["job"]
+    for name, value in terms.items():
+        if stored_terms.get(name) != value:
+            raise UsageError(f"{folder} holds a training run with another {name}; use a new folder.")
+    return description
+
+
+def _learning_rate(initial: float, stage: int, stages: int) -> float:
+    """The rate in a stage, counted from 1. It falls evenly from `initial` in the first to a tenth in the last."""
+    share_lost = _LEARNING_RATE_FALL * (stage - 1) / max(stages - 1, 1)
+    return initial * (1 - share_lost)
+
+
 def train(job: Job, steps: int, stages: int, folder: Path) -> dict[str, Any]:
-    """Train up to `steps` in all, resuming from `folder`. Returns the saved policy's description."""
-    steps, stages = checks.integer("--steps", steps, 0, 10**10), checks.integer("--checkpoints", stages, 1, 1000)
+    """Train a policy, or resume training it, and keep the checkpoint with the least shortfall on validation seeds.
+
+    Args:
+        job: what to train, and on which env.
+        steps: the env steps to reach, summed over the copies and counting any that the folder has already taken.
+        stages: into how many equal parts the steps are divided. A checkpoint follows each.
+        folder: where the policy is saved. It must be new, empty, or from the same job.
+
+    Returns:
+        The saved policy's description, as in `policy.json`.
+    """
+    steps = checks.integer("--steps", steps, low=0, high=_MAX_STEPS)
+    stages = checks.integer("--checkpoints", stages, low=1, high=_MAX_STAGES)
     setting = make_setting(job.env, job.arguments)
     if not isinstance(setting.env, AuctionEnv):
         raise UsageError("`ucbros train` is for auction envs; train on the linear bandit with SB3 directly.")
-    torch.set_num_threads(1)  # networks this small run fastest so, and repeat exactly
+    torch.set_num_threads(1)  # Networks this small run fastest on one thread, and then repeat exactly.
+
+    # Taking the lock writes to the folder, so a wrong folder or wrong settings are refused before that.
     files.check_ours(folder, saved.MARKER)
     _open_description(folder, job, setting)
-    env = make_env(job, setting, 0)
+    env = make_env(job, setting, steps_done=0)
     model = new_model(job, env)
+
     with files.locked(folder):
+        # It is read again, since another command may have trained here while this one waited for the lock.
         description = _open_description(folder, job, setting)
         training = description["training"]
         if training["checkpoint"] is None:
-            files.write_atomically(folder / saved.MARKER, json.dumps(description, indent=1))
+            _write_description(folder, description)  # This marks the folder as ours before any model is in it.
             _checkpoint(folder, description, model, env, setting, job.validation_runs)
         else:
-            env = make_env(job, setting, training["history"][-1]["steps"])
+            env = make_env(job, setting, steps_done=training["history"][-1]["steps"])
             model = _resumed_model(job, env, folder, training["checkpoint"])
-        with progress("steps", steps, min(model.num_timesteps, steps)) as advance:
+
+        with progress("steps", total=steps, done=min(model.num_timesteps, steps)) as advance:
             for stage in range(1, stages + 1):
-                if (left := steps * stage // stages - model.num_timesteps) > 0:
-                    # Falls to a tenth over the stages. A schedule of SB3's would start again in each.
-                    model.lr_schedule = ConstantSchedule(
-                        model.learning_rate * (1 - 0.9 * (stage - 1) / max(stages - 1, 1))
-                    )
-                    model.learn(left, _Stage(advance, steps), reset_num_timesteps=False, log_interval=None)
-                    _checkpoint(folder, description, model, env, setting, job.validation_runs)
+                stage_end = steps * stage // stages
+                steps_left = stage_end - model.num_timesteps
+                if steps_left <= 0:
+                    continue
+                # The rate is set for each stage, since a schedule of SB3's would start again in each.
+                model.lr_schedule = ConstantSchedule(_learning_rate(model.learning_rate, stage, stages))
+                callback = _StageCallback(advance, total_steps=steps)
+                model.learn(steps_left, callback, reset_num_timesteps=False, log_interval=None)
+                _checkpoint(folder, description, model, env, setting, job.validation_runs)
     return description

@@ -13,51 +13,90 @@ from ucbros_gym.wrappers.spaces import continuous_space, nearest_index
 
 
 class TrainingEnv(VecEnvWrapper):
-    """`RunningEstimates`, and optionally `LagrangianReward` and `ContinuousAction`, by their own classes.
+    """Does to every copy what `RunningEstimates`, and optionally `LagrangianReward` and `ContinuousAction`, do to one.
 
-    With `stagger`, each copy's first episode is cut short at a different round. In lockstep, every update would see
-    one moment of the episode only, and the policy would forget the others.
+    It shares those wrappers' code, so a policy trained here can play a single env through them.
+
+    Args:
+        env: the copies of an auction env.
+        lagrangian: what charges the reward for the constraints. With None, the reward is the value over `max_value`.
+        continuous: whether an action is a continuous number in place of a bid's index.
+        stagger: whether to cut each copy's first episode short at a different round. Without that, all copies are
+            always at the same round, so each update sees only that part of an episode and the policy forgets the rest.
     """
 
     def __init__(self, env: SB3VecEnv, lagrangian: Lagrangian | None, continuous: bool, stagger: bool = False) -> None:
-        self._native, self._lagrangian, self._continuous = env.native, lagrangian, continuous
+        self._native = env.native
+        self._lagrangian = lagrangian
+        self._continuous = continuous
         self._problem = env.native.problems[0]
         self._estimator = Estimator(self._problem, env.num_envs)
-        self._cut_at = np.arange(env.num_envs) * self._problem.horizon // env.num_envs * stagger
-        super().__init__(env, self._estimator.space(env.observation_space), continuous_space() if continuous else None)
+        # The step at which each copy is cut short. Steps count from 1, so 0 means never.
+        self._cut_at = np.zeros(env.num_envs, np.int64)
+        if stagger:
+            self._cut_at = np.arange(env.num_envs) * self._problem.horizon // env.num_envs
+        observation_space = self._estimator.space(env.observation_space)
+        action_space = continuous_space() if continuous else env.action_space
+        super().__init__(env, observation_space, action_space)
 
     def _restart(self, copies: Any) -> None:
+        """Forget the last episode of each copy for which the mask `copies` is true."""
         self._estimator.restart(copies)
         if self._lagrangian is not None:
             self._lagrangian.restart(self._native.problems, copies)
 
     def reset(self) -> Any:
-        seen: Any = self.venv.reset()
+        """Start a new episode in every copy.
+
+        Returns:
+            The first observations, a row for each copy, with the running estimates appended.
+        """
+        observations: Any = self.venv.reset()
         self._steps = 0
-        self._restart(np.ones(self.num_envs, np.bool_))
-        return self._estimator.extend(seen)
+        every_copy = np.ones(self.num_envs, np.bool_)
+        self._restart(every_copy)
+        return self._estimator.extend(observations)
 
     def step_async(self, actions: Any) -> None:
+        """Note the actions that `step_wait` is to play.
+
+        Args:
+            actions: one for each copy. A continuous one is rounded to the nearest bid.
+        """
         self._actions = nearest_index(actions, len(self._problem.bids)) if self._continuous else actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        # Straight to the native env: an info dict for each copy would cost more than the step itself.
-        seen, value, ended, _, info = self._native.step(self._actions)
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        spend, last_seen = info["spend"], seen
+        """Play one round in every copy. A copy whose episode ends starts its next one at once, as SB3 expects.
+
+        Returns:
+            For each copy: its next observation, its reward, whether its episode ended, and its info. An info is
+            empty unless the episode ended, when it holds the last observation and whether it was cut short.
+        """
+        # This skips `SB3VecEnv`, since filling an info dict for each copy would cost more than the step itself.
+        next_observations, value, ended, _, info = self._native.step(self._actions)
+
+        # A copy that ended has already been reset, so what this round did to it is in the info's "final" entries.
+        spend = info["spend"]
+        round_observations = next_observations
         if "final_info" in info:
-            spend, last_seen = np.where(ended, info["final_info"]["spend"], spend), seen.copy()
-            last_seen[ended] = np.stack(info["final_obs"][ended])
+            spend = np.where(ended, info["final_info"]["spend"], spend)
+            round_observations = next_observations.copy()
+            round_observations[ended] = np.stack(info["final_obs"][ended])
+
         reward = value / self._problem.max_value if self._lagrangian is None else self._lagrangian.reward(value, spend)
-        self._estimator.update(last_seen)
-        extended = self._estimator.extend(last_seen)
+        self._estimator.update(round_observations)
+        extended = self._estimator.extend(round_observations)
+
         self._steps += 1
-        cut = self._cut_at == self._steps
-        if cut.any():
-            seen, ended = self._native.reset(options={"reset_mask": cut})[0], ended | cut
+        cut_short = self._cut_at == self._steps
+        if cut_short.any():
+            next_observations, _ = self._native.reset(options={"reset_mask": cut_short})
+            ended = ended | cut_short
+
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         if ended.any():
             for copy in np.flatnonzero(ended):
-                infos[copy] = {"terminal_observation": extended[copy], "TimeLimit.truncated": bool(cut[copy])}
+                infos[copy] = {"terminal_observation": extended[copy], "TimeLimit.truncated": bool(cut_short[copy])}
             self._restart(ended)
-            extended = self._estimator.extend(seen)
+            extended = self._estimator.extend(next_observations)
         return extended, reward.astype(np.float32), ended, infos
