@@ -9,35 +9,64 @@ from ucbros_agents.bidders.ucb_ros import UCBRoS, confidence_logs, radius
 from ucbros_bench.plan.settings import make_setting
 from ucbros_bench.play.play import compiled_chunks
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
+from ucbros_gym.core.arrays import Floats
 from ucbros_gym.core.seeding import Streams
+from ucbros_gym.envs.auction.campaign import Campaign
 from ucbros_gym.envs.auction.env import AuctionEnv
 
+# UCB-RoS's own formula, taken as plain Python so that numba need not compile it again for arrays.
 _radius = radius.py_func  # type: ignore[attr-defined]
 
 
-def _covered(env: AuctionEnv, seed: int, width: float) -> bool:
-    campaign, agent = env.campaign, UCBRoS()
-    problem, oracle, law = campaign.problem, campaign.oracle, campaign.market.law
-    curve_log, value_log = confidence_logs(len(problem.bids), problem.horizon)
-    truth = np.array([oracle.allocation, oracle.payment / problem.max_bid])
-    agent.reset(problem, agent_rng(seed))
-    sums, rounds, values = np.zeros_like(truth), 0, []
-    for auctions, trace in compiled_chunks(agent, campaign, Streams(seed)):
-        rows, table = campaign.auctioneer.curves(auctions.kinds)
-        running = sums + (table[:, [ALLOCATION, PAYMENT]] / [[1], [problem.max_bid]])[rows].cumsum(axis=0)
-        counts = rounds + np.arange(1, len(rows) + 1)[:, None, None]
-        if (abs(running / counts - truth) > width * _radius(curve_log, counts)).any():
-            return False
-        sums, rounds = running[-1], rounds + len(rows)
-        values.append(trace.value[trace.won])
-    won = np.concatenate(values)
-    wins = np.arange(1, len(won) + 1)
-    errors = abs(won.cumsum() / wins - law.chance @ law.mean_value) / problem.max_value
+def _value_covered(campaign: Campaign, values_won: Floats, value_log: float, width: float) -> bool:
+    """Whether, after every win, the mean of the values so far was within its radius of the true mean."""
+    law = campaign.market.law
+    true_mean = law.chance @ law.mean_value
+    wins = np.arange(1, len(values_won) + 1)
+    running_means = values_won.cumsum() / wins
+    errors = abs(running_means - true_mean) / campaign.problem.max_value
     return bool((errors <= width * _radius(value_log, wins)).all())
 
 
+def _covered(env: AuctionEnv, seed: int, width: float) -> bool:
+    """Play UCB-RoS on one seed, and say whether all its confidence sets held the truth after every round."""
+    campaign = env.campaign
+    problem = campaign.problem
+    curve_log, value_log = confidence_logs(len(problem.bids), problem.horizon)
+    agent = UCBRoS()
+    agent.reset(problem, agent_rng(seed))
+
+    # The agent estimates two curves over the bids: the chance to win, and the payment as a share of the top bid.
+    curve_scales = np.array([[1], [problem.max_bid]])
+    true_curves = np.array([campaign.oracle.allocation, campaign.oracle.payment]) / curve_scales
+    sums_before = np.zeros_like(true_curves)
+    rounds_before = 0
+    values_won = []
+    for auctions, trace in compiled_chunks(agent, campaign, Streams(seed)):
+        row_of_auction, table = campaign.auctioneer.curves(auctions.kinds)
+        chunk_rounds = len(row_of_auction)
+        scaled_table = table[:, [ALLOCATION, PAYMENT]] / curve_scales
+        # The sums and errors after each round of the chunk have the shape (rounds, 2 curves, bids).
+        running_sums = sums_before + scaled_table[row_of_auction].cumsum(axis=0)
+        rounds_so_far = rounds_before + np.arange(1, chunk_rounds + 1)[:, None, None]
+        errors = abs(running_sums / rounds_so_far - true_curves)
+        if (errors > width * _radius(curve_log, rounds_so_far)).any():
+            return False
+        sums_before = running_sums[-1]
+        rounds_before += chunk_rounds
+        values_won.append(trace.value[trace.won])
+    return _value_covered(campaign, np.concatenate(values_won), value_log, width)
+
+
 def misses(env_name: str, horizon: int, seeds: Sequence[int], width: float = 1.0) -> int:
-    """In how many runs some set, with its radius times `width`, missed at some round."""
+    """Count the runs in which any of UCB-RoS's confidence sets missed the truth at any round.
+
+    Args:
+        env_name: an auction env whose market is the same for every seed.
+        horizon: the rounds in each run.
+        seeds: one for each run.
+        width: multiplies every radius in the check, though not in the agent's play. At 1 they are the paper's.
+    """
     env = make_setting(env_name, {"horizon": horizon}).env
     assert isinstance(env, AuctionEnv)
     return sum(not _covered(env, seed, width) for seed in seeds)

@@ -24,29 +24,48 @@ from ucbros_bench.studies.sweep import (
     publish,
 )
 from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.scoring.lp import TOLERANCE
 
+# The horizons that are played, as shares of the longest.
 _HORIZON_SHARES = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 1)
-_NEAR_LINEAR = 0.85
+
+# What the paper states of the market in its section 4.
+_STATED_OPTIMUM = 0.4
+_STATED_WEIGHTS = (0, 0, 0, 1)
+_STATED_MODE = 1 / 3
+_MODE_TOLERANCE = 1e-3  # The paper gives the mode to three decimals.
+
+# The paper puts no numbers on these two, so the thresholds are ours.
+_NEAR_LINEAR_EXPONENT = 0.85
+_WELL_ABOVE_ZERO = 0.1
 
 
-def _env(sweep: Sweep) -> AuctionEnv:
+def _longest_env(sweep: Sweep) -> AuctionEnv:
+    """The env with the longest horizon. The sweep's others have the same market."""
     env = sweep.settings[-1].env
     assert isinstance(env, AuctionEnv)
     return env
 
 
 def _market_figure(name: str, env: AuctionEnv) -> Figure:
-    figure, ((cdf, pmf, curves),) = new_figure(1, 3)
-    bids, chance = env.problem.bids, env.campaign.market.law.chance
+    """The distribution of the competing bid, and what each bid costs and earns against it."""
+    figure, grid = new_figure(columns=3)
+    cdf, pmf, curves = grid.flat
+    bids = env.problem.bids
+    chance = env.campaign.market.law.chance
+
     cdf.step(bids, chance.cumsum(), where="post", color="#0072B2", marker="o")
     cdf.set(title="Competing bid: CDF", ylim=(0, 1.05))
+
     pmf.bar(bids, chance, width=0.12, color="#0072B2")
     pmf.set(title="Competing bid: PMF")
+
     curves.plot(bids, env.oracle.payment, color="#D55E00", marker="s", label="expected price")
     curves.plot(bids, env.oracle.bid_value, color="#009E73", marker="o", markersize=4, label="expected value")
     curves.axhline(env.problem.budget_rate, color="black", linestyle="--", linewidth=1, label="budget per round")
     curves.set(title="Price, value and budget")
     curves.legend(frameon=False, fontsize=8, loc="lower right")
+
     for axes in (cdf, pmf, curves):
         axes.set(xlabel="bid", xticks=bids.round(2))
     figure.suptitle(f"{name}: the market")
@@ -54,89 +73,139 @@ def _market_figure(name: str, env: AuctionEnv) -> Figure:
 
 
 def _results_figure(name: str, sweep: Sweep, horizons: Sequence[int]) -> Figure:
-    figure, (row,) = new_figure(1, 3, height=3.3)
-    for axes, metric in zip(row, METRICS, strict=True):
+    """A panel for each metric, with each agent's mean against the horizon."""
+    figure, grid = new_figure(columns=len(METRICS), height=3.3)
+    for axes, metric in zip(grid.flat, METRICS, strict=True):
         for agent, style in styles(PAPER_AGENTS).items():
-            band(axes, horizons, sweep.means(agent, metric), style, agent)
+            band(axes, horizons, sweep.means(agent, metric), style, label=agent)
         axes.axhline(0, color="black", linewidth=0.6)
         axes.set(xlabel="horizon T", title=title_of(metric))
         short_ticks(axes)
-    figure.suptitle(f"{name}: means and 95% intervals over {len(sweep.seeds['ucb-ros'])} seeds")
+    seed_count = len(sweep.seeds["ucb-ros"])
+    figure.suptitle(f"{name}: means and 95% intervals over {seed_count} seeds")
     shared_legend(figure)
     return figure
 
 
-def _below(sweep: Sweep, claim: str, metric: str, lower: str, higher: str) -> Claim:
-    """Holds if, at the longest horizon, the paired difference is below 0 with 95% confidence."""
-    first, second = (sweep.samples(agent, metric)[-1] for agent in (lower, higher))
-    figures = (plus_minus(t_interval(each), metric == "shortfall") for each in (first, second))
-    gap = t_interval(paired_gaps(first, second))
-    verdict = True if gap.high < 0 else False if gap.low > 0 else None
-    return Claim(claim, f"{title_of(metric)}: {lower} {next(figures)} against {higher} {next(figures)}", verdict)
+def _comparison(sweep: Sweep, claim: str, metric: str, lower: str, higher: str) -> Claim:
+    """Test that the agent `lower` scores less than the agent `higher` at the longest horizon.
+
+    The claim is undecided if the 95% interval of their difference, seed by seed, includes 0.
+    """
+    lower_scores = sweep.samples(lower, metric)[-1]
+    higher_scores = sweep.samples(higher, metric)[-1]
+    as_percent = metric == "shortfall"
+    lower_text = plus_minus(t_interval(lower_scores), as_percent=as_percent)
+    higher_text = plus_minus(t_interval(higher_scores), as_percent=as_percent)
+    measured = f"{title_of(metric)}: {lower} {lower_text} against {higher} {higher_text}"
+
+    gap = t_interval(paired_gaps(lower_scores, higher_scores))
+    if gap.high < 0:
+        return Claim(claim, measured, holds=True)
+    if gap.low > 0:
+        return Claim(claim, measured, holds=False)
+    return Claim(claim, measured, holds=None)
+
+
+def _market_claims(env: AuctionEnv) -> Iterator[Claim]:
+    """What section 4 states of its market, which needs no runs to check."""
+    oracle = env.oracle
+    problem = env.problem
+
+    is_as_stated = np.allclose(oracle.value, _STATED_OPTIMUM) and np.allclose(oracle.weights, _STATED_WEIGHTS)
+    yield Claim(
+        claim=f"V = {_STATED_OPTIMUM}, with all weight on the top bid",
+        measured=f"V = {oracle.value:.6g}, weights {oracle.weights.round(6).tolist()}",
+        holds=is_as_stated,
+    )
+
+    mode = problem.bids[env.campaign.market.law.chance.argmax()]
+    yield Claim(
+        claim=f"The competing bid's mode is {_STATED_MODE:.3f}",
+        measured=f"{mode:.3f} (our distribution, chosen to fit)",
+        holds=abs(mode - _STATED_MODE) < _MODE_TOLERANCE,
+    )
+
+    # The RoS target is 1, so a bid may pay neither more than it earns nor more than the budget allows.
+    most_payable = np.minimum(oracle.bid_value, problem.budget_rate)
+    feasible_bids = int((oracle.payment <= most_payable + TOLERANCE).sum())
+    both_are_tight = len(oracle.binding) == 2
+    yield Claim(
+        claim="Every bid is feasible, and both constraints are tight",
+        measured=f"{feasible_bids} of {len(problem.bids)} feasible; tight: {', '.join(oracle.binding)}",
+        holds=feasible_bids == len(problem.bids) and both_are_tight,
+    )
+
+
+def _baseline_claims(sweep: Sweep, horizons: Sequence[int], baseline: str) -> Iterator[Claim]:
+    """What section 4 says of UCB-RoS against one baseline."""
+    claim = f"UCB-RoS has much less regret than {baseline}"
+    yield _comparison(sweep, claim, "regret", lower="ucb-ros", higher=baseline)
+
+    for metric in ("budget_violation", "ros_violation"):
+        claim = f"{baseline} has a smaller {title_of(metric)} (signed)"
+        yield _comparison(sweep, claim, metric, lower=baseline, higher="ucb-ros")
+
+    fit = sweep.growth(horizons, baseline, "regret")
+    yield Claim(
+        claim=f"{baseline}'s regret is near-linear (exponent {_NEAR_LINEAR_EXPONENT} or more)",
+        measured=f"exponent {fit_text(fit)}",
+        holds=not isinstance(fit, str) and fit.mean >= _NEAR_LINEAR_EXPONENT,
+    )
+
+    claim = f"UCB-RoS trades regret against violation better than {baseline}"
+    yield _comparison(sweep, claim, "shortfall", lower="ucb-ros", higher=baseline)
 
 
 def _paper_claims(sweep: Sweep, horizons: Sequence[int]) -> Iterator[Claim]:
-    env = _env(sweep)
-    oracle, problem = env.oracle, env.problem
-    exact = bool(np.allclose([oracle.value, *oracle.weights], [0.4, 0, 0, 0, 1]))
+    yield from _market_claims(_longest_env(sweep))
+    for baseline in BASELINES:
+        yield from _baseline_claims(sweep, horizons, baseline)
     yield Claim(
-        "V = 0.4, with all weight on the top bid",
-        f"V = {oracle.value:.6g}, weights {oracle.weights.round(6).tolist()}",
-        exact,
+        claim="The gap comes from the dependence on |B|",
+        measured="4 bids cannot show this; see `ucbros scaling`",
+        holds=None,
     )
-    mode = problem.bids[env.campaign.market.law.chance.argmax()]
-    yield Claim(
-        "The competing bid's mode is 0.333", f"{mode:.3f} (our distribution, chosen to fit)", abs(mode - 1 / 3) < 1e-3
-    )
-    feasible = int((oracle.payment <= np.minimum(oracle.bid_value, problem.budget_rate) + 1e-9).sum())
-    measured = f"{feasible} of {len(problem.bids)} feasible; tight: {', '.join(oracle.binding)}"
-    yield Claim(
-        "Every bid is feasible, and both constraints are tight",
-        measured,
-        feasible == len(problem.bids) and len(oracle.binding) == 2,
-    )
-    for agent in BASELINES:
-        yield _below(sweep, f"UCB-RoS has much less regret than {agent}", "regret", "ucb-ros", agent)
-        for metric in METRICS[1:]:
-            yield _below(sweep, f"{agent} has a smaller {title_of(metric)} (signed)", metric, agent, "ucb-ros")
-        fit = sweep.growth(horizons, agent, "regret")
-        linear = not isinstance(fit, str) and fit.mean >= _NEAR_LINEAR
-        yield Claim(
-            f"{agent}'s regret is near-linear (exponent {_NEAR_LINEAR} or more)", f"exponent {fit_text(fit)}", linear
-        )
-        yield _below(
-            sweep, f"UCB-RoS trades regret against violation better than {agent}", "shortfall", "ucb-ros", agent
-        )
-    yield Claim("The gap comes from the dependence on |B|", "4 bids cannot show this; see `ucbros scaling`", None)
 
 
 def _no_slater_claims(sweep: Sweep) -> Iterator[Claim]:
-    oracle = _env(sweep).oracle
-    measured = f"slack {oracle.slater_slack:g}, V = {oracle.value:.6g}"
+    oracle = _longest_env(sweep).oracle
     yield Claim(
-        "The Slater slack is 0 while V is well above 0", measured, oracle.slater_slack == 0 and oracle.value > 0.1
+        claim="The Slater slack is 0 while V is well above 0",
+        measured=f"slack {oracle.slater_slack:g}, V = {oracle.value:.6g}",
+        holds=oracle.slater_slack == 0 and oracle.value > _WELL_ABOVE_ZERO,
     )
-    for agent in BASELINES:
+    for baseline in BASELINES:
         for metric in ("regret", "ros_violation", "shortfall"):
-            yield _below(sweep, f"{agent} does worse than UCB-RoS, by {title_of(metric)}", metric, "ucb-ros", agent)
+            claim = f"{baseline} does worse than UCB-RoS, by {title_of(metric)}"
+            yield _comparison(sweep, claim, metric, lower="ucb-ros", higher=baseline)
 
 
 def reproduce(folder: Path, seeds: Sequence[int], longest: int, resources: Resources) -> None:
-    # UCB-RoS's radii depend on T, so each horizon is a run of its own.
+    """Play the paper's experiments, draw its figures, and print each of its claims with a verdict.
+
+    Args:
+        folder: the results folder to save in and resume from. It also gets the figures and `claims.md`.
+        seeds: the seeds that every agent plays at every horizon.
+        longest: the longest horizon. The others are fixed shares of it.
+        resources: where to play.
+    """
+    # UCB-RoS's radii depend on T, so a short horizon cannot be read off the start of a longer run.
     horizons = [round(share * longest) for share in _HORIZON_SHARES]
     arguments = [{"horizon": horizon} for horizon in horizons]
-    sweeps = {name: Sweep(name, arguments, dict.fromkeys(PAPER_AGENTS, seeds)) for name in ("Paper", "NoSlater")}
+    seeds_by_agent = dict.fromkeys(PAPER_AGENTS, seeds)
+    sweeps = {name: Sweep(name, arguments, seeds_by_agent) for name in ("Paper", "NoSlater")}
     with open_store(folder) as store:
         summary = play(list(sweeps.values()), resources, store)
+        tables = []
         for name, sweep in sweeps.items():
-            save(_market_figure(name, _env(sweep)), folder / f"{name.lower()}_market.png")
+            save(_market_figure(name, _longest_env(sweep)), folder / f"{name.lower()}_market.png")
             save(_results_figure(name, sweep, horizons), folder / f"{name.lower()}_results.png")
-        tables = [
-            *(summary.means(sweep.settings[-1].label) for sweep in sweeps.values()),
-            claims_table("The claims of section 4, on Paper", list(_paper_claims(sweeps["Paper"], horizons))),
-            claims_table(
-                "The claims of the appendix on V and kappa, on NoSlater", list(_no_slater_claims(sweeps["NoSlater"]))
-            ),
-        ]
+            longest_setting = sweep.settings[-1]
+            tables.append(summary.means(longest_setting.label))
+        section_claims = list(_paper_claims(sweeps["Paper"], horizons))
+        tables.append(claims_table("The claims of section 4, on Paper", section_claims))
+        appendix_claims = list(_no_slater_claims(sweeps["NoSlater"]))
+        tables.append(claims_table("The claims of the appendix on V and kappa, on NoSlater", appendix_claims))
         publish(tables, folder / "claims.md")
     say(f"Figures, claims.md and results.csv are in {folder}")

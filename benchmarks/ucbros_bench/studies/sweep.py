@@ -17,13 +17,20 @@ from ucbros_bench.report.summaries import Summary
 from ucbros_bench.report.tables import Table, interval
 from ucbros_bench.storage.store import Store
 
-PAPER_AGENTS = ("ucb-ros", "castiglioni", "bernasconi")
-BASELINES = PAPER_AGENTS[1:]
+# The paper compares UCB-RoS with these two, by these three metrics.
+BASELINES = ("castiglioni", "bernasconi")
+PAPER_AGENTS = ("ucb-ros", *BASELINES)
 METRICS = ("regret", "budget_violation", "ros_violation")
 
 
 class Claim(NamedTuple):
-    """`holds` is None for a claim that the measurement cannot decide."""
+    """One of the paper's claims, beside what was measured.
+
+    Attributes:
+        claim: what the paper says, with any threshold that we chose for it.
+        measured: the evidence, as text.
+        holds: the verdict, or None if the measurement cannot decide it.
+    """
 
     claim: str
     measured: str
@@ -31,43 +38,113 @@ class Claim(NamedTuple):
 
 
 class Sweep:
+    """Agents on several settings of one env. Its scores can be read once `play` has played it.
+
+    Args:
+        env: the env's id, or its short name.
+        arguments: the env's arguments for each setting.
+        seeds: each agent's seeds, by its spec.
+
+    Attributes:
+        settings: the settings, in the order of `arguments`.
+        seeds: as given.
+    """
+
     def __init__(self, env: str, arguments: Sequence[Mapping[str, Any]], seeds: Mapping[str, Sequence[int]]) -> None:
-        """`seeds` gives each agent's."""
-        self.settings: list[Setting] = [make_setting(env, each) for each in arguments]
+        self.settings: list[Setting] = [make_setting(env, setting_arguments) for setting_arguments in arguments]
         self.seeds = seeds
-        self._rows: list[dict[str, pd.DataFrame]] = []
+        # For each setting, each agent's rows of results.
+        self._runs: list[dict[str, pd.DataFrame]] = []
 
     def matches(self) -> list[Match]:
-        return [
-            Match(each, [make_entrant(agent)], seeds) for each in self.settings for agent, seeds in self.seeds.items()
-        ]
+        """What the runner must play. Each agent has a match of its own on each setting, since seeds may differ."""
+        matches = []
+        for setting in self.settings:
+            for agent, seeds in self.seeds.items():
+                matches.append(Match(setting, [make_entrant(agent)], seeds))
+        return matches
 
     def take(self, summary: Summary) -> None:
-        self._rows = [summary.groups[setting.label] for setting in self.settings]
+        """Keep this sweep's results, for the other methods to read.
+
+        Args:
+            summary: runs that include all those of `matches`.
+        """
+        self._runs = [summary.groups[setting.label] for setting in self.settings]
 
     def samples(self, agent: str, metric: str) -> list["pd.Series[float]"]:
-        """For each setting, the metric by seed."""
-        return [per_seed(rows[agent][rows[agent]["seed"].isin(self.seeds[agent])], metric) for rows in self._rows]
+        """For each setting, an agent's signed scores, indexed by seed.
+
+        Args:
+            agent: a key of `seeds`.
+            metric: a column of the results, such as "regret".
+        """
+        samples = []
+        for runs_by_agent in self._runs:
+            runs = runs_by_agent[agent]
+            # Another sweep may have played the same setting on more seeds.
+            own_runs = runs[runs["seed"].isin(self.seeds[agent])]
+            samples.append(per_seed(own_runs, metric))
+        return samples
 
     def positive_parts(self, agent: str, *metrics: str) -> list["pd.Series[float]"]:
-        """For each setting, the sum of the metrics' positive parts by seed."""
-        parts = zip(*(self.samples(agent, metric) for metric in metrics), strict=True)
-        return [pd.concat(list(each), axis=1).clip(lower=0).sum(axis=1) for each in parts]
+        """For each setting, the sum of some metrics' positive parts, indexed by seed.
+
+        Args:
+            agent: a key of `seeds`.
+            *metrics: columns of the results. A negative score counts as 0, so that it cannot hide another.
+        """
+        samples_by_metric = [self.samples(agent, metric) for metric in metrics]
+        sums = []
+        for index in range(len(self._runs)):
+            columns = [samples[index] for samples in samples_by_metric]
+            table = pd.concat(columns, axis=1)
+            sums.append(table.clip(lower=0).sum(axis=1))
+        return sums
 
     def means(self, agent: str, metric: str) -> list[Estimate]:
-        return [t_interval(each) for each in self.samples(agent, metric)]
+        """For each setting, an agent's mean signed score and its 95% interval.
+
+        Args:
+            agent: a key of `seeds`.
+            metric: a column of the results.
+        """
+        return [t_interval(scores) for scores in self.samples(agent, metric)]
 
     def growth(self, sizes: Sequence[float], agent: str, *metrics: str) -> Estimate | str:
+        """The power of the size with which `positive_parts` grows, or a phrase saying why none can be fitted.
+
+        Args:
+            sizes: for each setting, the quantity that the sweep varies.
+            agent: a key of `seeds`.
+            *metrics: the columns whose positive parts are summed.
+        """
         return exponent(sizes, self.positive_parts(agent, *metrics))
 
 
 def play(sweeps: Sequence[Sweep], resources: Resources, store: Store) -> Summary:
-    matches = [match for sweep in sweeps for match in sweep.matches()]
-    results = run_matches(matches, check_matches(matches), resources, store)
-    if failures := results.failures():
-        raise RunsFailedError(
-            f"{len(failures)} runs failed ({failures[0][3].error}); the same command tries them again."
-        )
+    """Play the runs of some sweeps, and give each sweep its results.
+
+    Args:
+        sweeps: the sweeps. They are played together, so that a run which two of them share is played once.
+        resources: where to play.
+        store: the results folder. Runs that it already holds are not played again.
+
+    Returns:
+        The runs of all the sweeps.
+
+    Raises:
+        RunsFailedError: if any run failed.
+    """
+    matches = []
+    for sweep in sweeps:
+        matches += sweep.matches()
+    planned = check_matches(matches)
+    results = run_matches(matches, planned, resources, store)
+    failures = results.failures()
+    if failures:
+        _, _, _, outcome = failures[0]
+        raise RunsFailedError(f"{len(failures)} runs failed ({outcome.error}); the same command tries them again.")
     summary = Summary(results)
     for sweep in sweeps:
         sweep.take(summary)
@@ -75,16 +152,41 @@ def play(sweeps: Sequence[Sweep], resources: Resources, store: Store) -> Summary
 
 
 def fit_text(fit: Estimate | str) -> str:
-    return fit if isinstance(fit, str) else interval(fit, "{:.2f}".format)
+    """A fitted exponent as in "0.57 (0.55 to 0.58)".
+
+    Args:
+        fit: what `exponent` gave. A phrase saying why there is no fit comes back as it is.
+    """
+    if isinstance(fit, str):
+        return fit
+    return interval(fit, show="{:.2f}".format)
+
+
+def _verdict(holds: bool | None) -> str:
+    if holds is None:
+        return "undecided"
+    return "holds" if holds else "DOES NOT HOLD"
 
 
 def claims_table(title: str, claims: Sequence[Claim]) -> Table:
-    verdicts = {True: "holds", False: "DOES NOT HOLD", None: "undecided"}
-    rows = [[claim, measured, verdicts[holds if holds is None else bool(holds)]] for claim, measured, holds in claims]
-    return Table(title, ["claim", "measured", "verdict"], rows, 3)
+    """A row for each claim, with what was measured and the verdict in words.
+
+    Args:
+        title: the table's title.
+        claims: the claims, in the order to show them.
+    """
+    headers = ["claim", "measured", "verdict"]
+    rows = [[claim, measured, _verdict(holds)] for claim, measured, holds in claims]
+    return Table(title, headers, rows, text_columns=len(headers))
 
 
 def publish(tables: Sequence[Table], path: Path) -> None:
+    """Print some tables, and write them to a Markdown file too.
+
+    Args:
+        tables: the tables, in order.
+        path: the file, which is overwritten if it exists.
+    """
     for table in tables:
         table.print()
     write_atomically(path, "\n".join(table.markdown() for table in tables))
