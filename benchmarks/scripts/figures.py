@@ -1,13 +1,14 @@
 """The measurements in docs/results.md that no single `ucbros` command gives: `python benchmarks/scripts/figures.py`."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 
 import ucbros_agents
 import ucbros_gym
@@ -19,138 +20,238 @@ from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_bench.studies.sweep import fit_text
 from ucbros_gym.scoring.ledger import is_broken
 
-MCPC = 19_689_072 / 1386  # campaign 2997's cost per click in its training days
+# Campaign 2997's cost per click in its training days. The Mcpc bidder bids this times the chance of a click.
+MCPC = 19_689_072 / 1386
+
+_RANDOM_MARKETS = 200
+_WORST_MARKETS_SHOWN = 5
+# A market with a smaller V is drawn again, since a shortfall relative to so little is mostly noise.
+_SMALLEST_OPTIMUM = 0.02
+_RANDOM_MARKET_AGENTS = ["paced-ros", "dual-pacing", "oracle"]
+
+# The episodes of Cai et al. (2017).
+_EPISODE_ROUNDS = 1000
+_EPISODE_BUDGET = 1969
+# iPinYou's prices are whole numbers up to 300, so this grid has a bid for each.
+_IPINYOU_GRID = {"bids": 301, "max_bid": 300}
+
+_BIDS_IN_RANDOM_ENV = 21
 
 
 class Folders(NamedTuple):
+    """Where to find the inputs that are not in the repository. Every part takes these, whether or not it needs them.
+
+    Attributes:
+        data: the folder of the iPinYou logs.
+        policies: the folder whose subfolders were written by `ucbros train`.
+    """
+
     data: Path
     policies: Path
 
 
-def shortfalls(title: str, agents: list[str], cases: dict[str, tuple[str, int, dict[str, Any]]]) -> Table:
+class _Case(NamedTuple):
+    """An env, the number of seeds to play on it, and its arguments."""
+
+    env: str
+    seeds: int
+    arguments: dict[str, Any]
+
+
+class _PlayedMarket(NamedTuple):
+    """A random market's arguments, and each agent's shortfall in one run on it."""
+
+    arguments: dict[str, Any]
+    shortfalls: dict[str, float]
+
+
+def _mean_percent(shares: "pd.Series[float]") -> str:
+    return plus_minus(t_interval(shares), as_percent=True)
+
+
+def shortfalls(title: str, agents: list[str], cases: Mapping[str, tuple[str, int, dict[str, Any]]]) -> Table:
+    """Play some agents on some markets, and tabulate their mean shortfalls with 95% intervals.
+
+    Args:
+        title: the table's title.
+        agents: a spec for each column.
+        cases: by the label of each row, its env, its number of seeds and the env's arguments.
+    """
     rows = []
     for label, (env, seeds, arguments) in cases.items():
-        runs = evaluate(agents, env, seeds, **arguments).groupby("agent")["shortfall"]
-        rows.append([label, *(plus_minus(t_interval(runs.get_group(agent)), as_percent=True) for agent in agents)])
+        runs = evaluate(agents, env, seeds, **arguments)
+        by_agent = runs.groupby("agent")["shortfall"]
+        cells = [_mean_percent(by_agent.get_group(agent)) for agent in agents]
+        rows.append([label, *cells])
     return Table(title, ["market", *agents], rows)
 
 
-def random_markets(folders: Folders) -> Iterator[Table]:
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> Any:
+    return np.exp(rng.uniform(np.log(low), np.log(high)))
+
+
+def _draw_market(rng: np.random.Generator) -> dict[str, Any]:
+    """Random arguments for the env `SecondPrice`, which replace even its auction."""
+    return {
+        "bids": int(_log_uniform(rng, low=3, high=302)),
+        "competition": {"name": "beta_binomial", "a": rng.uniform(0.5, 6), "b": rng.uniform(0.5, 6)},
+        "auction": str(rng.choice(["second_price", "first_price", "all_pay"])),
+        "mean_value": rng.uniform(0.1, 0.9),
+        "budget_rate": _log_uniform(rng, low=0.02, high=0.6),
+        "ros_target": _log_uniform(rng, low=0.5, high=2),
+        "horizon": 50_000,
+    }
+
+
+def _play_random_markets() -> list[_PlayedMarket]:
     rng = np.random.default_rng(0)
-    rows: list[tuple[list[float], dict[str, Any]]] = []
-    while len(rows) < 200:
-        arguments: dict[str, Any] = {
-            "bids": int(np.exp(rng.uniform(np.log(3), np.log(302)))),
-            "competition": {"name": "beta_binomial", "a": rng.uniform(0.5, 6), "b": rng.uniform(0.5, 6)},
-            "auction": str(rng.choice(["second_price", "first_price", "all_pay"])),
-            "mean_value": rng.uniform(0.1, 0.9),
-            "budget_rate": np.exp(rng.uniform(np.log(0.02), np.log(0.6))),
-            "ros_target": np.exp(rng.uniform(np.log(0.5), np.log(2))),
-            "horizon": 50_000,
-        }
+    markets: list[_PlayedMarket] = []
+    while len(markets) < _RANDOM_MARKETS:
+        arguments = _draw_market(rng)
         env: Any = gym.make("UCBRoS/SecondPrice-v0", **arguments).unwrapped
-        if env.oracle.value >= 0.02:
-            runs = evaluate(
-                ["paced-ros", "dual-pacing", "oracle"], "SecondPrice", [len(rows)], progress=False, **arguments
-            )
-            rows.append((runs["shortfall"].tolist(), arguments))
-    table = [["mean of all 200", *map(percent, np.mean([row[0] for row in rows], axis=0)), "", ""]]
-    for scores, arguments in sorted(rows, key=lambda row: -row[0][0])[:5]:
-        # More seeds tell a fault of the agent from one unlucky run.
-        again = evaluate("paced-ros", "SecondPrice", range(200, 300), progress=False, **arguments)
-        optimum = again["optimum"].mean()
-        lost = t_interval(again["expected_regret"] / (optimum * arguments["horizon"]))
-        about = f"{arguments['auction']}, {arguments['bids']} bids, V = {optimum:.3f}"
-        table.append(
-            [about, *map(percent, scores), percent(again["shortfall"].mean()), plus_minus(lost, as_percent=True)]
-        )
-    headers = ["market", "paced-ros", "dual-pacing", "oracle", "paced-ros, 100 more seeds", "its expected regret"]
-    yield Table("Random markets, T = 50,000: the mean, and the worst five", headers, table)
+        if env.oracle.value >= _SMALLEST_OPTIMUM:
+            seed = len(markets)
+            runs = evaluate(_RANDOM_MARKET_AGENTS, "SecondPrice", seeds=[seed], progress=False, **arguments)
+            shortfall_of = dict(zip(runs["agent"], runs["shortfall"], strict=True))
+            markets.append(_PlayedMarket(arguments, shortfall_of))
+    return markets
+
+
+def _second_look(market: _PlayedMarket) -> list[str]:
+    """A market's row, with `paced-ros` played on 100 new seeds to tell a fault of the agent from one unlucky run."""
+    arguments = market.arguments
+    new_seeds = range(_RANDOM_MARKETS, _RANDOM_MARKETS + 100)
+    runs = evaluate("paced-ros", "SecondPrice", new_seeds, progress=False, **arguments)
+    optimum = runs["optimum"].mean()
+    regret_shares = runs["expected_regret"] / (optimum * arguments["horizon"])
+    label = f"{arguments['auction']}, {arguments['bids']} bids, V = {optimum:.3f}"
+    first_look = [percent(shortfall) for shortfall in market.shortfalls.values()]
+    return [label, *first_look, percent(runs["shortfall"].mean()), _mean_percent(regret_shares)]
+
+
+def random_markets(folders: Folders) -> Iterator[Table]:
+    """The mean shortfall over many random markets, and the markets on which `paced-ros` did worst.
+
+    Args:
+        folders: not used.
+    """
+    markets = _play_random_markets()
+    shortfalls_by_market = [list(market.shortfalls.values()) for market in markets]
+    means = np.mean(shortfalls_by_market, axis=0)
+    rows = [[f"mean of all {_RANDOM_MARKETS}", *map(percent, means), "", ""]]
+    worst_first = sorted(markets, key=lambda market: market.shortfalls["paced-ros"], reverse=True)
+    for market in worst_first[:_WORST_MARKETS_SHOWN]:
+        rows.append(_second_look(market))
+    headers = ["market", *_RANDOM_MARKET_AGENTS, "paced-ros, 100 more seeds", "its expected regret"]
+    yield Table("Random markets, T = 50,000: the mean, and the worst five", headers, rows)
 
 
 def margin(folders: Folders) -> Iterator[Table]:
+    """How much value the `margin` of `paced-ros` gives up, and how much less often RoS is then broken.
+
+    Args:
+        folders: not used.
+    """
     rows = []
     for env in ("SecondPrice", "FirstPrice", "NoSlater"):
         for share in (0, 0.001, 0.005, 0.02):
-            runs = evaluate(f"paced-ros:margin={share}", env, 200, horizon=10_000)
-            kept = (runs["total_value"] / (runs["optimum"] * runs["horizon"])).mean()
-            broken = is_broken(runs["ros_violation"], runs["optimum"], runs["horizon"])
-            rows.append([env, str(share), percent(kept), percent(broken.mean())])
+            runs = evaluate(f"paced-ros:margin={share}", env, seeds=200, horizon=10_000)
+            value_shares = runs["total_value"] / (runs["optimum"] * runs["horizon"])
+            broken = is_broken(runs["ros_violation"], scale=runs["optimum"], rounds=runs["horizon"])
+            rows.append([env, str(share), percent(value_shares.mean()), percent(broken.mean())])
     yield Table("The margin's trade, T = 10,000", ["market", "margin", "value / optimum", "runs that break RoS"], rows)
 
 
 def contextual(folders: Folders) -> Iterator[Table]:
+    """The agent that reads the signal, against those that ignore it.
+
+    Args:
+        folders: not used.
+    """
     agents = ["contextual-ros", "paced-ros", "dual-pacing", "ucb-ros", "oracle"]
-    yield shortfalls("Contexts, T = 200,000", agents, {"Contextual": ("Contextual", 40, {"horizon": 200_000})})
+    case = _Case("Contextual", seeds=40, arguments={"horizon": 200_000})
+    yield shortfalls("Contexts, T = 200,000", agents, {"Contextual": case})
+
+
+def _linear_row(agent: str, slater: bool) -> list[str]:
+    horizons = [10_000, 25_000, 50_000, 100_000, 200_000]
+    mean_shortfalls = []
+    total_shortfalls = []
+    for horizon in horizons:
+        runs = evaluate(agent, "LinearBandit", seeds=20, horizon=horizon, slater=slater, jobs=2)
+        by_seed = per_seed(runs, "shortfall")
+        mean_shortfalls.append(by_seed.mean())
+        # The shortfall is per round, while the theory bounds the total.
+        total_shortfalls.append(by_seed * horizon)
+    fit = exponent(horizons, total_shortfalls)
+    has_slater_point = "yes" if slater else "no"
+    return [has_slater_point, agent, percent(mean_shortfalls[0]), percent(mean_shortfalls[-1]), fit_text(fit)]
 
 
 def linear(folders: Folders) -> Iterator[Table]:
-    horizons, rows = [10_000, 25_000, 50_000, 100_000, 200_000], []
+    """The linear bandit's shortfalls and their growth with the horizon, with and without a Slater point.
+
+    Args:
+        folders: not used.
+    """
+    rows = []
     for slater in (True, False):
         for agent in ("lin-ucb-ros", "lin-primal-dual", "oracle"):
-            samples = [
-                per_seed(evaluate(agent, "LinearBandit", 20, horizon=each, slater=slater, jobs=2), "shortfall")
-                for each in horizons
-            ]
-            fit = exponent(horizons, [each * horizon for each, horizon in zip(samples, horizons, strict=True)])
-            rows.append(
-                [
-                    "yes" if slater else "no",
-                    agent,
-                    percent(samples[0].mean()),
-                    percent(samples[-1].mean()),
-                    fit_text(fit),
-                ]
-            )
-    yield Table(
-        "The linear bandit",
-        ["Slater point", "agent", "T = 10,000", "T = 200,000", "exponent of T x shortfall"],
-        rows,
-        2,
-    )
+            rows.append(_linear_row(agent, slater))
+    headers = ["Slater point", "agent", "T = 10,000", "T = 200,000", "exponent of T x shortfall"]
+    yield Table("The linear bandit", headers, rows, text_columns=2)
 
 
 def logs(folders: Folders) -> Iterator[Table]:
-    common = {"bids": 301, "max_bid": 300, "horizon": 100_000}
-    cases: dict[str, tuple[str, int, dict[str, Any]]] = {
-        f"{campaign}, {value}, rho {rate}": (
-            "Replay",
-            40,
-            common
-            | {
+    """Shortfalls on two iPinYou campaigns, each with a loose and a tight budget.
+
+    Args:
+        folders: its `data` must hold `ipinyou_2997.txt` and `ipinyou_1458.txt`.
+    """
+    worth_of_click = {2997: 10_000, 1458: 100_000}
+    cases = {}
+    for campaign, value_column in ((2997, "pctr"), (2997, "click"), (1458, "pctr")):
+        for budget_rate in (40, 10):
+            arguments = {
+                **_IPINYOU_GRID,
+                "horizon": 100_000,
                 "log": folders.data / f"ipinyou_{campaign}.txt",
-                "value": value,
-                "value_scale": scale,
-                "budget_rate": rate,
-            },
-        )
-        for campaign, scale, values in ((2997, 10_000, ["pctr", "click"]), (1458, 100_000, ["pctr"]))
-        for value in values
-        for rate in (40, 10)
-    }
+                "value": value_column,
+                "value_scale": worth_of_click[campaign],
+                "budget_rate": budget_rate,
+            }
+            cases[f"{campaign}, {value_column}, rho {budget_rate}"] = _Case("Replay", seeds=40, arguments=arguments)
     noisiest = "2997, click, rho 40"
-    cases[f"{noisiest}, 200 seeds"] = ("Replay", 200, cases[noisiest][2])
+    cases[f"{noisiest}, 200 seeds"] = cases[noisiest]._replace(seeds=200)
     yield shortfalls("iPinYou logs, T = 100,000", ["paced-ros", "dual-pacing", "ucb-ros", "oracle"], cases)
 
 
 def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
-    """The protocol of Cai et al. (2017): the log in order, in episodes of 1,000 with a hard budget of 1,969."""
+    """Play the protocol of Cai et al. (2017): the log in order, in episodes of 1,000 with a hard budget of 1,969.
+
+    Args:
+        log: an iPinYou log, with the columns `click` and `pctr`.
+        agent: an agent with `next_episode`. It sees and earns `pctr`, and never sees the clicks.
+
+    Returns:
+        Its "wins", "clicks", "spend" and "pctr", each summed over the whole log.
+    """
     clicks = ucbros_gym.read_log(log, value="click").values
     terms: dict[str, Any] = {
-        "bids": 301,
-        "max_bid": 300,
-        "budget": 1969,
-        "horizon": 1000,
+        **_IPINYOU_GRID,
+        "budget": _EPISODE_BUDGET,
+        "horizon": _EPISODE_ROUNDS,
         "hard_budget": True,
         "ros_target": 0,
     }
     env: Any = gym.make("UCBRoS/Replay-v0", log=log, value="pctr", signal="pctr", order="logged", **terms).unwrapped
     totals = dict.fromkeys(["wins", "clicks", "spend", "pctr"], 0.0)
     agent.reset(env.problem, ucbros_agents.agent_rng(0))
-    for start in range(0, len(clicks), 1000):
-        seen, _ = env.reset(seed=0, options={"start": start})
+    for first_row in range(0, len(clicks), _EPISODE_ROUNDS):
+        observation, _ = env.reset(seed=0, options={"start": first_row})
         agent.next_episode(env.problem)
-        for row, (_, _, feedback) in enumerate(play_rounds(env, agent, seen, env.problem.horizon), start):
+        rounds = play_rounds(env, agent, observation, env.problem.horizon)
+        for row, (_, _, feedback) in enumerate(rounds, start=first_row):
             totals["wins"] += feedback.won
             totals["clicks"] += feedback.won * clicks[row]
             totals["spend"] += feedback.spend
@@ -159,37 +260,63 @@ def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
 
 
 def episodic(folders: Folders) -> Iterator[Table]:
-    agents = {"Mcpc": ucbros_agents.make("linear", multiple=MCPC)} | {
-        name: ucbros_agents.make(name) for name in ("contextual-ros", "paced-ros")
+    """Our agents beside the Mcpc bidder, whose totals Cai et al. (2017) published.
+
+    Args:
+        folders: its `data` must hold `ipinyou_2997.txt`.
+    """
+    agents = {
+        "Mcpc": ucbros_agents.make("linear", multiple=MCPC),
+        "contextual-ros": ucbros_agents.make("contextual-ros"),
+        "paced-ros": ucbros_agents.make("paced-ros"),
     }
     rows = []
     for name, agent in agents.items():
-        *counts, pctr = episodic_totals(folders.data / "ipinyou_2997.txt", agent).values()
-        rows.append([name, *(f"{count:,.0f}" for count in counts), f"{pctr:.1f}"])
+        totals = episodic_totals(folders.data / "ipinyou_2997.txt", agent)
+        counts = [f"{totals[key]:,.0f}" for key in ("wins", "clicks", "spend")]
+        rows.append([name, *counts, f"{totals['pctr']:.1f}"])
     yield Table("Campaign 2997 in episodes", ["agent", "wins", "clicks", "spend", "pctr won"], rows)
 
 
+def _best_constant_bidder() -> str:
+    """The spec of the single bid that does best on `Random`. Like a checkpoint, it is chosen on validation seeds."""
+    specs = [f"constant:index={index}" for index in range(_BIDS_IN_RANDOM_ENV)]
+    runs = evaluate(specs, "Random", validation_seeds(100))
+    mean_shortfalls = runs.groupby("agent")["shortfall"].mean()
+    return str(mean_shortfalls.idxmin())
+
+
+def _trained_policies(folder: Path, prefix: str) -> dict[str, str]:
+    """By its subfolder's name, the spec of each policy whose name starts with `prefix`."""
+    specs = {}
+    for description in sorted(folder.glob("*/policy.json")):
+        policy = description.parent
+        if policy.name.startswith(prefix):
+            specs[policy.name] = f"sb3:{policy}"
+    return specs
+
+
+def _policy_table(env: str, policies: dict[str, str], rivals: list[str]) -> Table:
+    agents = policies | {spec: spec for spec in rivals}
+    runs = evaluate(agents, env, seeds=200, horizon=1000)
+    rows = []
+    for agent, own_runs in runs.groupby("agent", sort=False):
+        budget_used = own_runs["total_spend"] / own_runs["budget"]
+        rows.append([str(agent), _mean_percent(own_runs["shortfall"]), _mean_percent(budget_used)])
+    return Table(f"{env}, T = 1,000", ["agent", "shortfall", "spend / budget"], rows)
+
+
 def rl(folders: Folders) -> Iterator[Table]:
-    bids = [f"constant:index={index}" for index in range(21)]
-    best = evaluate(bids, "Random", validation_seeds(100)).groupby("agent")["shortfall"].mean().idxmin()
-    trained = {path.parent.name: f"sb3:{path.parent}" for path in sorted(folders.policies.glob("*/policy.json"))}
-    for env, prefix, others in (
-        ("Random", "random-", ["ucb-ros", str(best), "dual-pacing"]),
-        ("TightBudget", "tight-", []),
-    ):
-        agents = {name: spec for name, spec in trained.items() if name.startswith(prefix)}
-        runs = evaluate(agents | {name: name for name in [*others, "paced-ros", "oracle"]}, env, 200, horizon=1000)
-        rows = [
-            [
-                str(agent),
-                *(
-                    plus_minus(t_interval(each), as_percent=True)
-                    for each in (own["shortfall"], own["total_spend"] / own["budget"])
-                ),
-            ]
-            for agent, own in runs.groupby("agent", sort=False)
-        ]
-        yield Table(f"{env}, T = 1,000", ["agent", "shortfall", "spend / budget"], rows)
+    """Trained policies beside the built-in agents, on `Random` and then on `TightBudget`.
+
+    Args:
+        folders: its `policies` holds folders named `random-*` and `tight-*`, after the env that each was trained on.
+    """
+    rivals = ["ucb-ros", _best_constant_bidder(), "dual-pacing", "paced-ros", "oracle"]
+    random_policies = _trained_policies(folders.policies, prefix="random-")
+    tight_policies = _trained_policies(folders.policies, prefix="tight-")
+    yield _policy_table("Random", random_policies, rivals)
+    yield _policy_table("TightBudget", tight_policies, rivals=["paced-ros", "oracle"])
 
 
 PARTS: dict[str, Callable[[Folders], Iterator[Table]]] = {

@@ -26,10 +26,26 @@ from ucbros_bench.plan.settings import make_setting
 from ucbros_bench.play.play import play_run
 from ucbros_bench.report.tables import Table, number
 
+# Something to be timed. Its result is ignored.
 Job = Callable[[], object]
+
+# What turns seconds, or bytes, into each unit.
+_UNIT_FACTORS = {"ns": 1e9, "us": 1e6, "s": 1, "MB": 1e-6}
+# A vector env cycles through this many batches of actions, since a new one for each step would take much memory.
+_ACTION_BATCHES = 64
 
 
 class Ratio(NamedTuple):
+    """One measurement, and its target if it has one.
+
+    Attributes:
+        what: what is divided by what.
+        detail: the two measurements, as text.
+        value: their ratio.
+        at_least: the target, where a higher value is better.
+        at_most: the target, where a lower value is better.
+    """
+
     what: str
     detail: str
     value: float
@@ -37,35 +53,71 @@ class Ratio(NamedTuple):
     at_most: float | None = None
 
     def row(self) -> list[str]:
+        """The cells of this ratio's row, ending in its target and whether that was met."""
+        measured = [self.what, self.detail, number(self.value)]
         if self.at_least is None and self.at_most is None:
-            return [self.what, self.detail, number(self.value), "", ""]
+            return [*measured, "", ""]
         target = f">= {self.at_least:,g}" if self.at_most is None else f"<= {self.at_most:,g}"
-        met = (self.at_least or -np.inf) <= self.value <= (self.at_most or np.inf)
-        return [self.what, self.detail, number(self.value), target, "met" if met else "MISSED"]
+        lowest = self.at_least or -np.inf
+        highest = self.at_most or np.inf
+        verdict = "met" if lowest <= self.value <= highest else "MISSED"
+        return [*measured, target, verdict]
 
 
 def fastest(*jobs: Job, repeats: int = 5) -> list[float]:
-    seconds = np.full(len(jobs), np.inf)
+    """Each job's shortest time, in seconds.
+
+    Args:
+        *jobs: what to time. They take turns, so that a busy spell on the machine slows them all alike.
+        repeats: how many times each is run.
+    """
+    shortest = [np.inf] * len(jobs)
     for _ in range(repeats):
         for index, job in enumerate(jobs):
             start = time.perf_counter()
             job()
-            seconds[index] = min(seconds[index], time.perf_counter() - start)
-    return [float(each) for each in seconds]
+            elapsed = time.perf_counter() - start
+            shortest[index] = min(shortest[index], elapsed)
+    return shortest
 
 
 def against(first: float, second: float, unit: str = "s") -> str:
-    scale = {"ns": 1e9, "us": 1e6, "s": 1, "MB": 1e-6}[unit]
-    return f"{number(first * scale)} and {number(second * scale)} {unit}"
+    """Two measurements as in "247 and 198 ns".
+
+    Args:
+        first: the ratio's numerator, in seconds or bytes.
+        second: its denominator, likewise.
+        unit: the unit to show them in: "ns", "us", "s" or "MB".
+    """
+    factor = _UNIT_FACTORS[unit]
+    return f"{number(first * factor)} and {number(second * factor)} {unit}"
+
+
+def _ratio(
+    what: str, first: float, second: float, unit: str, *, at_least: float | None = None, at_most: float | None = None
+) -> Ratio:
+    return Ratio(what, against(first, second, unit), first / second, at_least, at_most)
 
 
 def peak_memory(code: str) -> float:
-    """Of a new Python process, in bytes."""
-    report = "print(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
-    return 1024 * float(subprocess.check_output([sys.executable, "-c", f"{code}\n{report}"]))
+    """The most memory that a new Python process holds, in bytes. It needs Linux.
+
+    Args:
+        code: what the process runs. It must print nothing.
+    """
+    # VmHWM is the "high-water mark" of resident memory, in KiB.
+    print_peak = "print(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
+    kibibytes = float(subprocess.check_output([sys.executable, "-c", f"{code}\n{print_peak}"]))
+    return 1024 * kibibytes
 
 
 def command(*arguments: object) -> Job:
+    """A job that runs `ucbros` in a new process, with a new results folder each time.
+
+    Args:
+        *arguments: the command line after `ucbros`, without `--out`.
+    """
+
     def run() -> None:
         with tempfile.TemporaryDirectory() as folder:
             line = [sys.executable, "-m", "ucbros_bench", *map(str, arguments), "--out", folder]
@@ -74,153 +126,223 @@ def command(*arguments: object) -> Job:
     return run
 
 
-def _run(agent: Any, env: str, horizon: int, **arguments: Any) -> Job:
+def _run_job(agent: Any, env: str, horizon: int, **arguments: Any) -> Job:
+    """A job that plays one run. An agent given by name is made afresh each time."""
     setting = make_setting(env, {"horizon": horizon, **arguments})
-    return lambda: play_run(setting.env, ucbros_agents.make(agent) if isinstance(agent, str) else agent, 0)
+
+    def run() -> None:
+        player = ucbros_agents.make(agent) if isinstance(agent, str) else agent
+        play_run(setting.env, player, seed=0)
+
+    return run
 
 
-def agents() -> Iterator[Ratio]:
+def _against_lp_solver() -> Ratio:
+    """A round of UCB-RoS, against giving the LP that it solves each round to a general solver."""
     oracle: Any = make_setting("Paper", {}).env.oracle
-    rows, rounds, calls = np.array([oracle.payment, oracle.payment - oracle.bid_value]), 2_000_000, 200
+    budget_rate = 0.4
+    budget_and_ros = np.array([oracle.payment, oracle.payment - oracle.bid_value])
+    calls = 200
+    rounds = 2_000_000
 
     def solve() -> None:
         for _ in range(calls):
-            linprog(-oracle.bid_value, rows, [0.4, 0], np.ones((1, 4)), [1])
+            linprog(-oracle.bid_value, A_ub=budget_and_ros, b_ub=[budget_rate, 0], A_eq=np.ones((1, 4)), b_eq=[1])
 
-    lp, ours = np.divide(fastest(solve, _run("ucb-ros", "Paper", rounds)), [calls, rounds])
-    yield Ratio("linprog call / ucb-ros round, 4 bids", against(lp, ours, "ns"), lp / ours, at_least=5000)
-    times = {}
-    for bids, rounds in ((4, 200_000), (21, 200_000), (1001, 50_000)):
-        jobs = (_run(agent, "SecondPrice", rounds, bids=bids) for agent in ("paced-ros", "ucb-ros"))
-        paced, times[bids] = np.divide(fastest(*jobs), rounds)
-        yield Ratio(
-            f"paced-ros round / ucb-ros round, {bids:,} bids",
-            against(paced, times[bids], "ns"),
-            paced / times[bids],
-            at_most=3,
-        )
-    yield Ratio(
-        "ucb-ros round, 1,001 bids / 21 bids",
-        against(times[1001], times[21], "ns"),
-        times[1001] / times[21],
-        at_most=round(1001 / 21, 1),
-    )
+    solver_seconds, agent_seconds = fastest(solve, _run_job("ucb-ros", "Paper", rounds))
+    per_call = solver_seconds / calls
+    per_round = agent_seconds / rounds
+    return _ratio("linprog call / ucb-ros round, 4 bids", per_call, per_round, "ns", at_least=5000)
+
+
+def _growth_with_bids() -> Iterator[Ratio]:
+    rounds_by_bids = {4: 200_000, 21: 200_000, 1001: 50_000}
+    ucb_round = {}
+    for bids, rounds in rounds_by_bids.items():
+        paced_job = _run_job("paced-ros", "SecondPrice", rounds, bids=bids)
+        ucb_job = _run_job("ucb-ros", "SecondPrice", rounds, bids=bids)
+        paced_seconds, ucb_seconds = fastest(paced_job, ucb_job)
+        paced_round = paced_seconds / rounds
+        ucb_round[bids] = ucb_seconds / rounds
+        yield _ratio(f"paced-ros round / ucb-ros round, {bids:,} bids", paced_round, ucb_round[bids], "ns", at_most=3)
+    linear_growth = round(1001 / 21, ndigits=1)
+    yield _ratio("ucb-ros round, 1,001 bids / 21 bids", ucb_round[1001], ucb_round[21], "ns", at_most=linear_growth)
+
+
+def _memory_with_horizon() -> Ratio:
     code = "import ucbros_bench; ucbros_bench.evaluate('ucb-ros', 'Paper', 1, jobs=1, progress=False, horizon={})"
-    long, short = (peak_memory(code.format(horizon)) for horizon in (20_000_000, 2_000_000))
-    yield Ratio("peak memory, T = 20,000,000 / 2,000,000", against(long, short, "MB"), long / short, at_most=1.2)
+    long_run = peak_memory(code.format(20_000_000))
+    short_run = peak_memory(code.format(2_000_000))
+    return _ratio("peak memory, T = 20,000,000 / 2,000,000", long_run, short_run, "MB", at_most=1.2)
 
 
-def _steps(env: Any, actions: Sequence[Any]) -> Job:
-    def single() -> None:
+def agents() -> Iterator[Ratio]:
+    """The time that the compiled agents take for a round, and the memory of a long run."""
+    yield _against_lp_solver()
+    yield from _growth_with_bids()
+    yield _memory_with_horizon()
+
+
+def _single_steps(env: Any, actions: Sequence[int]) -> Job:
+    """A job that plays the actions in a single env, and resets it whenever an episode ends."""
+    env.reset(seed=0)
+
+    def run() -> None:
         for action in actions:
-            if env.step(action)[2]:
+            _, _, terminated, _, _ = env.step(action)
+            if terminated:
                 env.reset()
 
-    def vector() -> None:
-        for action in actions:
-            env.step(action)
+    return run
 
-    env.reset(seed=0)
-    return vector if isinstance(env, gym.vector.VectorEnv) else single
+
+def _random_steps(env_id: str, copies: int | None, steps: int, rng: np.random.Generator) -> Job:
+    """A job that plays random actions: in a single env if `copies` is None, and otherwise in a vector env."""
+    if copies is None:
+        env: Any = gym.make(env_id)
+        return _single_steps(env, rng.integers(env.action_space.n, size=steps).tolist())
+
+    vector_env: Any = gym.make_vec(env_id, copies)
+    batches = list(rng.integers(vector_env.single_action_space.n, size=(_ACTION_BATCHES, copies)))
+    actions_by_step = [batches[step % _ACTION_BATCHES] for step in range(steps)]
+    vector_env.reset(seed=0)
+
+    def run() -> None:
+        for actions in actions_by_step:
+            vector_env.step(actions)
+
+    return run
+
+
+def _against_cart_pole(rng: np.random.Generator, copies: int | None, steps: int, target: float) -> Iterator[Ratio]:
+    env_ids = ("CartPole-v1", "UCBRoS/Paper-v0", "UCBRoS/SecondPrice-v0")
+    jobs = [_random_steps(env_id, copies, steps, rng) for env_id in env_ids]
+    cart_pole, paper, second_price = [seconds / steps for seconds in fastest(*jobs)]
+    suffix = "" if copies is None else f", {copies:,} copies"
+    yield _ratio(f"CartPole step / Paper step{suffix}", cart_pole, paper, "us", at_least=target)
+    yield _ratio(f"CartPole step / SecondPrice step{suffix}", cart_pole, second_price, "us")
 
 
 def envs() -> Iterator[Ratio]:
-    rng, ids = np.random.default_rng(0), ("CartPole-v1", "UCBRoS/Paper-v0", "UCBRoS/SecondPrice-v0")
-    # Whole episodes, so that resets and the drawing of every auction count.
-    for copies, steps, target in ((None, 50_000, 3), (1024, 10_001, 1)):
-        made: list[Any] = [gym.make(each) if copies is None else gym.make_vec(each, copies) for each in ids]
-        jobs = []
-        for env in made:
-            count = (env.action_space if copies is None else env.single_action_space).n
-            drawn = (
-                rng.integers(count, size=steps).tolist()
-                if copies is None
-                else [*rng.integers(count, size=(64, copies))]
-            )
-            jobs.append(_steps(env, (drawn * steps)[:steps] if copies else drawn))
-        cart_pole, *ours = np.divide(fastest(*jobs), steps)
-        for name, seconds in zip(("Paper", "SecondPrice"), ours, strict=True):
-            what = f"CartPole step / {name} step" + (f", {copies:,} copies" if copies else "")
-            yield Ratio(
-                what, against(cart_pole, seconds, "us"), cart_pole / seconds, target if name == "Paper" else None
-            )
+    """The time of a step against that of Gymnasium's CartPole, for single envs and for vector envs."""
+    rng = np.random.default_rng(0)
+    # These steps cover whole episodes, so that resets and the drawing of every auction count.
+    yield from _against_cart_pole(rng, copies=None, steps=50_000, target=3)
+    yield from _against_cart_pole(rng, copies=1024, steps=10_001, target=1)
 
 
 class DoNothing:
+    """An agent that takes no time of its own, so that timing its run measures the runner alone."""
+
     def reset(self, problem: Any, rng: Any) -> None:
-        pass
+        """Start an episode, with nothing to prepare.
+
+        Args:
+            problem: ignored.
+            rng: ignored.
+        """
 
     def act(self, observation: Any) -> int:
+        """Always the index of the second-lowest bid.
+
+        Args:
+            observation: ignored.
+        """
         return 1
 
     def learn(self, feedback: Any) -> None:
-        pass
+        """Learn nothing.
+
+        Args:
+            feedback: ignored.
+        """
+
+
+def _runner_overhead() -> Ratio:
+    rounds = 100_000
+    bare_job = _single_steps(gym.make("UCBRoS/Paper-v0", horizon=rounds), actions=[1] * rounds)
+    scored_job = _run_job(DoNothing(), "Paper", rounds)
+    bare, scored = [seconds / rounds for seconds in fastest(bare_job, scored_job)]
+    return _ratio("bare step / do-nothing Python agent's round", bare, scored, "us", at_least=0.6)
+
+
+def _gain_from_two_jobs() -> Ratio:
+    line = "run --env SecondPrice --agent ucb-ros --agent paced-ros --horizon 2000000 --seeds 50"
+    arguments = line.split()
+    one_job, two_jobs = fastest(command(*arguments, "--jobs", 1), command(*arguments, "--jobs", 2), repeats=1)
+    return _ratio("a long suite, 1 job / 2 jobs", one_job, two_jobs, "s", at_least=1.7)
+
+
+def _stored_runs(seeds: int) -> Job:
+    """A job whose runs are so short that most of its time goes on storing them."""
+
+    def run() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            evaluate("ucb-ros", "Paper", seeds, horizon=100, out=folder, jobs=1, progress=False)
+
+    return run
 
 
 def runner() -> Iterator[Ratio]:
-    rounds = 100_000
-    bare, scored = np.divide(
-        fastest(_steps(gym.make("UCBRoS/Paper-v0", horizon=rounds), [1] * rounds), _run(DoNothing(), "Paper", rounds)),
-        rounds,
-    )
-    yield Ratio("bare step / do-nothing Python agent's round", against(bare, scored, "us"), bare / scored, at_least=0.6)
-    long = (
-        "run",
-        "--env",
-        "SecondPrice",
-        "--agent",
-        "ucb-ros",
-        "--agent",
-        "paced-ros",
-        "--horizon",
-        2_000_000,
-        "--seeds",
-        50,
-    )
-    one, two = fastest(command(*long, "--jobs", 1), command(*long, "--jobs", 2), repeats=1)
-    yield Ratio("a long suite, 1 job / 2 jobs", against(one, two), one / two, at_least=1.7)
+    """What the runner adds to a round, how it scales with processes and with runs, and the time of a short suite."""
+    yield _runner_overhead()
+    yield _gain_from_two_jobs()
+    many, few = fastest(_stored_runs(seeds=3000), _stored_runs(seeds=300), repeats=3)
+    yield _ratio("3,000 stored runs / 300", many, few, "s", at_most=11)
+    (quick_seconds,) = fastest(command("run", "--suite", "quick"), repeats=1)
+    yield Ratio("seconds for the suite `quick`", detail="", value=quick_seconds, at_most=60)
 
-    def stored(seeds: int) -> Job:
-        def run() -> None:
-            with tempfile.TemporaryDirectory() as folder:
-                evaluate("ucb-ros", "Paper", seeds, horizon=100, out=folder, jobs=1, progress=False)
 
-        return run
+class _ReadingCost(NamedTuple):
+    """The seconds and the peak bytes that `read_log` takes for a log, and the seconds that pyarrow alone takes."""
 
-    many, few = fastest(stored(3000), stored(300), repeats=3)
-    yield Ratio("3,000 stored runs / 300", against(many, few), many / few, at_most=11)
-    (quick,) = fastest(command("run", "--suite", "quick"), repeats=1)
-    yield Ratio("seconds for the suite `quick`", "", quick, at_most=60)
+    seconds: float
+    memory: float
+    pyarrow_seconds: float
+
+
+def _reading_cost(folder: Path, rows: int, rng: np.random.Generator) -> _ReadingCost:
+    """Write a random log into `folder`, and measure reading it."""
+    path = folder / f"{rows}.csv"
+    columns = {
+        "click": rng.integers(2, size=rows),
+        "price": rng.integers(300, size=rows),
+        "value": rng.random(rows).round(6),
+    }
+    pyarrow.csv.write_csv(pa.table(columns), path, pyarrow.csv.WriteOptions(quoting_style="none"))
+
+    def read() -> None:
+        os.utime(path)  # `read_log` reuses what it has parsed, unless the file seems to have changed.
+        ucbros_gym.read_log(path)
+
+    seconds, pyarrow_seconds = fastest(read, lambda: pyarrow.csv.read_csv(path), repeats=3)
+    memory = peak_memory(f"import ucbros_gym; ucbros_gym.read_log({str(path)!r})")
+    return _ReadingCost(seconds, memory, pyarrow_seconds)
 
 
 def logs() -> Iterator[Ratio]:
-    rng, seconds, memory = np.random.default_rng(0), {}, {}
+    """The time of `read_log` against pyarrow's own, and how its time and memory grow with the rows."""
+    rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
-        for rows in (1_000_000, 10_000_000):
-            path = Path(folder, f"{rows}.csv")
-            columns = {
-                "click": rng.integers(2, size=rows),
-                "price": rng.integers(300, size=rows),
-                "value": rng.random(rows).round(6),
-            }
-            pyarrow.csv.write_csv(pa.table(columns), path, pyarrow.csv.WriteOptions(quoting_style="none"))
+        short = _reading_cost(Path(folder), rows=1_000_000, rng=rng)
+        long = _reading_cost(Path(folder), rows=10_000_000, rng=rng)
+    yield _ratio("read_log / pyarrow's read_csv, 10,000,000 rows", long.seconds, long.pyarrow_seconds, "s", at_most=2)
+    yield _ratio("read_log time, 10,000,000 rows / 1,000,000", long.seconds, short.seconds, "s", at_most=12)
+    yield _ratio("read_log peak memory, 10,000,000 rows / 1,000,000", long.memory, short.memory, "MB", at_most=12)
 
-            def read(path: Path = path) -> None:
-                os.utime(path)  # or the parsed log would be reused
-                ucbros_gym.read_log(path)
 
-            seconds[rows], library = fastest(read, lambda path=path: pyarrow.csv.read_csv(path), repeats=3)  # type: ignore[misc]
-            memory[rows] = peak_memory(f"import ucbros_gym; ucbros_gym.read_log({str(path)!r})")
-    long, short = seconds[10_000_000], seconds[1_000_000]
-    yield Ratio("read_log / pyarrow's read_csv, 10,000,000 rows", against(long, library), long / library, at_most=2)
-    yield Ratio("read_log time, 10,000,000 rows / 1,000,000", against(long, short), long / short, at_most=12)
-    long, short = memory[10_000_000], memory[1_000_000]
-    yield Ratio(
-        "read_log peak memory, 10,000,000 rows / 1,000,000", against(long, short, "MB"), long / short, at_most=12
-    )
+def _seconds_in_env(timings: Any) -> float:
+    """The profiled time in `VecEnv.step`. That is the outermost call into the env, so it covers every wrapper."""
+    candidates: list[float] = []
+    for (file, _, function), entry in timings.stats.items():
+        _, _, _, cumulative_seconds, _ = entry
+        if function == "step" and "base_vec_env" in file:
+            candidates.append(cumulative_seconds)
+    return max(candidates)
 
 
 def training() -> Iterator[Ratio]:
+    """The share of PPO's training time that goes on the env and its wrappers. It needs the extra `rl`."""
     import cProfile
     import pstats
 
@@ -229,20 +351,17 @@ def training() -> Iterator[Ratio]:
     from ucbros_bench.rl import train
 
     torch.set_num_threads(1)
-    job = train.Job("ppo", "UCBRoS/Random-v0", {}, 0, "lagrangian", {}, 1)
-    model = train.new_model(job, train.make_env(job, make_setting(job.env, {}), 0))
-    model.learn(1)
-    with cProfile.Profile() as profile:
-        model.learn(512_000, reset_num_timesteps=False)
-    timings: Any = pstats.Stats(profile)
-    # VecEnv.step is the outermost call into the env: it covers every wrapper, normalisation included.
-    env = max(entry[3] for (file, _, name), entry in timings.stats.items() if name == "step" and "base_vec_env" in file)
-    yield Ratio(
-        "env and wrappers / all of PPO's training, by profile",
-        against(env, timings.total_tt),
-        env / timings.total_tt,
-        at_most=0.15,
+    job = train.Job(
+        algo="ppo", env="UCBRoS/Random-v0", arguments={}, seed=0, reward="lagrangian", hyper={}, validation_runs=1
     )
+    env = train.make_env(job, make_setting(job.env, {}), steps_done=0)
+    model = train.new_model(job, env)
+    model.learn(total_timesteps=1)  # This keeps compiling and other first-time work out of the profile.
+    with cProfile.Profile() as profile:
+        model.learn(total_timesteps=512_000, reset_num_timesteps=False)
+    timings: Any = pstats.Stats(profile)
+    what = "env and wrappers / all of PPO's training, by profile"
+    yield _ratio(what, _seconds_in_env(timings), timings.total_tt, "s", at_most=0.15)
 
 
 PARTS = {part.__name__: part for part in (agents, envs, runner, logs, training)}
@@ -255,7 +374,7 @@ def main(parts: tuple[str, ...]) -> None:
     for name in parts or PARTS:
         print(f"Measuring {name} ...", file=sys.stderr)
         rows += [ratio.row() for ratio in PARTS[name]()]
-    Table("Speed and memory", ["ratio", "measured", "value", "target", ""], rows, 2).print()
+    Table("Speed and memory", ["ratio", "measured", "value", "target", ""], rows, text_columns=2).print()
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ They use seeds from 1,000,000 up, and no published figure does.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,46 +13,84 @@ from ucbros_bench import evaluate
 from ucbros_bench.report.tables import Table, percent
 
 FIRST_SEED = 1_000_000
-Trial = tuple[str, int, dict[str, Any]]
+_BEST_SHOWN = 6
+
+
+class Trial(NamedTuple):
+    """A setting on which options are tried.
+
+    Attributes:
+        env: the env's short name.
+        seeds: how many seeds to play.
+        arguments: the env's arguments, which must include the horizon.
+    """
+
+    env: str
+    seeds: int
+    arguments: dict[str, Any]
+
+
+def _specs(name: str, grid: dict[str, Sequence[float]]) -> list[str]:
+    """An agent's spec for each combination of the options' values."""
+    specs = []
+    for values in itertools.product(*grid.values()):
+        options = [f"{option}={value}" for option, value in zip(grid, values, strict=True)]
+        specs.append(f"{name}:{','.join(options)}")
+    return specs
 
 
 def search(name: str, grid: dict[str, Sequence[float]], trials: Sequence[Trial], score: str = "shortfall") -> None:
-    """Rank option sets by their mean shortfall over the trials."""
-    specs = [
-        f"{name}:" + ",".join(f"{option}={value}" for option, value in zip(grid, values, strict=True))
-        for values in itertools.product(*grid.values())
-    ]
-    means = np.array(
-        [
-            evaluate(specs, env, range(FIRST_SEED, FIRST_SEED + seeds), **arguments)
-            .groupby("agent")[score]
-            .mean()[specs]
-            for env, seeds, arguments in trials
-        ]
-    )
+    """Try every combination of an agent's options, and print the best few by their mean score over the trials.
+
+    Args:
+        name: a built-in agent.
+        grid: the values to try, for each option.
+        trials: the settings, which count equally.
+        score: the column of the results to minimise.
+    """
+    specs = _specs(name, grid)
+    headers = ["options", "overall"]
+    means_by_trial = []
+    for env, seeds, arguments in trials:
+        runs = evaluate(specs, env, range(FIRST_SEED, FIRST_SEED + seeds), **arguments)
+        mean_by_spec = runs.groupby("agent")[score].mean()
+        means_by_trial.append(mean_by_spec[specs])
+        headers.append(f"{env} {arguments['horizon']:,}")
+
+    means = np.array(means_by_trial)  # Its shape is (trials, specs).
     overall = means.mean(axis=0)
-    rows = [[specs[index], percent(overall[index]), *map(percent, means[:, index])] for index in overall.argsort()[:6]]
-    Table(
-        name, ["options", "overall", *(f"{env} {arguments['horizon']:,}" for env, _, arguments in trials)], rows
-    ).print()
+    best_first = overall.argsort()
+    rows = []
+    for index in best_first[:_BEST_SHOWN]:
+        rows.append([specs[index], percent(overall[index]), *map(percent, means[:, index])])
+    Table(name, headers, rows).print()
+
+
+def _tune_dual_pacing() -> None:
+    steps: list[float] = [2, 4, 8, 16, 32]
+    trials = [
+        Trial("Random", seeds=200, arguments={"horizon": 10_000}),
+        Trial("Random", seeds=60, arguments={"horizon": 200_000}),
+        Trial("Random", seeds=200, arguments={"horizon": 1000}),
+    ]
+    search("dual-pacing", {"ros_step": steps, "budget_step": steps}, trials)
+
+
+def _tune_lin_primal_dual() -> None:
+    trials = []
+    for index, slater in enumerate([True, False, True, False]):
+        arguments = {"horizon": 50_000, "instance": FIRST_SEED + index, "slater": slater}
+        trials.append(Trial("LinearBandit", seeds=10, arguments=arguments))
+    search("lin-primal-dual", {"step": [0.25, 0.5, 1, 2, 4, 8, 16]}, trials)
+
+
+def _tune_paced_ros() -> None:
+    trials = [Trial(env, seeds=10, arguments={"horizon": 200_000}) for env in ("Drift", "Shock")]
+    # The plain shortfall is 0 for all that beat the best fixed mixture, so only the time-varying plan tells them apart.
+    search("paced-ros", {"memory": [125, 500, 2000, 8000, 32_000]}, trials, score="plan_shortfall")
 
 
 if __name__ == "__main__":
-    steps: list[float] = [2, 4, 8, 16, 32]
-    search(
-        "dual-pacing",
-        {"ros_step": steps, "budget_step": steps},
-        [
-            ("Random", 200, {"horizon": 10_000}),
-            ("Random", 60, {"horizon": 200_000}),
-            ("Random", 200, {"horizon": 1000}),
-        ],
-    )
-    search(
-        "lin-primal-dual",
-        {"step": [0.25, 0.5, 1, 2, 4, 8, 16]},
-        [("LinearBandit", 10, {"horizon": 50_000, "instance": FIRST_SEED + n, "slater": n % 2 == 0}) for n in range(4)],
-    )
-    # Against the time-varying plan, since beating the best fixed mixture leaves a shortfall of 0.
-    changing: list[Trial] = [(env, 10, {"horizon": 200_000}) for env in ("Drift", "Shock")]
-    search("paced-ros", {"memory": [125, 500, 2000, 8000, 32_000]}, changing, "plan_shortfall")
+    _tune_dual_pacing()
+    _tune_lin_primal_dual()
+    _tune_paced_ros()
