@@ -6,6 +6,7 @@ from ucbros_agents.policy import Policy
 from ucbros_gym.core import checks
 from ucbros_gym.envs.base_env import load_class
 
+# Each agent's "module:class", relative to this package.
 _CLASSES = {
     "ucb-ros": "bidders.ucb_ros:UCBRoS",
     "castiglioni": "bidders.primal_dual.castiglioni:Castiglioni",
@@ -23,12 +24,28 @@ _CLASSES = {
 
 
 def names() -> list[str]:
-    """The names that `make` takes."""
+    """List the built-in agents.
+
+    Returns:
+        Every name that `make` takes, such as "paced-ros".
+    """
     return list(_CLASSES)
 
 
 def make(name: str, **options: Any) -> Policy[Any]:
-    """A new built-in agent. `docs/agents.md` lists each one's options."""
-    factory = load_class(f"ucbros_agents.{_CLASSES[checks.choice('agent', name, _CLASSES)]}")
-    agent: Policy[Any] = checks.call(name, factory, options)
+    """Build a built-in agent, as in `make("paced-ros", margin=0.005)`.
+
+    Args:
+        name: one of `names()`.
+        **options: the arguments of that agent's class. `docs/agents.md` lists them.
+
+    Returns:
+        A new agent. Call its `reset` before it plays.
+
+    Raises:
+        UsageError: if the name or an option is unknown, or an option is out of range.
+    """
+    known_name = checks.choice("agent", name, _CLASSES)
+    agent_class = load_class(f"ucbros_agents.{_CLASSES[known_name]}")
+    agent: Policy[Any] = checks.call(name, agent_class, options)
     return agent

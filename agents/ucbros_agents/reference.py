@@ -18,12 +18,17 @@ from ucbros_gym.scoring.oracle import Oracle
 
 
 class Reference(CompiledAgent):
-    """Hands every call to the fixed player that suits the problem."""
+    """An agent that does not learn, and hands every call to a *player* that suits the problem.
+
+    The player is a `MixtureBidder` for auctions and a `FixedAction` for the linear bandit. A subclass chooses it in
+    `_player_for`.
+    """
 
     _player: Any = None
 
     @abstractmethod
-    def _player_for(self, problem: Problem | LinearProblem) -> MixtureBidder | FixedAction | None: ...
+    def _player_for(self, problem: Problem | LinearProblem) -> MixtureBidder | FixedAction | None:
+        """Build the player for `problem`, or return None if something that it needs has not been given yet."""
 
     def _ready_player(self) -> Any:
         if self._player is None:
@@ -31,69 +36,133 @@ class Reference(CompiledAgent):
         return self._player
 
     def reset(self, problem: Any, rng: np.random.Generator) -> None:
-        self._problem, self._rng, self._player = problem, rng, self._player_for(problem)
+        """Choose how to play this problem, and get ready for its first round.
+
+        Args:
+            problem: the episode's public terms, as a `Problem` or a `LinearProblem`.
+            rng: the generator from which actions are drawn.
+        """
+        self._player = self._player_for(problem)
+        self._problem = problem
+        self._rng = rng
         if self._player is not None:
             self._player.reset(problem, rng)
 
     def next_episode(self, problem: Any) -> None:
+        """Start another episode. Nothing was learnt, so this is `reset` with the same generator.
+
+        Args:
+            problem: the new episode's public terms, as a `Problem` or a `LinearProblem`.
+        """
         self.reset(problem, self._rng)
 
     def act(self, observation: Observation) -> Any:
+        """Draw this round's action.
+
+        Args:
+            observation: the env's latest observation. Only its signal is read, if it has one.
+
+        Returns:
+            An index into `problem.bids`. In the linear bandit, a vector of numbers from -1 to 1.
+
+        Raises:
+            UsageError: if `reset` has not been called, or the oracle baseline has no oracle that fits the problem.
+        """
         return self._ready_player().act(observation)
 
     def learn(self, feedback: Any) -> None:
+        """Take in the result of the last round. It has no effect on later actions.
+
+        Args:
+            feedback: the env's `last_feedback`, which is a `Feedback` or a `LinearFeedback`.
+        """
         self._ready_player().learn(feedback)
 
     def action_probability(self) -> float | None:
-        """None in the linear bandit, whose actions are continuous."""
-        return self._player.action_probability() if isinstance(self._player, MixtureBidder) else None
+        """Give the chance with which `act` chose its last action.
+
+        Returns:
+            That chance, or None in the linear bandit, whose actions are continuous.
+        """
+        if isinstance(self._player, MixtureBidder):
+            return self._player.action_probability()
+        return None
 
     def play_chunk(self, setting: Any, draws: Any) -> Any:
+        """Play many rounds in one compiled call, exactly as `act` and `learn` would.
+
+        Args:
+            setting: the `Campaign`, or the linear bandit's hidden vectors.
+            draws: the `Auctions` to bid in, or the linear bandit's noise, with a row for each round.
+
+        Returns:
+            What happened in each round: a `Trace` for auctions, or a `LinearChunk`.
+        """
         return self._ready_player().play_chunk(setting, draws)
 
 
 class Constant(Reference):
-    """Always the highest bid that is at most `share` of `max_bid`, or the bid with this `index`.
+    """The agent `constant`, which plays the same action in every round.
 
-    In the linear bandit, every coordinate is `share` of the way from -1 to 1.
+    Args:
+        share: from 0 to 1. The agent places the highest bid that is at most this share of `max_bid`. In the linear
+            bandit, every coordinate is this share of the way from -1 to 1.
+        index: if given, the agent places the bid with this index instead. The linear bandit ignores it.
     """
 
     def __init__(self, share: float = 1.0, index: int | None = None) -> None:
-        self.share, self.index = checks.number("share", share, 0, 1), index
+        self.share = checks.number("share", share, low=0, high=1)
+        self.index = index
 
     def _player_for(self, problem: Problem | LinearProblem) -> MixtureBidder | FixedAction:
         if isinstance(problem, LinearProblem):
-            return FixedAction(2 * self.share - 1)
-        count = len(problem.bids)
+            return FixedAction(centre=2 * self.share - 1)
+        bid_count = len(problem.bids)
         index = bid_at_most(problem.bids, self.share * problem.max_bid) if self.index is None else self.index
-        return MixtureBidder(np.eye(1, count, checks.integer("index", index, 0, count - 1)))
+        action = checks.integer("index", index, low=0, high=bid_count - 1)
+        chances = np.zeros((1, bid_count))
+        chances[0, action] = 1.0
+        return MixtureBidder(chances)
 
 
 class Uniform(Reference):
-    """Every action with equal chance."""
+    """The agent `random`, which plays every action with equal chance."""
 
     def _player_for(self, problem: Problem | LinearProblem) -> MixtureBidder | FixedAction:
         if isinstance(problem, LinearProblem):
-            return FixedAction(0.0, 1.0)
-        return MixtureBidder(np.full((1, len(problem.bids)), 1 / len(problem.bids)))
+            return FixedAction(centre=0.0, spread=1.0)
+        bid_count = len(problem.bids)
+        return MixtureBidder(np.full((1, bid_count), 1 / bid_count))
 
 
 class OraclePlayer(Reference):
-    """Plays the benchmark's own policy. In a stationary market its shortfall is pure sampling noise."""
+    """The agent `oracle`, which plays the benchmark's own policy. It cannot act until `set_oracle` is called.
+
+    In a stationary market its shortfall is pure sampling noise.
+    """
 
     _oracle: Oracle | LinearOracle | None = None
 
     def set_oracle(self, oracle: Oracle | LinearOracle) -> None:
-        """Give the episode's oracle, before or after `reset`."""
+        """Give the agent the policy to play, either before or after `reset`.
+
+        Args:
+            oracle: the episode's oracle, which is `env.unwrapped.oracle`.
+        """
         self._oracle = oracle
-        if hasattr(self, "_problem"):
+        was_reset = hasattr(self, "_problem")
+        if was_reset:
             self.reset(self._problem, self._rng)
 
     def _player_for(self, problem: Problem | LinearProblem) -> MixtureBidder | FixedAction | None:
+        # The oracle may be left over from an episode of another shape. Then there is no player until `set_oracle`.
         oracle = self._oracle
         if isinstance(oracle, LinearOracle) and isinstance(problem, LinearProblem):
-            return FixedAction(oracle.action) if len(oracle.action) == problem.dimension else None
-        if isinstance(oracle, Oracle) and isinstance(problem, Problem) and len(oracle.weights) == len(problem.bids):
-            fits = problem.signal_size == (0 if oracle.contexts is None else len(oracle.contexts.weights))
-            return MixtureBidder(oracle.context_weights, oracle.contexts) if fits or oracle.contexts is None else None
+            same_dimension = len(oracle.action) == problem.dimension
+            return FixedAction(centre=oracle.action) if same_dimension else None
+        if isinstance(oracle, Oracle) and isinstance(problem, Problem):
+            same_bid_count = len(oracle.weights) == len(problem.bids)
+            signal_fits = oracle.contexts is None or len(oracle.contexts.weights) == problem.signal_size
+            if same_bid_count and signal_fits:
+                return MixtureBidder(oracle.context_weights, oracle.contexts)
         return None

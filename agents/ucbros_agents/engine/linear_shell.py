@@ -1,4 +1,11 @@
-"""The compiled loop of the linear bandit, and the Python shell around its agents' kernels."""
+"""The compiled loop of the linear bandit, and the Python shell around its agents' kernels.
+
+Every agent for the linear bandit has three kernels:
+
+- `act(state, uniforms, action)` writes its choice into `action`.
+- `learn(state, action, responses)` updates the state. A round's *responses* are its reward and then each of its costs.
+- `play(state, chunk)` passes those two to `play_linear_rounds`.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -15,7 +22,15 @@ from ucbros_gym.envs.linear.problem import LinearFeedback, LinearProblem
 
 
 class LinearChunk(NamedTuple):
-    """Consecutive rounds. `responses` comes in as their noise, and leaves as their values and costs."""
+    """Consecutive rounds of the linear bandit. Playing them fills in `actions` and `responses`.
+
+    Attributes:
+        weights: the hidden vectors, of shape (1 + constraints, dimension): the reward's, and then each cost's.
+        uniforms: the agent's uniform draws, of shape (rounds, dimension).
+        actions: receives each round's action, of shape (rounds, dimension).
+        responses: each round's reward and costs, of shape (rounds, 1 + constraints). It starts as their noise alone,
+            and playing a round adds the part that depends on the action.
+    """
 
     weights: Floats
     uniforms: Floats
@@ -25,8 +40,17 @@ class LinearChunk(NamedTuple):
 
 @inlined_kernel
 def play_linear_rounds(act: Callable[..., None], learn: Callable[..., None], state: Any, chunk: LinearChunk) -> None:
+    """Play every round of a chunk: the agent acts, the bandit responds, and the agent learns.
+
+    Args:
+        act: the agent's kernel that chooses an action.
+        learn: the agent's kernel that takes in a round's responses.
+        state: the agent's state, which those kernels update.
+        chunk: the rounds to play. It receives their actions and responses.
+    """
     for index in range(len(chunk.actions)):
-        action, responses = chunk.actions[index], chunk.responses[index]
+        action = chunk.actions[index]
+        responses = chunk.responses[index]
         act(state, chunk.uniforms[index], action)
         for row in range(len(responses)):
             responses[row] += ordered_dot(action, chunk.weights[row])
@@ -34,31 +58,78 @@ def play_linear_rounds(act: Callable[..., None], learn: Callable[..., None], sta
 
 
 class CompiledLinearAgent(CompiledAgent):
-    """A compiled agent for the linear bandit. It uses one uniform draw a dimension a round on either path."""
+    """A compiled agent for the linear bandit. A subclass sets `NAME` and `KERNELS`, and writes `_initial_state`.
+
+    `act` and `play_chunk` both take one uniform draw for each coordinate of each action, needed or not, so that they
+    play the same actions.
+    """
 
     @abstractmethod
     def _initial_state(self, problem: LinearProblem) -> Any:
-        """A named tuple of the arrays that the kernels work on."""
+        """Build the named tuple of constants and arrays that the kernels work on."""
 
     def reset(self, problem: LinearProblem, rng: np.random.Generator) -> None:
+        """Forget everything, and get ready for the first round of an episode.
+
+        Args:
+            problem: the bandit's dimension, number of constraints, horizon and bounds: `env.unwrapped.problem`.
+            rng: the generator for the agent's draws. `agent_rng(seed)` makes the one that the runner would give.
+
+        Raises:
+            UsageError: if the problem is not a linear bandit.
+        """
         if not isinstance(problem, LinearProblem):
             raise UsageError(f"{self.NAME} plays the linear bandit; for auctions use ucb-ros or paced-ros.")
-        self._dimension, self._rng, self._state = problem.dimension, rng, self._initial_state(problem)
+        self._state = self._initial_state(problem)
+        self._dimension = problem.dimension
+        self._rng = rng
 
     def next_episode(self, problem: LinearProblem) -> None:
-        """Keep what was learnt."""
+        """Start another episode, and keep what was learnt. There is no budget to renew, so nothing changes.
+
+        Args:
+            problem: the new episode's public terms. They are not read, so call `reset` instead if they differ.
+        """
 
     def act(self, observation: Observation) -> Floats:
+        """Choose this round's action.
+
+        Args:
+            observation: the env's latest observation. It is not read: the agent gets all that it needs from `learn`.
+
+        Returns:
+            A new vector of `problem.dimension` numbers from -1 to 1, to pass to `env.step`.
+        """
         action = np.zeros(self._dimension)
-        self.KERNELS.act(self._state, self._rng.random(self._dimension), action)
+        uniforms = self._rng.random(self._dimension)
+        self.KERNELS.act(self._state, uniforms, action)
         return action
 
     def learn(self, feedback: LinearFeedback) -> None:
-        self.KERNELS.learn(self._state, feedback.action, np.append(feedback.value, feedback.costs))
+        """Take in the result of the last round. Call this once after each `act`.
+
+        Args:
+            feedback: `env.unwrapped.last_feedback`: the action played, its noisy reward and its noisy costs.
+        """
+        responses = np.append(feedback.value, feedback.costs)
+        self.KERNELS.learn(self._state, feedback.action, responses)
 
     def play_chunk(self, weights: Floats, noise: Floats) -> LinearChunk:
-        """Play a round for each row of `noise` in one compiled call, exactly as `act` and `learn` would."""
-        shape = len(noise), self._dimension
-        chunk = LinearChunk(weights, self._rng.random(shape), np.zeros(shape), noise.copy())
+        """Play many rounds in one compiled call, exactly as `act` and `learn` would.
+
+        Args:
+            weights: the hidden vectors, of shape (1 + constraints, dimension): the reward's, and then each cost's.
+            noise: the noise on each round's reward and costs, of shape (rounds, 1 + constraints). It is not changed.
+
+        Returns:
+            The rounds, with their actions and responses filled in.
+        """
+        actions_shape = (len(noise), self._dimension)
+        chunk = LinearChunk(
+            weights=weights,
+            uniforms=self._rng.random(actions_shape),
+            actions=np.zeros(actions_shape),
+            responses=noise.copy(),
+        )
         self.KERNELS.play(self._state, chunk)
         return chunk

@@ -1,4 +1,15 @@
-"""The compiled auction loop, and what it hands to an agent's kernels."""
+"""The compiled auction loop, and what it hands to an agent's kernels.
+
+A *kernel* is a function that numba compiles. Every compiled bidder has three:
+
+- `act(state, account, uniform, signal)` returns the index of a bid, and the chance with which it was chosen.
+- `learn(state, account, outcome, curves)` updates the state with a round's result.
+- `play(state, account, chunk, trace)` passes those two to `play_auctions`. Each bidder has its own `play`, because
+  numba cannot cache a function that is called from Python with kernels as arguments.
+
+*Scaled* money is in units of `max_bid`, and *scaled* value in units of `max_value`. A round's spend and value then
+lie in [0, 1], whatever the user's units.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -11,19 +22,33 @@ from ucbros_gym.auction.rules import resolve_bid
 from ucbros_gym.compiled import inlined_kernel, kernel
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
 
-# An element of a structured array. It is how a kernel keeps named numbers that change.
+# A kernel cannot assign to a field of a named tuple. So named numbers that change are kept in a structured array of
+# one element, a `Records`. That element is a `Record`, and is read and written as in `account["spend"] += spend`.
 Record: TypeAlias = Any
 Records: TypeAlias = NDArray[Any]
 
 
 def records(**fields: float) -> Records:
-    """A structured array of one element. Python ints make integer fields; floats make float fields."""
+    """Make a structured array of one element, for numbers that a kernel changes.
+
+    Args:
+        **fields: each field's name and starting value. An int makes an integer field, and a float a float field.
+    """
     layout = [(name, np.int64 if isinstance(start, int) else np.float64) for name, start in fields.items()]
-    return np.array([tuple(fields.values())], layout)
+    starting_values = tuple(fields.values())
+    return np.array([starting_values], dtype=layout)
 
 
 def open_account(problem: Problem) -> Records:
-    """An episode's terms and totals. `rate` and `target` are scaled; the rest are in the user's units."""
+    """Make the *account*, which tells the kernels an episode's terms and its totals so far.
+
+    Args:
+        problem: the episode's public terms.
+
+    Returns:
+        One record. Its `rate`, the budget per round, and its RoS `target` are scaled. The other fields are in the
+        user's units. The totals `rounds`, `spend` and `value` start at 0.
+    """
     return records(
         horizon=float(problem.horizon),
         budget=problem.budget,
@@ -38,7 +63,15 @@ def open_account(problem: Problem) -> Records:
 
 
 class RoundOutcome(NamedTuple):
-    """A round's feedback, with spend and value scaled to [0, 1]."""
+    """A round's feedback, as a `learn` kernel receives it.
+
+    Attributes:
+        action: the index of the bid really placed, which a hard budget may have lowered.
+        won: whether that bid won.
+        spend: what was paid, scaled to [0, 1].
+        value: what was earned, scaled to [0, 1]. It is 0 on a loss.
+        curves_seen: whether the auction's curves were shown.
+    """
 
     action: int
     won: bool
@@ -48,7 +81,22 @@ class RoundOutcome(NamedTuple):
 
 
 class AuctionChunk(NamedTuple):
-    """Consecutive auctions, with the rules that they are played under and the agent's random draws."""
+    """Consecutive auctions, with the rules that they are played under and the agent's random draws.
+
+    Attributes:
+        bids: the bid grid, in the user's units.
+        hard_budget: whether a bid is lowered to what the budget left covers.
+        shown_on_win: whether a winner is shown the auction's curves.
+        shown_on_loss: whether a loser is shown them.
+        charges_losers: whether a bid that loses is paid too.
+        table: the curves that these auctions use, of shape (rows, 3, bids).
+        hidden_curves: zeros of shape (3, bids), which the agent gets in place of curves that are not shown.
+        rows: each auction's row in `table`.
+        values: what each auction's impression is worth, in the user's units.
+        luck: a uniform draw for each auction, which settles a fractional chance to win.
+        signals: each auction's scaled signal, of shape (auctions, signal size).
+        uniforms: a uniform draw for each auction, with which the agent chooses its bid.
+    """
 
     bids: Floats
     hard_budget: bool
@@ -65,7 +113,14 @@ class AuctionChunk(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """What happened in each round of a chunk."""
+    """What happened in a chunk. Each array has an entry for each round.
+
+    Attributes:
+        actions: the index of the bid really placed.
+        won: whether it won.
+        spend: what was paid, in the user's units.
+        value: what was earned, in the user's units.
+    """
 
     actions: Ints
     won: Bools
@@ -75,30 +130,68 @@ class Trace(NamedTuple):
 
 @kernel
 def book(account: Record, action: int, won: bool, spend: float, value: float, curves_seen: bool) -> RoundOutcome:
+    """Add a round to the account's totals.
+
+    Args:
+        account: the episode's account, which is updated.
+        action: the index of the bid really placed.
+        won: whether it won.
+        spend: what was paid, in the user's units.
+        value: what was earned, in the user's units.
+        curves_seen: whether the auction's curves were shown.
+
+    Returns:
+        The same round with its spend and value scaled, ready for a `learn` kernel.
+    """
     account["rounds"] += 1
     account["spend"] += spend
     account["value"] += value
-    return RoundOutcome(action, won, spend / account["max_bid"], value / account["max_value"], curves_seen)
+    scaled_spend = spend / account["max_bid"]
+    scaled_value = value / account["max_value"]
+    return RoundOutcome(action, won, scaled_spend, scaled_value, curves_seen)
 
 
 @kernel
 def draw_index(chances: Floats, uniform: float) -> int:
+    """Draw an index at random.
+
+    Args:
+        chances: each index's chance. They sum to 1.
+        uniform: a uniform draw from [0, 1).
+
+    Returns:
+        The first index at which the running sum of chances passes `uniform`. If rounding keeps the sum from passing
+        it, the last index whose chance is above 0.
+    """
     last_possible = 0
+    remaining = uniform
     for index in range(len(chances)):
         if chances[index] > 0:
             last_possible = index
-            uniform -= chances[index]
-            if uniform < 0:
+            remaining -= chances[index]
+            if remaining < 0:
                 break
     return last_possible
 
 
 @kernel
 def mix(low: int, high: int, share_of_high: float, uniform: float) -> tuple[int, float]:
-    """One of two bids, and the chance that it had."""
+    """Draw one of two bids.
+
+    Args:
+        low: the index of the lower bid.
+        high: the index of the higher bid, which may be the same.
+        share_of_high: the chance to draw `high`.
+        uniform: a uniform draw from [0, 1).
+
+    Returns:
+        The index drawn, and the chance that it had.
+    """
     if low == high:
         return low, 1.0
-    return (high, share_of_high) if uniform < share_of_high else (low, 1.0 - share_of_high)
+    if uniform < share_of_high:
+        return high, share_of_high
+    return low, 1.0 - share_of_high
 
 
 @inlined_kernel
@@ -110,12 +203,22 @@ def play_auctions(
     chunk: AuctionChunk,
     trace: Trace,
 ) -> None:
+    """Play every auction of a chunk: the agent bids, the auction is settled, and the agent learns.
+
+    Args:
+        act: the agent's kernel that chooses a bid.
+        learn: the agent's kernel that takes in a round's result.
+        state: the agent's state, which those kernels update.
+        account: the episode's account, which is updated.
+        chunk: the auctions to play.
+        trace: receives what happened in each round.
+    """
     for index in range(len(chunk.rows)):
-        action, _ = act(state, account, chunk.uniforms[index], chunk.signals[index])
+        chosen_action, _ = act(state, account, chunk.uniforms[index], chunk.signals[index])
         curves = chunk.table[chunk.rows[index]]
-        action, won, spend, value, seen = resolve_bid(
+        placed_action, won, spend, value, curves_shown = resolve_bid(
             chunk,
-            action,
+            chosen_action,
             account["spend"],
             account["budget"],
             curves,
@@ -123,15 +226,11 @@ def play_auctions(
             chunk.values[index],
             chunk.charges_losers,
         )
-        learn(
-            state,
-            account,
-            book(account, action, won, spend, value, seen),
-            curves if seen else chunk.hidden_curves,
-        )
-        trace.actions[index], trace.won[index], trace.spend[index], trace.value[index] = (
-            action,
-            won,
-            spend,
-            value,
-        )
+        outcome = book(account, placed_action, won, spend, value, curves_shown)
+        visible_curves = curves if curves_shown else chunk.hidden_curves
+        learn(state, account, outcome, visible_curves)
+
+        trace.actions[index] = placed_action
+        trace.won[index] = won
+        trace.spend[index] = spend
+        trace.value[index] = value

@@ -13,11 +13,20 @@ from ucbros_gym.core.arrays import Floats, Observation, read_only
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.campaign import Auctions, Campaign
 
+# The fields of `Problem` that, with the bids, must stay the same for what was learnt to apply to the next episode.
 _RULES = ("auction", "ties", "feedback", "max_bid", "max_value", "signal_size", "signal_scale")
+# An auction's curves have three rows: the chance to win, the price and the expected payment.
+_CURVE_ROWS = 3
 
 
 class Kernels(NamedTuple):
-    """An agent's arithmetic: one round's choice, one round's update, and the loop over both."""
+    """An agent's arithmetic, as compiled functions. `loop.py` and `linear_shell.py` describe their arguments.
+
+    Attributes:
+        act: chooses one round's action.
+        learn: updates the agent's state with one round's result.
+        play: runs those two over a whole chunk of rounds.
+    """
 
     act: Callable[..., Any]
     learn: Callable[..., None]
@@ -25,38 +34,77 @@ class Kernels(NamedTuple):
 
 
 class CompiledAgent(ABC):
-    """An agent whose arithmetic the runner can call for a whole chunk of rounds."""
+    """A `Policy` that can also play a whole chunk of rounds in one compiled call, which is far faster.
+
+    Attributes:
+        NAME: what error messages call the agent.
+        KERNELS: the compiled functions that do the work, whether it plays a round or a chunk at a time.
+    """
 
     NAME: ClassVar[str]
     KERNELS: ClassVar[Kernels]
 
     @abstractmethod
-    def reset(self, problem: Any, rng: np.random.Generator) -> None: ...
+    def reset(self, problem: Any, rng: np.random.Generator) -> None:
+        """Forget everything, and get ready for the first round of an episode.
+
+        Args:
+            problem: the episode's public terms, as a `Problem` or a `LinearProblem`.
+            rng: the generator from which the agent draws all its randomness.
+        """
 
     @abstractmethod
-    def act(self, observation: Observation) -> Any: ...
+    def act(self, observation: Observation) -> Any:
+        """Choose this round's action.
+
+        Args:
+            observation: the vector from the env's last `reset` or `step`.
+
+        Returns:
+            An index into `problem.bids`. In the linear bandit, a vector of numbers from -1 to 1.
+        """
 
     @abstractmethod
-    def learn(self, feedback: Any) -> None: ...
+    def learn(self, feedback: Any) -> None:
+        """Take in the result of the round that was just played.
+
+        Args:
+            feedback: the env's `last_feedback`, which is a `Feedback` or a `LinearFeedback`.
+        """
 
     @abstractmethod
     def play_chunk(self, setting: Any, draws: Any, /) -> Any:
-        """Play many rounds in one compiled call."""
+        """Play many rounds in one compiled call, exactly as `act` and `learn` would.
+
+        Args:
+            setting: the `Campaign`, or the linear bandit's hidden vectors.
+            draws: the `Auctions` to bid in, or the linear bandit's noise, with a row for each round.
+
+        Returns:
+            What happened in each round: a `Trace` for auctions, or a `LinearChunk`.
+        """
 
     @property
     def is_compiled(self) -> bool:
-        """False for a user's subclass that overrides `act` or `learn`, which the kernels would bypass."""
-        return all(getattr(method, "__module__", "").startswith("ucbros_agents.") for method in (self.act, self.learn))
+        """Whether the runner may call `play_chunk`. It may not if a user has overridden `act` or `learn`.
+
+        `play_chunk` calls the kernels directly, so it would bypass the user's code.
+        """
+        home_modules = [getattr(method, "__module__", "") for method in (self.act, self.learn)]
+        return all(module.startswith("ucbros_agents.") for module in home_modules)
 
 
 class CompiledBidder(CompiledAgent):
-    """A compiled agent for auctions. It uses one uniform draw a round on either path."""
+    """A compiled agent for auctions. A subclass sets `NAME` and `KERNELS`, and writes `_initial_state`.
+
+    `act` and `play_chunk` both take one uniform draw a round, needed or not, so that they place the same bids.
+    """
 
     _state: Any = None
 
     @abstractmethod
     def _initial_state(self, problem: Problem) -> Any:
-        """A named tuple of the arrays that the kernels work on."""
+        """Build the named tuple of constants and arrays that the kernels work on."""
 
     def _require_full_feedback(self, problem: Problem) -> None:
         if problem.feedback != "full":
@@ -65,56 +113,119 @@ class CompiledBidder(CompiledAgent):
                 "hides them. Use feedback='full', or the agent paced-ros."
             )
 
+    def _has_same_rules(self, problem: Problem) -> bool:
+        """Whether `problem` has the bids and the rules of the episode that the agent was last given."""
+        if not np.array_equal(problem.bids, self._problem.bids):
+            return False
+        return all(getattr(problem, rule) == getattr(self._problem, rule) for rule in _RULES)
+
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget everything, and get ready for the first auction of an episode.
+
+        Args:
+            problem: the episode's bids, horizon, budget, RoS target and rules, which is `env.unwrapped.problem`.
+            rng: the generator from which bids are drawn. `agent_rng(seed)` makes the one that the runner would give.
+
+        Raises:
+            UsageError: if the problem is not an auction, or lacks feedback or a signal that this agent needs.
+        """
         if not isinstance(problem, Problem):
             raise UsageError(f"{self.NAME} bids in auctions; for the linear bandit use lin-ucb-ros.")
-        self._problem, self._rng = problem, rng
-        self._hidden_curves: Floats = read_only(np.zeros((3, len(problem.bids))))
+        self._problem: Problem = problem
+        self._rng = rng
+        self._hidden_curves: Floats = read_only(np.zeros((_CURVE_ROWS, len(problem.bids))))
         self._probability = 1.0
         self._account = open_account(problem)
         self._state = self._initial_state(problem)
 
     def next_episode(self, problem: Problem) -> None:
-        """Start a new budget, and keep what was learnt. Under other rules none of it applies, so this resets."""
+        """Start a new budget, and keep what was learnt.
+
+        If the bids or the auction's rules have changed, what was learnt does not apply, and the agent is reset.
+
+        Args:
+            problem: the new episode's public terms. Its horizon, budget and RoS target may differ freely.
+
+        Raises:
+            UsageError: if `reset` has never been called.
+        """
         if self._state is None:
             raise UsageError("Call the agent's reset(problem, rng) before next_episode().")
-        before = self._problem
-        if np.array_equal(problem.bids, before.bids) and all(
-            getattr(problem, rule) == getattr(before, rule) for rule in _RULES
-        ):
-            self._problem, self._account = problem, open_account(problem)
+        if self._has_same_rules(problem):
+            self._account = open_account(problem)
+            self._problem = problem
         else:
             self.reset(problem, self._rng)
 
     def act(self, observation: Observation) -> int:
+        """Choose a bid for the next auction.
+
+        Args:
+            observation: the vector from the env's last `reset` or `step`. Only its signal is read, if it has one.
+                The agent gets all else from `learn`, in full precision.
+
+        Returns:
+            An index into `problem.bids`, to pass to `env.step`.
+
+        Raises:
+            UsageError: if `reset` has never been called.
+        """
         if self._state is None:
             raise UsageError("Call the agent's reset(problem, rng) before act().")
-        start = layout.HEAD + 2 * len(self._problem.bids)
-        signal = np.empty(0, np.float32)
-        if self._problem.signal_size:
-            signal = np.array(observation[start : start + self._problem.signal_size], np.float32)
-        action, self._probability = self.KERNELS.act(self._state, self._account[0], self._rng.random(), signal)
+        signal_size = self._problem.signal_size
+        if signal_size:
+            # The signal comes after the observation's head and its two curves.
+            signal_start = layout.HEAD + 2 * len(self._problem.bids)
+            signal = np.array(observation[signal_start : signal_start + signal_size], np.float32)
+        else:
+            signal = np.empty(0, np.float32)
+        account = self._account[0]
+        uniform = self._rng.random()
+        action, self._probability = self.KERNELS.act(self._state, account, uniform, signal)
         return int(action)
 
     def action_probability(self) -> float:
-        """The chance with which the last action was chosen."""
+        """Give the chance with which `act` chose its last bid.
+
+        Returns:
+            A number above 0 and at most 1. It is 1 if the choice was not random.
+        """
         return self._probability
 
     def learn(self, feedback: Feedback) -> None:
+        """Take in the result of the last auction. Call this once after each `act`, whether the bid won or lost.
+
+        Args:
+            feedback: `env.unwrapped.last_feedback`: the bid really placed, whether it won, its spend and value in the
+                user's units, and the auction's curves if they were shown.
+        """
         action, _, won, spend, value, curves = feedback
+        curves_shown = curves is not None
         account = self._account[0]
-        # The same lines as the compiled loop runs, without the cost of returning a tuple from numba.
-        outcome = book.py_func(account, action, won, spend, value, curves is not None)  # type: ignore[attr-defined]
-        self.KERNELS.learn(self._state, account, outcome, self._hidden_curves if curves is None else curves)
+        # `py_func` is `book` uncompiled. For one round that is faster, since numba is slow to return a named tuple.
+        outcome = book.py_func(account, action, won, spend, value, curves_shown)  # type: ignore[attr-defined]
+        visible_curves = curves if curves_shown else self._hidden_curves
+        self.KERNELS.learn(self._state, account, outcome, visible_curves)
 
     def play_chunk(self, campaign: Campaign, auctions: Auctions) -> Trace:
-        """Bid in all of `auctions` in one compiled call, exactly as `act` and `learn` would."""
-        problem, auctioneer, count = campaign.problem, campaign.auctioneer, len(auctions.kinds)
-        rows, table = auctioneer.curves(auctions.kinds)
+        """Bid in many auctions in one compiled call, exactly as `act` and `learn` would.
+
+        Args:
+            campaign: the episode's problem, market and mechanism.
+            auctions: the episode's next auctions, in order.
+
+        Returns:
+            Each round's bid and its result.
+        """
+        problem = campaign.problem
+        rounds = len(auctions.kinds)
+        rows, table = campaign.auctioneer.curves(auctions.kinds)
+        shown_on_win, shown_on_loss = CURVES_SHOWN[problem.feedback]
         chunk = AuctionChunk(
-            problem.bids,
-            problem.hard_budget,
-            *CURVES_SHOWN[problem.feedback],
+            bids=problem.bids,
+            hard_budget=problem.hard_budget,
+            shown_on_win=shown_on_win,
+            shown_on_loss=shown_on_loss,
             charges_losers=problem.charges_losers,
             table=table,
             hidden_curves=self._hidden_curves,
@@ -122,8 +233,13 @@ class CompiledBidder(CompiledAgent):
             values=auctions.values,
             luck=auctions.luck,
             signals=campaign.market.scaled_signals(auctions.kinds),
-            uniforms=self._rng.random(count),
+            uniforms=self._rng.random(rounds),
         )
-        trace = Trace(np.empty(count, np.int64), np.empty(count, np.bool_), np.empty(count), np.empty(count))
+        trace = Trace(
+            actions=np.empty(rounds, np.int64),
+            won=np.empty(rounds, np.bool_),
+            spend=np.empty(rounds),
+            value=np.empty(rounds),
+        )
         self.KERNELS.play(self._state, self._account[0], chunk, trace)
         return trace
