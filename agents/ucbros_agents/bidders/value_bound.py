@@ -5,17 +5,34 @@ import math
 from ucbros_agents.engine.loop import Record, Records, RoundOutcome, records
 from ucbros_gym.compiled import kernel
 
-# The bound fails with a chance near rounds ** -CONFIDENCE. It widens while nothing is won, so that a bidder
-# whose bound fell too low tries again.
+# The bound fails with a chance near rounds ** -CONFIDENCE. So it widens while nothing is won, and a bidder whose
+# bound fell too low tries again.
 CONFIDENCE = 1.0
+
+# Every estimate counts one imagined win, which is worth 0 or 1 with equal chance. That keeps the mean above 0 before
+# the first rare conversion. The imagined win's mean and its mean square are both this number.
+_IMAGINED_VALUE = 0.5
+# Rounding could otherwise make the variance 0 or negative.
+_LEAST_VARIANCE = 1e-18
 
 
 def value_sums() -> Records:
+    """Make empty sums for the estimate of value.
+
+    Returns:
+        One record. It counts `rounds` and `wins`, and sums the scaled values in `total` and their squares in `squares`.
+    """
     return records(rounds=0.0, wins=0.0, total=0.0, squares=0.0)
 
 
 @kernel
 def add_value(sums: Record, outcome: RoundOutcome) -> None:
+    """Add a round to the sums, whether it was won or lost.
+
+    Args:
+        sums: the record from `value_sums`, which is updated.
+        outcome: the round's scaled result.
+    """
     sums["rounds"] += 1
     sums["wins"] += outcome.won
     sums["total"] += outcome.value
@@ -24,24 +41,44 @@ def add_value(sums: Record, outcome: RoundOutcome) -> None:
 
 @kernel
 def value_moments(sums: Record) -> tuple[float, float]:
-    """Mean and variance, counting one imagined win that is as likely worth everything as nothing.
+    """Estimate the mean and the variance of a win's scaled value. Both are always above 0.
 
-    That keeps the mean above 0 before the first rare conversion.
+    Args:
+        sums: the record from `value_sums`.
     """
     wins = sums["wins"] + 1
-    mean = (sums["total"] + 0.5) / wins
-    return mean, max((sums["squares"] + 0.5) / wins - mean**2, 1e-18)
+    mean = (sums["total"] + _IMAGINED_VALUE) / wins
+    mean_square = (sums["squares"] + _IMAGINED_VALUE) / wins
+    variance = max(mean_square - mean**2, _LEAST_VARIANCE)
+    return mean, variance
 
 
 @kernel
 def value_upper_bound(sums: Record) -> float:
-    """Empirical Bernstein."""
-    (mean, variance), wins = value_moments(sums), sums["wins"] + 1
-    doubt = CONFIDENCE * math.log(sums["rounds"] + 2) / wins
-    return float(min(1.0, mean + math.sqrt(2 * variance * doubt) + doubt))
+    """Give an empirical Bernstein upper bound on the mean scaled value of a win. It is at most 1.
+
+    Args:
+        sums: the record from `value_sums`.
+    """
+    mean, variance = value_moments(sums)
+    wins = sums["wins"] + 1
+    # The 2 keeps the logarithm above 0 from the start.
+    log_term_per_win = CONFIDENCE * math.log(sums["rounds"] + 2) / wins
+    variance_term = math.sqrt(2 * variance * log_term_per_win)
+    return float(min(1.0, mean + variance_term + log_term_per_win))
 
 
 @kernel
 def rounds_per_value(sums: Record) -> float:
-    """The mean time between values, if all were of one size and as noisy in sum: for clicks, between clicks."""
-    return float((sums["squares"] + 0.5) * (sums["rounds"] + 1) / (sums["total"] + 0.5) ** 2)
+    """Estimate how many rounds pass between one typical value and the next.
+
+    For clicks, this is the mean number of rounds between clicks. Values of mixed sizes are treated as the number of
+    equal ones that would give the same total and the same sum of squares.
+
+    Args:
+        sums: the record from `value_sums`.
+    """
+    rounds = sums["rounds"] + 1
+    total = sums["total"] + _IMAGINED_VALUE
+    squares = sums["squares"] + _IMAGINED_VALUE
+    return float(squares * rounds / total**2)

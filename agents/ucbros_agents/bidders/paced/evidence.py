@@ -1,4 +1,9 @@
-"""What `paced-ros` has seen, by signal cell and by bid."""
+"""What `paced-ros` has seen, by signal cell and by bid.
+
+A *cell* is a range of signals whose auctions are treated alike. An agent that uses no signal has one cell. A curve's
+*rise* at a bid is its height there less its height at the bid below. A round that shows only the lower part of a curve
+still shows the rises in that part, which is why rises are kept and not heights.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,26 +17,54 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Observation
 
-# What a round reveals: all of the curves; the curves up to the bid, on a win; the rival's bid, on a win in
-# second price; or just the outcome of the bid placed.
-ALL_CURVES, CURVES_ON_WIN, PRICE_ON_WIN, OWN_OUTCOME = range(4)
-# How the payment follows from the chance to win, where the auction's rules say so.
-LEARNT, BID_IF_WON, BID_ALWAYS = range(3)
-# The rows of `Evidence.sums`.
-TRIALS, CHANCE, PAID, WINS, EARNED = range(5)
+# The values of `Evidence.revealed`, which says what a round shows.
+ALL_CURVES = 0  # Every round shows the whole curves.
+CURVES_ON_WIN = 1  # A win shows the curves, which are a fair sample up to the bid placed.
+PRICE_ON_WIN = 2  # A win's price is the rival's bid, which shows what every lower bid would have done.
+OWN_OUTCOME = 3  # A round shows only what the bid placed did.
 
+# The values of `Evidence.payment_rule`, which says how a bid's expected payment is found.
+LEARNT = 0  # It is estimated from the rounds so far.
+BID_IF_WON = 1  # It is the bid times the chance to win, as in first price.
+BID_ALWAYS = 2  # It is the bid, as in an all-pay auction.
+
+# The rows of a cell's sums. Each has an entry for every bid b.
+TRIALS = 0  # The rounds in which b was the highest bid that could be learnt about.
+CHANCE = 1  # The rises of the chance to win at b.
+PAID = 2  # The rises of the expected payment at b.
+WINS = 3  # The wins for which b was the lowest bid that would have won.
+EARNED = 4  # The value of those wins.
+_SUM_ROWS = 5
+
+# Limits on the cells, and on cells times bids, which bound the agent's memory and the time that it takes to plan.
 _MAX_CELLS = 256
 _MAX_CELL_BIDS = 2**21
-_OCTAVES = 32
+# Of a longer signal, only this many entries are used.
 _MAX_FEATURES = 8
+# A lone signal's cells cover this many halvings of the largest signal. Anything smaller falls in the first cell.
+_OCTAVES = 32
+_LEAST_SIGNAL = 2.0**-_OCTAVES
+# Added before a root is rounded down, since a whole root may be computed as 3.999...
+_ROOT_ROUNDING = 1e-9
+# A scaled spend is at most 1, so moving towards this number is always moving up.
+_ABOVE_ANY_SPEND = 2.0
 
 
 class Evidence(NamedTuple):
     """Sums over past rounds, with money and value scaled to [0, 1].
 
-    `sums[cell, TRIALS, b]` counts rounds that revealed the curves up to bid b. CHANCE and PAID sum the rise of x
-    and q at b. WINS and EARNED put each win and its value at the lowest bid that would have got it. Under
-    OWN_OUTCOME all of them are instead plain sums over the rounds in which b was placed.
+    Attributes:
+        bids: the bid grid, scaled.
+        revealed: what a round shows: ALL_CURVES, CURVES_ON_WIN, PRICE_ON_WIN or OWN_OUTCOME.
+        payment_rule: how a payment is found: LEARNT, BID_IF_WON or BID_ALWAYS.
+        wins_ties: whether a bid that equals the rival's can win.
+        features: how many of the signal's entries are used, which may be 0.
+        levels: how many ranges each feature is cut into. There are `levels ** features` cells.
+        visits: the number of rounds in each cell.
+        signal_sums: the sum of the signals in each cell, of shape (cells, features).
+        sums: of shape (cells, 5, bids), with the rows TRIALS, CHANCE, PAID, WINS and EARNED. Under OWN_OUTCOME no rise
+            can be seen, so each entry is a plain sum over the rounds in which its bid was placed.
+        values: the sums from which the mean value of all cells together is estimated.
     """
 
     bids: Floats
@@ -47,23 +80,45 @@ class Evidence(NamedTuple):
 
 
 def _revealed(problem: Problem) -> int:
+    """Choose the most that this feedback and this auction's rules let a round show."""
     if problem.feedback == "full":
         return ALL_CURVES
     if problem.feedback == "censored" and problem.reveals.lower_bids:
         return CURVES_ON_WIN
-    return PRICE_ON_WIN if problem.reveals.rival_bid else OWN_OUTCOME
+    if problem.reveals.rival_bid:
+        return PRICE_ON_WIN
+    return OWN_OUTCOME
 
 
 def _payment_rule(problem: Problem) -> int:
+    """Take payments from the auction's rules if they give them and feedback is scarce, and otherwise learn them."""
     if problem.feedback == "full" or not problem.reveals.own_price:
         return LEARNT
     return BID_ALWAYS if problem.charges_losers else BID_IF_WON
 
 
+def _cell_grid(signal_size: int, bid_count: int) -> tuple[int, int]:
+    """Choose how many features to use, and how many levels each has, within the limits on cells."""
+    most_cells = min(_MAX_CELLS, _MAX_CELL_BIDS // bid_count)
+    # A feature needs at least two levels, so each one at least doubles the cells.
+    most_doublings = most_cells.bit_length() - 1
+    features = min(signal_size, _MAX_FEATURES, most_doublings)
+    if features == 0:
+        return 0, 1
+    levels = int(most_cells ** (1 / features) + _ROOT_ROUNDING)
+    return features, levels
+
+
 def no_evidence(problem: Problem, use_signal: bool) -> Evidence:
-    most_cells = min(_MAX_CELLS, _MAX_CELL_BIDS // len(problem.bids))
-    features = min(problem.signal_size, _MAX_FEATURES, most_cells.bit_length() - 1) if use_signal else 0
-    levels = int(most_cells ** (1 / features) + 1e-9) if features else 1
+    """Make the evidence as it stands before the first round, with every sum at 0.
+
+    Args:
+        problem: the episode's public terms.
+        use_signal: whether to sort auctions into cells by their signal. If not, there is one cell.
+    """
+    bid_count = len(problem.bids)
+    signal_size = problem.signal_size if use_signal else 0
+    features, levels = _cell_grid(signal_size, bid_count)
     cells = levels**features
     return Evidence(
         bids=problem.bids / problem.max_bid,
@@ -74,7 +129,7 @@ def no_evidence(problem: Problem, use_signal: bool) -> Evidence:
         levels=levels,
         visits=np.zeros(cells),
         signal_sums=np.zeros((cells, features)),
-        sums=np.zeros((cells, 5, len(problem.bids))),
+        sums=np.zeros((cells, _SUM_ROWS, bid_count)),
         values=value_sums(),
     )
 
@@ -83,14 +138,24 @@ def no_evidence(problem: Problem, use_signal: bool) -> Evidence:
 def visit(evidence: Evidence, signal: Observation) -> int:
     """Count a round in its signal's cell, and return the cell.
 
-    One signal is cut on a log scale, as suits predicted rates. Several are each cut evenly.
+    A lone signal is cut on a log scale, which suits predicted rates such as pCTR. Several are each cut evenly.
+
+    Args:
+        evidence: the evidence, whose `visits` and `signal_sums` are updated.
+        signal: the auction's signal, scaled to [0, 1].
     """
-    cell, levels = 0, evidence.levels
+    levels = evidence.levels
+    cell = 0
     for feature in range(evidence.features):
+        # The feature's place on its scale, from 0 to 1.
         place = float(signal[feature])
         if evidence.features == 1:
-            place = 1 + math.log2(max(place, 2.0**-_OCTAVES)) / _OCTAVES
-        cell = cell * levels + min(max(int(place * levels), 0), levels - 1)
+            log_signal = math.log2(max(place, _LEAST_SIGNAL))
+            place = 1 + log_signal / _OCTAVES
+        level = min(max(int(place * levels), 0), levels - 1)
+        # The features' levels are the digits of the cell's number.
+        cell = cell * levels + level
+
     evidence.visits[cell] += 1
     for feature in range(evidence.features):
         evidence.signal_sums[cell, feature] += signal[feature]
@@ -99,38 +164,65 @@ def visit(evidence: Evidence, signal: Observation) -> int:
 
 @kernel
 def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    sums, action, revealed = evidence.sums[cell], outcome.action, evidence.revealed
+    """Add all that a round showed to the evidence.
+
+    Args:
+        evidence: the evidence, whose `sums` and `values` are updated.
+        cell: what `visit` returned for this round.
+        account: the episode's terms.
+        outcome: the round's scaled result.
+        curves: the auction's curves in the user's units, of shape (3, bids). They are read only if they were shown.
+    """
+    sums = evidence.sums[cell]
+    action = outcome.action
+    revealed = evidence.revealed
     add_value(evidence.values[0], outcome)
-    top = len(evidence.bids) - 1 if revealed == ALL_CURVES else action
-    sums[TRIALS, top] += 1
+    highest_revealed = len(evidence.bids) - 1 if revealed == ALL_CURVES else action
+    sums[TRIALS, highest_revealed] += 1
+
     if revealed in (OWN_OUTCOME, PRICE_ON_WIN):
-        level = action
+        # There are no curves to read, so the whole outcome is credited to one bid.
+        credited_bid = action
         if revealed == PRICE_ON_WIN and outcome.won:
-            least = outcome.spend if evidence.wins_ties else np.nextafter(outcome.spend, 2.0)
-            level = min(action, int(np.searchsorted(evidence.bids, least)))
-        sums[CHANCE, level] += outcome.won
-        sums[PAID, level] += outcome.spend
-        sums[WINS, level] += outcome.won
-        sums[EARNED, level] += outcome.value
+            # The curves rise at the lowest bid that matches the price, or that beats it if ties lose.
+            least_to_win = outcome.spend if evidence.wins_ties else np.nextafter(outcome.spend, _ABOVE_ANY_SPEND)
+            lowest_winning_bid = int(np.searchsorted(evidence.bids, least_to_win))
+            credited_bid = min(action, lowest_winning_bid)
+        sums[CHANCE, credited_bid] += outcome.won
+        sums[PAID, credited_bid] += outcome.spend
+        sums[WINS, credited_bid] += outcome.won
+        sums[EARNED, credited_bid] += outcome.value
     elif outcome.curves_seen:
-        # Curves seen only on a win stand in for the rounds that this bid would have lost by luck.
-        per_win = 1 / curves[ALLOCATION, action] if outcome.won else 0.0
-        weight = 1.0 if revealed == ALL_CURVES else per_win
-        weight_per_money = weight / account["max_bid"]
-        chance_below = paid_below = 0.0
-        for bid in range(top + 1):
-            rise = curves[ALLOCATION, bid] - chance_below
-            sums[CHANCE, bid] += weight * rise
-            sums[PAID, bid] += weight_per_money * (curves[PAYMENT, bid] - paid_below)
-            chance_below, paid_below = curves[ALLOCATION, bid], curves[PAYMENT, bid]
-            if rise > 0 and bid <= action:
-                sums[WINS, bid] += per_win * rise
-                sums[EARNED, bid] += per_win * rise * outcome.value
+        # A bid with a chance of 1/4 wins one such auction in four. So whatever only a win shows is counted four
+        # times, to make up for the three that luck hides.
+        win_weight = 1 / curves[ALLOCATION, action] if outcome.won else 0.0
+        curve_weight = 1.0 if revealed == ALL_CURVES else win_weight
+        payment_weight = curve_weight / account["max_bid"]
+        chance_below = 0.0
+        payment_below = 0.0
+        for bid in range(highest_revealed + 1):
+            chance = curves[ALLOCATION, bid]
+            payment = curves[PAYMENT, bid]
+            chance_rise = chance - chance_below
+            sums[CHANCE, bid] += curve_weight * chance_rise
+            sums[PAID, bid] += payment_weight * (payment - payment_below)
+            # A win is shared among the bids up to the one placed, by how much each added to its chance.
+            if chance_rise > 0 and bid <= action:
+                share_of_win = win_weight * chance_rise
+                sums[WINS, bid] += share_of_win
+                sums[EARNED, bid] += share_of_win * outcome.value
+            chance_below = chance
+            payment_below = payment
 
 
 @kernel
 def fade(evidence: Evidence, kept: float) -> None:
-    """Scale down the weight of everything seen so far."""
+    """Scale down the weight of everything seen so far, so that later rounds count for more.
+
+    Args:
+        evidence: the evidence, all of whose counts and sums are scaled.
+        kept: the share of the weight that remains, from 0 to 1.
+    """
     for cell in range(len(evidence.visits)):
         if evidence.visits[cell] > 0:
             evidence.visits[cell] *= kept

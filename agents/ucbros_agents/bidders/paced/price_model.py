@@ -2,73 +2,136 @@
 
 import math
 
+import numpy as np
+
 from ucbros_agents.bidders.paced.evidence import ALL_CURVES, BID_ALWAYS, BID_IF_WON, CHANCE, PAID, TRIALS, Evidence
-from ucbros_gym.compiled import kernel
+from ucbros_gym.compiled import allocating_kernel, kernel
 from ucbros_gym.core.arrays import Floats
 
-# Standard errors added to a chance that feedback hides, so that untried bids get tried.
+# Where feedback hides a bid's chance to win, this many standard errors are added, so that untried bids get tried.
 OPTIMISM = 1.0
-# A cell's curves start from all cells' together, counted as this many rounds.
+# A cell with few rounds of its own leans on the rounds of all cells together, which count as at most this many.
 POOLED_ROUNDS = 10.0
-# With only its own outcomes to learn from, the agent tries at most this many bids.
+# With only its own outcomes to learn from, the agent tries at most this many evenly spread bids, and the top one.
 MAX_ARMS = 32
 
 
 @kernel
 def _known_payment(evidence: Evidence, bid: int, chance: float, learnt: float) -> float:
+    """Give a bid's expected payment by the auction's rules, or the `learnt` estimate if they do not settle it."""
     if evidence.payment_rule == BID_IF_WON:
         return float(evidence.bids[bid] * chance)
-    return float(evidence.bids[bid]) if evidence.payment_rule == BID_ALWAYS else learnt
+    if evidence.payment_rule == BID_ALWAYS:
+        return float(evidence.bids[bid])
+    return learnt
 
 
-@kernel
+@allocating_kernel
 def curves_from_rises(evidence: Evidence, own: Floats, pooled: Floats, chance: Floats, payment: Floats) -> None:
-    """Add up the curves' rises, each averaged over just the rounds that could have revealed it.
+    """Estimate a cell's curves by adding up their rises, from the lowest bid to the highest.
 
-    Under censoring that is unbiased, since a round's bid is chosen before its prices are drawn.
+    Each rise is averaged over just the rounds that could have shown it. That is unbiased even when feedback is
+    censored, because a round's bid is chosen before its prices are drawn.
+
+    Args:
+        evidence: the evidence, for its bids and for what a round shows.
+        own: the cell's sums, of shape (5, bids).
+        pooled: the sums of all cells together, of the same shape.
+        chance: receives each bid's chance to win.
+        payment: receives each bid's expected payment, scaled.
     """
-    bids = len(evidence.bids)
-    own_trials = pooled_trials = 0.0
-    for bid in range(bids - 1, -1, -1):
+    bids = evidence.bids
+    bid_count = len(bids)
+
+    # Count the rounds that could have shown each rise. A round that shows one bid shows all lower ones too, so the
+    # counts build up from the top bid down.
+    pooled_weights = np.empty(bid_count)  # What a pooled round counts for, when the cell's own count for 1.
+    weighted_trials = np.empty(bid_count)  # The cell's own rounds, plus the pooled ones at that weight.
+    own_trials = 0.0
+    pooled_trials = 0.0
+    for bid in range(bid_count - 1, -1, -1):
         own_trials += own[TRIALS, bid]
         pooled_trials += pooled[TRIALS, bid]
-        borrowed = min(1.0, POOLED_ROUNDS / max(pooled_trials, 1.0)) if evidence.features else 0.0
-        chance[bid] = borrowed  # both arrays hold working figures until the pass below
-        payment[bid] = own_trials + borrowed * pooled_trials
-    total_chance = total_paid = variance = bonus = 0.0
-    for bid in range(bids):
-        borrowed, trials = chance[bid], payment[bid]
-        rise = (own[CHANCE, bid] + borrowed * pooled[CHANCE, bid]) / max(trials, 1.0)
-        paid = (own[PAID, bid] + borrowed * pooled[PAID, bid]) / max(trials, 1.0)
+        if evidence.features:
+            pooled_weights[bid] = min(1.0, POOLED_ROUNDS / max(pooled_trials, 1.0))
+        else:
+            # There is only one cell, so the pooled rounds are its own and would be counted twice.
+            pooled_weights[bid] = 0.0
+        weighted_trials[bid] = own_trials + pooled_weights[bid] * pooled_trials
+
+    # Average each rise, and add it to the curves so far.
+    total_chance = 0.0
+    total_payment = 0.0
+    chance_variance = 0.0
+    total_bonus = 0.0
+    for bid in range(bid_count):
+        pooled_weight = pooled_weights[bid]
+        trials = weighted_trials[bid]
+        chance_rise = (own[CHANCE, bid] + pooled_weight * pooled[CHANCE, bid]) / max(trials, 1.0)
+        payment_rise = (own[PAID, bid] + pooled_weight * pooled[PAID, bid]) / max(trials, 1.0)
+
         if evidence.revealed != ALL_CURVES:
-            variance += (rise + 1 / bids) / (trials + 1)
-            extra = OPTIMISM * math.sqrt(variance) - bonus
-            bonus += extra
-            rise, paid = rise + extra, paid + extra * evidence.bids[bid]
-            possible = min(1.0, max(1.0 - total_chance, 0.0) / rise)
-            rise, paid = rise * possible, paid * possible
-        total_chance += max(rise, 0.0)
-        total_paid += max(paid, 0.0)
-        chance[bid], payment[bid] = total_chance, _known_payment(evidence, bid, total_chance, total_paid)
+            # Lift the chance by its standard error. One imagined win, spread over all the bids, keeps that error
+            # above 0 where no win has been seen.
+            chance_variance += (chance_rise + 1 / bid_count) / (trials + 1)
+            # The lower bids' rises already hold part of the lift, so this one adds only the rest.
+            bonus_rise = OPTIMISM * math.sqrt(chance_variance) - total_bonus
+            total_bonus += bonus_rise
+            chance_rise += bonus_rise
+            # The extra wins would be ones that only just need this bid, so they are priced at the bid.
+            payment_rise += bonus_rise * bids[bid]
+
+            # A chance cannot pass 1, so keep only the share of both rises that fits below it.
+            headroom = max(1.0 - total_chance, 0.0)
+            share_that_fits = min(1.0, headroom / chance_rise)
+            chance_rise *= share_that_fits
+            payment_rise *= share_that_fits
+
+        # The hull needs curves that never fall.
+        total_chance += max(chance_rise, 0.0)
+        total_payment += max(payment_rise, 0.0)
+        chance[bid] = total_chance
+        payment[bid] = _known_payment(evidence, bid, total_chance, total_payment)
 
 
 @kernel
 def curves_from_outcomes(evidence: Evidence, own: Floats, chance: Floats, payment: Floats) -> None:
-    """Upper bounds on the chances of some evenly spread bids; a bid wins no more than any higher one.
+    """Estimate a cell's curves when a round shows only what the bid placed did.
 
-    The bids in between get a chance of 0, which keeps them off the hull.
+    Every bid must then be tried for itself, so only some evenly spread ones, the *arms*, are considered. Each gets an
+    upper bound on its chance to win. The bids in between get a chance of 0, which keeps them off the hull.
+
+    Args:
+        evidence: the evidence, for its bids and its payment rule.
+        own: the cell's sums, of shape (5, bids).
+        chance: receives each bid's chance to win.
+        payment: receives each bid's expected payment, scaled.
     """
-    bids = len(evidence.bids)
-    stride, bound = -(-bids // MAX_ARMS), 1.0
-    for bid in range(bids - 1, -1, -1):
+    bid_count = len(evidence.bids)
+    top_bid = bid_count - 1
+    arm_spacing = (bid_count + MAX_ARMS - 1) // MAX_ARMS  # The quotient, rounded up.
+
+    # A bid wins no more often than a higher one, so going down from the top lets each bound cap all those below it.
+    tightest_bound = 1.0
+    for bid in range(top_bid, -1, -1):
         chance[bid] = 0.0
-        if bid % stride == 0 or bid == bids - 1:
+        is_arm = bid % arm_spacing == 0 or bid == top_bid
+        if is_arm:
+            # One imagined win makes an untried arm look certain to win.
             trials = own[TRIALS, bid] + 1
-            mean = (own[CHANCE, bid] + 1) / trials
-            bound = min(bound, mean + 2 * OPTIMISM * (math.sqrt(mean * (1 - mean) / trials) + 1 / trials))
-            chance[bid] = bound
-    dearest = 0.0
-    for bid in range(bids):
-        price = own[PAID, bid] / (own[CHANCE, bid] + 1)
-        dearest = max(dearest, _known_payment(evidence, bid, chance[bid], chance[bid] * price))
-        payment[bid] = dearest
+            win_rate = (own[CHANCE, bid] + 1) / trials
+            standard_error = math.sqrt(win_rate * (1 - win_rate) / trials)
+            # The term 1 / trials keeps the bound open when the win rate is so near 0 that its error is tiny.
+            upper_bound = win_rate + 2 * OPTIMISM * (standard_error + 1 / trials)
+            tightest_bound = min(tightest_bound, upper_bound)
+            chance[bid] = tightest_bound
+
+    # The hull needs payments that never fall, so each is at least the one before.
+    highest_payment = 0.0
+    for bid in range(bid_count):
+        # The imagined win was free, so an untried arm also looks cheap.
+        price_per_win = own[PAID, bid] / (own[CHANCE, bid] + 1)
+        learnt_payment = chance[bid] * price_per_win
+        expected_payment = _known_payment(evidence, bid, chance[bid], learnt_payment)
+        highest_payment = max(highest_payment, expected_payment)
+        payment[bid] = highest_payment

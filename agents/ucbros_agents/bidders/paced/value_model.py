@@ -1,4 +1,8 @@
-"""Estimates of value by signal and by price. Each level of detail is shrunk towards the one above it."""
+"""Estimates of value by signal and by price.
+
+Few wins fall in any one cell or price band, so each estimate is *shrunk* towards a coarser one: the coarser estimate is
+counted as some imagined wins, beside the real ones. The closer the two are expected to be, the more wins it counts as.
+"""
 
 import numpy as np
 
@@ -7,76 +11,143 @@ from ucbros_agents.bidders.value_bound import value_moments
 from ucbros_gym.compiled import allocating_kernel
 from ucbros_gym.core.arrays import Floats
 
+# The number of price bands. Each holds an equal share of the auctions, from the cheapest to the dearest.
 BANDS = 16
-# Prior standard deviations, as shares of the mean value: of a cell about the regression on the signal, of the
-# change from the cheapest auctions to the dearest, and of a price band about that trend.
-CELL_SPREAD = 0.3
-TREND_SPREAD = 0.7
-BAND_SPREAD = 0.1
+# How far each estimate is expected to stray, as a standard deviation in shares of the mean value.
+CELL_SPREAD = 0.3  # A cell's value, from the regression on the signal.
+TREND_SPREAD = 0.7  # The change in value from the cheapest auctions to the dearest, from 0.
+BAND_SPREAD = 0.1  # A price band's value, from that trend.
+
+# The regression is fitted one feature at a time, and goes through all of them this many times.
 _SWEEPS = 8
+# A fitted line can fall below 0. It is held at this share of the mean, so that no auction looks worthless.
+_LEAST_SHARE_OF_MEAN = 0.05
+# These only keep a divisor from being 0.
+_TINY_WINS = 1e-9
+_TINY_VISITS = 1e-300
+_TINY_CURVATURE = 1e-30
 
 
 @allocating_kernel
 def cell_values(evidence: Evidence) -> Floats:
-    """Each cell's mean value: its own wins, shrunk to a ridge regression on the signal."""
+    """Estimate each cell's mean value from its own wins, shrunk towards a ridge regression on the signal.
+
+    Args:
+        evidence: the rounds so far.
+
+    Returns:
+        A new array, with the mean scaled value of a win in each cell.
+    """
     cells = len(evidence.visits)
     mean, variance = value_moments(evidence.values[0])
-    fitted, wins, earned, offset = np.full(cells, mean), np.zeros(cells), np.zeros(cells), np.zeros(cells)
+    # The regression's value for each cell. It starts flat, and with no signal it stays so.
+    fitted = np.full(cells, mean)
     if evidence.features == 0:
         return fitted
+
+    wins = np.zeros(cells)
+    earned = np.zeros(cells)
     for cell in range(cells):
         if evidence.visits[cell] > 0:
-            wins[cell], earned[cell] = evidence.sums[cell, WINS].sum(), evidence.sums[cell, EARNED].sum()
-    all_wins = wins.sum() + 1e-9
+            wins[cell] = evidence.sums[cell, WINS].sum()
+            earned[cell] = evidence.sums[cell, EARNED].sum()
+    all_wins = wins.sum() + _TINY_WINS
+
+    # Fit the regression by coordinate descent: move each slope in turn to its best value, given the others.
     slopes = np.zeros(evidence.features)
-    for step in range(_SWEEPS * evidence.features):
-        feature, centre = step % evidence.features, 0.0
-        for cell in range(cells):
-            offset[cell] = evidence.signal_sums[cell, feature] / max(evidence.visits[cell], 1e-300)
-            centre += wins[cell] * offset[cell] / all_wins
-        # The prior: value may well be proportional to a feature.
-        curvature = variance * (centre / mean) ** 2 + 1e-30
-        gradient = -curvature * slopes[feature]
-        for cell in range(cells):
-            offset[cell] -= centre
-            gradient += offset[cell] * (earned[cell] - wins[cell] * fitted[cell])
-            curvature += wins[cell] * offset[cell] ** 2
-        slopes[feature] += gradient / curvature
-        for cell in range(cells):
-            fitted[cell] += offset[cell] * gradient / curvature
+    feature_means = np.zeros(cells)  # Each cell's mean of the feature whose turn it is.
+    for _ in range(_SWEEPS):
+        for feature in range(evidence.features):
+            # The line turns about the feature's mean over all wins, so that the mean value stays as it is.
+            centre = 0.0
+            for cell in range(cells):
+                feature_means[cell] = evidence.signal_sums[cell, feature] / max(evidence.visits[cell], _TINY_VISITS)
+                centre += wins[cell] * feature_means[cell] / all_wins
+
+            # The ridge pulls the slope towards 0, but weakly enough to allow mean / centre, which is the slope if
+            # value is proportional to the feature.
+            ridge = variance * (centre / mean) ** 2 + _TINY_CURVATURE
+            gradient = -ridge * slopes[feature]
+            curvature = ridge
+            for cell in range(cells):
+                offset = feature_means[cell] - centre
+                residual = earned[cell] - wins[cell] * fitted[cell]
+                gradient += offset * residual
+                curvature += wins[cell] * offset**2
+
+            slopes[feature] += gradient / curvature
+            for cell in range(cells):
+                offset = feature_means[cell] - centre
+                fitted[cell] += offset * gradient / curvature
+
+    # Shrink each cell's own mean towards the regression.
     prior_wins = variance / (CELL_SPREAD * mean) ** 2
+    estimates = np.zeros(cells)
     for cell in range(cells):
-        prior = min(max(fitted[cell], 0.05 * mean), 1.0)
-        fitted[cell] = (earned[cell] + prior_wins * prior) / (wins[cell] + prior_wins)
-    return fitted
+        prior_value = min(max(fitted[cell], _LEAST_SHARE_OF_MEAN * mean), 1.0)
+        estimates[cell] = (earned[cell] + prior_wins * prior_value) / (wins[cell] + prior_wins)
+    return estimates
 
 
 @allocating_kernel
 def bid_values(evidence: Evidence, own: Floats, mean: float, chance: Floats, value: Floats) -> None:
-    """Write E[v x(b)], with value estimated in price bands that each hold an equal share of the auctions."""
-    variance = value_moments(evidence.values[0])[1]
-    band_of = np.zeros(len(chance), np.int64)
-    wins, earned, estimate = np.zeros(BANDS), np.zeros(BANDS), np.zeros(BANDS)
-    below, centre = 0.0, 0.0
-    for bid in range(len(chance)):
-        band = band_of[bid] = min(int(BANDS * (below + chance[bid]) / 2), BANDS - 1)
-        below = max(below, chance[bid])
+    """Estimate the value that each bid earns per round in a cell, E[v x(b)], when value may depend on price.
+
+    Args:
+        evidence: the evidence, for the variance of value and for what a round shows.
+        own: the cell's sums, of shape (5, bids).
+        mean: the cell's mean scaled value, from `cell_values`.
+        chance: each bid's chance to win in this cell.
+        value: receives each bid's scaled value per round.
+    """
+    bid_count = len(chance)
+    _, variance = value_moments(evidence.values[0])
+
+    # Sort the wins into price bands. With the auctions ranked by price from 0 to 1, a bid wins those up to its
+    # chance. Its band is the one at the middle of the stretch that it wins and lower bids do not.
+    band_of = np.zeros(bid_count, np.int64)
+    wins = np.zeros(BANDS)
+    earned = np.zeros(BANDS)
+    best_chance_below = 0.0
+    sum_of_win_bands = 0.0
+    for bid in range(bid_count):
+        middle_rank = (best_chance_below + chance[bid]) / 2
+        band = min(int(BANDS * middle_rank), BANDS - 1)
+        band_of[bid] = band
         wins[band] += own[WINS, bid]
         earned[band] += own[EARNED, bid]
-        centre += own[WINS, bid] * band
-    centre /= wins.sum() + 1e-9
-    gradient, curvature = 0.0, variance * (BANDS / (TREND_SPREAD * mean)) ** 2
+        sum_of_win_bands += own[WINS, bid] * band
+        best_chance_below = max(best_chance_below, chance[bid])
+    centre_band = sum_of_win_bands / (wins.sum() + _TINY_WINS)
+
+    # Fit a trend: a line across the bands, which passes through the mean value at the centre band. Its slope is
+    # gradient / curvature, and the curvature's starting value pulls that towards 0.
+    gradient = 0.0
+    curvature = variance * (BANDS / (TREND_SPREAD * mean)) ** 2
     for band in range(BANDS):
-        gradient += (band - centre) * (earned[band] - wins[band] * mean)
-        curvature += wins[band] * (band - centre) ** 2
+        offset = band - centre_band
+        residual = earned[band] - wins[band] * mean
+        gradient += offset * residual
+        curvature += wins[band] * offset**2
+
+    # Shrink each band's own mean towards the trend.
     prior_wins = variance / (BAND_SPREAD * mean) ** 2
+    band_values = np.zeros(BANDS)
     for band in range(BANDS):
-        prior = max(mean + (band - centre) * gradient / curvature, 0.05 * mean)
-        estimate[band] = (earned[band] + prior_wins * prior) / (wins[band] + prior_wins)
-    below = total = 0.0
-    for bid in range(len(chance)):
-        if evidence.revealed == OWN_OUTCOME:
-            value[bid] = chance[bid] * estimate[band_of[bid]]
-        else:
-            total += (chance[bid] - below) * estimate[band_of[bid]]
-            value[bid], below = total, chance[bid]
+        trend_value = mean + (band - centre_band) * gradient / curvature
+        prior_value = max(trend_value, _LEAST_SHARE_OF_MEAN * mean)
+        band_values[band] = (earned[band] + prior_wins * prior_value) / (wins[band] + prior_wins)
+
+    if evidence.revealed == OWN_OUTCOME:
+        # Each win was credited to the bid placed, so a bid's band already stands for all that the bid wins.
+        for bid in range(bid_count):
+            value[bid] = chance[bid] * band_values[band_of[bid]]
+    else:
+        # A bid earns what the bid below it earns, plus the value of the extra auctions that it wins.
+        total_value = 0.0
+        chance_below = 0.0
+        for bid in range(bid_count):
+            chance_rise = chance[bid] - chance_below
+            total_value += chance_rise * band_values[band_of[bid]]
+            value[bid] = total_value
+            chance_below = chance[bid]
