@@ -15,10 +15,27 @@ from ucbros_gym.compiled import kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Observation
 
+# A multiplier's logarithm stays within this distance of 0, so that the multiplier neither overflows nor vanishes.
 _MAX_LOG = 30.0
+# The sums of squared gradients start here, so that a first gradient of 0 is not divided by 0.
+_TINY_SQUARE = 1e-30
 
 
 class State(NamedTuple):
+    """What `dual-pacing` keeps between rounds.
+
+    Attributes:
+        bids: the bid grid, in the user's units.
+        truthful: whether it is best to bid what an impression is worth, as in second price. Then no curves are needed.
+        ros_step: the RoS multiplier's step size, in units of 1 / sqrt(T).
+        budget_step: the same for the budget's multiplier.
+        now: one record. `log_ros` and `log_budget` are the multipliers' logarithms. `ros_squares` and
+            `budget_squares` sum their squared gradients over the `rounds` of all episodes so far.
+        values: the sums from which the value is estimated.
+        allocation_sum: each bid's chance to win, summed over the rounds. It stays 0 if `truthful`.
+        payment_sum: the same for each bid's expected payment, in the user's units.
+    """
+
     bids: Floats
     truthful: bool
     ros_step: float
@@ -31,35 +48,69 @@ class State(NamedTuple):
 
 @kernel
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    now, value = state.now[0], value_upper_bound(state.values[0])
-    ros = math.exp(now["log_ros"])
-    # The budget's multiplier is in units of the mean value, so that rare and frequent values pace alike.
-    worth = account["max_bid"] * (1 + ros) * value / (ros * account["target"] + math.exp(now["log_budget"]) * value)
+    """Choose the bid with the best expected gain, once the multipliers have put a price on both constraints.
+
+    Args:
+        state: the agent's state.
+        account: the episode's terms and totals.
+        uniform: not used, since the choice is not random.
+        signal: not used.
+
+    Returns:
+        The index of a bid that the budget left covers, and its chance, which is always 1.
+    """
+    now = state.now[0]
+    value = value_upper_bound(state.values[0])
+    ros_multiplier = math.exp(now["log_ros"])
+    # The budget's multiplier is kept in units of the value, so that small and large mean values pace alike.
+    budget_multiplier = math.exp(now["log_budget"]) * value
+    # In the Lagrangian a win earns (1 + ros_multiplier) * value, and a unit of scaled spend is charged this much.
+    # Their ratio is the most that a win is worth paying, which `max_bid` turns into the user's units.
+    charge_on_spend = ros_multiplier * account["target"] + budget_multiplier
+    worth = account["max_bid"] * (1 + ros_multiplier) * value / charge_on_spend
+
+    # Before the first round there are no curves by which to shade the bid.
     if state.truthful or now["rounds"] == 0:
         action = bid_at_most(state.bids, worth)
     else:
-        action, best = 0, -math.inf
+        action = 0
+        best_gain = -math.inf
         for bid in range(len(state.bids)):
             gain = worth * state.allocation_sum[bid] - state.payment_sum[bid]
-            if gain > best:
-                action, best = bid, gain
+            if gain > best_gain:
+                action = bid
+                best_gain = gain
     return affordable(state.bids, action, account["spend"], account["budget"]), 1.0
 
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    now, per_root_horizon = state.now[0], 1 / math.sqrt(account["horizon"])
+    """Update the estimates, and raise the multiplier of each constraint that the round broke, or else lower it.
+
+    Args:
+        state: the agent's state, which is updated.
+        account: the episode's terms and totals.
+        outcome: the round's scaled result.
+        curves: the auction's curves, of shape (3, bids). They are not read if `state.truthful`.
+    """
+    now = state.now[0]
     add_value(state.values[0], outcome)
-    # Each gradient is divided by its own running size, so that one step suits any budget and value.
-    ros = ros_cost(account["target"], outcome.spend, outcome.value)
-    budget = outcome.spend - account["rate"]
+
+    ros_gradient = ros_cost(account["target"], outcome.spend, outcome.value)
+    budget_gradient = outcome.spend - account["rate"]
     now["rounds"] += 1
-    now["ros_squares"] += ros**2
-    now["budget_squares"] += budget**2
-    ros_move = state.ros_step * ros / math.sqrt(now["ros_squares"] / now["rounds"])
-    budget_move = state.budget_step * budget / math.sqrt(now["budget_squares"] / now["rounds"])
-    now["log_ros"] = min(max(now["log_ros"] + ros_move * per_root_horizon, -_MAX_LOG), _MAX_LOG)
-    now["log_budget"] = min(max(now["log_budget"] + budget_move * per_root_horizon, -_MAX_LOG), _MAX_LOG)
+    now["ros_squares"] += ros_gradient**2
+    now["budget_squares"] += budget_gradient**2
+
+    # Each gradient is divided by its root mean square so far, so that one step size suits any budget and value.
+    ros_gradient_size = math.sqrt(now["ros_squares"] / now["rounds"])
+    budget_gradient_size = math.sqrt(now["budget_squares"] / now["rounds"])
+    per_root_horizon = 1 / math.sqrt(account["horizon"])
+    ros_move = state.ros_step * ros_gradient / ros_gradient_size * per_root_horizon
+    budget_move = state.budget_step * budget_gradient / budget_gradient_size * per_root_horizon
+    now["log_ros"] = min(max(now["log_ros"] + ros_move, -_MAX_LOG), _MAX_LOG)
+    now["log_budget"] = min(max(now["log_budget"] + budget_move, -_MAX_LOG), _MAX_LOG)
+
     if not state.truthful:
         for bid in range(len(state.bids)):
             state.allocation_sum[bid] += curves[ALLOCATION, bid]
@@ -68,14 +119,27 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 @kernel
 def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    """Run `act` and `learn` over a chunk of auctions.
+
+    Args:
+        state: the agent's state, which is updated.
+        account: the episode's terms and totals, which are updated.
+        chunk: the auctions to play.
+        trace: receives what happened in each round.
+    """
     play_auctions(act, learn, state, account, chunk, trace)
 
 
 class DualPacing(CompiledBidder):
-    """The joint pacing rule of Balseiro et al.'s field guide, with the value's upper bound for the value.
+    """The agent `dual-pacing`: the joint pacing rule of Balseiro et al.'s field guide (arXiv 2302.08530).
+
+    It keeps a multiplier for the budget and one for RoS, which set what a win is worth paying. The rule assumes that
+    the value is known, so an upper confidence bound stands in for it. The agent never overspends. It needs full
+    feedback, except in second price.
 
     Args:
-        ros_step, budget_step: the two step sizes, in units of 1 / sqrt(T).
+        ros_step: the RoS multiplier's step size, in units of 1 / sqrt(T).
+        budget_step: the same for the budget's multiplier.
     """
 
     NAME = "dual-pacing"
@@ -89,15 +153,14 @@ class DualPacing(CompiledBidder):
         truthful = problem.reveals.rival_bid
         if not truthful:
             self._require_full_feedback(problem)
-        now = records(log_ros=0.0, log_budget=0.0, rounds=0.0, ros_squares=1e-30, budget_squares=1e-30)
-        bids = len(problem.bids)
+        bid_count = len(problem.bids)
         return State(
-            problem.bids,
-            truthful,
-            self.ros_step,
-            self.budget_step,
-            now,
-            value_sums(),
-            np.zeros(bids),
-            np.zeros(bids),
+            bids=problem.bids,
+            truthful=truthful,
+            ros_step=self.ros_step,
+            budget_step=self.budget_step,
+            now=records(log_ros=0.0, log_budget=0.0, rounds=0.0, ros_squares=_TINY_SQUARE, budget_squares=_TINY_SQUARE),
+            values=value_sums(),
+            allocation_sum=np.zeros(bid_count),
+            payment_sum=np.zeros(bid_count),
         )

@@ -16,6 +16,15 @@ from ucbros_gym.markets.base import Contexts
 
 
 class Mixtures(NamedTuple):
+    """The state of a `MixtureBidder`, which never changes.
+
+    Attributes:
+        chances: each bid's chance in each context, of shape (contexts, bids).
+        cumulative: the running sums along each row of `chances`, scaled to end at exactly 1.
+        signal_weights: the weights that reduce a signal to one number. It is empty if there is only one context.
+        context_edges: the values of that number at which one context gives way to the next.
+    """
+
     chances: Floats
     cumulative: Floats
     signal_weights: Floats
@@ -24,6 +33,17 @@ class Mixtures(NamedTuple):
 
 @kernel
 def draw_bid(state: Mixtures, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
+    """Draw a bid from the mixture of the signal's context. This is the `act` kernel of `MixtureBidder`.
+
+    Args:
+        state: the mixtures.
+        account: not used, so the bid may be more than the budget left.
+        uniform: a uniform draw from [0, 1).
+        signal: the auction's scaled signal, which may be empty.
+
+    Returns:
+        The index of the bid, and the chance that it had.
+    """
     context = context_of(signal, state.signal_weights, state.context_edges)
     action = int(np.searchsorted(state.cumulative[context], uniform, side="right"))
     return action, state.chances[context, action]
@@ -31,60 +51,120 @@ def draw_bid(state: Mixtures, account: Record, uniform: float, signal: Observati
 
 @kernel
 def ignore(state: Any, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    pass
+    """Do nothing. This is the `learn` kernel of the bidders that do not learn.
+
+    Args:
+        state: not used.
+        account: not used.
+        outcome: not used.
+        curves: not used.
+    """
 
 
 @kernel
 def play_mixtures(state: Mixtures, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    """Run `draw_bid` over a chunk of auctions.
+
+    Args:
+        state: the mixtures.
+        account: the episode's terms and totals, which are updated.
+        chunk: the auctions to play.
+        trace: receives what happened in each round.
+    """
     play_auctions(draw_bid, ignore, state, account, chunk, trace)
 
 
 class MixtureBidder(CompiledBidder):
-    """Draws its bid from the row of `chances` that belongs to the auction's context."""
+    """Draws each bid from a fixed mixture, which may depend on the auction's context.
+
+    Args:
+        chances: each bid's chance in each context, of shape (contexts, bids). Each row sums to 1.
+        contexts: sorts signals into the rows of `chances`. With None, the first row is always used.
+    """
 
     NAME = "a fixed mixture"
     KERNELS = Kernels(draw_bid, ignore, play_mixtures)
 
     def __init__(self, chances: Floats, contexts: Contexts | None = None) -> None:
-        cumulative = np.cumsum(chances, axis=1)
-        self._mixtures = Mixtures(chances, cumulative / cumulative[:, -1:], *(contexts or (np.empty(0), np.empty(0))))
+        if contexts is None:
+            contexts = Contexts(weights=np.empty(0), edges=np.empty(0))
+        signal_weights, context_edges = contexts
+        running_sums = np.cumsum(chances, axis=1)
+        row_totals = running_sums[:, -1, np.newaxis]
+        self._mixtures = Mixtures(
+            chances=chances,
+            # Each row must end at exactly 1, or rounding could let a draw fall past the last bid.
+            cumulative=running_sums / row_totals,
+            signal_weights=signal_weights,
+            context_edges=context_edges,
+        )
 
     def _initial_state(self, problem: Problem) -> Mixtures:
         return self._mixtures
 
 
 class Multiple(NamedTuple):
+    """The state of a `SignalMultiple`, which never changes.
+
+    Attributes:
+        bids: the bid grid, in the user's units.
+        money_per_signal: the money offered for a scaled signal of 1, which is the largest.
+    """
+
     bids: Floats
     money_per_signal: float
 
 
 @kernel
 def scale_signal(state: Multiple, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    action = bid_at_most(state.bids, state.money_per_signal * np.float64(signal[0]))
+    """Bid in proportion to the signal. This is the `act` kernel of `SignalMultiple`.
+
+    Args:
+        state: the bids and the multiple.
+        account: the episode's terms and totals.
+        uniform: not used, since the choice is not random.
+        signal: the auction's scaled signal, which has one entry.
+
+    Returns:
+        The index of a bid that the budget left covers, and its chance, which is always 1.
+    """
+    money = state.money_per_signal * np.float64(signal[0])
+    action = bid_at_most(state.bids, money)
     return affordable(state.bids, action, account["spend"], account["budget"]), 1.0
 
 
 @kernel
 def play_multiple(state: Multiple, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    """Run `scale_signal` over a chunk of auctions.
+
+    Args:
+        state: the bids and the multiple.
+        account: the episode's terms and totals, which are updated.
+        chunk: the auctions to play.
+        trace: receives what happened in each round.
+    """
     play_auctions(scale_signal, ignore, state, account, chunk, trace)
 
 
 class SignalMultiple(CompiledBidder):
-    """Bids `multiple` times the signal, rounded down to a bid and capped by the budget left.
+    """The agent `linear`, which bids a multiple of the signal, rounded down to a bid and capped by the budget left.
 
-    With pCTR as the signal and a cost per click as the multiple, this is Mcpc. By default the largest signal
-    gets the top bid.
+    It needs an env with exactly one signal. With pCTR as the signal and a cost per click as the multiple, it is the
+    strategy known as Mcpc.
+
+    Args:
+        multiple: the money to bid for each unit of the signal, in the user's units. With None, the largest possible
+            signal gets the top bid.
     """
 
     NAME = "linear"
     KERNELS = Kernels(scale_signal, ignore, play_multiple)
 
     def __init__(self, multiple: float | None = None) -> None:
-        self.multiple = None if multiple is None else checks.number("multiple", multiple, 0)
+        self.multiple = None if multiple is None else checks.number("multiple", multiple, low=0)
 
     def _initial_state(self, problem: Problem) -> Multiple:
         if problem.signal_size != 1:
             raise UsageError("linear bids a multiple of one signal; use Replay-v0 with a `signal` column.")
-        return Multiple(
-            problem.bids, problem.max_bid if self.multiple is None else self.multiple * problem.signal_scale
-        )
+        money_per_signal = problem.max_bid if self.multiple is None else self.multiple * problem.signal_scale
+        return Multiple(bids=problem.bids, money_per_signal=money_per_signal)

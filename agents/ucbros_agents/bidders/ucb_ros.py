@@ -15,6 +15,21 @@ from ucbros_gym.scoring.lp import furthest_allowed, upper_hull
 
 
 class State(NamedTuple):
+    """What `ucb-ros` keeps between rounds. `act` overwrites the last five arrays each round.
+
+    Attributes:
+        curve_log: the logarithm in the curves' confidence radius.
+        value_log: the logarithm in the value's confidence radius.
+        counts: one record, with the number of `rounds` and of `wins`, and the total scaled `value` of those wins.
+        allocation_sum: each bid's chance to win, summed over the rounds.
+        payment_sum: each bid's expected payment, summed over the rounds, in the user's units.
+        cost: a lower bound on each bid's scaled payment per round.
+        value: an upper bound on each bid's scaled value per round.
+        hull_bid: the bid at each vertex of the upper concave hull of the points (cost, value).
+        hull_cost: the cost at each vertex.
+        hull_value: the value at each vertex.
+    """
+
     curve_log: float
     value_log: float
     counts: Records
@@ -28,37 +43,83 @@ class State(NamedTuple):
 
 
 def confidence_logs(bids: int, horizon: int) -> tuple[float, float]:
-    """The numerators of the curves' radius and of the value's."""
-    return math.log(2 * bids * horizon), math.log(2 * horizon)
+    """Compute the logarithms that the paper puts in its confidence radii.
+
+    Args:
+        bids: the number of bids.
+        horizon: the number of rounds, T.
+
+    Returns:
+        The `log_term` of `radius` for the curves, and then the one for the value.
+    """
+    curve_log = math.log(2 * bids * horizon)
+    value_log = math.log(2 * horizon)
+    return curve_log, value_log
 
 
 @kernel
 def radius(log_term: float, samples: Elementwise) -> Elementwise:
+    """Give Hoeffding's confidence radius for the mean of numbers in [0, 1].
+
+    Args:
+        log_term: one of the results of `confidence_logs`.
+        samples: how many numbers were averaged. The uncompiled `radius.py_func` also takes an array of counts.
+    """
     return np.sqrt(log_term / (2 * samples))
 
 
 @kernel
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    counts, bids = state.counts[0], len(state.cost)
+    """Solve the bidding LP on optimistic estimates, and draw a bid from its solution.
+
+    Args:
+        state: the agent's state, whose bounds and hull are overwritten.
+        account: the episode's terms. Its totals are not used, so the agent may overspend.
+        uniform: a uniform draw from [0, 1).
+        signal: not used.
+
+    Returns:
+        The index of the bid, and the chance that it had.
+    """
+    counts = state.counts[0]
+    bid_count = len(state.cost)
+    # The algorithm opens with the top bid, which is the likeliest to win and so to show a value.
     if counts["rounds"] == 0:
-        return bids - 1, 1.0
-    width, value_bound = radius(state.curve_log, counts["rounds"]), 1.0
+        return bid_count - 1, 1.0
+
+    value_bound = 1.0
     if counts["wins"] > 0:
-        value_bound = min(1.0, counts["value"] / counts["wins"] + radius(state.value_log, counts["wins"]))
+        mean_value = counts["value"] / counts["wins"]
+        value_bound = min(1.0, mean_value + radius(state.value_log, counts["wins"]))
+
+    curve_radius = radius(state.curve_log, counts["rounds"])
     per_round = 1 / counts["rounds"]
     per_round_and_money = per_round / account["max_bid"]
-    for bid in range(bids):
-        state.cost[bid] = max(0.0, state.payment_sum[bid] * per_round_and_money - width)
-        state.value[bid] = value_bound * min(1.0, state.allocation_sum[bid] * per_round + width)
-    size = upper_hull(state.cost, state.value, state.hull_bid, state.hull_cost, state.hull_value)
-    vertex, share = furthest_allowed(
-        state.hull_cost[:size], state.hull_value[:size], account["rate"], account["target"]
-    )
-    return mix(state.hull_bid[vertex], state.hull_bid[min(vertex + 1, size - 1)], share, uniform)
+    for bid in range(bid_count):
+        mean_payment = state.payment_sum[bid] * per_round_and_money
+        mean_allocation = state.allocation_sum[bid] * per_round
+        state.cost[bid] = max(0.0, mean_payment - curve_radius)
+        state.value[bid] = value_bound * min(1.0, mean_allocation + curve_radius)
+
+    # The LP's optimum mixes the bids at two neighbouring vertices of the hull.
+    hull_size = upper_hull(state.cost, state.value, state.hull_bid, state.hull_cost, state.hull_value)
+    hull_cost = state.hull_cost[:hull_size]
+    hull_value = state.hull_value[:hull_size]
+    vertex, share_of_next = furthest_allowed(hull_cost, hull_value, account["rate"], account["target"])
+    next_vertex = min(vertex + 1, hull_size - 1)
+    return mix(state.hull_bid[vertex], state.hull_bid[next_vertex], share_of_next, uniform)
 
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
+    """Add a round's value and curves to the sums.
+
+    Args:
+        state: the agent's state, which is updated.
+        account: not used.
+        outcome: the round's scaled result.
+        curves: the auction's curves, of shape (3, bids).
+    """
     counts = state.counts[0]
     counts["rounds"] += 1
     counts["wins"] += outcome.won
@@ -70,26 +131,41 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 @kernel
 def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    """Run `act` and `learn` over a chunk of auctions.
+
+    Args:
+        state: the agent's state, which is updated.
+        account: the episode's terms and totals, which are updated.
+        chunk: the auctions to play.
+        trace: receives what happened in each round.
+    """
     play_auctions(act, learn, state, account, chunk, trace)
 
 
 class UCBRoS(CompiledBidder):
-    """Each round, the best mixture of bids under optimistic estimates of the curves and the value."""
+    """The agent `ucb-ros`: Algorithm 1 of the paper. It has no options, and needs full feedback.
+
+    Each round it takes upper bounds on the value and on each bid's chance to win, and lower bounds on each bid's
+    payment. It draws its bid from the mixture that would be best if those bounds were the truth. Its regret and
+    violations have proved bounds, but at practical horizons the violations can be large.
+    """
 
     NAME = "ucb-ros"
     KERNELS = Kernels(act, learn, play)
 
     def _initial_state(self, problem: Problem) -> State:
         self._require_full_feedback(problem)
-        bids = len(problem.bids)
+        bid_count = len(problem.bids)
+        curve_log, value_log = confidence_logs(bid_count, problem.horizon)
         return State(
-            *confidence_logs(bids, problem.horizon),
+            curve_log=curve_log,
+            value_log=value_log,
             counts=records(rounds=0.0, wins=0.0, value=0.0),
-            allocation_sum=np.zeros(bids),
-            payment_sum=np.zeros(bids),
-            cost=np.zeros(bids),
-            value=np.zeros(bids),
-            hull_bid=np.zeros(bids, np.int64),
-            hull_cost=np.zeros(bids),
-            hull_value=np.zeros(bids),
+            allocation_sum=np.zeros(bid_count),
+            payment_sum=np.zeros(bid_count),
+            cost=np.zeros(bid_count),
+            value=np.zeros(bid_count),
+            hull_bid=np.zeros(bid_count, np.int64),
+            hull_cost=np.zeros(bid_count),
+            hull_value=np.zeros(bid_count),
         )

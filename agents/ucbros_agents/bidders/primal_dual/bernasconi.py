@@ -25,6 +25,22 @@ from ucbros_gym.core.arrays import Floats, Observation
 
 
 class State(NamedTuple):
+    """What `bernasconi` keeps between rounds. An arm is a bid.
+
+    Attributes:
+        step: the learning rate of EXP-IX.
+        bonus_scale: an arm's confidence bonus is this over the square root of its plays.
+        allowance_scale: the violation that is tolerated is this times the square root of the rounds played.
+        now: one record, whose `arm` is the one that `act` drew last.
+        logs: each arm's log-weight.
+        tilted: working space for the projection.
+        chances: each arm's chance in the last draw.
+        plays: how often each arm has been drawn.
+        mean_costs: a weighted mean of each arm's costs, of shape (constraints, arms).
+        optimistic_costs: those means less each arm's confidence bonus.
+        violation: each constraint's total cost in this episode.
+    """
+
     step: float
     bonus_scale: float
     allowance_scale: float
@@ -40,38 +56,79 @@ class State(NamedTuple):
 
 @kernel
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    # Bid 0 never pays, so its optimistic costs are negative and the set is never empty.
+    """Project the weights onto the mixtures that may meet both constraints, and draw a bid from the result.
+
+    Args:
+        state: the agent's state, whose weights and chances are updated.
+        account: not used, so the agent may overspend.
+        uniform: a uniform draw from [0, 1).
+        signal: not used.
+
+    Returns:
+        The index of the bid, and the chance that it had.
+    """
+    # The projection needs an arm with both costs below 0. Bid 0 never pays, so its optimistic costs always are.
     project(state.logs, state.optimistic_costs, state.tilted, state.chances)
-    arm = state.now[0]["arm"] = draw_index(state.chances, uniform)
+    arm = draw_index(state.chances, uniform)
+    now = state.now[0]
+    now["arm"] = arm
     return arm, state.chances[arm]
 
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    arm, costs = state.now[0]["arm"], constraint_costs(account, outcome)
-    state.logs[arm] -= state.step * (1 - outcome.value) / (state.chances[arm] + state.step / 2)
+    """Update the weight and the estimated costs of the arm that was drawn.
+
+    Args:
+        state: the agent's state, which is updated.
+        account: the episode's terms and totals.
+        outcome: the round's scaled result.
+        curves: not used, since the agent learns from its own outcomes alone.
+    """
+    now = state.now[0]
+    arm = now["arm"]
+    # EXP-IX divides the loss by a little more than the arm's chance, so that an unlikely arm's loss cannot be huge.
+    loss = 1 - outcome.value
+    padded_chance = state.chances[arm] + state.step / 2
+    state.logs[arm] -= state.step * loss / padded_chance
     state.plays[arm] += 1
+
+    costs = constraint_costs(account, outcome)
     allowance = state.allowance_scale * math.sqrt(account["rounds"])
     bonus = state.bonus_scale / math.sqrt(state.plays[arm])
     for constraint in range(CONSTRAINTS):
-        excess = min(max(state.violation[constraint] - allowance, 0.0), allowance)
-        weight = min(1.0, (1 + excess) / state.plays[arm])
-        state.mean_costs[constraint, arm] += weight * (costs[constraint] - state.mean_costs[constraint, arm])
+        # The mean is a plain one while the violation is within the allowance. Past it, recent rounds weigh more.
+        excess = max(state.violation[constraint] - allowance, 0.0)
+        extra_weight = min(excess, allowance)
+        weight = min(1.0, (1 + extra_weight) / state.plays[arm])
+        surprise = costs[constraint] - state.mean_costs[constraint, arm]
+        state.mean_costs[constraint, arm] += weight * surprise
         state.optimistic_costs[constraint, arm] = state.mean_costs[constraint, arm] - bonus
         state.violation[constraint] += costs[constraint]
 
 
 @kernel
 def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    """Run `act` and `learn` over a chunk of auctions.
+
+    Args:
+        state: the agent's state, which is updated.
+        account: the episode's terms and totals, which are updated.
+        chunk: the auctions to play.
+        trace: receives what happened in each round.
+    """
     play_auctions(act, learn, state, account, chunk, trace)
 
 
 class Bernasconi(CompiledBidder):
-    """Exponential weights over the bids, projected each round onto the optimistically feasible mixtures.
+    """The agent `bernasconi`, one of the paper's baselines. It is a reconstruction, so its constants are options.
+
+    It keeps exponential weights over the bids. Each round it projects them onto the mixtures that meet both
+    constraints under optimistic estimates of the costs. It learns from its own outcomes alone, so any feedback will do.
 
     Args:
         delta: the overall failure probability.
-        allowance: the constant in the violation past which recent rounds weigh more.
+        allowance: the constant in the violation that is tolerated. Past it, recent costs weigh more than old ones.
         union_constant: the constant in the confidence bonus's union bound.
     """
 
@@ -79,18 +136,20 @@ class Bernasconi(CompiledBidder):
     KERNELS = Kernels(act, learn, play)
 
     def __init__(self, delta: float = 0.05, allowance: float = 21.0, union_constant: float = 14.0) -> None:
-        self.delta = checks.positive("delta", delta, 1)
-        self.allowance = checks.number("allowance", allowance, 0)
-        self.union_constant = checks.number("union_constant", union_constant, 1)
+        self.delta = checks.positive("delta", delta, high=1)
+        self.allowance = checks.number("allowance", allowance, low=0)
+        self.union_constant = checks.number("union_constant", union_constant, low=1)
 
     def _initial_state(self, problem: Problem) -> State:
-        arms, horizon = len(problem.bids), problem.horizon
-        bonus_failure = self.delta / (self.union_constant * CONSTRAINTS * arms * horizon**2)
-        bonus_scale = math.sqrt(2 * math.log(2 / bonus_failure))
+        arms = len(problem.bids)
+        horizon = problem.horizon
+        # The union bound shares `delta` among the estimates of every constraint, arm and round.
+        failure_per_estimate = self.delta / (self.union_constant * CONSTRAINTS * arms * horizon**2)
+        bonus_scale = math.sqrt(2 * math.log(2 / failure_per_estimate))
         return State(
             step=math.sqrt(math.log(2 * arms / self.delta) / (arms * horizon)),
             bonus_scale=bonus_scale,
-            allowance_scale=self.allowance * math.sqrt(-arms * math.log(bonus_failure)),
+            allowance_scale=self.allowance * math.sqrt(-arms * math.log(failure_per_estimate)),
             now=records(arm=0),
             logs=np.zeros(arms),
             tilted=np.zeros(arms),
@@ -102,5 +161,13 @@ class Bernasconi(CompiledBidder):
         )
 
     def next_episode(self, problem: Problem) -> None:
+        """Start a new budget with no violation so far, and keep the weights and the estimated costs.
+
+        Args:
+            problem: the new episode's public terms. If its bids or its auction's rules differ, the agent is reset.
+
+        Raises:
+            UsageError: if `reset` has never been called.
+        """
         super().next_episode(problem)
         self._state.violation[:] = 0

@@ -1,4 +1,8 @@
-"""Bidding as a constrained bandit: what the two primal-dual baselines share."""
+"""Bidding as a constrained bandit: what the two primal-dual baselines share.
+
+Each bid is an *arm*. Playing it gives a reward, which is the value won, and a cost for each constraint. A constraint
+is met if its costs sum to at most 0.
+"""
 
 import math
 
@@ -8,24 +12,49 @@ from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats
 
 CONSTRAINTS = 2
+# Each constraint's place in anything that has an entry or a row for both.
+BUDGET = 0
+ROS = 1
 
 
 @kernel
 def constraint_costs(account: Record, outcome: RoundOutcome) -> tuple[float, float]:
-    """A round's budget and RoS costs, each in [-1, 1]. Positive means violated."""
+    """Work out what a round costs under each constraint.
+
+    Args:
+        account: the episode's terms.
+        outcome: the round's scaled result.
+
+    Returns:
+        The budget's cost and then the RoS cost. A positive cost adds to the violation. Both are brought into [-1, 1],
+        as the baselines assume.
+    """
     target = account["target"]
-    return outcome.spend - min(account["rate"], 1.0), ros_cost(target, outcome.spend, outcome.value) / max(target, 1.0)
+    budget_cost = outcome.spend - min(account["rate"], 1.0)
+    bounded_ros_cost = ros_cost(target, outcome.spend, outcome.value) / max(target, 1.0)
+    return budget_cost, bounded_ros_cost
 
 
 @kernel
 def softmax(logs: Floats, chances: Floats) -> float:
-    """Write the distribution proportional to exp(logs), and return the log of its normaliser."""
-    top, total = -math.inf, 0.0
+    """Turn the logarithms of weights into chances that are in proportion to the weights.
+
+    Args:
+        logs: the logarithm of each weight.
+        chances: receives the chances, in its first `len(logs)` entries.
+
+    Returns:
+        The logarithm of the weights' sum.
+    """
+    # Subtracting the largest logarithm stops the exponentials from overflowing.
+    largest_log = -math.inf
     for index in range(len(logs)):
-        top = max(top, logs[index])
+        largest_log = max(largest_log, logs[index])
+    total = 0.0
     for index in range(len(logs)):
-        chances[index] = math.exp(logs[index] - top)
-        total += chances[index]
+        weight = math.exp(logs[index] - largest_log)
+        chances[index] = weight
+        total += weight
     for index in range(len(logs)):
         chances[index] /= total
-    return top + math.log(total)
+    return largest_log + math.log(total)
