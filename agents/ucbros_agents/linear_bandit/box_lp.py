@@ -8,13 +8,30 @@ import numpy as np
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Ints
 
+# The row of `BoxLP.rows` that holds the objective. The constraints follow it.
+OBJECTIVE = 0
+
+# Anything smaller than this is taken for rounding error.
 _TOLERANCE = 1e-10
+# Rounding can make the method cycle, so it gives up after this many pivots for each variable.
+_PIVOTS_PER_VARIABLE = 50
+# What a search returns when it finds no row, or no column.
+_NOT_FOUND = -1
 
 
 class BoxLP(NamedTuple):
-    """Maximise <rows[0], x> subject to <rows[i], x> <= 0 for the other rows. Solving overwrites `rows`.
+    """The problem: maximise <rows[0], x> over the box, subject to <rows[i], x> <= 0 for every other row.
 
-    `rows` is the tableau over the d non-basic variables. Variables 0 to d - 1 are x, and the rest are slacks.
+    Variables 0 to d - 1 are the coordinates of x. The rest are the constraints' slacks, which must not be negative.
+    At any time d variables are *non-basic*, and sit at one of their bounds. They determine the others, the *basic*
+    variables.
+
+    Attributes:
+        rows: of shape (1 + constraints, d). The caller writes the problem here. `solve` overwrites it with the simplex
+            tableau, which has a column for each non-basic variable.
+        point: the value of every variable.
+        non_basic: the variable that each column stands for.
+        basic: the variable that each constraint's row stands for. The objective's entry is not used.
     """
 
     rows: Floats
@@ -24,71 +41,114 @@ class BoxLP(NamedTuple):
 
 
 def new_box_lp(dimension: int, constraints: int) -> BoxLP:
-    rows = np.zeros((constraints + 1, dimension))
+    """Allocate the arrays for an LP, filled with zeros. They can be used for any number of solves.
+
+    Args:
+        dimension: d, the length of x.
+        constraints: how many constraints there are, besides the box.
+    """
     return BoxLP(
-        rows,
-        np.zeros(dimension + constraints),
-        np.zeros(dimension, np.int64),
-        np.zeros(constraints + 1, np.int64),
+        rows=np.zeros((constraints + 1, dimension)),
+        point=np.zeros(dimension + constraints),
+        non_basic=np.zeros(dimension, np.int64),
+        basic=np.zeros(constraints + 1, np.int64),
     )
 
 
 @kernel
 def _most_violated(lp: BoxLP) -> tuple[int, float]:
-    """Set the basic variables. Return the row of the one furthest past a bound, or 0, and that bound."""
+    """Compute the basic variables into `lp.point`, and find the one that is furthest outside its bounds.
+
+    Returns:
+        That variable's row, and the bound that it breaks. The row is `_NOT_FOUND` if all are within their bounds.
+    """
     dimension = len(lp.non_basic)
-    worst_row, worst, bound = 0, _TOLERANCE, 0.0
-    for row in range(1, len(lp.rows)):
+    worst_row = _NOT_FOUND
+    worst_violation = _TOLERANCE
+    broken_bound = 0.0
+    for row in range(OBJECTIVE + 1, len(lp.rows)):
         level = 0.0
         for column in range(dimension):
             level -= lp.rows[row, column] * lp.point[lp.non_basic[column]]
-        lp.point[lp.basic[row]] = level
-        nearest = min(max(level, -1.0), 1.0) if lp.basic[row] < dimension else max(level, 0.0)
-        if abs(level - nearest) > worst:
-            worst_row, worst, bound = row, abs(level - nearest), nearest
-    return worst_row, bound
+        variable = lp.basic[row]
+        lp.point[variable] = level
+
+        is_slack = variable >= dimension
+        nearest_allowed = max(level, 0.0) if is_slack else min(max(level, -1.0), 1.0)
+        violation = abs(level - nearest_allowed)
+        if violation > worst_violation:
+            worst_row = row
+            worst_violation = violation
+            broken_bound = nearest_allowed
+    return worst_row, broken_bound
 
 
 @kernel
 def _pivot(lp: BoxLP, pivot_row: int, pivot_column: int) -> None:
+    """Swap a row's basic variable with a column's non-basic one, and rewrite the tableau to match."""
+    dimension = len(lp.non_basic)
     inverse = 1 / lp.rows[pivot_row, pivot_column]
+    # The pivot column is handed to the variable that leaves. Its coefficient is 1 in its own row, and 0 in the others.
     lp.rows[pivot_row, pivot_column] = 1.0
-    for column in range(len(lp.non_basic)):
+    for column in range(dimension):
         lp.rows[pivot_row, column] *= inverse
     for row in range(len(lp.rows)):
         if row != pivot_row:
-            factor, lp.rows[row, pivot_column] = lp.rows[row, pivot_column], 0.0
-            for column in range(len(lp.non_basic)):
+            factor = lp.rows[row, pivot_column]
+            lp.rows[row, pivot_column] = 0.0
+            for column in range(dimension):
                 lp.rows[row, column] -= factor * lp.rows[pivot_row, column]
     lp.basic[pivot_row], lp.non_basic[pivot_column] = lp.non_basic[pivot_column], lp.basic[pivot_row]
 
 
 @kernel
 def solve(lp: BoxLP, to_beat: float) -> float:
-    """The optimum, reached at `point[:d]`; or minus infinity as soon as it cannot exceed `to_beat`."""
+    """Solve the LP, unless it turns out that its optimum cannot exceed `to_beat`.
+
+    The method starts at the best corner of the box, and mends one broken bound at a time. The objective never rises
+    on the way, so the search can stop as soon as it has fallen to `to_beat`.
+
+    Args:
+        lp: the problem, in `rows`, which is overwritten. The first d entries of `point` receive the best x.
+        to_beat: the objective of the best solution that the caller already has.
+
+    Returns:
+        The optimum, or minus infinity if no solution better than `to_beat` was found.
+    """
     dimension = len(lp.non_basic)
     for column in range(dimension):
-        lp.non_basic[column], lp.point[column] = column, 1.0 if lp.rows[0, column] >= 0 else -1.0
-    for row in range(1, len(lp.rows)):
-        lp.basic[row] = dimension + row - 1
-    for _ in range(50 * len(lp.point)):
+        lp.non_basic[column] = column
+        lp.point[column] = 1.0 if lp.rows[OBJECTIVE, column] >= 0 else -1.0
+    for row in range(OBJECTIVE + 1, len(lp.rows)):
+        slack_variable = dimension + row - 1
+        lp.basic[row] = slack_variable
+
+    for _ in range(_PIVOTS_PER_VARIABLE * len(lp.point)):
         objective = 0.0
         for column in range(dimension):
-            objective += lp.rows[0, column] * lp.point[lp.non_basic[column]]
+            objective += lp.rows[OBJECTIVE, column] * lp.point[lp.non_basic[column]]
         if objective <= to_beat:
             break
-        row, bound = _most_violated(lp)
-        if row == 0:
+        leaving_row, broken_bound = _most_violated(lp)
+        if leaving_row == _NOT_FOUND:
             return objective
-        needed = 1.0 if bound > lp.point[lp.basic[row]] else -1.0
-        entering, least = -1, math.inf
+
+        # Find the non-basic variable that mends the broken bound at the least loss of objective.
+        leaving_variable = lp.basic[leaving_row]
+        needed_direction = 1.0 if broken_bound > lp.point[leaving_variable] else -1.0
+        entering_column = _NOT_FOUND
+        least_ratio = math.inf
         for column in range(dimension):
-            free_to_move = -1.0 if lp.point[lp.non_basic[column]] > 0 else 1.0
-            help_given = -needed * free_to_move * lp.rows[row, column]
-            if help_given > _TOLERANCE and abs(lp.rows[0, column]) < least * help_given:
-                entering, least = column, abs(lp.rows[0, column]) / help_given
-        if entering < 0:
+            # A variable at its upper bound of 1 can only fall. One at its lower bound, -1 or 0, can only rise.
+            free_direction = -1.0 if lp.point[lp.non_basic[column]] > 0 else 1.0
+            mending_rate = -needed_direction * free_direction * lp.rows[leaving_row, column]
+            loss_rate = abs(lp.rows[OBJECTIVE, column])
+            if mending_rate > _TOLERANCE and loss_rate < least_ratio * mending_rate:
+                entering_column = column
+                least_ratio = loss_rate / mending_rate
+        if entering_column == _NOT_FOUND:
             break
-        lp.point[lp.basic[row]] = bound
-        _pivot(lp, row, entering)
+
+        lp.point[leaving_variable] = broken_bound
+        _pivot(lp, leaving_row, entering_column)
     return -math.inf

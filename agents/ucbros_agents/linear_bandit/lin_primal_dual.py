@@ -7,7 +7,16 @@ import numpy as np
 
 from ucbros_agents.engine.linear_shell import CompiledLinearAgent, LinearChunk, play_linear_rounds
 from ucbros_agents.engine.shell import Kernels
-from ucbros_agents.linear_bandit.ridge import Ridge, add_round, checked_options, corner_offset, new_ridge, refit
+from ucbros_agents.linear_bandit.ridge import (
+    FIRST_COST,
+    REWARD,
+    Ridge,
+    add_round,
+    checked_options,
+    corner_offset,
+    new_ridge,
+    refit,
+)
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats
@@ -15,6 +24,15 @@ from ucbros_gym.envs.linear.problem import LinearProblem
 
 
 class State(NamedTuple):
+    """What `lin-primal-dual` keeps between rounds.
+
+    Attributes:
+        fit: the regressions of the reward and the costs.
+        step: the multipliers' step size, already divided by sqrt(T).
+        multipliers: the charge for a unit of each constraint's cost, which is never negative.
+        net_reward: the estimated reward vector less the charged cost vectors. `act` overwrites it.
+    """
+
     fit: Ridge
     step: float
     multipliers: Floats
@@ -23,41 +41,73 @@ class State(NamedTuple):
 
 @kernel
 def act(state: State, uniforms: Floats, action: Floats) -> None:
-    fit, radius, best = state.fit, refit(state.fit), -1.0
-    for column in range(len(action)):
-        state.net_reward[column] = fit.estimates[0, column]
-        for row in range(len(state.multipliers)):
-            state.net_reward[column] -= state.multipliers[row] * fit.estimates[row + 1, column]
-    for corner in range(2 * len(action)):
-        optimum = 0.0
-        for column in range(len(action)):
-            optimum += abs(state.net_reward[column] + corner_offset(fit, radius, corner, column))
-        if optimum > best:
-            best = optimum
-            for column in range(len(action)):
-                action[column] = math.copysign(
-                    1.0, state.net_reward[column] + corner_offset(fit, radius, corner, column)
-                )
+    """Choose the corner of the box with the best optimistic reward, net of the multipliers' charges.
+
+    Args:
+        state: the agent's state, whose estimates are refitted.
+        uniforms: not used, since the choice is not random.
+        action: receives the action.
+    """
+    fit = state.fit
+    dimension = len(action)
+    radius = refit(fit)
+    for column in range(dimension):
+        state.net_reward[column] = fit.estimates[REWARD, column]
+        for constraint in range(len(state.multipliers)):
+            estimated_cost = fit.estimates[FIRST_COST + constraint, column]
+            state.net_reward[column] -= state.multipliers[constraint] * estimated_cost
+
+    # Try each corner of the confidence set as the reward vector. The best action for a vector copies the signs of
+    # its entries, and so earns the sum of their sizes.
+    best_reward = -math.inf
+    for corner in range(2 * dimension):
+        reward = 0.0
+        for column in range(dimension):
+            entry = state.net_reward[column] + corner_offset(fit, radius, corner, column)
+            reward += abs(entry)
+        if reward > best_reward:
+            best_reward = reward
+            for column in range(dimension):
+                entry = state.net_reward[column] + corner_offset(fit, radius, corner, column)
+                action[column] = math.copysign(1.0, entry)
 
 
 @kernel
 def learn(state: State, action: Floats, responses: Floats) -> None:
+    """Add a round to the regressions, and move each multiplier in proportion to its constraint's cost.
+
+    Args:
+        state: the agent's state, which is updated.
+        action: the action played.
+        responses: its reward and then each of its costs.
+    """
     add_round(state.fit, action, responses)
-    for row in range(len(state.multipliers)):
-        state.multipliers[row] = max(0.0, state.multipliers[row] + state.step * responses[row + 1] * state.fit.per_norm)
+    for constraint in range(len(state.multipliers)):
+        move = state.step * responses[FIRST_COST + constraint] * state.fit.per_norm
+        state.multipliers[constraint] = max(0.0, state.multipliers[constraint] + move)
 
 
 @kernel
 def play(state: State, chunk: LinearChunk) -> None:
+    """Run `act` and `learn` over a chunk of rounds.
+
+    Args:
+        state: the agent's state.
+        chunk: the rounds to play. It receives their actions and responses.
+    """
     play_linear_rounds(act, learn, state, chunk)
 
 
 class LinPrimalDual(CompiledLinearAgent):
-    """Plays the corner of the box with the best optimistic reward, net of the multipliers' charges.
+    """The agent `lin-primal-dual`, a baseline for the linear bandit with no proved bound.
+
+    It keeps a multiplier for each constraint, which rises while the constraint is broken. Each round it plays the
+    corner of the box with the best optimistic reward, net of the multipliers' charges.
 
     Args:
         step: the multipliers' step size, in units of 1 / sqrt(T).
-        ridge, delta: as for `lin-ucb-ros`.
+        ridge: the regressions' regulariser, lambda.
+        delta: the chance that any confidence set ever misses. None means 1 / T.
     """
 
     NAME = "lin-primal-dual"
@@ -68,5 +118,9 @@ class LinPrimalDual(CompiledLinearAgent):
         self.ridge, self.delta = checked_options(ridge, delta)
 
     def _initial_state(self, problem: LinearProblem) -> State:
-        fit, step = new_ridge(problem, self.ridge, self.delta), self.step / math.sqrt(problem.horizon)
-        return State(fit, step, np.zeros(problem.constraints), np.zeros(problem.dimension))
+        return State(
+            fit=new_ridge(problem, self.ridge, self.delta),
+            step=self.step / math.sqrt(problem.horizon),
+            multipliers=np.zeros(problem.constraints),
+            net_reward=np.zeros(problem.dimension),
+        )

@@ -12,34 +12,69 @@ from ucbros_gym.envs.linear.problem import LinearProblem
 
 
 class State(NamedTuple):
+    """The box from which a `FixedAction` draws.
+
+    Attributes:
+        centre: the middle of the box, with an entry for each coordinate.
+        spread: how far the box reaches on either side of its middle.
+    """
+
     centre: Floats
     spread: float
 
 
 @kernel
 def act(state: State, uniforms: Floats, action: Floats) -> None:
+    """Draw an action uniformly from the agent's box.
+
+    Args:
+        state: the box.
+        uniforms: a uniform draw from [0, 1) for each coordinate.
+        action: receives the action.
+    """
     for column in range(len(action)):
-        action[column] = state.centre[column] + state.spread * (2 * uniforms[column] - 1)
+        signed_uniform = 2 * uniforms[column] - 1
+        action[column] = state.centre[column] + state.spread * signed_uniform
 
 
 @kernel
 def learn(state: State, action: Floats, responses: Floats) -> None:
-    pass
+    """Do nothing. The loop needs a `learn` kernel even from an agent that does not learn.
+
+    Args:
+        state: not used.
+        action: not used.
+        responses: not used.
+    """
 
 
 @kernel
 def play(state: State, chunk: LinearChunk) -> None:
+    """Run `act` and `learn` over a chunk of rounds.
+
+    Args:
+        state: the agent's state.
+        chunk: the rounds to play. It receives their actions and responses.
+    """
     play_linear_rounds(act, learn, state, chunk)
 
 
 class FixedAction(CompiledLinearAgent):
-    """Uniform within `spread` of `centre`, which is a vector or one number for every coordinate."""
+    """Plays one action in every round, or draws uniformly from a box around it.
+
+    Args:
+        centre: the action, as a vector or as one number for every coordinate.
+        spread: the most by which each coordinate may differ from `centre`.
+    """
 
     NAME = "a fixed action"
     KERNELS = Kernels(act, learn, play)
 
     def __init__(self, centre: Any, spread: float = 0.0) -> None:
-        self._centre, self._spread = centre, spread
+        self._centre = centre
+        self._spread = spread
 
     def _initial_state(self, problem: LinearProblem) -> State:
-        return State(self._centre + np.zeros(problem.dimension), self._spread)
+        # Adding zeros turns a single number into a vector.
+        centre = self._centre + np.zeros(problem.dimension)
+        return State(centre=centre, spread=self._spread)

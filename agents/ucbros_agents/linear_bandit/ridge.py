@@ -10,11 +10,26 @@ from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats
 from ucbros_gym.envs.linear.problem import LinearProblem
 
+# A round's responses, and the rows of `Ridge.estimates`, hold the reward first and then each constraint's cost.
+REWARD = 0
+FIRST_COST = 1
+
 
 class Ridge(NamedTuple):
-    """Responses are in units of the problem's norm bound. Row 0 of `estimates` is f, and the rest are the g_i.
+    """Ridge regressions of the reward and of each cost on the action. They share their actions, and so one `gram`.
 
-    With gram = L L', `inverse_root` is the inverse of L, so |inverse_root x| is x's norm under gram's inverse.
+    Responses are in units of the problem's norm bound, so that no hidden vector is longer than 1.
+
+    Attributes:
+        per_norm: 1 / the norm bound, which converts a response to those units.
+        sub_gaussian: the noise's sub-Gaussian constant, in those units.
+        ridge: the regulariser, lambda.
+        log_odds: log(vectors / delta), where delta is the chance that any confidence set ever misses.
+        gram: lambda times the identity, plus the sum of each action's outer product with itself.
+        moments: the sum of response times action, with a row for each hidden vector.
+        root: the lower triangular L for which gram = L L'.
+        inverse_root: the inverse of L. The length of `inverse_root @ x` is x's norm under the inverse of `gram`.
+        estimates: a row for each hidden vector: the reward's f, and then each cost's g_i.
     """
 
     per_norm: float
@@ -29,13 +44,23 @@ class Ridge(NamedTuple):
 
 
 def new_ridge(problem: LinearProblem, ridge: float, delta: float | None) -> Ridge:
-    dimension, vectors = problem.dimension, problem.constraints + 1
+    """Make the regressions as they stand before the first round.
+
+    Args:
+        problem: the bandit's public terms.
+        ridge: the regulariser, lambda.
+        delta: the chance that any confidence set ever misses. None means 1 / T.
+    """
+    dimension = problem.dimension
+    vectors = problem.constraints + 1
+    failure_chance = delta or 1 / problem.horizon
+    # Uniform noise on [-a, a] is sub-Gaussian with its own standard deviation, which is a / sqrt(3).
+    noise_deviation = problem.noise / problem.norm_bound / math.sqrt(3)
     return Ridge(
         per_norm=1 / problem.norm_bound,
-        # A uniform draw is sub-Gaussian with its own variance.
-        sub_gaussian=problem.noise / problem.norm_bound / math.sqrt(3),
+        sub_gaussian=noise_deviation,
         ridge=ridge,
-        log_odds=math.log(vectors / (delta or 1 / problem.horizon)),
+        log_odds=math.log(vectors / failure_chance),
         gram=ridge * np.eye(dimension),
         moments=np.zeros((vectors, dimension)),
         root=np.zeros((dimension, dimension)),
@@ -45,51 +70,101 @@ def new_ridge(problem: LinearProblem, ridge: float, delta: float | None) -> Ridg
 
 
 def checked_options(ridge: float, delta: float | None) -> tuple[float, float | None]:
-    return checks.positive("ridge", ridge), None if delta is None else checks.positive("delta", delta, 1)
+    """Check a user's options for `new_ridge`, and return them in the same order.
+
+    Args:
+        ridge: must be above 0.
+        delta: must be None, or above 0 and at most 1.
+
+    Raises:
+        UsageError: if either is out of range.
+    """
+    checked_ridge = checks.positive("ridge", ridge)
+    checked_delta = None if delta is None else checks.positive("delta", delta, high=1)
+    return checked_ridge, checked_delta
 
 
 @kernel
 def add_round(fit: Ridge, action: Floats, responses: Floats) -> None:
+    """Add a round to the regressions' sums. The estimates do not change until `refit`.
+
+    Args:
+        fit: the regressions, whose `gram` and `moments` are updated.
+        action: the action played.
+        responses: its reward and then each of its costs, in the user's units.
+    """
     for column in range(len(action)):
         for row in range(len(action)):
             fit.gram[row, column] += action[row] * action[column]
-        for row in range(len(responses)):
-            fit.moments[row, column] += responses[row] * fit.per_norm * action[column]
+        for vector in range(len(responses)):
+            fit.moments[vector, column] += responses[vector] * fit.per_norm * action[column]
 
 
 @kernel
 def refit(fit: Ridge) -> float:
-    """Update the estimates, and return the radius that holds for all of them at all times.
+    """Bring the estimates up to date with the sums.
 
-    LAPACK would cost more in calls than these few lines take at this size.
+    The linear algebra is written out, since at this size calling LAPACK would take longer than the arithmetic.
+
+    Args:
+        fit: the regressions, whose `root`, `inverse_root` and `estimates` are overwritten.
+
+    Returns:
+        The radius of the confidence ellipsoids, in the norm of `gram`. It holds for all vectors in all rounds.
     """
-    dimension, root, inverse = len(fit.gram), fit.root, fit.inverse_root
+    dimension = len(fit.gram)
+    root = fit.root
+    inverse_root = fit.inverse_root
+    # The log of the factor by which the determinant of `gram` has grown since the start.
     log_growth = 0.0
     for row in range(dimension):
+        # This row of the Cholesky factor.
         for column in range(row + 1):
-            rest = fit.gram[row, column]
+            gram_left = fit.gram[row, column]
             for inner in range(column):
-                rest -= root[row, inner] * root[column, inner]
-            root[row, column] = math.sqrt(rest) if row == column else rest / root[column, column]
+                gram_left -= root[row, inner] * root[column, inner]
+            if row == column:
+                root[row, column] = math.sqrt(gram_left)
+            else:
+                root[row, column] = gram_left / root[column, column]
         log_growth += math.log(root[row, row] ** 2 / fit.ridge)
+
+        # The same row of its inverse, by forward substitution.
         for column in range(row + 1):
-            rest = 1.0 if row == column else 0.0
+            identity_left = 1.0 if row == column else 0.0
             for inner in range(column, row):
-                rest -= root[row, inner] * inverse[inner, column]
-            inverse[row, column] = rest / root[row, row]
+                identity_left -= root[row, inner] * inverse_root[inner, column]
+            inverse_root[row, column] = identity_left / root[row, row]
+
+    # An estimate is the inverse of `gram` times its moments, and that inverse is inverse_root' inverse_root.
     for vector in range(len(fit.estimates)):
         fit.estimates[vector] = 0.0
         for row in range(dimension):
-            along = 0.0
+            row_times_moments = 0.0
             for column in range(row + 1):
-                along += inverse[row, column] * fit.moments[vector, column]
+                row_times_moments += inverse_root[row, column] * fit.moments[vector, column]
             for column in range(row + 1):
-                fit.estimates[vector, column] += inverse[row, column] * along
-    return fit.sub_gaussian * math.sqrt(2 * fit.log_odds + log_growth) + math.sqrt(fit.ridge)
+                fit.estimates[vector, column] += inverse_root[row, column] * row_times_moments
+
+    noise_error = fit.sub_gaussian * math.sqrt(2 * fit.log_odds + log_growth)
+    shrinkage_error = math.sqrt(fit.ridge)
+    return noise_error + shrinkage_error
 
 
 @kernel
 def corner_offset(fit: Ridge, radius: float, corner: int, column: int) -> float:
-    """An entry of one of the 2d corners of the L1 ball that holds the confidence ellipsoid, from its centre."""
+    """Give one coordinate of the step from an estimate to a corner of its confidence set.
+
+    The set is the L1 ball around the confidence ellipsoid. It is sqrt(d) times as wide, but has only 2d corners, so
+    an agent can try them all.
+
+    Args:
+        fit: the regressions, after `refit`.
+        radius: what `refit` returned.
+        corner: from 0 to 2d - 1. Corners 2k and 2k + 1 are the two ends of the ball's axis k.
+        column: the coordinate, from 0 to d - 1.
+    """
+    dimension = len(fit.gram)
+    axis = corner // 2
     sign = 1.0 if corner % 2 == 0 else -1.0
-    return float(sign * math.sqrt(len(fit.gram)) * radius * fit.inverse_root[corner // 2, column])
+    return float(sign * math.sqrt(dimension) * radius * fit.inverse_root[axis, column])
