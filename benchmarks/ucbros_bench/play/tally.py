@@ -160,13 +160,17 @@ class AuctionTally(Tally):
             kinds: each auction's row in the market's law.
             history: the fields of each round's `Feedback`, one round after another.
         """
-        fields = Feedback._fields
+
+        def column(name: str, dtype: type) -> Any:
+            # Told the length and the type, numpy converts a list twice as fast as `np.array` does.
+            return np.fromiter(feedback_field(history, Feedback._fields, name), dtype, count=len(kinds))
+
         self.add(
             kinds,
-            actions=np.array(feedback_field(history, fields, "action"), np.int64),
-            won=np.array(feedback_field(history, fields, "won"), np.bool_),
-            spend=np.array(feedback_field(history, fields, "spend"), float),
-            value=np.array(feedback_field(history, fields, "value"), float),
+            actions=column("action", np.int64),
+            won=column("won", np.bool_),
+            spend=column("spend", float),
+            value=column("value", float),
         )
 
     def _scores_against_other_optima(self) -> dict[str, Any]:
