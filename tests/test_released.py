@@ -5,6 +5,7 @@ import importlib
 import json
 import pickle
 import shutil
+from unittest import mock
 
 import gymnasium as gym
 import minari
@@ -56,6 +57,17 @@ runs = ucbros_bench.evaluate(Timid(), "Mine/Old-v0", 1, horizon=100, progress=Fa
 print(0 < runs["total_spend"].item() <= 100 * 0.05, ucbros_gym.problem.Problem is ucbros_gym.Problem)
 """
     assert python(code).split() == ["True", "True"]
+
+
+def test_an_agent_can_be_named_by_its_released_path():
+    runs = evaluate(["ucbros_agents.ucb_ros:UCBRoS", "ucb-ros"], "Paper", 1, horizon=100)
+    assert runs["total_value"].nunique() == 1
+
+
+def test_patching_an_old_path_reaches_the_code():
+    with mock.patch("ucbros_gym.base_vector.MAX_ENVS", 2), pytest.raises(ucbros_gym.UsageError, match="1 to 2"):
+        gym.make_vec("UCBRoS/Paper-v0", 3)
+    assert gym.make_vec("UCBRoS/Paper-v0", 3).num_envs == 3
 
 
 def test_a_name_that_never_existed_is_still_an_error():

@@ -9,7 +9,7 @@ A curve has one entry for each bid b that the bidder could place. There are thre
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from ucbros_gym.core.checks import UsageError
 ALLOCATION = 0
 PRICE = 1
 PAYMENT = 2
-_CURVE_COUNT = 3
+CURVE_ROWS = 3
 
 # The rows of what `Mechanism.expected` gives: E[x], E[q] and E[v x].
 EXPECTED_ALLOCATION = 0
@@ -75,8 +75,8 @@ class Mechanism(ABC):
     charges_losers = False
     reveals = Reveals()
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
         if "reveals" not in vars(cls):
             cls.reveals = Reveals()
 
@@ -106,7 +106,7 @@ class Mechanism(ABC):
         Returns:
             An array of shape (auctions, 3, bids). `ALLOCATION`, `PRICE` and `PAYMENT` index its middle axis.
         """
-        table = np.empty((len(rivals), _CURVE_COUNT, len(bids)))
+        table = np.empty((len(rivals), CURVE_ROWS, len(bids)))
         # These three are views, so writing to them fills the table.
         allocation = table[:, ALLOCATION]
         price = table[:, PRICE]
@@ -298,7 +298,8 @@ def reveals_of(auction: str) -> Reveals:
             a factory that has no `reveals`, such as a plain function.
     """
     factory = _MECHANISMS.get(auction)
-    return getattr(factory, "reveals", Reveals())
+    reveals = getattr(factory, "reveals", None)
+    return reveals if isinstance(reveals, Reveals) else Reveals()
 
 
 def is_built_in(mechanism: Mechanism) -> bool:

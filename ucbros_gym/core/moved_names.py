@@ -1,4 +1,4 @@
-"""Where each released module, and each renamed class or function, is now.
+"""Where each released module, and each class that was renamed or moved alone, is now.
 
 Users' programs import the old paths, and their env specs, datasets and pickles have them written inside. So a row is
 never removed. After moving or renaming something that was released, add a row here; `old_imports.py` does the rest.
@@ -75,6 +75,7 @@ MOVED = {
     "ucbros_bench.rl.predictor": "ucbros_bench.plan.predictor",
     "ucbros_bench.rl.saved": "ucbros_bench.plan.saved_policy",
     "ucbros_bench.runner": "ucbros_bench.execution.runner",
+    "ucbros_bench.runner:MAX_SEEDS": "ucbros_bench.plan.match:MAX_SEEDS",
     "ucbros_bench.runner:Match": "ucbros_bench.plan.match:Match",
     "ucbros_bench.runner:seed_list": "ucbros_bench.plan.match:seed_list",
     "ucbros_bench.settings": "ucbros_bench.plan.settings",

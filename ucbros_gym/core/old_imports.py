@@ -13,7 +13,7 @@ from ucbros_gym.core.moved_names import MOVED
 
 def current_path(path: str) -> str:
     """Today's "module:name" for a released one. A path that never moved comes back as it is."""
-    module, _, name = path.partition(":")
+    module, _, name = path.rpartition(":")
     return MOVED.get(path, f"{MOVED.get(module, module)}:{name}")
 
 
@@ -47,6 +47,26 @@ def keep_old_names(module: str) -> None:
     vars(sys.modules[module])["__getattr__"] = partial(_find_attribute, module)
 
 
+class _OldModule(ModuleType):
+    """Stands for a module that has moved. A name that is set on it is set in its new home, where the code reads it."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("__"):
+            super().__setattr__(name, value)
+        else:
+            setattr(*self._home_of(name), value)
+
+    def __delattr__(self, name: str) -> None:
+        delattr(*self._home_of(name))
+
+    def __dir__(self) -> list[str]:
+        return _public_names(self.__name__)
+
+    def _home_of(self, name: str) -> tuple[ModuleType, str]:
+        new_module, _, new_name = current_path(f"{self.__name__}:{name}").partition(":")
+        return importlib.import_module(new_module), new_name
+
+
 class _OldModuleImporter:
     """Answers the import of a module that has gone with an empty one, which looks each name up in its new home."""
 
@@ -54,8 +74,8 @@ class _OldModuleImporter:
         loader: Any = self
         return ModuleSpec(name, loader) if name in MOVED else None
 
-    def create_module(self, spec: ModuleSpec) -> None:
-        """Returning None asks Python for a plain module."""
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _OldModule(spec.name)
 
     def exec_module(self, module: ModuleType) -> None:
         module.__doc__ = f"Moved to `{MOVED[module.__name__]}`."

@@ -108,7 +108,7 @@ class SyntheticMarket(Market):
             overall_chances.append(line_up_chances * regime.share)
             means.append(plain_means * regime.worth)
 
-        self._setting = arguments
+        self._setting = arguments  # users' pickled envs hold it under this name
         self._chances = chances_within_regimes
         self._means = np.concatenate(means).clip(0, 1)
         # Values are quicker to draw around one mean than around an array of equal ones.

@@ -59,8 +59,8 @@ def _steps_of(hulls: list[_Hull]) -> _Steps:
             hull.cost,
             hull.value,
             weight=1.0,  # The hull is already weighted by its group's share.
-            runs=steps.cost[start:end],
-            rises=steps.value[start:end],
+            step_costs=steps.cost[start:end],
+            step_values=steps.value[start:end],
             dearness=steps.dearness[start:end],
         )
         start = end
@@ -99,7 +99,7 @@ class Frontier:
         for hull in hulls:
             self.cost[0] += hull.cost[0]
             self.value[0] += hull.value[0]
-        lp.join_steps(cheapest_first, runs=steps.cost, rises=steps.value, cost=self.cost, value=self.value)
+        lp.join_steps(cheapest_first, step_costs=steps.cost, step_values=steps.value, cost=self.cost, value=self.value)
 
     def solve(self, budget: float, target: float) -> Plan:
         """Find the policy with the most value that meets both constraints.

@@ -72,7 +72,7 @@ def upper_hull(cost: Floats, value: Floats, bid: Ints, hull_cost: Floats, hull_v
 
 
 def write_steps(
-    hull_cost: Floats, hull_value: Floats, weight: float, runs: Floats, rises: Floats, dearness: Floats
+    hull_cost: Floats, hull_value: Floats, weight: float, step_costs: Floats, step_values: Floats, dearness: Floats
 ) -> None:
     """Describe each step from one vertex of a hull to the next, so that several hulls can be merged.
 
@@ -82,8 +82,8 @@ def write_steps(
         hull_cost: the cost at each vertex.
         hull_value: the value at each vertex.
         weight: the share of all auctions that this hull stands for.
-        runs: receives each step's extra cost, times `weight`.
-        rises: receives each step's extra value, times `weight`.
+        step_costs: receives each step's extra cost, times `weight`.
+        step_values: receives each step's extra value, times `weight`.
         dearness: receives each step's cost per unit of value.
     """
     dearest = 0.0
@@ -92,25 +92,25 @@ def write_steps(
         step_value = hull_value[step + 1] - hull_value[step]
         # Steps that lie on one line differ only by rounding. Making each dearer than the last keeps them in order.
         dearest = max(dearest * _SLIGHTLY_DEARER, step_cost / step_value)
-        runs[step] = weight * step_cost
-        rises[step] = weight * step_value
+        step_costs[step] = weight * step_cost
+        step_values[step] = weight * step_value
         dearness[step] = dearest
 
 
-def join_steps(order: Ints, runs: Floats, rises: Floats, cost: Floats, value: Floats) -> None:
+def join_steps(order: Ints, step_costs: Floats, step_values: Floats, cost: Floats, value: Floats) -> None:
     """Lay steps end to end, to make a frontier.
 
     Args:
         order: the steps' indices, from the cheapest per unit of value to the dearest.
-        runs: each step's extra cost.
-        rises: each step's extra value.
+        step_costs: each step's extra cost.
+        step_values: each step's extra value.
         cost: holds the cost of the frontier's first vertex, and receives that of the others.
         value: the same for value.
     """
     for vertex in range(len(order)):
         step = order[vertex]
-        cost[vertex + 1] = cost[vertex] + runs[step]
-        value[vertex + 1] = value[vertex] + rises[step]
+        cost[vertex + 1] = cost[vertex] + step_costs[step]
+        value[vertex + 1] = value[vertex] + step_values[step]
 
 
 def furthest_allowed(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ucbros_agents.engine.loop import AuctionChunk, Trace, book, open_account
-from ucbros_gym.auction import observation as layout
+from ucbros_gym.auction.mechanisms import CURVE_ROWS
 from ucbros_gym.auction.problem import CURVES_SHOWN, Feedback, Problem
 from ucbros_gym.core.arrays import Floats, Observation, read_only
 from ucbros_gym.core.checks import UsageError
@@ -15,8 +15,6 @@ from ucbros_gym.envs.auction.campaign import Auctions, Campaign
 
 # The fields of `Problem` that, with the bids, must stay the same for what was learnt to apply to the next episode.
 _RULES = ("auction", "ties", "feedback", "max_bid", "max_value", "signal_size", "signal_scale")
-# An auction's curves have three rows: the chance to win, the price and the expected payment.
-_CURVE_ROWS = 3
 
 
 class Kernels(NamedTuple):
@@ -73,11 +71,11 @@ class CompiledAgent(ABC):
         """
 
     @abstractmethod
-    def play_chunk(self, setting: Any, draws: Any, /) -> Any:
+    def play_chunk(self, truth: Any, draws: Any, /) -> Any:
         """Play many rounds in one compiled call, exactly as `act` and `learn` would.
 
         Args:
-            setting: the `Campaign`, or the linear bandit's hidden vectors.
+            truth: the `Campaign`, or the linear bandit's hidden vectors.
             draws: the `Auctions` to bid in, or the linear bandit's noise, with a row for each round.
 
         Returns:
@@ -133,7 +131,7 @@ class CompiledBidder(CompiledAgent):
             raise UsageError(f"{self.NAME} bids in auctions; for the linear bandit use lin-ucb-ros.")
         self._problem: Problem = problem
         self._rng = rng
-        self._hidden_curves: Floats = read_only(np.zeros((_CURVE_ROWS, len(problem.bids))))
+        self._hidden_curves: Floats = read_only(np.zeros((CURVE_ROWS, len(problem.bids))))
         self._probability = 1.0
         self._account = open_account(problem)
         self._state = self._initial_state(problem)
@@ -172,11 +170,8 @@ class CompiledBidder(CompiledAgent):
         """
         if self._state is None:
             raise UsageError("Call the agent's reset(problem, rng) before act().")
-        signal_size = self._problem.signal_size
-        if signal_size:
-            # The signal comes after the observation's head and its two curves.
-            signal_start = layout.HEAD + 2 * len(self._problem.bids)
-            signal = np.array(observation[signal_start : signal_start + signal_size], np.float32)
+        if self._problem.signal_size:
+            signal = np.array(observation[self._problem.observation_layout["signal"].slice], np.float32)
         else:
             signal = np.empty(0, np.float32)
         account = self._account[0]

@@ -21,6 +21,7 @@ from ucbros_bench.plan.saved_policy import load_policy, policy_files
 from ucbros_bench.plan.user_code import UserCode
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.old_imports import current_path
 
 ENTRY_POINT_GROUP = "ucbros.agents"
 _SAVED_POLICY_PREFIX = "sb3:"
@@ -178,6 +179,8 @@ def _code_entrant(name: str, options: Mapping[str, Any], label: str) -> Entrant:
         raise checks.unknown("agent", name, [*ucbros_agents.names(), *plugins, "FILE.py:CLASS", "sb3:DIR"])
     if where in ucbros_agents.names():
         raise UsageError(f"The options of {where} must be name=value, as in paced-ros:margin=0.02.")
+    # A stored suite may name one of our own classes by the path that it was released with.
+    where, _, attribute = current_path(f"{where}:{attribute}").rpartition(":")
     code = UserCode.find(where)
     code.attribute(attribute)  # raises if the code does not import, or lacks this name
     identity = fingerprint(*code.identity, attribute, options)

@@ -162,7 +162,8 @@ def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, lab
     if isinstance(env, AuctionEnv):
         # Building the last episode raises if a log is too short to hold that many.
         env.scenario.campaign(Streams(0), {"episode": episodes - 1})
-    code_identity = None if code is None else code.identity
+    # Released folders know a user's env by its contents alone.
+    code_identity = None if code is None else code.digest
     return Setting(
         label=label or _default_label(env_id, arguments, episodes, log_digest=str(deciding.get("log"))),
         identity=fingerprint(env_id, deciding, episodes, code_identity),

@@ -81,13 +81,13 @@ class State(NamedTuple):
 
 
 @allocating_kernel
-def build_hulls(state: State, runs: Floats, rises: Floats, dearness: Floats, owners: Ints) -> int:
+def build_hulls(state: State, step_costs: Floats, step_values: Floats, dearness: Floats, owners: Ints) -> int:
     """Build the hull of each cell that has been visited, and list the steps of all those hulls.
 
     Args:
         state: the agent's state. It receives `hull_size`, `hull_bid` and the frontier's first vertex.
-        runs: receives each step's extra spend per round, weighted by its cell's share of the auctions.
-        rises: receives each step's extra value per round, weighted likewise.
+        step_costs: receives each step's extra spend per round, weighted by its cell's share of the auctions.
+        step_values: receives each step's extra value per round, weighted likewise.
         dearness: receives each step's spend per unit of value.
         owners: receives the cell of each step and the vertex that it leads to, as `cell * len(state.bids) + vertex`.
 
@@ -134,7 +134,9 @@ def build_hulls(state: State, runs: Floats, rises: Floats, dearness: Floats, own
         state.frontier_cost[0] += cell_share * hull_cost[0]
         state.frontier_value[0] += cell_share * hull_value[0]
         # This cell's steps go after those that are already written.
-        write_steps(hull_cost[:size], hull_value[:size], cell_share, runs[steps:], rises[steps:], dearness[steps:])
+        write_steps(
+            hull_cost[:size], hull_value[:size], cell_share, step_costs[steps:], step_values[steps:], dearness[steps:]
+        )
         for vertex in range(1, size):
             owners[steps] = cell * bid_count + vertex
             steps += 1
@@ -159,15 +161,15 @@ def replan(state: State, target: float) -> None:
 
     # List the steps of every hull. There cannot be more of them than there are points.
     points = np.count_nonzero(evidence.visits) * bid_count
-    runs = np.empty(points)
-    rises = np.empty(points)
+    step_costs = np.empty(points)
+    step_values = np.empty(points)
     dearness = np.empty(points)
     owners = np.empty(points, np.int64)
-    steps = build_hulls(state, runs, rises, dearness, owners)
+    steps = build_hulls(state, step_costs, step_values, dearness, owners)
 
     # Join them into the frontier, cheapest first, and note where each cell moves up its own hull.
     order = np.argsort(dearness[:steps])
-    join_steps(order, runs, rises, state.frontier_cost, state.frontier_value)
+    join_steps(order, step_costs, step_values, state.frontier_cost, state.frontier_value)
     now["size"] = steps + 1
     mean_value, _ = value_moments(value_sums)
     optimism = value_upper_bound(value_sums) / mean_value
