@@ -67,6 +67,8 @@ def test_an_agent_can_be_named_by_its_released_path():
 def test_patching_an_old_path_reaches_the_code():
     with mock.patch("ucbros_gym.base_vector.MAX_ENVS", 2), pytest.raises(ucbros_gym.UsageError, match="1 to 2"):
         gym.make_vec("UCBRoS/Paper-v0", 3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("ucbros_gym.base_vector.MAX_ENVS", 2)
     assert gym.make_vec("UCBRoS/Paper-v0", 3).num_envs == 3
 
 

@@ -83,6 +83,15 @@ def _compile(function: Function, **options: Any) -> Function:
     return cast(Function, compiled)
 
 
+def uncompiled(function: Function) -> Function:
+    """The plain Python that a kernel was made from.
+
+    Args:
+        function: the kernel. Under NUMBA_DISABLE_JIT=1 it is plain Python already.
+    """
+    return cast(Function, getattr(function, "py_func", function))
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing. It then counts no references, so passing arrays is free.
 

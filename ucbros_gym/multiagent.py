@@ -7,13 +7,14 @@ import numpy as np
 from gymnasium import spaces
 
 from ucbros_gym.auction import observation as layout
+from ucbros_gym.auction.bids import bid_grid
 from ucbros_gym.auction.problem import Feedback, Problem
 from ucbros_gym.core import checks, seeding
 from ucbros_gym.core.arrays import Floats, Observation, read_only
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_BIDDERS
 from ucbros_gym.envs.auction.env import Bidder, info_at_reset
-from ucbros_gym.envs.auction.scenario import COMMON, Arguments, bid_grid, mechanism_of, merged, problem_of
+from ucbros_gym.envs.auction.scenario import COMMON, Arguments, mechanism_of, merged, problem_of
 from ucbros_gym.envs.base_env import EpisodeOverError
 from ucbros_gym.markets.values import make_noise, value_bounds
 from ucbros_gym.scoring.welfare import liquid_welfare, optimal_liquid_welfare
@@ -95,8 +96,8 @@ class MarketplaceEnv(ParallelEnv):  # type: ignore[misc]
         checks.positive("Each bidder's ros_target", arguments["ros_target"])
         mean_value, max_value = value_bounds(arguments["mean_value"], arguments["max_value"])
         # A `Problem` knows only the single env's tie rules, so the bidder is told one of those.
-        wins_every_tie = seat == 0 and not self._random_ties
-        ties = "win" if wins_every_tie else "split"
+        ties_by_seat = {0: "win", len(self.possible_agents) - 1: "lose"}
+        ties = "split" if self._random_ties else ties_by_seat.get(seat, "split")
         problem = problem_of({**arguments, "ties": ties}, self._mechanism, self._bids, self._max_bid, max_value)
         name = self.possible_agents[seat]
         self.problems[name] = problem
@@ -147,11 +148,12 @@ class MarketplaceEnv(ParallelEnv):  # type: ignore[misc]
 
         Args:
             seed: decides this episode's values and ties, and those of every later one that is reset without a seed.
-            options: not used.
+            options: none are used, so any gets a warning.
 
         Returns:
             The first observations and the infos, each by bidder's name.
         """
+        checks.reset_options(options or {}, known=())
         if seed is None:
             episode_seed = seeding.next_seed(self._seeder)
         else:

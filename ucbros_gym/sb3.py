@@ -1,5 +1,6 @@
 """The native vector env as a Stable-Baselines3 `VecEnv`. It needs the extra `rl`."""
 
+import time
 from typing import Any
 
 import gymnasium as gym
@@ -49,6 +50,10 @@ class SB3VecEnv(VecEnv):
         self._env: Any = VectorEpisodeInfo(self.native) if episode_info else self.native
         super().__init__(num_envs, self.native.single_observation_space, self.native.single_action_space)
         self.metadata = dict(self.native.metadata)
+        self._made_at = time.monotonic()
+        # The reward and the rounds of each copy's episode so far.
+        self._returns = np.zeros(num_envs)
+        self._lengths = np.zeros(num_envs, np.int64)
 
     def reset(self) -> Any:
         """Start a new episode in every copy, using up what was given to `seed` and `set_options`.
@@ -62,6 +67,8 @@ class SB3VecEnv(VecEnv):
             self.reset_infos = _per_copy(info)
         else:
             observations = self._reset_one_by_one()
+        self._returns[:] = 0
+        self._lengths[:] = 0
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -91,20 +98,32 @@ class SB3VecEnv(VecEnv):
 
         Returns:
             The observations, the rewards, which copies ended, and an info for each copy. A copy that ended has its
-            new episode's first observation, and the old one's last in its info as "terminal_observation".
+            new episode's first observation, and the old one's last in its info as "terminal_observation". Its
+            return and length are there too, as "episode".
         """
-        observations, rewards, ended, _, info = self._env.step(self._actions)
+        observations, rewards, terminated, truncated, info = self._env.step(self._actions)
+        ended = terminated | truncated
+        self._returns += rewards
+        self._lengths += 1
         infos = _per_copy(info)
         if "final_info" in info:
             final_infos = _per_copy(info["final_info"])
             # Gymnasium gives a restarted copy the info of its reset, where SB3 expects that of its last round.
-            for copy in np.flatnonzero(ended):
+            for copy in np.flatnonzero(ended).tolist():
                 self.reset_infos[copy] = infos[copy]
                 infos[copy] = final_infos[copy] | {
                     "terminal_observation": info["final_obs"][copy],
-                    "TimeLimit.truncated": False,
+                    "TimeLimit.truncated": not terminated[copy],
+                    "episode": self._episode_summary(copy),
                 }
+            self._returns[ended] = 0
+            self._lengths[ended] = 0
         return observations, rewards.astype(np.float32), ended, infos
+
+    def _episode_summary(self, copy: int) -> dict[str, float]:
+        """What SB3's `Monitor` reports of an episode. SB3 logs `ep_rew_mean` and `ep_len_mean` from it."""
+        seconds = time.monotonic() - self._made_at
+        return {"r": float(self._returns[copy]), "l": int(self._lengths[copy]), "t": seconds}
 
     def close(self) -> None:
         """Close the vector env underneath."""

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -50,6 +51,14 @@ def lp_optimum(cost, value, budget, target):
     rows = [cost.ravel(), (target * cost - value).ravel()]
     options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     return -linprog(-value.ravel(), rows, [budget, 0], one_each, np.ones(len(cost)), options=options).fun
+
+
+def markdown_table(path, title):
+    """The first table in a Markdown file whose heading contains `title`, with every cell as text."""
+    section = next(part for part in path.read_text().split("### ") if title in part.partition("\n")[0])
+    lines = [line for line in section.splitlines() if line.startswith("|")]
+    headers, _, *rows = [[cell.strip() for cell in line[1:-1].split("|")] for line in lines]
+    return pd.DataFrame(rows, columns=headers)
 
 
 def snapshot(folder):

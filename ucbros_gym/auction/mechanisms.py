@@ -7,6 +7,8 @@ A curve has one entry for each bid b that the bidder could place. There are thre
 - the payment q(b), which is what the bid pays on average.
 """
 
+import difflib
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -22,6 +24,8 @@ ALLOCATION = 0
 PRICE = 1
 PAYMENT = 2
 CURVE_ROWS = 3
+# How alike two names must be, from 0 to 1, for one to count as a misspelling of the other.
+_MISSPELLING_LIKENESS = 0.85
 
 # The rows of what `Mechanism.expected` gives: E[x], E[q] and E[v x].
 EXPECTED_ALLOCATION = 0
@@ -271,6 +275,7 @@ _MECHANISMS: dict[str, Callable[..., Mechanism]] = {
     "all_pay": AllPay,
     "position": Position,
 }
+_BUILT_IN_NAMES = tuple(_MECHANISMS)
 
 
 def register_mechanism(name: str, factory: Callable[..., Mechanism]) -> None:
@@ -284,8 +289,7 @@ def register_mechanism(name: str, factory: Callable[..., Mechanism]) -> None:
     Raises:
         UsageError: if the name is built in.
     """
-    name_is_built_in = name in _MECHANISMS and _MECHANISMS[name].__module__ == __name__
-    if name_is_built_in:
+    if is_built_in(name):
         raise UsageError(f"The auction {name!r} is built in; register yours under another name.")
     _MECHANISMS[name] = factory
 
@@ -302,13 +306,44 @@ def reveals_of(auction: str) -> Reveals:
     return reveals if isinstance(reveals, Reveals) else Reveals()
 
 
-def is_built_in(mechanism: Mechanism) -> bool:
-    """Whether a mechanism's class is one of this module's.
+def charges_losers_in(auction: str) -> bool:
+    """Whether a named auction charges bids that lose.
 
     Args:
-        mechanism: any mechanism. A user's subclass of a built-in one does not count.
+        auction: the name that its mechanism is registered under. An unknown one is taken not to.
     """
-    return type(mechanism).__module__ == __name__
+    return bool(getattr(_MECHANISMS.get(auction), "charges_losers", False))
+
+
+def is_built_in(auction: str) -> bool:
+    """Whether an auction is one of ours.
+
+    Args:
+        auction: the name that its mechanism is registered under.
+    """
+    return auction in _BUILT_IN_NAMES
+
+
+def registered_mechanisms() -> dict[str, Callable[..., Mechanism]]:
+    """The factories that users have registered so far, by name."""
+    return {name: factory for name, factory in _MECHANISMS.items() if not is_built_in(name)}
+
+
+def check_auction_name(auction: object) -> None:
+    """Refuse a misspelling of a known auction, and warn of any other unknown one.
+
+    An agent can play an auction whose rules it does not know, but it learns more slowly.
+
+    Args:
+        auction: the name that the user gave.
+    """
+    if isinstance(auction, str) and auction in _MECHANISMS:
+        return
+    error = checks.unknown("auction", auction, _MECHANISMS)
+    is_misspelt = difflib.get_close_matches(str(auction).casefold(), _BUILT_IN_NAMES, cutoff=_MISSPELLING_LIKENESS)
+    if is_misspelt or not isinstance(auction, str):
+        raise error
+    warnings.warn(f"{error} Agents will assume nothing about its rules.", stacklevel=3)
 
 
 def make_mechanism(auction: object, reserve: float, ties: str) -> Mechanism:

@@ -1,25 +1,90 @@
 """What a bidder may know: the problem before the first round, and the feedback after each."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gymnasium import spaces
 
 from ucbros_gym.auction import observation
-from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT, PRICE, Reveals, reveals_of
+from ucbros_gym.auction.bids import bid_grid
+from ucbros_gym.auction.mechanisms import (
+    ALLOCATION,
+    PAYMENT,
+    PRICE,
+    TIE_SHARES,
+    Reveals,
+    charges_losers_in,
+    check_auction_name,
+    is_built_in,
+    reveals_of,
+)
+from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.limits import MAX_GROUP_CELLS, MAX_HORIZON
 
 # Whether each kind of feedback shows the curves on a win, and on a loss.
 CURVES_SHOWN = {"full": (True, True), "censored": (True, False), "bandit": (False, False)}
 
 
-@dataclass(frozen=True, eq=False)
+def _required(name: str, given: object) -> object:
+    if given is None:
+        raise UsageError(
+            f"Problem needs {name}. Write, for example: "
+            "Problem(bids=[0, 0.5, 1], horizon=1000, budget=100, ros_target=1, max_value=2)."
+        )
+    return given
+
+
+def _budget_and_rate(budget: object, budget_rate: object, horizon: int) -> tuple[float, float]:
+    """The whole episode's budget and the budget per round, from either or both."""
+    if budget is None:
+        rate = checks.positive("budget_rate", _required("budget", budget_rate))
+        return rate * horizon, rate
+    total = checks.positive("budget", budget)
+    if budget_rate is None:
+        rate = total / horizon
+        # Scoring compares the spend with rate * horizon. If that rounds down, spending the budget would break it.
+        if rate * horizon < total:
+            rate = math.nextafter(rate, math.inf)
+        return total, rate
+    rate = checks.positive("budget_rate", budget_rate)
+    if not math.isclose(rate * horizon, total, rel_tol=1e-6):
+        warnings.warn(
+            f"budget is {total:g}, but budget_rate times horizon is {rate * horizon:g}. Some agents pace by one and "
+            "some by the other; give only one of them.",
+            stacklevel=3,
+        )
+    return total, rate
+
+
+def _charges_losers(auction: str, given: object) -> bool:
+    """Whether losers pay. A built-in auction decides that; for any other the user may say."""
+    by_the_rules = charges_losers_in(auction)
+    if given is None:
+        return by_the_rules
+    charges_losers = checks.flag("charges_losers", given)
+    if is_built_in(auction) and charges_losers != by_the_rules:
+        raise UsageError(f"charges_losers is {by_the_rules} in the auction {auction!r}; leave it out.")
+    return charges_losers
+
+
+@dataclass(frozen=True, eq=False, init=False)
 class Problem:
     """What a bidder may know before an episode's first round, in the user's units.
 
     An env holds it as `env.unwrapped.problem`. The bidder wants the most value, with total spend at most `budget`
     and `ros_target` times total spend at most total value.
+
+    To drive an agent with no env, build one yourself. Only five arguments are needed, and all are checked:
+
+        Problem(bids=[0, 0.5, 1], horizon=1000, budget=100, ros_target=1, max_value=2)
+
+    `budget_rate` may stand in for `budget`. By default the auction is second price, with ties won, full feedback, no
+    hard budget and no signal, and `max_bid` is the top bid.
 
     Attributes:
         bids: the bids that may be placed, rising from 0. An action is an index into this read-only array.
@@ -53,6 +118,45 @@ class Problem:
     hard_budget: bool
     signal_size: int = 0
     signal_scale: float = 1.0
+
+    def __init__(
+        self,
+        bids: Any,
+        horizon: int,
+        budget: float | None = None,
+        budget_rate: float | None = None,
+        ros_target: float | None = None,
+        max_bid: float | None = None,
+        max_value: float | None = None,
+        auction: str = "second_price",
+        charges_losers: bool | None = None,
+        ties: str = "win",
+        feedback: str = "full",
+        hard_budget: bool = False,
+        signal_size: int = 0,
+        signal_scale: float = 1.0,
+    ) -> None:
+        grid, money_bound = bid_grid(bids, max_bid)
+        rounds = checks.integer("horizon", horizon, low=1, high=MAX_HORIZON)
+        total_budget, rate = _budget_and_rate(budget, budget_rate, rounds)
+        check_auction_name(auction)
+        # The class is frozen, so its fields cannot be assigned in the usual way.
+        vars(self).update(
+            bids=grid,
+            horizon=rounds,
+            budget=total_budget,
+            budget_rate=rate,
+            ros_target=checks.number("ros_target", _required("ros_target", ros_target), low=0),
+            max_bid=money_bound,
+            max_value=checks.positive("max_value", _required("max_value", max_value)),
+            auction=auction,
+            charges_losers=_charges_losers(auction, charges_losers),
+            ties=checks.choice("tie rule", ties, TIE_SHARES),
+            feedback=checks.choice("feedback", feedback, CURVES_SHOWN),
+            hard_budget=checks.flag("hard_budget", hard_budget),
+            signal_size=checks.integer("signal_size", signal_size, low=0, high=MAX_GROUP_CELLS),
+            signal_scale=checks.positive("signal_scale", signal_scale),
+        )
 
     @property
     def scaled_budget_rate(self) -> float:

@@ -9,6 +9,7 @@ import inspect
 import math
 import numbers
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -31,6 +32,14 @@ class MissingFileError(UsageError, FileNotFoundError):
     """A file that the user named is not there."""
 
 
+class UnknownArgumentError(UsageError, TypeError):
+    """An env was given an argument that it does not take.
+
+    Python raises a `TypeError` for that, and tools such as TorchRL look for one, and for its wording, to learn which
+    of their optional arguments an env lacks.
+    """
+
+
 def brief(given: object) -> str:
     """A short, one-line repr for error messages.
 
@@ -43,6 +52,18 @@ def brief(given: object) -> str:
     return one_line[: _LONGEST_QUOTE - len(_ELLIPSIS)] + _ELLIPSIS
 
 
+def _closest(given: object, names: list[str]) -> str:
+    """A sentence that suggests the name most like `given`, or nothing if none is like it."""
+    name_by_folded = {name.casefold(): name for name in names}
+    closest = difflib.get_close_matches(str(given).casefold(), name_by_folded, n=1)
+    return f" Did you mean {name_by_folded[closest[0]]!r}?" if closest else ""
+
+
+def _advice(given: object, names: list[str]) -> str:
+    choices = f"Choose from: {', '.join(names)}." if names else "There are none to give; remove it."
+    return f"{_closest(given, names)} {choices}"
+
+
 def unknown(kind: str, given: object, known: Iterable[str]) -> UsageError:
     """Make the error for an unknown name, with the closest known one suggested. The caller raises it.
 
@@ -51,12 +72,34 @@ def unknown(kind: str, given: object, known: Iterable[str]) -> UsageError:
         given: the name that the user gave.
         known: the names that are allowed.
     """
+    return UsageError(f"Unknown {kind} {brief(given)}.{_advice(given, list(known))}")
+
+
+def env_arguments(given: Iterable[str], known: Iterable[str]) -> None:
+    """Raise `UnknownArgumentError` for the first argument that an env does not take.
+
+    Args:
+        given: the names of the user's arguments.
+        known: the names that the env takes.
+    """
     names = list(known)
-    name_by_folded = {name.casefold(): name for name in names}
-    closest = difflib.get_close_matches(str(given).casefold(), name_by_folded, n=1)
-    hint = f" Did you mean {name_by_folded[closest[0]]!r}?" if closest else ""
-    choices = f"Choose from: {', '.join(names)}." if names else "There are none to give; remove it."
-    return UsageError(f"Unknown {kind} {brief(given)}.{hint} {choices}")
+    for name in given:
+        if name not in names:
+            raise UnknownArgumentError(f"The env got an unexpected keyword argument {name!r}.{_advice(name, names)}")
+
+
+def reset_options(given: Iterable[str], known: Iterable[str]) -> None:
+    """Warn of each option of `reset` that an env ignores. It is no error, since some tools pass their own to any env.
+
+    Args:
+        given: the names of the options.
+        known: the names that the env uses.
+    """
+    names = list(known)
+    for name in given:
+        if name not in names:
+            advice = f"{_closest(name, names)} To change an argument such as the budget, make a new env."
+            warnings.warn(f"This env ignores the reset option {brief(name)}.{advice}", stacklevel=3)
 
 
 def choice(name: str, given: object, known: Iterable[str]) -> str:
@@ -143,7 +186,7 @@ def vector(name: str, given: Any) -> Floats:
     """
     try:
         array = np.array(given, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         array = None
     if array is None or array.ndim != 1 or array.size == 0:
         raise UsageError(f"{name} must be a list of numbers, not {brief(given)}.")

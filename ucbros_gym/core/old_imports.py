@@ -10,6 +10,9 @@ from typing import Any
 
 from ucbros_gym.core.moved_names import MOVED
 
+# What each name held before it was set through an old path.
+_replaced: dict[tuple[ModuleType, str], list[Any]] = {}
+
 
 def current_path(path: str) -> str:
     """Today's "module:name" for a released one. A path that never moved comes back as it is."""
@@ -53,11 +56,20 @@ class _OldModule(ModuleType):
     def __setattr__(self, name: str, value: Any) -> None:
         if name.startswith("__"):
             super().__setattr__(name, value)
-        else:
-            setattr(*self._home_of(name), value)
+            return
+        home, new_name = self._home_of(name)
+        if hasattr(home, new_name):
+            _replaced.setdefault((home, new_name), []).append(getattr(home, new_name))
+        setattr(home, new_name, value)
 
     def __delattr__(self, name: str) -> None:
-        delattr(*self._home_of(name))
+        # A patch is undone by deleting, since the name never seemed to be this module's own. So put back the original.
+        home, new_name = self._home_of(name)
+        originals = _replaced.get((home, new_name))
+        if originals:
+            setattr(home, new_name, originals.pop())
+        else:
+            delattr(home, new_name)
 
     def __dir__(self) -> list[str]:
         return _public_names(self.__name__)

@@ -44,6 +44,19 @@ def next_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(MAX_SEED))
 
 
+def next_streams(seed: int | None, seeder: np.random.Generator, last_position: int | None) -> "Streams":
+    """The random generators of an episode that is about to begin.
+
+    Args:
+        seed: the seed given to `reset`, if any.
+        seeder: the env's own generator, which gives a seed otherwise.
+        last_position: the `position` of the env's last episode, or None if it has had none.
+    """
+    if seed is not None:
+        return Streams(seed)
+    return Streams(next_seed(seeder), position=None if last_position is None else last_position + 1)
+
+
 class Streams:
     """One episode's random generators, each made when first used.
 
@@ -52,10 +65,13 @@ class Streams:
 
     Args:
         seed: the episode's seed. The same seed gives the same draws.
+        position: the last seed that the env was given, plus the episodes begun since; by default, `seed`. A log that
+            advances at each reset finds its place by it.
     """
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, position: int | None = None) -> None:
         self._seed = seed
+        self.position = seed if position is None else position
 
     @cached_property
     def prices(self) -> np.random.Generator:

@@ -11,7 +11,7 @@ from gymnasium.error import ResetNeeded
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.core.seeding import Streams, check_seed, next_seed
+from ucbros_gym.core.seeding import Streams, check_seed, next_streams
 from ucbros_gym.envs.render import History
 from ucbros_gym.scoring.ledger import Ledger
 
@@ -56,11 +56,18 @@ class BenchmarkEnv(gym.Env[Observation, Action], ABC):
     metadata = {"render_modes": RENDER_MODES, "render_fps": 30}  # noqa: RUF012
     # What `render` draws. It stays None without a render mode, so that a step records nothing.
     _history: History | None = None
+    # The `position` of the last episode's streams.
+    _position: int | None = None
 
     @property
     @abstractmethod
     def ledger(self) -> Ledger:
         """What scores the current episode. It reveals the optimal value V, so keep it from agents."""
+
+    @property
+    def known_reset_options(self) -> tuple[str, ...]:
+        """The names of the options that `reset` takes."""
+        return ("episode",)
 
     @abstractmethod
     def begin(self, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, dict[str, Any]]:
@@ -83,8 +90,9 @@ class BenchmarkEnv(gym.Env[Observation, Action], ABC):
         if seed is not None:
             seed = check_seed(seed)
         super().reset(seed=seed)
-        episode_seed = next_seed(self.np_random) if seed is None else seed
-        return Streams(episode_seed)
+        streams = next_streams(seed, self.np_random, self._position)
+        self._position = streams.position
+        return streams
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -94,11 +102,13 @@ class BenchmarkEnv(gym.Env[Observation, Action], ABC):
         Args:
             seed: decides this episode, and every later one that is reset without a seed.
             options: only a log in its logged order uses these. "start" is the row to begin at, counted from 0.
-                Without it, "episode" (default 0) begins at that many horizons into the log.
+                Without it, "episode" (default 0) begins at that many horizons into the log. Any other option
+                is ignored, with a warning.
 
         Returns:
             The first observation, and an info with the same keys as that of a step.
         """
+        checks.reset_options(options or {}, self.known_reset_options)
         streams = self.episode_streams(seed)
         return self.begin(streams, options or {})
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -12,8 +13,8 @@ from gymnasium.vector.utils import batch_space
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Bools, Floats, Observation
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.core.limits import MAX_ENVS, MAX_VECTOR_CELLS
-from ucbros_gym.core.seeding import Streams, check_seed, next_seed
+from ucbros_gym.core.limits import MAX_ENVS, MAX_HORIZON, MAX_VECTOR_CELLS
+from ucbros_gym.core.seeding import Streams, check_seed, next_streams
 from ucbros_gym.envs.base_env import BenchmarkEnv, EpisodeOverError
 from ucbros_gym.envs.render import History
 from ucbros_gym.scoring.ledger import Ledger
@@ -51,6 +52,12 @@ def _autoreset_mode(given: AutoresetMode | str) -> AutoresetMode:
     return modes[checks.choice("autoreset_mode", given, modes)]
 
 
+def _checked_time_limit(given: int | None) -> int | None:
+    if given is None or given == -1:  # Gymnasium takes both to mean no limit
+        return None
+    return checks.integer("max_episode_steps", given, low=1, high=MAX_HORIZON)
+
+
 class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
     """Steps all copies with array operations, and gives the same trajectories as `SyncVectorEnv`.
 
@@ -62,10 +69,16 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
         width: about how many numbers one copy needs. It limits `num_envs`, so that memory does not run out.
         autoreset_mode: when a copy whose episode has ended starts another: "next_step", "same_step", "disabled", or
             an `AutoresetMode`.
+        max_episode_steps: truncate each episode after this many rounds, as Gymnasium's `TimeLimit` does.
     """
 
     def __init__(
-        self, single: BenchmarkEnv[Any], num_envs: int, width: int, autoreset_mode: AutoresetMode | str
+        self,
+        single: BenchmarkEnv[Any],
+        num_envs: int,
+        width: int,
+        autoreset_mode: AutoresetMode | str,
+        max_episode_steps: int | None = None,
     ) -> None:
         self.num_envs = checks.integer("num_envs", num_envs, low=1, high=MAX_ENVS)
         if self.num_envs * width > MAX_VECTOR_CELLS:
@@ -87,6 +100,47 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
         self._seeders: dict[int, np.random.Generator] = {}
         # What `render` draws for each copy. It stays empty without a render mode.
         self._histories: dict[int, History] = {}
+        self._known_reset_options = single.known_reset_options
+        # The seed of each copy's seeder, and the `position` of its last episode's streams.
+        self._seeds: dict[int, int] = {}
+        self._positions: dict[int, int] = {}
+        self._time_limit = _checked_time_limit(max_episode_steps)
+        # The rounds of each copy's episode so far. They are counted only under a time limit.
+        self._elapsed = np.zeros(self.num_envs, np.int64)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An env that the first release pickled lacks these.
+        added: dict[str, Any] = {
+            "_known_reset_options": ("episode", "start"),
+            "_seeds": {},
+            "_positions": {},
+            "_time_limit": None,
+        }
+        vars(self).update(added | state)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How `gym.make_vec` built this env."""
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        # An `AutoresetMode` is not JSON, but its name is, and builds the same env.
+        if spec is not None and isinstance(spec.kwargs.get("autoreset_mode"), AutoresetMode):
+            spec.kwargs["autoreset_mode"] = self.autoreset_mode.name.lower()
+        vars(self)["spec"] = spec
+
+    @property  # type: ignore[misc]
+    def np_random(self) -> tuple[np.random.Generator, ...]:  # type: ignore[override]
+        """Each copy's own generator, as `SyncVectorEnv` gives them."""
+        return tuple(self._seeder(copy) for copy in range(self.num_envs))
+
+    @property
+    def np_random_seed(self) -> tuple[int, ...]:  # type: ignore[override]
+        """The seed of each copy's generator, as `SyncVectorEnv` gives them. It is -1 where that is not known."""
+        for copy in range(self.num_envs):
+            self._seeder(copy)
+        return tuple(self._seeds.get(copy, -1) for copy in range(self.num_envs))
 
     @property
     @abstractmethod
@@ -126,6 +180,7 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
         mask = np.asarray(options.pop("reset_mask", self._everyone))
         if mask.shape != (self.num_envs,) or mask.dtype != np.bool_:
             raise UsageError(f"reset_mask must be a boolean array of length {self.num_envs}.")
+        checks.reset_options(options, self._known_reset_options)
         seeds = self._seed_for_each_copy(seed)
         if self._latest is None:
             if not mask.all():
@@ -172,14 +227,20 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
                     info[key] = np.zeros(self.num_envs, type(entry))
                 info[key][copy] = entry
         self._ended = self._ended & ~mask
+        if self._time_limit is not None:
+            self._elapsed[mask] = 0
+
+    def _seeder(self, copy: int, seed: int | None = None) -> np.random.Generator:
+        """One copy's source of seeds. A seed starts it afresh."""
+        if seed is not None or copy not in self._seeders:
+            self._seeders[copy], self._seeds[copy] = np_random(seed)
+        return self._seeders[copy]
 
     def _episode_streams(self, copy: int, seed: int | None) -> Streams:
         """Seed one copy just as `BenchmarkEnv.episode_streams` seeds a single env, so that the two play alike."""
-        if seed is not None or copy not in self._seeders:
-            seeder, _ = np_random(seed)
-            self._seeders[copy] = seeder
-        episode_seed = next_seed(self._seeders[copy]) if seed is None else seed
-        return Streams(episode_seed)
+        streams = next_streams(seed, self._seeder(copy, seed), self._positions.get(copy))
+        self._positions[copy] = streams.position
+        return streams
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Bools, Bools, Info]:
         """Play one round in every copy, and start new episodes as the autoreset mode says.
@@ -192,8 +253,8 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
             actions: an array with one action for each copy.
 
         Returns:
-            The observations, the rewards, `terminated`, `truncated` (never true) and the info, each with an entry
-            for every copy.
+            The observations, the rewards, `terminated`, `truncated` (only under `max_episode_steps`) and the info,
+            each with an entry for every copy.
         """
         idle = self._ended if np.count_nonzero(self._ended) else None
         if self._latest is None:
@@ -201,33 +262,42 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
         if idle is not None and self.autoreset_mode is AutoresetMode.DISABLED:
             raise EpisodeOverError
 
-        observations, ended, info = self._play(actions, idle)
-        self._ended = ended if idle is None else ended & ~idle
-        terminated = self._ended.copy()
+        observations, at_horizon, info = self._play(actions, idle)
+        terminated = at_horizon.copy() if idle is None else at_horizon & ~idle
+        truncated = self._count_round(idle)
+        ended = terminated | truncated
+        self._ended = ended
         if idle is not None:
             self._restart(idle, observations, info)
         # The rewards are taken here: the restart above must zero its copies' values, and the one below must not.
         rewards = info["value"].copy()
         final: Info = {}
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and terminated.any():
-            final = self._final_entries(terminated, observations, info)
-            self._restart(terminated, observations, info)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
+            final = self._final_entries(ended, observations, info)
+            self._restart(ended, observations, info)
 
         np.copyto(self._latest, observations)
-        truncated = np.zeros(self.num_envs, np.bool_)
         masks = {f"_{key}": self._everyone.copy() for key in info}
         return observations, rewards, terminated, truncated, {**info, **masks, **final}
 
-    def _final_entries(self, terminated: Bools, observations: Observation, info: Info) -> Info:
+    def _count_round(self, idle: Bools | None) -> Bools:
+        """Count a round against any time limit, and return which copies have just reached it."""
+        if self._time_limit is None:
+            return np.zeros(self.num_envs, np.bool_)
+        self._elapsed += 1
+        at_limit = self._elapsed >= self._time_limit
+        return at_limit if idle is None else at_limit & ~idle
+
+    def _final_entries(self, ended: Bools, observations: Observation, info: Info) -> Info:
         """The info entries that keep the last observation and info of each copy that is about to be restarted."""
         final_observations = np.full(self.num_envs, None, dtype=object)
-        for copy in np.flatnonzero(terminated):
+        for copy in np.flatnonzero(ended):
             final_observations[copy] = observations[copy].copy()
         return {
             "final_obs": final_observations,
-            "_final_obs": terminated.copy(),
-            "final_info": masked(info, terminated),
-            "_final_info": terminated.copy(),
+            "_final_obs": ended.copy(),
+            "final_info": masked(info, ended),
+            "_final_info": ended.copy(),
         }
 
     def render(self) -> Any:

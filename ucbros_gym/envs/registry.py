@@ -83,7 +83,9 @@ _SCENARIOS: dict[str, dict[str, Any]] = {
 
 
 def register_built_ins() -> None:
-    """Register every id in the namespace "UCBRoS". Importing `ucbros_gym` calls this, and it may run only once."""
+    """Register every id in the namespace "UCBRoS". Importing `ucbros_gym` calls this, and so does reloading it."""
+    for name in [*_SCENARIOS, "Random", "Replay", "LinearBandit"]:
+        gym.registry.pop(f"{NAMESPACE}/{name}-v0", None)
     for name, arguments in _SCENARIOS.items():
         register_scenario(f"{NAMESPACE}/{name}-v0", **arguments)
     _register(f"{NAMESPACE}/Random-v0", _AUCTION, scenario="ucbros_gym.envs.auction.scenario:Random")

@@ -121,6 +121,11 @@ def register_market(name: str, factory: Callable[..., Market]) -> None:
     _REGISTERED[name] = partial(UserMarket, factory)
 
 
+def registered_markets() -> dict[str, Callable[..., Market]]:
+    """The factories that users have registered so far, by name."""
+    return dict(_REGISTERED)
+
+
 def make_market(given: object, arguments: MarketArguments) -> Market:
     """Build the market that an env's arguments ask for.
 

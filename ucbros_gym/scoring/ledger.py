@@ -8,6 +8,9 @@ import numpy as np
 from ucbros_gym.core.arrays import Elementwise
 from ucbros_gym.scoring.lp import TOLERANCE
 
+# An episode's optimum must be this many times the largest single value to be scored as a percentage.
+FEWEST_VALUES_IN_OPTIMUM = 10
+
 
 class Constraint(NamedTuple):
     """After t rounds, `usage_weight * total usage - value_weight * total value <= limit * t` should hold.
@@ -118,6 +121,17 @@ def is_broken(violation: Elementwise, scale: Elementwise, rounds: Elementwise) -
         rounds: the number of rounds that the violation is over.
     """
     return scaled_excess(violation, scale) / rounds > TOLERANCE
+
+
+def is_worth_a_share(optimum: Elementwise, rounds: Elementwise, max_value: float) -> Elementwise:
+    """Whether an episode's optimum is large enough for a share of it, such as the shortfall, to mean anything.
+
+    Args:
+        optimum: V, the optimal value per round.
+        rounds: the episode's horizon.
+        max_value: the most that one round can earn. Against a small optimum, one lucky round would decide the share.
+    """
+    return optimum * rounds >= FEWEST_VALUES_IN_OPTIMUM * max_value * (1 - TOLERANCE)
 
 
 def value_scale(optimum: float, max_value: float) -> float:

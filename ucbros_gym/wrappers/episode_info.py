@@ -11,12 +11,13 @@ from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.base_env import BenchmarkEnv
 from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info, masked
 from ucbros_gym.scoring import ledger
+from ucbros_gym.wrappers.base import EpisodeWrapper
 
 # The mask beside "value" in a vector env's info. Every copy that reports has a value, so this tells which ones did.
 _REPORTED = "_value"
 
 
-class EpisodeInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class EpisodeInfo(EpisodeWrapper, gym.utils.RecordConstructorArgs):
     """Adds the episode's running totals and scores to `info`, at reset and on every step.
 
     For auctions they are `total_value`, `total_spend`, `regret`, `budget_violation`, `ros_violation` and `shortfall`.
@@ -33,36 +34,18 @@ class EpisodeInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
             raise UsageError("EpisodeInfo wraps a single UCBRoS env; for a vector env use VectorEpisodeInfo.")
         super().__init__(env)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
-        """Start a new episode, with its totals at 0.
-
-        Args:
-            seed: passed to the env.
-            options: passed to the env.
-
-        Returns:
-            The env's first observation, and its info with the totals and scores added.
-        """
-        observation, info = self.env.reset(seed=seed, options=options)
+    def _begin(self, observation: Any, info: Info) -> tuple[Any, Info]:
         assert isinstance(self.unwrapped, BenchmarkEnv)
         self._ledger = self.unwrapped.ledger
         self._rounds = 0
         self._totals = dict.fromkeys(self._ledger.summed, 0.0)
-        scores = self._ledger.score(self._rounds, self._totals)
-        return observation, info | scores
+        return observation, info | self._ledger.score(self._rounds, self._totals)
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, Info]:
-        """Play one round, and return the env's results with the totals and scores so far added to the info.
-
-        Args:
-            action: passed to the env.
-        """
-        observation, reward, terminated, truncated, info = self.env.step(action)
+    def _add_round(self, observation: Any, reward: Any, info: Info) -> tuple[Any, Any, Info]:
         self._rounds += 1
         for key in self._totals:
             self._totals[key] += info[key]
-        scores = self._ledger.score(self._rounds, self._totals)
-        return observation, reward, terminated, truncated, info | scores
+        return observation, reward, info | self._ledger.score(self._rounds, self._totals)
 
 
 class VectorEpisodeInfo(VectorWrapper):
@@ -123,18 +106,19 @@ class VectorEpisodeInfo(VectorWrapper):
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         # If a copy ended and restarted within this step, its round is in "final_info", and `info` has its reset.
         final_info = info.get("final_info")
+        ended = terminated | truncated
         self._rounds += 1
         for key in self._totals:
             amounts = info[key]
             if final_info is not None:
-                amounts = np.where(terminated, final_info[key], amounts)
+                amounts = np.where(ended, final_info[key], amounts)
             self._totals[key] += amounts
         if final_info is not None:
-            final_info.update(self._scores(terminated))
+            final_info.update(self._scores(ended))
 
         restarts_at_once = self._native.autoreset_mode is AutoresetMode.SAME_STEP
-        restarted = terminated if restarts_at_once else self._ended
+        restarted = ended if restarts_at_once else self._ended
         if restarted.any():
             self._restart(restarted)
-        self._ended = terminated.copy()
+        self._ended = ended
         return observations, rewards, terminated, truncated, info | self._scores(info[_REPORTED])

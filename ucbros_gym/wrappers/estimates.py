@@ -9,6 +9,8 @@ from gymnasium import spaces
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core.arrays import Bools, Observation
 from ucbros_gym.core.checks import UsageError
+from ucbros_gym.envs.base_vector import Info
+from ucbros_gym.wrappers.base import EpisodeWrapper
 from ucbros_gym.wrappers.spaces import auction_problem
 
 # How many features describe the episode as a whole, and how many describe each bid.
@@ -48,11 +50,12 @@ class Estimator:
         self._sees_all = problem.feedback == "full"
         self._charges_losers = problem.charges_losers
         # For each copy and bid: the auctions in which its outcome is known, and what it won and paid in them.
-        self._trials = np.zeros((copies, len(self._bids)), np.float32)
+        # These sums have double precision, since single precision stops counting at 16.8 million.
+        self._trials = np.zeros((copies, len(self._bids)))
         self._won = np.zeros_like(self._trials)
         self._paid = np.zeros_like(self._trials)
         # For each copy: the auctions that it really won, and their total value.
-        self._wins = np.zeros((copies, 1), np.float32)
+        self._wins = np.zeros((copies, 1))
         self._earned = np.zeros_like(self._wins)
 
     def space(self, inner: spaces.Space[Any]) -> spaces.Box:
@@ -122,21 +125,22 @@ class Estimator:
         ros_pace = np.tanh(-_PACE_GAIN * ros_slack / ros_allowance)
 
         per_trial = 1 / np.maximum(self._trials, 1)
-        chance = self._won * per_trial
-        payment = self._paid * per_trial
+        # Single precision is enough for a mean, and makes the rest faster.
+        chance = (self._won * per_trial).astype(np.float32)
+        payment = (self._paid * per_trial).astype(np.float32)
 
         # Each excess is a difference over a sum, which keeps it within [-1, 1].
         rate_left = np.maximum(budget_rate * budget_left / time_left, _TINY)
         budget_excess = (payment - rate_left) / (payment + rate_left)
         cost = ros_target * payment
-        gain = mean_value * chance + ros_slack / time_left
+        gain = mean_value.astype(np.float32) * chance + ros_slack / time_left
         ros_excess = (cost - gain) / (cost + abs(gain) + _TINY)
 
         parts = [seen, mean_value, uncertainty, budget_pace, ros_pace, chance, budget_excess, ros_excess]
         return np.concatenate(parts, axis=1, dtype=np.float32)
 
 
-class RunningEstimates(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class RunningEstimates(EpisodeWrapper, gym.utils.RecordConstructorArgs):
     """Appends estimates from the episode's past observations, so that a policy needs no memory of its own.
 
     With B bids there are 4 + 3 B features, each in [-1, 1]: the mean value, its uncertainty and each constraint's
@@ -153,30 +157,12 @@ class RunningEstimates(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         self._estimator = Estimator(auction_problem(env, wrapper=self), copies=1)
         self.observation_space = self._estimator.space(env.observation_space)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """Start a new episode, and forget the last one's estimates.
-
-        Args:
-            seed: passed to the env.
-            options: passed to the env.
-
-        Returns:
-            The env's first observation with the features appended, and its info.
-        """
-        observation, info = self.env.reset(seed=seed, options=options)
+    def _begin(self, observation: Any, info: Info) -> tuple[Any, Info]:
         self._estimator = Estimator(auction_problem(self.env, wrapper=self), copies=1)
         batch_of_one = observation[np.newaxis]
-        extended = self._estimator.extend(batch_of_one)[0]
-        return extended, info
+        return self._estimator.extend(batch_of_one)[0], info
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        """Play one round, and return the env's results with the updated features appended to the observation.
-
-        Args:
-            action: passed to the env.
-        """
-        observation, reward, terminated, truncated, info = self.env.step(action)
+    def _add_round(self, observation: Any, reward: Any, info: Info) -> tuple[Any, Any, Info]:
         batch_of_one = observation[np.newaxis]
         self._estimator.update(batch_of_one)
-        extended = self._estimator.extend(batch_of_one)[0]
-        return extended, reward, terminated, truncated, info
+        return self._estimator.extend(batch_of_one)[0], reward, info

@@ -10,7 +10,9 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Elementwise, Floats
 from ucbros_gym.core.checks import UsageError
+from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.scoring import ledger
+from ucbros_gym.wrappers.base import EpisodeWrapper
 from ucbros_gym.wrappers.spaces import auction_problem
 
 # The defaults of `cap` and `sharpness`.
@@ -152,7 +154,7 @@ class Lagrangian:
         return np.asarray(scaled_value - charge)
 
 
-class LagrangianReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class LagrangianReward(EpisodeWrapper, gym.utils.RecordConstructorArgs):
     """Charges the reward for the budget and the RoS constraint, so that a learner has reason to keep them.
 
     The reward is the value less each multiplier times the round's violation, with money in units of `max_bid` and
@@ -194,26 +196,10 @@ class LagrangianReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         budget_multiplier, ros_multiplier = self._lagrangian.multipliers.ravel().tolist()
         return info | {"budget_multiplier": budget_multiplier, "ros_multiplier": ros_multiplier}
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """Start a new episode, with the multipliers at their first values.
-
-        Args:
-            seed: passed to the env.
-            options: passed to the env.
-
-        Returns:
-            The env's first observation, and its info with the multipliers added.
-        """
-        observation, info = self.env.reset(seed=seed, options=options)
+    def _begin(self, observation: Any, info: Info) -> tuple[Any, Info]:
         self._lagrangian.restart([auction_problem(self.env, wrapper=self)])
         return observation, self._with_multipliers(info)
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Play one round, and return the env's results with the charged reward, and the multipliers in the info.
-
-        Args:
-            action: passed to the env.
-        """
-        observation, _, terminated, truncated, info = self.env.step(action)
-        reward = self._lagrangian.reward(info["value"], info["spend"]).item()
-        return observation, reward, terminated, truncated, self._with_multipliers(info)
+    def _add_round(self, observation: Any, reward: Any, info: Info) -> tuple[Any, Any, Info]:
+        charged_reward = self._lagrangian.reward(info["value"], info["spend"]).item()
+        return observation, charged_reward, self._with_multipliers(info)

@@ -241,6 +241,10 @@ class AuctionEnv(BenchmarkEnv[Any]):
         return self.campaign.ledger
 
     @property
+    def known_reset_options(self) -> tuple[str, ...]:
+        return self.scenario.RESET_OPTIONS
+
+    @property
     def last_feedback(self) -> Feedback | None:
         """The last round in the user's units and full precision, or None before the first."""
         fields = self._bidder.last

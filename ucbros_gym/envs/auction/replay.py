@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ucbros_gym.auction.bids import bid_grid
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.core.checks import UsageError
@@ -17,7 +18,6 @@ from ucbros_gym.envs.auction.scenario import (
     COMMON,
     Arguments,
     Scenario,
-    bid_grid,
     horizon_of,
     mechanism_of,
     problem_of,
@@ -149,12 +149,14 @@ def _max_value(values: Floats, given: object) -> float:
 class Replay(Scenario):
     """The auctions of a log. The optimal value V is that of the whole log, in whichever order it is played.
 
-    Its arguments are those in `COMMON`, those of `read_log`, and the three below. By default the bids and `max_value`
+    Its arguments are those in `COMMON`, those of `read_log`, and those below. By default the bids and `max_value`
     come from the log. `docs/logs.md` is its manual.
 
     - `value_scale`: the money that one unit of the value column is worth; default 1.
     - `order`: "sample" (default) draws rows independently, and "logged" plays them in order.
     - `signal_bins`: how many quantile bins of the signal the oracle may tell apart; default 10.
+    - `advance`: in logged order, whether each reset moves on to the next `horizon` rows; default false.
+    - `rows`: [first, end], to play only those rows in logged order; by default, all.
 
     Args:
         preset: the arguments of the env's id.
@@ -171,7 +173,10 @@ class Replay(Scenario):
         "value_scale": 1.0,
         "order": "sample",
         "signal_bins": 10,
+        "advance": False,
+        "rows": None,
     }
+    RESET_OPTIONS = ("episode", "start")
 
     def __init__(self, preset: Arguments, given: Arguments) -> None:
         super().__init__(preset, given)
@@ -179,6 +184,9 @@ class Replay(Scenario):
         # These are checked before the log is read, which can be slow.
         order = checks.choice("order", arguments["order"], ["sample", "logged"])
         self._in_order = order == "logged"
+        advances = checks.flag("advance", arguments["advance"])
+        if (advances or arguments["rows"] is not None) and not self._in_order:
+            raise UsageError("`advance` and `rows` say where in the log to play, so they need order='logged'.")
         signal_bins = checks.integer("signal_bins", arguments["signal_bins"], low=1, high=_MAX_SIGNAL_BINS)
         value_scale = checks.positive("value_scale", arguments["value_scale"])
         given_max_bid = None if arguments["max_bid"] is None else checks.positive("max_bid", arguments["max_bid"])
@@ -186,6 +194,7 @@ class Replay(Scenario):
         reader_arguments = {name: arguments[name] for name in READER_ARGUMENTS}
         self.log: Log = read_log(**reader_arguments)
         prices = self.log.prices
+        self.playable_rows()  # refuses bad `rows` now, and not at the first reset
         values = self.log.values * value_scale
         if not values.any():
             warnings.warn("No row of this log has any value, so V = 0 and no bidder can gain.", stacklevel=2)
@@ -227,33 +236,54 @@ class Replay(Scenario):
         """The campaign of an episode. In logged order it ends at the horizon or with the log, whichever comes first.
 
         Args:
-            streams: not used, since nothing about the campaign is drawn.
+            streams: with `advance`, their `position` picks the rows.
             options: for logged order. "start" is the row to begin at, counted from 0. Without it, "episode"
-                (default 0) begins at that many horizons into the log.
+                (default 0) begins at that many horizons into the log, unless the env advances by itself.
         """
         if self._in_order:
-            return self._campaign_from(self._first_row(options))
+            return self._campaign_from(self._first_row(streams, options))
         if "start" in options:
             raise UsageError("The reset option 'start' picks a row to begin at, so it needs order='logged'.")
         return self._sampled
 
-    def _first_row(self, options: Arguments) -> int:
+    def playable_rows(self) -> range:
+        """The rows that an episode in logged order may play."""
         row_count = len(self.log.prices)
+        given = self.arguments.get("rows")
+        if given is None:
+            return range(row_count)
+        if not isinstance(given, list | tuple) or len(given) != 2:
+            raise UsageError(f"rows must be [first, end], such as [0, 5000], not {checks.brief(given)}.")
+        first = checks.integer("The first of rows", given[0], low=0, high=row_count - 1)
+        end = checks.integer("The end of rows", given[1], low=first + 1, high=row_count)
+        return range(first, end)
+
+    def whole_episodes(self) -> int:
+        """How many episodes of the full horizon the playable rows hold, in logged order."""
+        return len(self.playable_rows()) // horizon_of(self.arguments)
+
+    def _first_row(self, streams: Streams, options: Arguments) -> int:
+        rows = self.playable_rows()
         horizon = horizon_of(self.arguments)
-        episode = checks.integer("episode", options.get("episode", 0), low=0, high=MAX_HORIZON)
-        default_start = episode * horizon
-        if default_start >= row_count:
+        if "start" in options:
+            return checks.integer("start", options["start"], low=rows.start, high=rows.stop - 1)
+        if self.arguments.get("advance"):
+            # Rows left over at the end are skipped, so that all episodes have one length.
+            episode = streams.position % max(self.whole_episodes(), 1)
+        else:
+            episode = checks.integer("episode", options.get("episode", 0), low=0, high=MAX_HORIZON)
+        if episode * horizon >= len(rows):
             raise UsageError(
-                f"{episode + 1:,} episodes of {horizon:,} rounds need more than the log's {row_count:,} rows; "
+                f"{episode + 1:,} episodes of {horizon:,} rounds need more than the log's {len(rows):,} rows; "
                 "lower the horizon, or play fewer episodes."
             )
-        return checks.integer("start", options.get("start", default_start), low=0, high=row_count - 1)
+        return rows.start + episode * horizon
 
     def _campaign_from(self, first_row: int) -> Campaign:
         # A shallow copy has a first row of its own, and shares the log's arrays.
         market = copy.copy(self._market)
         market.first_row = first_row
-        rows_left = len(self.log.prices) - first_row
+        rows_left = self.playable_rows().stop - first_row
         horizon = min(horizon_of(self.arguments), rows_left)
         arguments = {**self.arguments, "horizon": horizon}
         bids, max_bid, max_value = self._bounds

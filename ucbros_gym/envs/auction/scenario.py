@@ -1,16 +1,16 @@
 """From an env's arguments to the campaign of each episode."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ucbros_gym.auction.bids import bid_grid
 from ucbros_gym.auction.mechanisms import Mechanism, make_mechanism
-from ucbros_gym.auction.problem import CURVES_SHOWN, Problem
+from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
-from ucbros_gym.core.arrays import Floats, read_only
+from ucbros_gym.core.arrays import Floats
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_BIDS, MAX_HORIZON
 from ucbros_gym.core.seeding import Streams
@@ -73,8 +73,7 @@ def merged(defaults: Arguments, *layers: Arguments) -> dict[str, Any]:
     """
     arguments = dict.fromkeys(defaults)
     arguments.update(overridden(defaults, *layers))
-    for name in arguments:
-        checks.choice("env argument", name, defaults)
+    checks.env_arguments(arguments, known=defaults)
     return arguments
 
 
@@ -87,9 +86,16 @@ class Scenario(ABC):
     """
 
     DEFAULTS: ClassVar[Arguments]
+    # The options of `reset` that it takes. The runner tells every env the "episode", though only a log needs it.
+    RESET_OPTIONS: ClassVar[tuple[str, ...]] = ("episode",)
 
     def __init__(self, preset: Arguments, given: Arguments) -> None:
         self.arguments = merged(self.DEFAULTS, preset, given)
+
+    @property
+    def draws_new_markets(self) -> bool:
+        """Whether each episode has a market of its own, so that what an agent learnt in one misleads it in the next."""
+        return False
 
     @abstractmethod
     def campaign(self, streams: Streams, options: Arguments) -> Campaign:
@@ -99,34 +105,6 @@ class Scenario(ABC):
             streams: the episode's random generators.
             options: the options of `reset`.
         """
-
-
-def bid_grid(bids: Any, max_bid: object, default_max: float = 1.0) -> tuple[Floats, float]:
-    """The bids as a read-only array, and the bound that money is scaled by.
-
-    Args:
-        bids: a count of evenly spaced bids, or the bids themselves, increasing from 0.
-        max_bid: the user's bound, or None. It is the top of evenly spaced bids, and at least the top of listed ones.
-        default_max: the top of evenly spaced bids, if `max_bid` is None.
-    """
-    if isinstance(bids, list | tuple | range | np.ndarray):
-        return _listed_bids(bids, max_bid)
-    count = checks.integer("bids, unless it is a list,", bids, low=2, high=MAX_BIDS)
-    top = default_max if max_bid is None else checks.positive("max_bid", max_bid)
-    # The top bid is appended rather than computed, so that rounding cannot move it off the bound.
-    below_top = np.arange(count - 1) * top / (count - 1)
-    return read_only(np.append(below_top, top)), top
-
-
-def _listed_bids(bids: Any, max_bid: object) -> tuple[Floats, float]:
-    checks.integer("The number of bids", len(bids), low=2, high=MAX_BIDS)
-    grid = checks.vector("bids", bids)
-    if grid[0] != 0:
-        raise UsageError(f"bids must start at 0, not {grid[0]:g}; put 0 first, so that the bidder can abstain.")
-    if (np.diff(grid) <= 0).any():
-        raise UsageError("bids must increase; sort them and remove repeats.")
-    bound = float(grid[-1]) if max_bid is None else checks.number("max_bid", max_bid, low=grid[-1])
-    return read_only(grid), bound
 
 
 def snap(prices: Floats, bids: Floats) -> Floats:
@@ -164,22 +142,6 @@ def horizon_of(arguments: Arguments) -> int:
     return checks.integer("horizon", arguments["horizon"], low=1, high=MAX_HORIZON)
 
 
-def _budget_and_rate(arguments: Arguments, horizon: int, max_bid: float) -> tuple[float, float]:
-    """The whole episode's budget and the budget per round, from whichever of them was given."""
-    if arguments["budget"] is not None:
-        budget = checks.positive("budget", arguments["budget"])
-        rate = budget / horizon
-        # Scoring compares the spend with rate * horizon. If that rounds down, spending the budget would break it.
-        if rate * horizon < budget:
-            rate = math.nextafter(rate, math.inf)
-        return budget, rate
-    if arguments["budget_rate"] is not None:
-        rate = checks.positive("budget_rate", arguments["budget_rate"])
-        return rate * horizon, rate
-    # No round can cost more than the largest bid, so this budget never binds.
-    return max_bid * horizon, max_bid
-
-
 def problem_of(
     arguments: Arguments,
     mechanism: Mechanism,
@@ -198,23 +160,26 @@ def problem_of(
         max_value: the bound on an impression's value.
         market: gives the size and scale of the signals. Without it, there are none.
     """
-    horizon = horizon_of(arguments)
-    budget, budget_rate = _budget_and_rate(arguments, horizon, max_bid)
+    budget_rate = arguments["budget_rate"]
+    if arguments["budget"] is not None:
+        budget_rate = None  # a given total overrides a rate that `Random` drew
+    elif budget_rate is None:
+        budget_rate = max_bid  # no round can cost more, so this budget never binds
     auction = arguments["auction"]  # a name, or a dict of a name and options
     signals = None if market is None else market.signals
     return Problem(
         bids=bids,
-        horizon=horizon,
-        budget=budget,
+        horizon=arguments["horizon"],
+        budget=arguments["budget"],
         budget_rate=budget_rate,
-        ros_target=checks.number("ros_target", arguments["ros_target"], low=0),
+        ros_target=arguments["ros_target"],
         max_bid=max_bid,
         max_value=max_value,
         auction=auction["name"] if isinstance(auction, Mapping) else auction,
         charges_losers=bool(mechanism.charges_losers),
         ties=arguments["ties"],
-        feedback=checks.choice("feedback", arguments["feedback"], CURVES_SHOWN),
-        hard_budget=checks.flag("hard_budget", arguments["hard_budget"]),
+        feedback=arguments["feedback"],
+        hard_budget=arguments["hard_budget"],
         signal_size=0 if signals is None else signals.shape[1],
         signal_scale=1.0 if market is None else market.signal_scale,
     )
@@ -326,6 +291,12 @@ class Random(Scenario):
         example = synthetic_campaign(example_arguments).problem
         self._bounds = (example.max_bid, example.max_value)
         self._auctioneers: dict[str, Auctioneer] = {}
+
+    @property
+    def draws_new_markets(self) -> bool:
+        arguments = self.arguments
+        draws_prices = arguments["competition"] is None and arguments["histogram"] is None
+        return draws_prices or arguments["mean_value"] is None or arguments["auction"] is None
 
     def _draw(self, rng: np.random.Generator, max_bid: float, max_value: float) -> Arguments:
         """The env's arguments, with a draw for each that was left open. `docs/envs.md` gives the ranges."""

@@ -67,6 +67,7 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         num_envs: the number of copies.
         autoreset_mode: when a copy whose episode has ended starts another: "next_step", "same_step", "disabled", or
             an `AutoresetMode`.
+        max_episode_steps: truncate each episode after this many rounds; by default, never.
         **arguments: any that `AuctionEnv` lists, for every copy: `bids`, `auction`, `competition`, `budget_rate`,
             `ros_target`, `horizon`, `feedback`, `render_mode` and so on.
     """
@@ -75,12 +76,19 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         self,
         num_envs: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
         **arguments: Any,
     ) -> None:
         single = AuctionEnv(**arguments)
         # One episode's problem, read only for what all episodes share, such as the bids and the size of a signal.
         self._shared = single.problem
-        super().__init__(single, num_envs, width=len(single.problem.bids), autoreset_mode=autoreset_mode)
+        super().__init__(
+            single,
+            num_envs,
+            width=len(single.problem.bids),
+            autoreset_mode=autoreset_mode,
+            max_episode_steps=max_episode_steps,
+        )
         self._scenario = single.scenario
         # As in the single env, the campaign of seed 0 stands in until the first reset.
         stand_in = self._scenario.campaign(Streams(seed=0), {})
@@ -156,6 +164,8 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         """The actions as the kernel needs them. It checks no bounds itself, so any bad index is refused here."""
         bid_count = len(self._shared.bids)
         indices = np.asarray(actions)
+        if indices.ndim == 2 and indices.shape[1] == 1:  # a network often gives a column
+            indices = indices[:, 0]
         if indices.shape == (self.num_envs,) and indices.dtype.kind in _INTEGER_DTYPE_KINDS:
             if idle is not None:
                 indices = np.where(idle, 0, indices)  # an idle copy's action is ignored, so it may be any integer

@@ -4,6 +4,7 @@ An action x earns the value <f, x>, and has a cost <g_i, x> for each constraint.
 its *responses*.
 """
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -265,7 +266,8 @@ class LinearInstance:
         Args:
             arguments: the constructor's arguments, by name.
         """
-        return checks.call("env", cls, arguments)
+        checks.env_arguments(arguments, known=inspect.signature(cls).parameters)
+        return cls(**arguments)
 
     def draw_noise(self, streams: Streams, rounds: int) -> Floats:
         """The noise on the next rounds' responses, of shape (rounds, 1 + constraints).

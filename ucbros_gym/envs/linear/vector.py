@@ -25,6 +25,7 @@ class LinearBanditVectorEnv(BenchmarkVectorEnv):
         num_envs: the number of copies.
         autoreset_mode: when a copy whose episode has ended starts another: "next_step", "same_step", "disabled", or
             an `AutoresetMode`.
+        max_episode_steps: truncate each episode after this many rounds; by default, never.
         **arguments: those of `LinearBanditEnv`, for every copy: `dimension`, `constraints`, `slater`, `instance`,
             `weights`, `noise`, `horizon` and `render_mode`.
 
@@ -37,12 +38,19 @@ class LinearBanditVectorEnv(BenchmarkVectorEnv):
         self,
         num_envs: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
         **arguments: Any,
     ) -> None:
         single = LinearBanditEnv(**arguments)
         self._instance = single.instance
         response_count = len(single.instance.weights)
-        super().__init__(single, num_envs, width=_NOISE_ROUNDS * response_count, autoreset_mode=autoreset_mode)
+        super().__init__(
+            single,
+            num_envs,
+            width=_NOISE_ROUNDS * response_count,
+            autoreset_mode=autoreset_mode,
+            max_episode_steps=max_episode_steps,
+        )
         self.problems = [single.problem] * self.num_envs
         self.oracles = [single.oracle] * self.num_envs
         self._streams: dict[int, Streams] = {}
