@@ -1,5 +1,6 @@
 """The built-in agents by name. Each is imported when first made, since importing one loads numba."""
 
+import inspect
 from typing import Any
 
 from ucbros_agents.policy import Policy
@@ -32,6 +33,21 @@ def names() -> list[str]:
     return list(_CLASSES)
 
 
+def _agent_class(name: str) -> Any:
+    known_name = checks.choice("agent", name, _CLASSES)
+    return load_class(f"ucbros_agents.{_CLASSES[known_name]}")
+
+
+def default_options(name: str) -> dict[str, Any]:
+    """The value that each option of a built-in agent has unless it is given.
+
+    Args:
+        name: one of `names()`.
+    """
+    parameters = inspect.signature(_agent_class(name)).parameters.values()
+    return {parameter.name: parameter.default for parameter in parameters if parameter.default is not parameter.empty}
+
+
 def make(name: str, **options: Any) -> Policy[Any]:
     """Build a built-in agent, as in `make("paced-ros", margin=0.005)`.
 
@@ -45,7 +61,5 @@ def make(name: str, **options: Any) -> Policy[Any]:
     Raises:
         UsageError: if the name or an option is unknown, or an option is out of range.
     """
-    known_name = checks.choice("agent", name, _CLASSES)
-    agent_class = load_class(f"ucbros_agents.{_CLASSES[known_name]}")
-    agent: Policy[Any] = checks.call(name, agent_class, options)
+    agent: Policy[Any] = checks.call(name, _agent_class(name), options)
     return agent

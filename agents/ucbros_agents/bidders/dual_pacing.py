@@ -149,6 +149,10 @@ class DualPacing(CompiledBidder):
         self.ros_step = checks.positive("ros_step", ros_step)
         self.budget_step = checks.positive("budget_step", budget_step)
 
+    @property
+    def _reads_curves(self) -> bool:  # type: ignore[override]
+        return not self._state.truthful
+
     def _initial_state(self, problem: Problem) -> State:
         truthful = problem.reveals.rival_bid
         if not truthful:

@@ -63,7 +63,7 @@ def radius(log_term: float, samples: Elementwise) -> Elementwise:
 
     Args:
         log_term: one of the results of `confidence_logs`.
-        samples: how many numbers were averaged. The uncompiled `radius.py_func` also takes an array of counts.
+        samples: how many numbers were averaged. Uncompiled, this also takes an array of counts.
     """
     return np.sqrt(log_term / (2 * samples))
 
@@ -152,6 +152,7 @@ class UCBRoS(CompiledBidder):
 
     NAME = "ucb-ros"
     KERNELS = Kernels(act, learn, play)
+    _reads_curves = True
 
     def _initial_state(self, problem: Problem) -> State:
         self._require_full_feedback(problem)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ucbros_agents.engine.input_checks import checked_linear_round
 from ucbros_agents.engine.shell import CompiledAgent
 from ucbros_gym.auction.rules import ordered_dot
 from ucbros_gym.compiled import inlined_kernel
@@ -64,6 +65,13 @@ class CompiledLinearAgent(CompiledAgent):
     play the same actions.
     """
 
+    _state: Any = None
+    _constraints: int | None = None  # an agent that the first release pickled does not know this
+
+    def _require_reset(self, method: str) -> None:
+        if self._state is None:
+            raise UsageError(f"Call the agent's reset(problem, rng) before {method}().")
+
     @abstractmethod
     def _initial_state(self, problem: LinearProblem) -> Any:
         """Build the named tuple of constants and arrays that the kernels work on."""
@@ -82,14 +90,18 @@ class CompiledLinearAgent(CompiledAgent):
             raise UsageError(f"{self.NAME} plays the linear bandit; for auctions use ucb-ros or paced-ros.")
         self._state = self._initial_state(problem)
         self._dimension = problem.dimension
+        self._constraints = problem.constraints
         self._rng = rng
 
     def next_episode(self, problem: LinearProblem) -> None:
         """Start another episode, and keep what was learnt. There is no budget to renew, so nothing changes.
 
         Args:
-            problem: the new episode's public terms. They are not read, so call `reset` instead if they differ.
+            problem: the new episode's public terms. If its sizes differ from the last one's, the agent is reset.
         """
+        self._require_reset("next_episode")
+        if (problem.dimension, problem.constraints) != (self._dimension, self._constraints):
+            self.reset(problem, self._rng)
 
     def act(self, observation: Observation) -> Floats:
         """Choose this round's action.
@@ -100,6 +112,7 @@ class CompiledLinearAgent(CompiledAgent):
         Returns:
             A new vector of `problem.dimension` numbers from -1 to 1, to pass to `env.step`.
         """
+        self._require_reset("act")
         action = np.zeros(self._dimension)
         uniforms = self._rng.random(self._dimension)
         self.KERNELS.act(self._state, uniforms, action)
@@ -110,9 +123,14 @@ class CompiledLinearAgent(CompiledAgent):
 
         Args:
             feedback: `env.unwrapped.last_feedback`: the action played, its noisy reward and its noisy costs.
+
+        Raises:
+            UsageError: if the feedback is not finite, or has the wrong sizes. The agent is then as it was.
         """
-        responses = np.append(feedback.value, feedback.costs)
-        self.KERNELS.learn(self._state, feedback.action, responses)
+        self._require_reset("learn")
+        constraints = self._constraints or len(feedback.costs)
+        action, responses = checked_linear_round(feedback, self._dimension, constraints)
+        self.KERNELS.learn(self._state, action, responses)
 
     def play_chunk(self, weights: Floats, noise: Floats) -> LinearChunk:
         """Play many rounds in one compiled call, exactly as `act` and `learn` would.

@@ -6,15 +6,19 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ucbros_agents.engine.input_checks import checked_round, checked_signal
 from ucbros_agents.engine.loop import AuctionChunk, Trace, book, open_account
 from ucbros_gym.auction.mechanisms import CURVE_ROWS
 from ucbros_gym.auction.problem import CURVES_SHOWN, Feedback, Problem
+from ucbros_gym.compiled import uncompiled
 from ucbros_gym.core.arrays import Floats, Observation, read_only
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.campaign import Auctions, Campaign
 
 # The fields of `Problem` that, with the bids, must stay the same for what was learnt to apply to the next episode.
 _RULES = ("auction", "ties", "feedback", "max_bid", "max_value", "signal_size", "signal_scale")
+# For one round this is faster than the kernel, since numba is slow to return a named tuple.
+_book = uncompiled(book)
 
 
 class Kernels(NamedTuple):
@@ -29,6 +33,17 @@ class Kernels(NamedTuple):
     act: Callable[..., Any]
     learn: Callable[..., None]
     play: Callable[..., None]
+
+
+def _is_our_own(method: Any, agent: object) -> bool:
+    """Whether `method` is this agent's, and its code is in this package.
+
+    `functools.wraps` copies a function's `__module__`, but not the globals that its code runs in.
+    """
+    if getattr(method, "__self__", None) is not agent:
+        return False
+    home = getattr(method.__func__, "__globals__", {}).get("__name__", "")
+    return bool(home.startswith("ucbros_agents."))
 
 
 class CompiledAgent(ABC):
@@ -88,8 +103,7 @@ class CompiledAgent(ABC):
 
         `play_chunk` calls the kernels directly, so it would bypass the user's code.
         """
-        home_modules = [getattr(method, "__module__", "") for method in (self.act, self.learn)]
-        return all(module.startswith("ucbros_agents.") for module in home_modules)
+        return all(_is_our_own(method, self) for method in (self.act, self.learn))
 
 
 class CompiledBidder(CompiledAgent):
@@ -99,6 +113,8 @@ class CompiledBidder(CompiledAgent):
     """
 
     _state: Any = None
+    # Whether its `learn` kernel uses an auction's curves.
+    _reads_curves = False
 
     @abstractmethod
     def _initial_state(self, problem: Problem) -> Any:
@@ -166,14 +182,12 @@ class CompiledBidder(CompiledAgent):
             An index into `problem.bids`, to pass to `env.step`.
 
         Raises:
-            UsageError: if `reset` has never been called.
+            UsageError: if `reset` has never been called, or a signal is missing or not finite.
         """
         if self._state is None:
             raise UsageError("Call the agent's reset(problem, rng) before act().")
-        if self._problem.signal_size:
-            signal = np.array(observation[self._problem.observation_layout["signal"].slice], np.float32)
-        else:
-            signal = np.empty(0, np.float32)
+        problem = self._problem
+        signal = checked_signal(observation, problem) if problem.signal_size else np.empty(0, np.float32)
         account = self._account[0]
         uniform = self._rng.random()
         action, self._probability = self.KERNELS.act(self._state, account, uniform, signal)
@@ -193,13 +207,17 @@ class CompiledBidder(CompiledAgent):
         Args:
             feedback: `env.unwrapped.last_feedback`: the bid really placed, whether it won, its spend and value in the
                 user's units, and the auction's curves if they were shown.
+
+        Raises:
+            UsageError: if the feedback is not finite, or could not come from this problem. The agent is then as it
+                was before the call.
         """
-        action, _, won, spend, value, curves = feedback
-        curves_shown = curves is not None
+        if self._state is None:
+            raise UsageError("Call the agent's reset(problem, rng) before learn().")
+        action, won, spend, value, curves = checked_round(feedback, self._problem, self._reads_curves)
         account = self._account[0]
-        # `py_func` is `book` uncompiled. For one round that is faster, since numba is slow to return a named tuple.
-        outcome = book.py_func(account, action, won, spend, value, curves_shown)  # type: ignore[attr-defined]
-        visible_curves = curves if curves_shown else self._hidden_curves
+        outcome = _book(account, action, won, spend, value, curves is not None)
+        visible_curves = self._hidden_curves if curves is None else curves
         self.KERNELS.learn(self._state, account, outcome, visible_curves)
 
     def play_chunk(self, campaign: Campaign, auctions: Auctions) -> Trace:

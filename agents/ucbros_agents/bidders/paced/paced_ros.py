@@ -309,6 +309,7 @@ class PacedRoS(CompiledBidder):
 
     NAME = "paced-ros"
     KERNELS = Kernels(act, learn, play)
+    _reads_curves = True
     _USES_SIGNAL = False
 
     def __init__(self, margin: float = 0.0, memory: float | None = None) -> None:
