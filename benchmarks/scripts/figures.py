@@ -14,7 +14,7 @@ import ucbros_agents
 import ucbros_gym
 from ucbros_bench import evaluate
 from ucbros_bench.play.rounds import play_rounds
-from ucbros_bench.report.stats import exponent, per_seed, t_interval
+from ucbros_bench.report.stats import exponent, mean_interval, per_seed
 from ucbros_bench.report.tables import Table, percent, plus_minus
 from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_bench.studies.sweep import fit_text
@@ -66,7 +66,7 @@ class _PlayedMarket(NamedTuple):
 
 
 def _mean_percent(shares: "pd.Series[float]") -> str:
-    return plus_minus(t_interval(shares), as_percent=True)
+    return plus_minus(mean_interval(shares), as_percent=True)
 
 
 def shortfalls(title: str, agents: list[str], cases: Mapping[str, tuple[str, int, dict[str, Any]]]) -> Table:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import Entrant, make_entrant
-from ucbros_bench.plan.match import Match, seed_list
+from ucbros_bench.plan.match import Match, seed_list, warn_of_unranked_settings
 from ucbros_bench.plan.settings import make_setting
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import open_store, read_store
@@ -42,7 +42,8 @@ def _raise_if_any_failed(results: Results) -> None:
         return
     first = failures[0]
     error = RunsFailedError(
-        f"{len(failures)} runs failed. The first, {first.agent} on seed {first.key.seed}:\n{first.outcome.traceback}"
+        f"{len(failures)} of {len(results.runs)} runs failed. The first, {first.agent} on seed {first.key.seed}:\n"
+        f"{first.outcome.traceback}"
     )
     error.results = results.frame()
     raise error
@@ -69,7 +70,8 @@ def evaluate(
         env_id: the env to play. `Paper` is short for `UCBRoS/Paper-v0`, and `my_file.py:Mine/Market-v0` names an
             env that a file of yours registers.
         seeds: the seeds themselves, or a count of seeds from 0 up. Each agent plays one run on each seed.
-        episodes: episodes in each run. An agent with `next_episode` keeps what it learnt between them.
+        episodes: episodes in each run. An agent with `next_episode` keeps what it learnt between them,
+            unless each has a new market.
         out: a results folder to save in. Runs that it already holds are not played again, unless they failed or
             the agent is a live object. By default nothing is saved.
         jobs: how many local processes to use. By default live objects run in this process, and the rest on all
@@ -92,12 +94,13 @@ def evaluate(
     resources = Resources(jobs=jobs, scheduler=scheduler, timeout=timeout, progress=progress)
     setting = make_setting(env_id, env_kwargs, episodes)
     matches = [Match(setting, entrants, seed_list(seeds))]
-    planned = check_matches(matches)
+    check_matches(matches)
+    warn_of_unranked_settings(matches)
     if out is None:
-        results = run_matches(matches, planned, resources, store=None)
+        results, _ = run_matches(matches, resources, store=None)
     else:
         with open_store(Path(out)) as store:
-            results = run_matches(matches, planned, resources, store)
+            results, _ = run_matches(matches, resources, store)
     _raise_if_any_failed(results)
     return results.frame()
 

@@ -11,6 +11,7 @@ import click
 from ucbros_bench.api import RunsFailedError
 from ucbros_bench.commands import benchmark, inspection, learning, replay, shared, studies
 from ucbros_bench.core.escaping import one_line
+from ucbros_bench.core.streams import make_output_forgiving
 from ucbros_gym.core.checks import UsageError
 
 
@@ -83,4 +84,5 @@ def main() -> None:
     """The entry point of the `ucbros` command: run it, and exit with its status."""
     # Figures are only saved to files, so matplotlib needs no display.
     os.environ.setdefault("MPLBACKEND", "agg")
+    make_output_forgiving()
     sys.exit(exit_status())

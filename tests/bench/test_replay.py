@@ -163,5 +163,5 @@ def test_command_warns_of_a_target_that_no_bid_meets(cli, tmp_path):
         "r",
     )
     log = read_log(value="click")
-    assert "Warning: V = 0" in output
+    assert "No percentage and no rank: V = 0" in output
     assert f" {log.prices.sum() / log.values.sum():.3g} " in output.split("cost per outcome")[1]

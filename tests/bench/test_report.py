@@ -11,9 +11,9 @@ from scipy import stats
 from ucbros_bench import evaluate, load
 from ucbros_bench.plan.suite import Overrides, Suite, built_in_suites
 from ucbros_bench.report.plotting import styles
-from ucbros_bench.report.stats import bootstrap, exponent, t_interval
+from ucbros_bench.report.ranking import leaderboard_table
+from ucbros_bench.report.stats import exponent, mean_interval
 from ucbros_bench.report.summaries import Summary
-from ucbros_bench.report.tables import percent
 from ucbros_bench.storage.store import read_store
 
 SUITE = """\
@@ -25,7 +25,7 @@ agents = [
     { spec = "constant:share=0", name = "<script>" },
     { spec = "random", name = '[a_b] | 50% & $x^2$ \\\\input{f}' },
 ]
-envs = [{ id = "Paper", name = "@SUM(A1)" }, { id = "TightBudget", set = { budget_rate = 0.01 }, agents = ["oracle"] }]
+envs = [{ id = "Paper", name = "@SUM(A1)" }, { id = "TightBudget", set = { budget_rate = 0.1 }, agents = ["oracle"] }]
 """
 
 
@@ -80,7 +80,7 @@ def test_tables_agree_with_the_rows(cli, tmp_path):
     )
     rows, summary = load(tmp_path / "r"), Summary(read_store(tmp_path / "r").results)
     means = rows.groupby("agent")["shortfall"].mean()
-    board = summary.leaderboard().rows
+    board = leaderboard_table(summary).rows
     assert [row[:2] for row in board] == [["1", "random"], ["2", "constant"], ["", "oracle"]]
     assert board[0][2].startswith(f"{100 * means['random']:.1f}%")
     paper = rows[rows["setting"] == "Paper horizon=200"].set_index(["agent", "seed"])
@@ -112,14 +112,8 @@ def test_expected_regret_is_regret_without_the_noise(cli, tmp_path):
 
 def test_intervals_agree_with_scipy():
     sample = pd.Series(np.random.default_rng(0).exponential(size=60))
-    assert t_interval(sample)[1:] == pytest.approx(stats.t.interval(0.95, 59, sample.mean(), sample.sem()))
-    assert bootstrap([sample, sample]) == pytest.approx(bootstrap([sample]))  # shared seeds add no evidence
-
-
-def test_the_bootstrap_covers_a_known_mean_95_times_in_100():
-    samples = np.random.default_rng(0).normal(3, 2, (1000, 100))
-    intervals = [bootstrap([pd.Series(sample)]) for sample in samples]
-    assert np.mean([low < 3 < high for _, low, high in intervals]) == pytest.approx(0.95, abs=0.025)
+    assert mean_interval(sample)[1:] == pytest.approx(stats.t.interval(0.95, 59, sample.mean(), sample.sem()))
+    assert mean_interval(sample, sample) == pytest.approx(mean_interval(sample))  # shared seeds add no evidence
 
 
 def test_exponents():
@@ -186,14 +180,6 @@ def test_coverage_count_can_fail():
 
     assert misses("Paper", 1000, range(40)) <= 1
     assert misses("Paper", 1000, range(40), width=0.3) > 30
-
-
-def test_the_leaderboard_compares_only_the_same_seeds(tmp_path):
-    for agent, seeds in (("constant", range(9)), ("random", range(6)), ("constant:share=0.5", [107])):
-        evaluate(agent, "Paper", seeds, horizon=50, out=tmp_path)
-    rows, board = load(tmp_path), Summary(read_store(tmp_path).results).leaderboard().rows
-    assert [row[:2] for row in board] == [["1", "constant"], ["2", "random"], ["", "constant:share=0.5"]]
-    assert board[0][2] == percent(rows[rows["agent"] == "constant"]["shortfall"][:6].mean())
 
 
 def test_flags_override_a_suite():

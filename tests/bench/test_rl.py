@@ -1,7 +1,9 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
+import tempfile
 
 import gymnasium as gym
 import minari
@@ -9,7 +11,7 @@ import numpy as np
 import pytest
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
-from helpers import ROOT, UCBROS, make, random_actions, snapshot
+from helpers import ROOT, UCBROS, make, python, random_actions, snapshot
 from ucbros_bench import evaluate, load
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.play.batches import play_runs
@@ -250,3 +252,60 @@ def test_a_collected_dataset_opens_and_matches_the_ledger(
     assert (episodes[0].terminations.nonzero()[0].tolist(), len(episodes[0].observations)) == ([79], 81)
     assert isinstance(dataset.recover_environment(), gym.Env)
     assert "already exists" in refused(*command)
+
+
+def test_training_on_a_log_in_order_validates_on_rows_that_it_never_trains_on(tmp_path, monkeypatch):
+    from ucbros_gym.envs.auction.replay import Replay
+
+    def campaign_from(replay, first_row):
+        first_rows[stage].add(first_row)
+        return real_campaign_from(replay, first_row)
+
+    def validate(*arguments):
+        nonlocal stage
+        stage = "validation"
+        scores = real_validate(*arguments)
+        stage = "training"
+        return scores
+
+    real_campaign_from, real_validate = Replay._campaign_from, train._validate
+    monkeypatch.setattr(Replay, "_campaign_from", campaign_from)
+    monkeypatch.setattr(train, "_validate", validate)
+    first_rows, stage = {"set-up": set(), "training": set(), "validation": set()}, "set-up"
+    job = train.Job("ppo", "Replay", {"order": "logged", "horizon": 10, "bids": 4}, 0, "lagrangian", QUICK, 10)
+    train.train(job, 4 * 2048, 1, tmp_path)
+    assert len(first_rows["training"]) > 400 and len(first_rows["validation"]) == 10
+    assert max(first_rows["training"]) < min(first_rows["validation"])
+
+
+def test_a_resumed_dqn_refills_its_buffer_before_it_trains_and_leaves_no_litter(tmp_path, monkeypatch):
+    def note_buffer(model, **_):
+        buffered.append(model.replay_buffer.size() * model.n_envs)
+
+    buffered = []
+    (tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
+    monkeypatch.setattr(DQN, "train", note_buffer)
+    job = train.Job("dqn", "Paper", {"horizon": 30}, 0, "lagrangian", {"learning_starts": 2000}, 2)
+    train.train(job, 3000, 1, tmp_path / "p")
+    buffered.clear()
+    train.train(job, 6000, 1, tmp_path / "p")
+    assert buffered and min(buffered) >= 2000
+    assert not list((tmp_path / "temporary").glob("SB3-*"))
+
+
+def test_a_dataset_on_a_users_market_opens_anywhere(cli, tmp_path):
+    shutil.copy(ROOT / "examples/my_market.py", tmp_path)
+    arguments = ["--agent", "constant", "--seeds", 1, "--horizon", 9, "--dataset", "lab/team/test-v0", "--out", "d"]
+    assert cli("collect", "--env", "my_market.py:Mine/Duopoly-v0", *arguments)[0] == 0
+    (tmp_path / "my_market.py").unlink()
+    code = """
+import minari
+dataset = minari.load_dataset("lab/team/test-v0")
+env = dataset.recover_environment()
+env.reset(seed=0)
+print([env.step(action)[1] for action in dataset[0].actions] == dataset[0].rewards.tolist())
+print(*minari.namespace.list_local_namespaces())
+"""
+    printed = python(code, env=os.environ | {"MINARI_DATASETS_PATH": str(tmp_path / "d")})
+    assert printed.split() == ["True", "lab", "lab/team"]

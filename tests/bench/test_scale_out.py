@@ -8,13 +8,15 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 
 import pytest
 from distributed import Client
 
 from helpers import ROOT
 from ucbros_bench import evaluate
-from ucbros_bench.execution import backends
+from ucbros_bench.core import identity
+from ucbros_bench.execution import cluster as cluster_backend
 from ucbros_gym import UsageError
 
 
@@ -89,13 +91,42 @@ def test_results_are_identical_everywhere(cluster, tmp_path, monkeypatch):
 
     expected = table("one", jobs=1)
     assert table("two", jobs=2) == expected
-    on_cluster, saved_by_then, deadline = backends.on_cluster, [], time.monotonic() + 120
-    monkeypatch.setattr(backends, "on_cluster", hide_the_files_then)
+    on_cluster, saved_by_then, deadline = cluster_backend.on_cluster, [], time.monotonic() + 120
+    monkeypatch.setattr(cluster_backend, "on_cluster", hide_the_files_then)
     killer = threading.Thread(target=kill_a_worker_midway)
     killer.start()
     assert table("cluster-run", scheduler=address) == expected
     killer.join()
     assert 10 <= saved_by_then[0] < 80
+
+
+def test_a_cluster_starts_each_command_clean_and_says_what_is_wrong(cluster, tmp_path, monkeypatch):
+    address, workers = cluster
+    (tmp_path / "project").mkdir()
+    agent = f"BID = int(open({str(tmp_path / 'weights.txt')!r}).read())\ndef agent(seen): return BID"
+    (tmp_path / "project/mine.py").write_text(agent)
+    for bid, wins in ((3, 90), (0, 0)):
+        (tmp_path / "weights.txt").write_text(str(bid))
+        runs = evaluate(f"{tmp_path}/project/mine.py:agent", "NoSlater", 4, horizon=90, scheduler=address)
+        assert runs["wins"].tolist() == [wins] * 4
+
+    with monkeypatch.context() as patch, pytest.raises(UsageError, match="Install the same one"):
+        patch.setattr(identity, "RESULTS_REVISION", 0)
+        evaluate("constant", "Paper", 1, scheduler=address)
+
+    def stop_waiting(message, *_):
+        said.append(str(message))
+        with Client(address) as client:
+            client.shutdown()
+
+    said = []
+    for worker in workers:
+        os.killpg(worker.pid, signal.SIGKILL)
+    monkeypatch.setattr(cluster_backend, "_WATCH_SECONDS", 0.2)
+    with warnings.catch_warnings(), pytest.raises(UsageError, match="was lost"):
+        warnings.showwarning = stop_waiting
+        evaluate("constant", "Paper", 1, scheduler=address)
+    assert "has no worker" in said[0]
 
 
 def test_a_bad_address_is_named():

@@ -136,7 +136,7 @@ def test_two_commands_on_one_folder(starts, tmp_path):
 
 def newer(folder):
     manifest = json.loads((folder / "manifest.json").read_text())
-    (folder / "manifest.json").write_text(json.dumps(manifest | {"format": 2}))
+    (folder / "manifest.json").write_text(json.dumps(manifest | {"format": 3}))
 
 
 def altered(folder):
@@ -182,7 +182,7 @@ def test_curves_are_bounded_and_the_manifest_says_how_they_were_made(tmp_path):
     assert (len(curve), curve["round"].iloc[-1]) == (50, 300_001)
     assert curve["total_value"].tolist() == pytest.approx((0.28 * curve["round"]).tolist(), rel=0.03)
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    assert manifest["format"] == 1 and manifest["history"][0]["command"]
+    assert manifest["format"] == 2 and manifest["history"][0]["command"]
     assert {"ucbros-gym", "numpy", "numba"} <= set(manifest["history"][0]["versions"])
 
 

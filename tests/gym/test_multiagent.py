@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 
+import ucbros_agents
 from helpers import ROOT
 from ucbros_bench import evaluate
-from ucbros_bench.plan.entrants import make_entrant
-from ucbros_bench.studies.tournament import play_tournament
+from ucbros_bench.studies.marketplace import Marketplace, play_marketplace
 from ucbros_gym import UsageError
 from ucbros_gym.multiagent import parallel_env
 
@@ -16,6 +16,7 @@ from ucbros_gym.multiagent import parallel_env
 def test_pettingzoo_conformance():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", "This env ignores the reset option 'options'")  # the test makes that one up
         parallel_api_test(parallel_env(horizon=40), num_cycles=100)
         parallel_seed_test(lambda: parallel_env(4, horizon=40, auction="position"))
 
@@ -54,10 +55,9 @@ def test_position_slots_go_to_different_bidders_even_in_a_tie():
 @pytest.mark.parametrize(("ties", "single_ties", "rivals"), [("seat", "win", 2), ("random", "split", 1)])
 def test_one_learner_against_independent_rivals_matches_the_single_env(ties, single_ties, rivals):
     terms = {"bids": 6, "horizon": 1000, "mean_value": 0.5, "budget_rate": 0.15}
-    entrants = [make_entrant("paced-ros"), *[make_entrant("random")] * rivals]
-    many = pd.DataFrame(
-        [play_tournament(entrants, {"bidders": rivals + 1, "ties": ties, **terms}, seed)[0] for seed in range(12)]
-    )
+    agents = [ucbros_agents.make(name) for name in ["paced-ros", *["random"] * rivals]]
+    market = Marketplace({"bidders": rivals + 1, "ties": ties, **terms})
+    many = pd.DataFrame([play_marketplace(market, agents, seed)[0]["scores"] for seed in range(12)])
     one = evaluate(
         "paced-ros", "SecondPrice", 100, ties=single_ties, competition={"name": "highest_of", "n": rivals}, **terms
     )

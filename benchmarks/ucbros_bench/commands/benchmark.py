@@ -58,12 +58,13 @@ def run(
 @click.argument("folder", type=click.Path(path_type=Path), metavar="DIR")
 def report(folder: Path) -> None:
     """Write a results folder's report.html, tables and results.csv."""
+    from ucbros_bench.report.ranking import leaderboard_table
     from ucbros_bench.report.summaries import Summary
     from ucbros_bench.report.writer import write_report
 
     files.read_marker(folder, MANIFEST)  # refuses a folder that holds no results, before anything is written there
     with open_store(folder) as store:
         store.write_csv()
-        Summary(store.results).leaderboard().print()
         report_path = write_report(store)
+        leaderboard_table(Summary(store.results)).print()
         say(f"Report: {report_path}")

@@ -8,6 +8,7 @@ from ucbros_bench.commands import shared
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.settings import make_setting
 from ucbros_bench.plan.suite import Suite, built_in_suites
+from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.play import check_agent as checker
 from ucbros_bench.report.tables import Table, say
 
@@ -52,10 +53,11 @@ def check_agent(spec: str, env: str, horizon: int | None, pairs: tuple[str, ...]
     entrant = make_entrant(spec)
     arguments = {"horizon": _CHECK_HORIZON} | shared.arguments_of(horizon, pairs)
     setting = make_setting(env, arguments)
-    entrant.check_fits(setting.env.problem, ucbros_agents.agent_rng(seed=0))
-    for check, fix in checker.check_agent(entrant, setting.env):
-        if fix is not None:
-            say(f"FAILED  {check}. {fix}")
-            return shared.EXIT_FAILED
-        say(f"ok      {check}")
+    with running([*setting.codes, *entrant.codes]):
+        entrant.check_fits(setting.env.problem, ucbros_agents.agent_rng(seed=0))
+        for check, fix in checker.check_agent(entrant, setting.env):
+            if fix is not None:
+                say(f"FAILED  {check}. {fix}")
+                return shared.EXIT_FAILED
+            say(f"ok      {check}")
     return shared.EXIT_SUCCESS

@@ -8,7 +8,7 @@ import click
 
 from ucbros_bench.core.options import parse_pairs
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
-from ucbros_bench.plan.match import Match
+from ucbros_bench.plan.match import Match, warn_of_unranked_settings
 from ucbros_bench.report.tables import say
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import Store, open_store, traceback_file
@@ -76,31 +76,27 @@ def run_and_report(
     Returns:
         The exit status: 1 if any run failed, and otherwise 0.
     """
-    planned = check_matches(matches)
+    check_matches(matches)
+    warn_of_unranked_settings(matches)
     with open_store(folder) as store:
-        successes_before = _count_successes(store)
-        results = run_matches(matches, planned, using, store, suite)
-        played = _count_successes(store) - successes_before
+        results, reused = run_matches(matches, using, store, suite)
         failed = len(results.failures())
-        reused = len(results.runs) - played - failed
+        played = len(results.runs) - reused - failed
 
         # The report's libraries are slow to load, so bad input is refused and the runs start without them.
         from ucbros_bench.report.writer import write_report
 
+        report_path = write_report(store)
         _print_tables(results)
         _print_failures(results, folder)
         _mention_earlier_results(results, store)
-        report_path = write_report(store)
         say(f"Runs: {played} played, {reused} reused, {failed} failed. Report: {report_path}")
     return EXIT_FAILED if failed else EXIT_SUCCESS
 
 
-def _count_successes(store: Store) -> int:
-    return sum(outcome.error is None for outcome in store.results.runs.values())
-
-
 def _print_tables(results: Results) -> None:
     """Each setting's notes and tables, and a leaderboard if there are several settings."""
+    from ucbros_bench.report.ranking import leaderboard_table
     from ucbros_bench.report.summaries import Summary
     from ucbros_bench.report.writer import setting_notes
 
@@ -110,7 +106,7 @@ def _print_tables(results: Results) -> None:
         for table in summary.tables(setting):
             table.print()
     if len(summary.groups) > 1:
-        summary.leaderboard().print()
+        leaderboard_table(summary).print()
 
 
 def _print_failures(results: Results, folder: Path) -> None:

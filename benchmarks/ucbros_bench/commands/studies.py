@@ -51,12 +51,19 @@ def scaling(seeds: int, horizon: int, jobs: int | None, out: Path) -> None:
 )
 @click.option("--seeds", default=5, help="How many seeds.")
 @shared.env_arguments
-@shared.jobs
+@shared.resources
 @shared.out
 def tournament(
-    agents: tuple[str, ...], seeds: int, horizon: int | None, pairs: tuple[str, ...], jobs: int | None, out: Path
+    agents: tuple[str, ...],
+    seeds: int,
+    horizon: int | None,
+    pairs: tuple[str, ...],
+    jobs: int | None,
+    scheduler: str | None,
+    timeout: float | None,
+    out: Path,
 ) -> None:
-    """Let agents bid against each other. Needs the extra `multiagent`."""
+    """Let agents bid against each other. The same command resumes. Needs the extra `multiagent`."""
     from ucbros_bench.studies.tournament import hold
 
     hold(
@@ -64,5 +71,5 @@ def tournament(
         specs=agents or _TOURNAMENT_AGENTS,
         seeds=seed_list(seeds),
         arguments=shared.arguments_of(horizon, pairs),
-        resources=Resources(jobs=jobs),
+        resources=Resources(jobs=jobs, scheduler=scheduler, timeout=timeout),
     )

@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-# Raise this when a correction changes any built-in's numbers: stored runs then still open, but are not reused.
-RESULTS_REVISION = 1
+# Raise this when a correction changes any number, or when the rule for an identity changes. Stored runs then stay in
+# the tables, marked as outdated, but are not reused.
+RESULTS_REVISION = 2
+# The first release began every fingerprint with this. Keeping it lets a stored setting be recognised.
+_FINGERPRINT_START = 1
 # 64 bits: short enough for a file name, and long enough that two runs will not clash.
 _FINGERPRINT_DIGITS = 16
 
@@ -38,7 +41,7 @@ def fingerprint(*parts: Any) -> str:
         *parts: numbers, text, paths, and lists, arrays or dicts of them. Any other object gives a new fingerprint
             every time; see `unrepeatable`.
     """
-    plain_parts = _canonical([RESULTS_REVISION, *parts])
+    plain_parts = _canonical([_FINGERPRINT_START, *parts])
     text = json.dumps(plain_parts, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:_FINGERPRINT_DIGITS]
 

@@ -1,30 +1,26 @@
-"""Where tasks run: in this process, in local workers, or on a Dask cluster. Each yields tasks as they finish."""
+"""Where tasks run: in this process, or in local workers. Each way yields tasks as they finish, as `cluster` does."""
 
 import queue
-import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import Any
 
-from ucbros_bench.execution.work import Task, execute, failed_by
+from ucbros_bench.execution.work import Task, execute, with_inputs
 from ucbros_bench.execution.worker import Parcel, Worker, pack
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Setting
+from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.storage.outcome import RunOutcome
-from ucbros_gym.core import checks
-from ucbros_gym.core.checks import UsageError
 
 # Each task as it finishes, with an outcome for each of its seeds. Closing the generator stops the work.
 Finished = Generator[tuple[Task, list[RunOutcome]], None, None]
 
-# How long to wait for a Dask scheduler before saying that its address is wrong.
-_CONNECT_SECONDS = 10
-# On a cluster's machines, this holds each Dask thread's own `Worker`.
-_cluster_thread = threading.local()
 
+def pack_all(tasks: Sequence[Task]) -> dict[str, Parcel]:
+    """Every setting and entrant by its identity, pickled once however many tasks share it.
 
-def _parcels(tasks: Sequence[Task]) -> dict[str, Parcel]:
-    """Every setting and entrant by its identity, pickled once however many tasks share it."""
+    Args:
+        tasks: the tasks that are to be sent to other processes.
+    """
     items: dict[str, Setting | Entrant] = {}
     for task in tasks:
         items[task.setting.identity] = task.setting
@@ -39,7 +35,9 @@ def in_process(tasks: Sequence[Task]) -> Finished:
         tasks: the tasks, which are played and yielded in this order.
     """
     for task in tasks:
-        outcomes = execute(task.setting.env, task.setting.episodes, task.entrant, task.seeds)
+        with running([*task.setting.codes, *task.entrant.codes]):
+            outcomes = execute(task.setting.stage, task.entrant, task.seeds)
+            outcomes = with_inputs(outcomes, task.setting.codes, task.entrant.codes)
         yield task, outcomes
 
 
@@ -62,7 +60,7 @@ def in_workers(tasks: Sequence[Task], jobs: int, timeout: float | None) -> Finis
         jobs: the most processes to start.
         timeout: seconds allowed for each run, or None for no limit.
     """
-    parcels = _parcels(tasks)
+    parcels = pack_all(tasks)
     workers = [Worker() for _ in range(min(jobs, len(tasks)))]
     idle_workers: queue.SimpleQueue[Worker] = queue.SimpleQueue()
     for worker in workers:
@@ -84,71 +82,3 @@ def in_workers(tasks: Sequence[Task], jobs: int, timeout: float | None) -> Finis
             yield future.result()
     finally:
         _shut_down(threads, workers)
-
-
-def _run_on_cluster(setting: Parcel, entrant: Parcel, seeds: Sequence[int], timeout: float | None) -> list[RunOutcome]:
-    """Each Dask thread drives a worker process of its own, so an agent that crashes or hangs does no harm to Dask."""
-    if not hasattr(_cluster_thread, "worker"):
-        _cluster_thread.worker = Worker()
-    worker: Worker = _cluster_thread.worker
-    return worker.run(setting, entrant, seeds, timeout)
-
-
-def _hold(parcel: Parcel) -> Parcel:
-    """A Dask task that does nothing, so that the cluster holds the parcel as its result."""
-    return parcel
-
-
-def _send_parcels(client: Any, tasks: Sequence[Task]) -> dict[str, Any]:
-    """Send each setting and entrant to a Dask cluster once, and return their futures by identity."""
-    # Dask can make a task's result again when a worker dies, whereas data from `client.scatter` would be lost.
-    # `pure=False` stops it from taking two calls with equal arguments for one.
-    held_parcels = {}
-    for identity, parcel in _parcels(tasks).items():
-        held_parcels[identity] = client.submit(_hold, parcel, pure=False)
-    return held_parcels
-
-
-def _submit_tasks(
-    client: Any, tasks: Sequence[Task], held_parcels: dict[str, Any], timeout: float | None
-) -> dict[Any, Task]:
-    """Start the tasks on a Dask cluster, and return each by the future of its outcomes."""
-    task_by_future = {}
-    for task in tasks:
-        setting = held_parcels[task.setting.identity]
-        entrant = held_parcels[task.entrant.identity]
-        future = client.submit(_run_on_cluster, setting, entrant, list(task.seeds), timeout, pure=False)
-        task_by_future[future] = task
-    return task_by_future
-
-
-def on_cluster(tasks: Sequence[Task], address: str, timeout: float | None) -> Finished:
-    """Play tasks on a Dask cluster.
-
-    Args:
-        tasks: the tasks. They are yielded as they finish, in any order.
-        address: the scheduler's address, such as `tcp://127.0.0.1:8786`.
-        timeout: seconds allowed for each run, or None for no limit.
-    """
-    checks.require_extra("distributed", extra="cluster")
-    import distributed
-
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise UsageError(
-            f"No Dask scheduler answers at {address} ({error}); start one with `dask scheduler`."
-        ) from None
-    with client:
-        held_parcels = _send_parcels(client, tasks)
-        task_by_future = _submit_tasks(client, tasks, held_parcels, timeout)
-        for future in distributed.as_completed(list(task_by_future), loop=client.loop):
-            # Letting go of the future lets the cluster free its result.
-            task = task_by_future.pop(future)
-            try:
-                outcomes = future.result()
-            except (distributed.CancelledError, distributed.comm.CommClosedError):
-                raise UsageError(f"The scheduler at {address} was lost; run the same command to resume.") from None
-            except Exception as error:
-                outcomes = failed_by(task.seeds, error)
-            yield task, outcomes

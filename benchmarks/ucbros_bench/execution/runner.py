@@ -1,21 +1,24 @@
 """Playing every agent on every setting and seed that is not yet stored."""
 
 import contextlib
+import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from ucbros_agents import agent_rng
-from ucbros_bench.core.options import describe
 from ucbros_bench.core.progress import progress
-from ucbros_bench.execution import backends
+from ucbros_bench.execution import backends, cluster
+from ucbros_bench.execution.attribution import labels_of, retire_stale_runs, run_key, with_places
 from ucbros_bench.execution.work import Task
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.settings import Setting
-from ucbros_bench.plan.user_code import check_compatible
+from ucbros_bench.plan.user_code.snapshot import check_compatible, running
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
-from ucbros_bench.storage.results import Entry, Results
+from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import Store
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
@@ -30,6 +33,15 @@ _BATCH_SEEDS = 256
 _SMALL_JOB = 10**8
 # The linear bandit has no bids, so one of its rounds is counted as an auction with this many.
 _LINEAR_ROUND_IN_BIDS = 100
+
+
+def _usable_cores() -> int:
+    """The cores that this process may run on, or fewer if its container has a smaller quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):  # there is no such file, or its quota is "max"
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, math.ceil(int(quota) / int(period)))
+    return cores
 
 
 @dataclass(frozen=True)
@@ -56,57 +68,30 @@ class Resources:
 
     def local_jobs(self) -> int:
         """How many worker processes to start at most: `jobs`, or else the cores that this process may use."""
-        from joblib import cpu_count
-
-        return self.jobs or int(cpu_count())
+        return self.jobs or _usable_cores()
 
 
-def _setting_entry(setting: Setting) -> Entry:
-    """What the manifest records of a setting."""
-    arguments = dict(setting.arguments)
-    if "log" in arguments and not isinstance(arguments["log"], str):
-        # It may be a whole table in memory, which is far too long to write out.
-        del arguments["log"]
-    return {
-        "identity": setting.identity,
-        "env": setting.env_id,
-        "horizon": setting.env.problem.horizon,
-        "arguments": describe(arguments),
-        "facts": setting.facts,
-    }
+def _label_owner(item: Setting | Entrant) -> tuple[str, list[str | None]]:
+    return item.identity, [code.folder for code in item.codes]
 
 
-def _agent_entry(entrant: Entrant) -> Entry:
-    """What the manifest records of an agent."""
-    return {"identity": entrant.identity, "built_in": entrant.built_in_name, "options": describe(entrant.options)}
-
-
-def _claim_label(entries: dict[str, Entry], label: str, entry: Entry) -> None:
-    """Add an entry under its label. A label may come again, but only for the same thing."""
-    if label not in entries:
-        entries[label] = entry
-    elif entries[label]["identity"] != entry["identity"]:
-        raise UsageError(f"Two different things are both called {label!r}; give one of them another name.")
-
-
-def check_matches(matches: Sequence[Match]) -> Results:
+def check_matches(matches: Sequence[Match]) -> None:
     """Raise `UsageError` for whatever could never run. Call this before anything is written.
 
     Args:
         matches: all that one command is to play.
-
-    Returns:
-        The labels of their settings and agents, with no runs yet, to pass to `run_matches`.
     """
-    planned = Results()
-    for match in matches:
-        setting = match.setting
-        _claim_label(planned.settings, setting.label, _setting_entry(setting))
-        for entrant in match.entrants:
-            _claim_label(planned.agents, entrant.label, _agent_entry(entrant))
-            check_compatible([setting.code, entrant.code])
-            entrant.check_fits(setting.env.problem, agent_rng(seed=0))
-    return planned
+    owners: dict[tuple[bool, str], object] = {}
+    for setting, entrants, _ in matches:
+        items: list[Setting | Entrant] = [setting, *entrants]
+        for item in items:
+            owner = _label_owner(item)
+            if owners.setdefault((item is setting, item.label), owner) != owner:
+                raise UsageError(f"Two different things are both called {item.label!r}; give one of them another name.")
+        for entrant in entrants:
+            check_compatible([*setting.codes, *entrant.codes])
+            with running(entrant.codes):
+                entrant.check_fits(setting.env.problem, agent_rng(seed=0))
 
 
 def _run_size(setting: Setting) -> int:
@@ -117,8 +102,8 @@ def _run_size(setting: Setting) -> int:
 
 
 def _plays_in_this_process(entrant: Entrant, resources: Resources, is_small_job: bool) -> bool:
-    # Only a process of its own can be stopped at a time limit, and a user's file may crash or hang.
-    if resources.timeout is not None or entrant.code is not None:
+    # Only a process of its own can be stopped at a time limit.
+    if resources.timeout is not None or entrant.needs_own_process:
         return False
     if resources.jobs is None:
         return entrant.is_live or is_small_job
@@ -128,7 +113,7 @@ def _plays_in_this_process(entrant: Entrant, resources: Resources, is_small_job:
 def _play_tasks(tasks: Sequence[Task], resources: Resources) -> backends.Finished:
     """Play each task wherever suits it, and yield it as it finishes."""
     if resources.scheduler is not None:
-        yield from backends.on_cluster(tasks, resources.scheduler, resources.timeout)
+        yield from cluster.on_cluster(tasks, resources.scheduler, resources.timeout)
         return
     is_small_job = sum(_run_size(task.setting) for task in tasks) < _SMALL_JOB
     for_this_process: list[Task] = []
@@ -163,7 +148,7 @@ def _plan_tasks(
     wanted_keys: set[RunKey] = set()
     for setting, entrants, seeds in matches:
         for entrant in entrants:
-            keys = [RunKey(setting.identity, entrant.identity, seed) for seed in seeds]
+            keys = [run_key(setting, entrant, seed) for seed in seeds]
             # One run may be asked for twice, as when an agent is entered under two labels. It is played once.
             new_keys = [key for key in keys if key not in wanted_keys]
             wanted_keys.update(new_keys)
@@ -178,39 +163,46 @@ def _plan_tasks(
 def _record(task: Task, outcomes: Sequence[RunOutcome], planned: Results, store: Store | None) -> None:
     """Keep a finished task's runs, in memory and in any folder."""
     for seed, outcome in zip(task.seeds, outcomes, strict=True):
-        key = RunKey(task.setting.identity, task.entrant.identity, seed)
+        key = run_key(task.setting, task.entrant, seed)
         planned.runs[key] = outcome
         if store is not None:
             store.save(key, outcome)
 
 
+class Played(NamedTuple):
+    """What one command asked for.
+
+    Attributes:
+        results: every run of its matches, and none of the folder's others.
+        reused: how many of those were already stored.
+    """
+
+    results: Results
+    reused: int
+
+
 def run_matches(
-    matches: Sequence[Match],
-    planned: Results,
-    resources: Resources,
-    store: Store | None,
-    suite: dict[str, Any] | None = None,
-) -> Results:
+    matches: Sequence[Match], resources: Resources, store: Store | None, suite: dict[str, Any] | None = None
+) -> Played:
     """Play every run of the matches that is not yet stored. A run that fails does not stop the others.
 
     Args:
-        matches: what to play.
-        planned: what `check_matches` returned for them. The runs are added to it.
+        matches: what to play. `check_matches` must have passed them.
         resources: where and how to play.
         store: the folder to resume from and to save each run in, or None to keep nothing. Runs that are stored as
             failures are played again.
         suite: the name, version and description of the suite being run, for the folder's manifest.
-
-    Returns:
-        `planned`, with every run that was asked for, and none of the folder's others.
     """
-    stored_runs = {} if store is None else store.results.runs
-    tasks, run_count = _plan_tasks(matches, planned, stored_runs)
+    matches = with_places(matches, store)
+    planned = labels_of(matches)
     if store is not None:
         store.announce(planned, suite)
+        retire_stale_runs(matches, store)
+    tasks, run_count = _plan_tasks(matches, planned, {} if store is None else store.results.runs)
+    reused = len(planned.runs)
     if tasks:
         with (
-            progress("runs", total=run_count, done=len(planned.runs), shown=resources.progress) as advance,
+            progress("runs", total=run_count, done=reused, shown=resources.progress) as advance,
             # Closing the generator stops the workers, should this loop end early.
             contextlib.closing(_play_tasks(tasks, resources)) as finished,
         ):
@@ -219,4 +211,4 @@ def run_matches(
                 advance(len(outcomes))
     if store is not None:
         store.write_csv()
-    return planned
+    return Played(planned, reused)

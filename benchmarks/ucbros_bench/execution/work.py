@@ -1,13 +1,16 @@
 """Units of work, and what comes back from them."""
 
+import dataclasses
 import traceback
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from ucbros_bench.plan.entrants import Entrant
-from ucbros_bench.plan.settings import ScoredEnv, Setting
+from ucbros_bench.plan.settings import Setting, Stage
+from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_bench.play.batches import play_runs
 from ucbros_bench.play.play import play_run
+from ucbros_bench.play.tally import Episode
 from ucbros_bench.storage.outcome import RunOutcome
 
 # A run's `error` goes in a cell of a table. Its traceback keeps the whole message.
@@ -53,24 +56,42 @@ def failed_by(seeds: Sequence[int], error: BaseException) -> list[RunOutcome]:
     return failed(seeds, on_one_line[:_MAX_ERROR_LENGTH], details)
 
 
-def execute(env: ScoredEnv, episodes: int, entrant: Entrant, seeds: Sequence[int]) -> list[RunOutcome]:
+def _play(
+    stage: Stage, entrant: Entrant, seeds: Sequence[int], when_built: Callable[[Any], None]
+) -> list[list[Episode]]:
+    if entrant.predicts_in_batches:
+        predictor = entrant.build()
+        when_built(predictor)
+        return play_runs(stage.env, predictor, seeds, stage.episodes)
+    runs = []
+    for seed in seeds:
+        agent = entrant.build()
+        when_built(agent)
+        if stage.play is None:
+            runs.append(play_run(stage.env, agent, seed, stage.episodes))
+        else:
+            runs.append(stage.play(stage.env, agent, seed))
+    return runs
+
+
+def execute(
+    stage: Stage, entrant: Entrant, seeds: Sequence[int], when_built: Callable[[Any], None] = lambda agent: None
+) -> list[RunOutcome]:
     """Play a task's runs in this process. Whatever the agent raises fails one run alone.
 
+    Any code of the user's must be `running`.
+
     Args:
-        env: the setting's env.
-        episodes: how many episodes each run has.
+        stage: the setting's env, and how to play it.
         entrant: the agent, which is built here.
         seeds: a seed for each run.
+        when_built: is given the agent between its building and its play.
 
     Returns:
         An outcome for each seed, in their order.
     """
     try:
-        if entrant.predicts_in_batches:
-            runs = play_runs(env, entrant.build(), seeds, episodes)
-        else:
-            runs = [play_run(env, entrant.build(), seed, episodes) for seed in seeds]
-        return [RunOutcome(episodes=run) for run in runs]
+        return [RunOutcome(episodes=run) for run in _play(stage, entrant, seeds, when_built)]
     except (Exception, SystemExit) as error:
         if len(seeds) == 1:
             return failed_by(seeds, error)
@@ -78,5 +99,20 @@ def execute(env: ScoredEnv, episodes: int, entrant: Entrant, seeds: Sequence[int
     # One bad run stops a whole batch, so play each seed alone to find which failed.
     outcomes = []
     for seed in seeds:
-        outcomes += execute(env, episodes, entrant, [seed])
+        outcomes += execute(stage, entrant, [seed], when_built)
     return outcomes
+
+
+def with_inputs(
+    outcomes: Sequence[RunOutcome], setting_codes: Sequence[UserCode], agent_codes: Sequence[UserCode]
+) -> list[RunOutcome]:
+    """The outcomes, with a record of what users' code has read so far in this process.
+
+    Args:
+        outcomes: those of a task that has just been played here.
+        setting_codes: the code of its setting.
+        agent_codes: the code of its entrant.
+    """
+    codes_by_role = {"setting": setting_codes, "agent": agent_codes}
+    inputs = {role: [code.inputs() for code in codes] for role, codes in codes_by_role.items() if codes}
+    return [dataclasses.replace(outcome, inputs=inputs) for outcome in outcomes]

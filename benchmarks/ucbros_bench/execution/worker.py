@@ -23,7 +23,7 @@ import cloudpickle
 from ucbros_bench.execution.work import failed
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Setting
-from ucbros_bench.plan.user_code import UserCode, import_path
+from ucbros_bench.plan.user_code.snapshot import UserCode, running
 from ucbros_bench.storage.outcome import RunOutcome
 from ucbros_gym.core.checks import UsageError
 
@@ -34,6 +34,22 @@ sys.path[:] = sys.argv[2:]
 from ucbros_bench.execution.worker_process import serve
 serve(sys.argv[1])
 """
+# The parent runs this beside each worker, and keeps the pipe to its input open. If the parent dies, the pipe closes and
+# this kills the worker. The worker cannot be relied on to notice by itself: an agent may never let go of the GIL.
+_GUARDIAN_PROGRAM = """
+import contextlib, os, signal, sys
+sys.stdin.read()
+with contextlib.suppress(OSError):
+    os.unlink(sys.argv[2])
+with contextlib.suppress(OSError):
+    os.killpg(int(sys.argv[1]), signal.SIGKILL) if hasattr(os, "killpg") else os.kill(int(sys.argv[1]), signal.SIGTERM)
+"""
+# The child writes this in its crash log while it builds an agent, and takes it out again afterwards.
+BUILDING_MARK = "While building the agent:\n"
+# Building an agent does not count against a run's time limit, but one that hangs must still be stopped. It may take
+# this many seconds, or this many times the run's limit if that is more.
+_LEAST_BUILDING_SECONDS = 300.0
+_BUILDING_TIMEOUTS = 10
 # There may be a worker on every core, so numerical libraries should not start threads of their own.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 # How long a process is given to exit by itself before it is killed.
@@ -47,12 +63,14 @@ class Parcel(NamedTuple):
 
     Attributes:
         identity: its identity, which shows whether a worker has it already.
-        code: the user's code, which must be loaded before `content` is unpickled.
-        content: the pickle of the entrant, or of a setting's `(env, episodes)`.
+        codes: a setting's code, which must be loaded before `content` is unpickled. An entrant's is inside `content`.
+        has_code: whether either has any code of the user's.
+        content: the pickle of the entrant, or of a setting's `Stage`.
     """
 
     identity: str
-    code: UserCode | None
+    codes: tuple[UserCode, ...]
+    has_code: bool
     content: bytes
 
 
@@ -62,14 +80,15 @@ def pack(item: Setting | Entrant) -> Parcel:
     Args:
         item: what to send. One that cannot be pickled raises `UsageError`.
     """
-    needed_by_worker = (item.env, item.episodes) if isinstance(item, Setting) else item
+    needed_by_worker = item.stage if isinstance(item, Setting) else item
     try:
-        content = cloudpickle.dumps(needed_by_worker)
+        with running(item.codes):
+            content = cloudpickle.dumps(needed_by_worker)
     except Exception as error:  # pickling can raise anything
         raise UsageError(
             f"{item.label} cannot be sent to another process ({error}); use jobs=1 and no timeout."
         ) from None
-    return Parcel(item.identity, item.code, content)
+    return Parcel(item.identity, item.codes if isinstance(item, Setting) else (), bool(item.codes), content)
 
 
 def _kill(process: "subprocess.Popen[bytes]") -> None:
@@ -85,10 +104,10 @@ class Worker:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._is_interrupted = False
-        # What the process has been sent: the identities that it holds, and all the users' code that it has run.
+        # What the process has been sent: the identities that it holds, and those whose code of the user's it has run.
         self._held_setting: str | None = None
         self._held_entrant: str | None = None
-        self._loaded_codes: list[UserCode] = []
+        self._has_run_code_of: set[str] = set()
 
     def _start(self) -> "subprocess.Popen[bytes]":
         # A process that crashes or runs out of time cannot reply, so it writes its traceback to this file instead.
@@ -96,27 +115,31 @@ class Worker:
         os.close(descriptor)
         self._held_setting = None
         self._held_entrant = None
-        self._loaded_codes = []
-        return subprocess.Popen(
-            [sys.executable, "-c", _CHILD_PROGRAM, self._crash_log, *import_path()],
+        self._has_run_code_of = set()
+        process = subprocess.Popen(
+            [sys.executable, "-c", _CHILD_PROGRAM, self._crash_log, *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=_ONE_THREAD | dict(os.environ),  # the user's own settings win
             start_new_session=True,  # Ctrl-C is the parent's to handle
         )
+        self._guardian = subprocess.Popen(
+            [sys.executable, "-I", "-S", "-c", _GUARDIAN_PROGRAM, str(process.pid), self._crash_log],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        return process
 
-    def _clashes_with_loaded_code(self, code: UserCode) -> bool:
-        if code in self._loaded_codes:
-            return False
-        return any(code.shared_files(loaded) for loaded in self._loaded_codes)
-
-    def _process_for(self, codes: Sequence[UserCode]) -> "subprocess.Popen[bytes]":
-        """The process to run this code in. It is a new one if the old has imported other files of the same names."""
-        if any(self._clashes_with_loaded_code(code) for code in codes):
+    def _process_for(self, setting: Parcel, entrant: Parcel) -> "subprocess.Popen[bytes]":
+        """The process to play these in. One that has run other code of the user's is replaced, to be safe."""
+        with_code = {parcel.identity for parcel in (setting, entrant) if parcel.has_code}
+        if with_code and not self._has_run_code_of <= with_code:
             self._end_process()
         if self._process is None:
             self._process = self._start()
-        self._loaded_codes += [code for code in codes if code not in self._loaded_codes]
+        self._has_run_code_of |= with_code
         return self._process
 
     def _ask(self, method: str, *arguments: Any) -> Any:
@@ -127,14 +150,14 @@ class Worker:
         process.stdin.flush()
         return pickle.load(process.stdout)
 
-    def _load(self, setting: Parcel, entrant: Parcel, warm_up: bool) -> None:
+    def _load(self, setting: Parcel, entrant: Parcel) -> None:
         """Have the process hold this setting and entrant. A setting may be a whole log, so it is not sent twice."""
         holds_setting = self._held_setting == setting.identity
         holds_entrant = self._held_entrant == entrant.identity
         if holds_setting and holds_entrant:
             return
         new_setting = None if holds_setting else setting
-        self._ask("load", new_setting, entrant, warm_up)
+        self._ask("load", new_setting, entrant)
         self._held_setting = setting.identity
         self._held_entrant = entrant.identity
 
@@ -145,29 +168,32 @@ class Worker:
             setting: the setting, from `pack`.
             entrant: the entrant, from `pack`.
             seeds: a seed for each run.
-            timeout: seconds allowed for each seed, or None for no limit. Loading and compiling do not count.
+            timeout: seconds allowed for each seed, or None for no limit. Loading, building and compiling do not count.
 
         Returns:
             An outcome for each seed, in their order.
         """
         if self._is_interrupted:
             return failed(seeds, "The run was interrupted.")
-        codes = [code for code in (setting.code, entrant.code) if code is not None]
-        process = self._process_for(codes)
+        process = self._process_for(setting, entrant)
 
-        # At the limit the process writes down where it is, and exits. This timer kills one that fails to.
-        limit_seconds = timeout * len(seeds) if timeout else None
-        kill_timer = threading.Timer((limit_seconds or 0) + _GRACE_SECONDS, _kill, args=[process])
+        playing_seconds = (timeout or 0) * len(seeds)
+        building_seconds = max(_LEAST_BUILDING_SECONDS, _BUILDING_TIMEOUTS * (timeout or 0))
+        # At a limit the process writes down where it is, and exits. This timer kills one that fails to.
+        kill_timer = threading.Timer(building_seconds + playing_seconds + _GRACE_SECONDS, _kill, args=[process])
         try:
-            self._load(setting, entrant, warm_up=limit_seconds is not None)
-            if limit_seconds is not None:
+            self._load(setting, entrant)
+            if timeout is not None:
                 kill_timer.start()
-            outcomes: list[RunOutcome] = self._ask("run", seeds, limit_seconds)
+            limits = None if timeout is None else (building_seconds, playing_seconds)
+            outcomes: list[RunOutcome] = self._ask("run", seeds, limits)
             return outcomes
         except _LOST_PROCESS_ERRORS:
             killed_by_timer = kill_timer.finished.is_set()
             status, crash_report = self._end_process()
-            # `faulthandler` starts its report with this word when the limit is the cause.
+            # `faulthandler` starts its report with this word when a limit is the cause.
+            if crash_report.startswith(f"{BUILDING_MARK}Timeout"):
+                return failed(seeds, f"Building the agent timed out after {building_seconds:g} s.", crash_report)
             if killed_by_timer or crash_report.startswith("Timeout"):
                 return failed(seeds, f"Timed out after {timeout:g} s.", crash_report)
             return failed(seeds, f"The process died with status {status}.", crash_report)
@@ -177,7 +203,7 @@ class Worker:
     def _take_crash_report(self) -> str:
         """Read the crash log and delete it. A process that ends normally has deleted it already."""
         try:
-            with open(self._crash_log, errors="replace") as log:
+            with open(self._crash_log, encoding="utf-8", errors="replace") as log:
                 report = log.read()
             os.unlink(self._crash_log)
         except OSError:
@@ -193,6 +219,8 @@ class Worker:
         with contextlib.suppress(OSError, subprocess.TimeoutExpired):
             process.communicate(timeout=_GRACE_SECONDS)  # this closes its input, which tells it to exit
         _kill(process)
+        self._guardian.kill()
+        self._guardian.communicate()
         crash_report = self._take_crash_report()
         return process.wait(), crash_report
 

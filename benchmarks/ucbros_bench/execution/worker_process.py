@@ -10,22 +10,19 @@ import threading
 from collections.abc import Sequence
 from typing import IO, Any
 
-import ucbros_agents
-from ucbros_bench.execution.work import execute, failed_by
-from ucbros_bench.execution.worker import Parcel
+from ucbros_bench.core.streams import make_output_forgiving
+from ucbros_bench.execution.work import execute, failed_by, with_inputs
+from ucbros_bench.execution.worker import BUILDING_MARK, Parcel
 from ucbros_bench.plan.entrants import Entrant
-from ucbros_bench.plan.settings import ScoredEnv
-from ucbros_bench.play.play import play_run
+from ucbros_bench.plan.settings import Stage
+from ucbros_bench.plan.user_code.snapshot import running
+from ucbros_bench.play.warm_up import warm_up
 from ucbros_bench.storage.outcome import RunOutcome
-from ucbros_gym.envs.auction.env import AuctionEnv
-from ucbros_gym.envs.linear.env import LinearBanditEnv
 
 # The file descriptors of the standard streams.
 _STDIN = 0
 _STDOUT = 1
 _STDERR = 2
-# Enough rounds for an agent both to act and to learn, which compiles its kernels.
-_WARM_UP_ROUNDS = 2
 
 
 def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[Any]", crash_log: str) -> None:
@@ -44,24 +41,8 @@ def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[Any]", crash_log: str
 
 
 def _unpack(parcel: Parcel) -> Any:
-    if parcel.code is not None:
-        parcel.code.load()
-    return pickle.loads(parcel.content)
-
-
-def _warm_up(env: ScoredEnv, entrant: Entrant) -> None:
-    """Load a saved model, or compile a built-in agent by playing a tiny env, so that a time limit counts only play."""
-    entrant.preload()
-    if entrant.built_in_name is None:
-        return
-    agent = ucbros_agents.make(entrant.built_in_name)  # without its options, which may not suit the tiny env
-    tiny_env: ScoredEnv
-    if isinstance(env, AuctionEnv):
-        # The packaged log has a signal, which some agents cannot play without.
-        tiny_env = AuctionEnv(scenario="ucbros_gym.envs.auction.replay:Replay", signal="pctr", horizon=_WARM_UP_ROUNDS)
-    else:
-        tiny_env = LinearBanditEnv(horizon=_WARM_UP_ROUNDS)
-    play_run(tiny_env, agent, seed=0)
+    with running(parcel.codes):
+        return pickle.loads(parcel.content)
 
 
 class _RequestHandler:
@@ -69,49 +50,67 @@ class _RequestHandler:
 
     def __init__(self, crash_log: IO[str]) -> None:
         self._crash_log = crash_log
-        self._env_and_episodes: Any = None
+        self._stage: Stage | None = None
+        self._entrant_parcel: Parcel | None = None
         self._load_error: Exception | None = None
 
-    def load(self, setting: Parcel | None, entrant: Parcel, warm_up: bool) -> None:
+    def load(self, setting: Parcel | None, entrant: Parcel) -> None:
         """Unpack what the next runs will play. An error is kept, and given as the outcome of each of those runs.
 
         Args:
             setting: the setting, or None to keep the last one sent.
             entrant: the entrant.
-            warm_up: whether to do the agent's slow loading and compiling here, before a time limit starts.
         """
         if setting is not None:
             # The parcel is kept because the parent will not send it again, even if unpacking it fails.
             self._setting_parcel = setting
-            self._env_and_episodes = None
+            self._stage = None
+        # An agent that plays several settings is imported once.
+        is_new_entrant = self._entrant_parcel is None or self._entrant_parcel.identity != entrant.identity
         try:
-            if self._env_and_episodes is None:
-                self._env_and_episodes = _unpack(self._setting_parcel)
-            self._entrant = _unpack(entrant)
+            if self._stage is None:
+                self._stage = _unpack(self._setting_parcel)
+            if is_new_entrant:
+                self._entrant: Entrant = _unpack(entrant)
+                for code in self._entrant.codes:
+                    code.load()
+                self._entrant_parcel = entrant
             self._load_error = None
-            if warm_up:
-                env, _ = self._env_and_episodes
-                _warm_up(env, self._entrant)
         except Exception as error:
             self._load_error = error
 
-    def run(self, seeds: Sequence[int], limit_seconds: float | None) -> list[RunOutcome]:
+    def _start_timer(self, seconds: float, mark: str) -> None:
+        """When the time is up, write `mark` and then the traceback to the crash log, and exit."""
+        self._crash_log.seek(0)
+        self._crash_log.truncate()
+        self._crash_log.write(mark)
+        self._crash_log.flush()
+        # Unlike a timer in Python, this fires even while the agent is stuck in compiled code.
+        faulthandler.dump_traceback_later(seconds, exit=True, file=self._crash_log)
+
+    def run(self, seeds: Sequence[int], limits: tuple[float, float] | None) -> list[RunOutcome]:
         """Play what was last loaded, and return an outcome for each seed.
 
         Args:
             seeds: a seed for each run.
-            limit_seconds: the time allowed for all of them, if any. When it is up, the process writes its traceback
-                to the crash log and exits.
+            limits: the seconds allowed for building the agent, and then for all its runs; or None for no limits.
         """
         if self._load_error is not None:
             return failed_by(seeds, self._load_error)
-        if limit_seconds is not None:
-            # Unlike a timer in Python, this fires even while the agent is stuck in compiled code.
-            faulthandler.dump_traceback_later(limit_seconds, exit=True, file=self._crash_log)
-        env, episodes = self._env_and_episodes
-        outcomes = execute(env, episodes, self._entrant, seeds)
-        faulthandler.cancel_dump_traceback_later()
-        return outcomes
+        assert self._stage is not None
+
+        def when_built(agent: Any) -> None:
+            if limits is not None:
+                warm_up(agent)
+                self._start_timer(limits[1], mark="")
+
+        if limits is not None:
+            self._start_timer(limits[0], BUILDING_MARK)
+        setting_codes = self._setting_parcel.codes
+        with running([*setting_codes, *self._entrant.codes]):
+            outcomes = execute(self._stage, self._entrant, seeds, when_built)
+            faulthandler.cancel_dump_traceback_later()
+            return with_inputs(outcomes, setting_codes, self._entrant.codes)
 
 
 def _take_over_pipes() -> tuple[IO[bytes], IO[bytes]]:
@@ -141,7 +140,8 @@ def serve(crash_log: str) -> None:
         crash_log: the path of the file that gets the traceback if this process crashes or runs out of time.
     """
     requests, replies = _take_over_pipes()
-    crash_log_file = open(crash_log, "w")  # noqa: SIM115
+    make_output_forgiving()
+    crash_log_file = open(crash_log, "w", encoding="utf-8")  # noqa: SIM115
     faulthandler.enable(crash_log_file)
 
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ucbros_bench.plan.normalisation import live_normaliser
 from ucbros_bench.plan.predictor import Predictor
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Observation
@@ -96,6 +97,8 @@ def as_policy(agent: Any, options: Mapping[str, Any]) -> Any:
     instance: Any = agent(**options) if inspect.isclass(agent) else agent
     if all(hasattr(instance, method) for method in _POLICY_METHODS):
         return instance
+    if is_sb3_model(instance):
+        return Predictor(instance, normaliser=live_normaliser(instance))
     if hasattr(instance, "predict"):
         return Predictor(instance)
     return FunctionPolicy(instance)

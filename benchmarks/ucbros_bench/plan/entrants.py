@@ -14,16 +14,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 import ucbros_agents
+from ucbros_agents.catalogue import default_options
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe, parse_list
 from ucbros_bench.plan.adapters import as_policy, check_shape, is_sb3_model
 from ucbros_bench.plan.saved_policy import load_policy, policy_files
-from ucbros_bench.plan.user_code import UserCode
+from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.old_imports import current_path
 
 ENTRY_POINT_GROUP = "ucbros.agents"
+# The built-in agent that is shown for reference, and does not compete.
+ORACLE = "oracle"
 _SAVED_POLICY_PREFIX = "sb3:"
 
 
@@ -47,6 +50,16 @@ class Entrant(ABC):
     is_live: ClassVar[bool] = False
 
     @property
+    def codes(self) -> tuple[UserCode, ...]:
+        """The user's code that it needs, if any."""
+        return () if self.code is None else (self.code,)
+
+    @property
+    def needs_own_process(self) -> bool:
+        """Whether it always plays in a worker, as code from a user's file does: that may crash or hang."""
+        return bool(self.codes)
+
+    @property
     def built_in_name(self) -> str | None:
         """Its name in the catalogue, if it is a built-in agent."""
         return None
@@ -59,9 +72,6 @@ class Entrant(ABC):
     @abstractmethod
     def build(self) -> Any:
         """A `Policy` to play one run with."""
-
-    def preload(self) -> None:  # noqa: B027
-        """Do any slow loading now, so that it does not count against a run's time limit."""
 
     def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
         """Raise `UsageError` for what can be seen to be wrong before any run.
@@ -108,9 +118,6 @@ class SavedPolicyEntrant(Entrant):
     def build(self) -> Any:
         return load_policy(self.files)
 
-    def preload(self) -> None:
-        self.build()
-
 
 @dataclass(frozen=True, kw_only=True)
 class CodeEntrant(Entrant):
@@ -129,7 +136,10 @@ class CodeEntrant(Entrant):
 
     def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
         # A user's class is not instantiated here: its faults belong to its runs.
-        check_shape(self.code.attribute(self.attribute), self.options)
+        agent = self.code.attribute(self.attribute)
+        check_shape(agent, self.options)
+        if is_sb3_model(agent):
+            super().check_fits(problem, rng)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,7 +193,7 @@ def _code_entrant(name: str, options: Mapping[str, Any], label: str) -> Entrant:
     where, _, attribute = current_path(f"{where}:{attribute}").rpartition(":")
     code = UserCode.find(where)
     code.attribute(attribute)  # raises if the code does not import, or lacks this name
-    identity = fingerprint(*code.identity, attribute, options)
+    identity = fingerprint(code.identity(), attribute, options)
     return CodeEntrant(label=label, identity=identity, options=options, code=code, attribute=attribute)
 
 
@@ -215,5 +225,7 @@ def make_entrant(agent: Any, options: Mapping[str, Any] | None = None, label: st
     if not label:
         label = f"{name}:{','.join(describe(options))}" if options else name
     if name in ucbros_agents.names():
-        return BuiltInEntrant(label=label, identity=fingerprint(name, options), options=options, name=name)
+        # Defaults count too, or changing one would reuse the runs played with the old.
+        identity = fingerprint(name, default_options(name) | options)
+        return BuiltInEntrant(label=label, identity=identity, options=options, name=name)
     return _code_entrant(name, options, label)

@@ -1,15 +1,22 @@
 """A match: agents that meet the same auctions, on one setting and one list of seeds."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Setting
+from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_gym.core import checks
-from ucbros_gym.core.seeding import check_seed
+from ucbros_gym.core.seeding import Streams, check_seed
+from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.envs.auction.scenario import Random
+from ucbros_gym.scoring.ledger import FEWEST_VALUES_IN_OPTIMUM, is_worth_a_share
 
 MAX_SEEDS = 100_000
+# Where each seed has a market of its own, so many are looked at before the runs.
+_SEEDS_LOOKED_AT = 100
 
 
 class Match(NamedTuple):
@@ -44,3 +51,50 @@ def seed_list(seeds: int | Iterable[int], first: int = 0) -> list[int]:
     unique = list(dict.fromkeys(check_seed(seed) for seed in given))
     checks.integer("The number of seeds", len(unique), low=1, high=MAX_SEEDS)
     return unique
+
+
+def too_small_reason(optimum: float, horizon: float, max_value: float) -> str:
+    """Why a setting gets no percentage, and what to do about it.
+
+    Args:
+        optimum: its V.
+        horizon: its number of rounds.
+        max_value: the most that one round can earn.
+    """
+    if optimum == 0:
+        return "V = 0, since no bid wins any value within this target. Check the target and the value's units."
+    return (
+        f"its optimum over {horizon:,.0f} rounds, {optimum * horizon:.3g}, is under {FEWEST_VALUES_IN_OPTIMUM} times "
+        f"the largest single value, {max_value:.3g}, so luck would decide it. Use more rounds, or a looser target."
+    )
+
+
+def _optima(setting: Setting, seeds: Sequence[int]) -> Iterator[tuple[float, int]]:
+    """V and the horizon of each seed's first episode. One stands for all where the seed does not change them."""
+    env = setting.env
+    if not isinstance(env, AuctionEnv) or not isinstance(env.scenario, Random):
+        yield env.oracle.value, env.problem.horizon
+        return
+    for seed in seeds[:_SEEDS_LOOKED_AT]:
+        campaign = env.scenario.campaign(Streams(seed), {})
+        yield campaign.oracle.value, campaign.problem.horizon
+
+
+def warn_of_unranked_settings(matches: Sequence[Match]) -> None:
+    """Say, before any run is played, which settings will have no part in a ranking, and why.
+
+    Args:
+        matches: all that one command is to play.
+    """
+    label_by_identity: dict[tuple[str, str | None], str] = {}
+    for setting, _, seeds in matches:
+        folder = None if setting.code is None else setting.code.folder
+        first_label = label_by_identity.setdefault((setting.identity, folder), setting.label)
+        if first_label != setting.label:
+            warnings.warn(f"{setting.label!r} is the same setting as {first_label!r}, so it counts once.", stacklevel=3)
+            continue
+        with running(setting.codes):
+            if any(is_worth_a_share(*optimum, setting.max_value) for optimum in _optima(setting, seeds)):
+                continue
+            reason = too_small_reason(*next(_optima(setting, seeds)), setting.max_value)
+        warnings.warn(f"{setting.label!r} gets no percentage and no rank: {reason}", stacklevel=3)

@@ -1,6 +1,7 @@
 """A saved policy's folder: `policy.json`, and the model file that it names."""
 
 import hashlib
+import importlib.util
 import io
 import json
 import zipfile
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ucbros_bench.core import files
+from ucbros_bench.plan.normalisation import saved_normaliser, statistics_file
 from ucbros_bench.plan.predictor import Normaliser, Predictor
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
@@ -21,12 +23,17 @@ MARKER = "policy.json"
 KIND = "ucbros policy"
 _REMEDY = "restore it from a copy, or train again"
 _REQUIRED_KEYS = {"algo", "wrappers", "normalisation", "model", "training"}
-# An SB3 zip does not name its algorithm, but each of these saves a hyperparameter that gives it away.
-_ALGORITHM_BY_HYPERPARAMETER = {
-    "clip_range": "ppo",
-    "target_entropy": "sac",
-    "exploration_fraction": "dqn",
-    "policy_delay": "td3",
+# An SB3 zip does not name its algorithm, but each saves some attribute that gives it away. The first match counts,
+# since the algorithms of sb3-contrib also have the attributes of those that they extend.
+_ALGORITHM_BY_ATTRIBUTE = {
+    "cg_max_steps": "sb3_contrib:TRPO",
+    "top_quantiles_to_drop_per_net": "sb3_contrib:TQC",
+    "n_quantiles": "sb3_contrib:QRDQN",
+    "clip_range": "stable_baselines3:PPO",
+    "target_entropy": "stable_baselines3:SAC",
+    "exploration_fraction": "stable_baselines3:DQN",
+    "policy_delay": "stable_baselines3:TD3",
+    "normalize_advantage": "stable_baselines3:A2C",
 }
 # Loading is slow and every run asks for its model, so the last few are kept.
 _CACHED_MODELS = 4
@@ -68,14 +75,15 @@ def policy_files(path: Path) -> dict[str, Path]:
         path: a folder from `ucbros train`, or a bare model's zip, whose `.zip` may be left off.
 
     Returns:
-        The paths by their role: "model", and for a folder "description" too.
+        The paths by their role: "model", for a folder "description", and for a zip any "statistics" beside it.
     """
     checks.require_extra("stable_baselines3", extra="rl")
     if path.is_dir():
         return _files_in_folder(path)
     for candidate in (path, path.with_name(path.name + ".zip")):
         if candidate.is_file():
-            return {"model": candidate}
+            statistics = statistics_file(candidate)
+            return {"model": candidate} if statistics is None else {"model": candidate, "statistics": statistics}
     raise MissingFileError(f"There is no saved policy at {path}; give a folder from `ucbros train`, or a model's .zip.")
 
 
@@ -90,13 +98,20 @@ def algorithm(name: str) -> Any:
     return getattr(stable_baselines3, name.upper())
 
 
-def _guess_algorithm(model: bytes) -> str:
-    archive = zipfile.ZipFile(io.BytesIO(model))
-    saved_attributes = json.loads(archive.read("data"))
-    for hyperparameter, name in _ALGORITHM_BY_HYPERPARAMETER.items():
-        if hyperparameter in saved_attributes:
-            return name
-    return "a2c"
+def _algorithm_of(model: bytes) -> Any:
+    """The class that saved a zip. An unknown one is refused, since another class might load it and act wrongly."""
+    saved_attributes = json.loads(zipfile.ZipFile(io.BytesIO(model)).read("data"))
+    known = (name for attribute, name in _ALGORITHM_BY_ATTRIBUTE.items() if attribute in saved_attributes)
+    package, _, class_name = next(known, "").partition(":")
+    policy_module = saved_attributes.get("policy_class", {}).get("__module__", "")
+    if not package or (policy_module.startswith("sb3_contrib") and package != "sb3_contrib"):
+        raise UsageError(
+            "This zip was saved by an algorithm that is not known here. Load it yourself, and pass the model to "
+            "evaluate(), or name it as FILE.py:model."
+        )
+    if importlib.util.find_spec(package) is None:
+        raise UsageError(f"This zip was saved by {class_name}; install {package} to score it.")
+    return getattr(importlib.import_module(package), class_name)
 
 
 @lru_cache(maxsize=_CACHED_MODELS)
@@ -105,8 +120,10 @@ def _load_model(model: bytes, algo: str | None) -> Any:
     # With a seed, loading would reseed the process's global random generators.
     replaced_attributes = {"buffer_size": 1, "seed": None}
     try:
-        model_class = algorithm(algo or _guess_algorithm(model))
+        model_class = _algorithm_of(model) if algo is None else algorithm(algo)
         return model_class.load(io.BytesIO(model), device="cpu", custom_objects=replaced_attributes)
+    except UsageError:
+        raise
     except Exception as error:  # unpickling can raise anything
         raise UsageError(f"The model cannot be loaded ({type(error).__name__}: {error}); give an SB3 .zip.") from None
 
@@ -119,7 +136,7 @@ def load_policy(content: Mapping[str, bytes]) -> Predictor:
     """
     if "description" not in content:
         bare_model = _load_model(content["model"], algo=None)
-        return Predictor(bare_model)
+        return Predictor(bare_model, normaliser=saved_normaliser(bare_model, content.get("statistics")))
     description = read_description(content["description"])
     model = _load_model(content["model"], algo=description["algo"])
     return make_predictor(model, description)

@@ -1,24 +1,26 @@
 """An env with its arguments: what to call it, and how to tell it from any other."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe
-from ucbros_bench.plan.user_code import UserCode
-from ucbros_gym.auction.mechanisms import is_built_in
+from ucbros_bench.plan.user_code.origins import is_ours
+from ucbros_bench.plan.user_code.snapshot import UserCode, running
+from ucbros_gym.auction.mechanisms import registered_mechanisms
+from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.auction.replay import READER_ARGUMENTS, Replay
 from ucbros_gym.envs.linear.env import LinearBanditEnv
 from ucbros_gym.envs.registry import NAMESPACE, resolve_id
-from ucbros_gym.markets.catalogue import UserMarket
+from ucbros_gym.markets.catalogue import registered_markets
 
 ScoredEnv = AuctionEnv | LinearBanditEnv
 
@@ -29,6 +31,22 @@ _RESERVED_ARGUMENTS = {"id", "max_episode_steps", "disable_env_checker", "preset
 _MAX_PAIR_LENGTH = 60
 _CUT_PAIR_LENGTH = 40
 _LABEL_HASH_DIGITS = 6
+# Env arguments that the first release lacked. One at its default is left out of the identity, which so stays the same.
+_LATER_ARGUMENTS = ("advance", "rows")
+
+
+class Stage(NamedTuple):
+    """All that a process needs of a setting in order to play it.
+
+    Attributes:
+        env: the env, unwrapped.
+        episodes: how many episodes each run has.
+        play: plays one run, given the env, the agent and the seed. It is None for the usual way, `play_run`.
+    """
+
+    env: Any
+    episodes: int
+    play: Callable[[Any, Any, int], list[dict[str, Any]]] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +62,8 @@ class Setting:
         episodes: how many episodes each run has.
         facts: columns that every result of this setting carries, such as a log's `value_scale`.
         code: the user's code that registers the env, which must be loaded wherever it is played.
+        released_identity: the identity that the first release gave it, where that differs.
+        play: as for `Stage`.
     """
 
     label: str
@@ -54,6 +74,24 @@ class Setting:
     episodes: int
     facts: dict[str, Any]
     code: UserCode | None
+    released_identity: str | None = None
+    play: Callable[[Any, Any, int], list[dict[str, Any]]] | None = None
+
+    @property
+    def codes(self) -> tuple[UserCode, ...]:
+        """The user's code that it needs, if any."""
+        return () if self.code is None else (self.code,)
+
+    @property
+    def max_value(self) -> float:
+        """The most that one round can earn."""
+        problem = self.env.problem
+        return problem.max_value if isinstance(problem, Problem) else problem.max_response
+
+    @property
+    def stage(self) -> Stage:
+        """What a process needs in order to play it."""
+        return Stage(self.env, self.episodes, self.play)
 
 
 def _shortened(pair: str) -> str:
@@ -77,28 +115,48 @@ def _default_label(env_id: str, arguments: Mapping[str, Any], episodes: int, log
     return " ".join([short_name, *pairs])
 
 
-def _deciding_arguments(env: ScoredEnv, has_user_code: bool) -> dict[str, Any]:
+def _deciding_arguments(env: ScoredEnv) -> dict[str, Any]:
     """The arguments that decide an env's results, to be fingerprinted. A file counts by its contents, not its path."""
     if not isinstance(env, AuctionEnv):
         return {"weights": env.instance.weights, "noise": env.problem.noise, "horizon": env.problem.horizon}
 
     scenario = env.scenario
     arguments = dict(scenario.arguments)
+    for name in _LATER_ARGUMENTS:
+        if name in arguments and arguments[name] == scenario.DEFAULTS[name]:
+            del arguments[name]
     if isinstance(scenario, Replay):
         # The digest is of the log as it was read, so it already covers the arguments that say how to read it.
         arguments = {name: value for name, value in arguments.items() if name not in READER_ARGUMENTS}
         arguments["log"] = scenario.log.digest
     if isinstance(arguments.get("histogram"), str | Path):
         arguments["histogram"] = file_digest(Path(arguments["histogram"]))
-
-    campaign = scenario.campaign(Streams(0), {})
-    if not has_user_code:
-        # With no file to fingerprint, an edit to the user's own market or mechanism would go unnoticed.
-        if isinstance(campaign.market, UserMarket):
-            arguments["market"] = [arguments["market"], unrepeatable()]
-        if not is_built_in(campaign.auctioneer.mechanism):
-            arguments["auction"] = [arguments["auction"], unrepeatable()]
     return arguments
+
+
+def _runs_unknown_code(env: ScoredEnv, registered_before: Mapping[tuple[str, str], Any]) -> bool:
+    """Whether the env has a part of the user's that the file or module named with it did not register.
+
+    Such a part is a live object, and nothing on disk shows what code it runs.
+    """
+    if not isinstance(env, AuctionEnv):
+        return False
+    if not is_ours(type(env.scenario).__module__):
+        return True
+    registered = _registered_parts()
+    for kind in ("market", "auction"):
+        given = env.scenario.arguments.get(kind)
+        key = (kind, given["name"] if isinstance(given, Mapping) else str(given))
+        if key in registered and registered[key] is registered_before.get(key):
+            return True
+    return False
+
+
+def _registered_parts() -> dict[tuple[str, str], Any]:
+    """The markets and mechanisms that users have registered, by the env's argument that picks each, and its name."""
+    markets = {("market", name): factory for name, factory in registered_markets().items()}
+    mechanisms = {("auction", name): factory for name, factory in registered_mechanisms().items()}
+    return markets | mechanisms
 
 
 def _facts(env: ScoredEnv) -> dict[str, Any]:
@@ -128,7 +186,6 @@ def find_env(name: str) -> tuple[str, UserCode | None]:
     code = None
     if where not in ("", "ucbros_gym"):
         code = UserCode.find(where)
-        code.load(again=True)
     return resolve_id(env_id), code
 
 
@@ -136,7 +193,11 @@ def _make_env(env_id: str, arguments: Mapping[str, Any]) -> ScoredEnv:
     for name in arguments:
         if name in _RESERVED_ARGUMENTS:
             raise checks.UsageError(f"Unknown env argument {name!r}; remove it. The episode's length is `horizon`.")
-    env = gym.make(env_id, **arguments).unwrapped
+    try:
+        env = gym.make(env_id, **arguments).unwrapped
+    except checks.UnknownArgumentError as error:
+        # Gymnasium raises it again with every argument appended, and one of those may be a whole log.
+        raise (error.__cause__ or error) from None
     assert isinstance(env, ScoredEnv)
     # The spec holds a copy of the arguments, perhaps a whole log, which would be sent to every worker.
     env.spec = None
@@ -155,18 +216,22 @@ def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, lab
     Returns:
         The setting. Bad arguments raise `UsageError` here, before any run.
     """
+    registered_before = _registered_parts()
     env_id, code = find_env(name)
     episodes = checks.integer("episodes", episodes, low=1, high=_MAX_EPISODES)
-    env = _make_env(env_id, arguments)
-    deciding = _deciding_arguments(env, has_user_code=code is not None)
-    if isinstance(env, AuctionEnv):
-        # Building the last episode raises if a log is too short to hold that many.
-        env.scenario.campaign(Streams(0), {"episode": episodes - 1})
-    # Released folders know a user's env by its contents alone.
-    code_identity = None if code is None else code.digest
+    with running([] if code is None else [code]):
+        env = _make_env(env_id, arguments)
+        if isinstance(env, AuctionEnv):
+            # Building the last episode raises if a log is too short to hold that many.
+            env.scenario.campaign(Streams(0), {"episode": episodes - 1})
+    deciding = _deciding_arguments(env)
+    code_identity = None if code is None else code.identity()
+    if _runs_unknown_code(env, registered_before):
+        code_identity = unrepeatable()
     return Setting(
         label=label or _default_label(env_id, arguments, episodes, log_digest=str(deciding.get("log"))),
         identity=fingerprint(env_id, deciding, episodes, code_identity),
+        released_identity=None if code is None else fingerprint(env_id, deciding, episodes, code.released_digest()),
         env_id=env_id,
         arguments=dict(arguments),
         env=env,

@@ -112,6 +112,8 @@ class Suite:
             )
         self._table = _checked_table("suite", table, _SUITE_KEYS, required="envs")
         self._folder = folder
+        # Making an entrant runs the user's code, so one that plays several envs is made once.
+        self._made_entrants: dict[str, Entrant] = {}
         self.about: dict[str, Any] = {key: table[key] for key in _ABOUT_KEYS if key in table}
 
     @classmethod
@@ -191,7 +193,10 @@ class Suite:
             if not label and not options:
                 # The spec as it was written, since the default label would have the suite's folder in it.
                 label = spec
-            entrants.append(make_entrant(self._resolve_path_in(spec), options, label))
+            key = repr(agent_table)
+            if key not in self._made_entrants:
+                self._made_entrants[key] = make_entrant(self._resolve_path_in(spec), options, label)
+            entrants.append(self._made_entrants[key])
         return entrants
 
     def _setting(

@@ -55,7 +55,7 @@ class _WatchedEnv:
 def _play_for_actions(env: ScoredEnv, agent: Any, seed: int) -> list[Any]:
     """Play one episode round by round, and return the agent's actions."""
     observation, _ = env.reset(seed=seed)
-    start_episode(agent, env.problem, env.oracle, agent_rng(seed), episode=0)
+    start_episode(agent, env.problem, env.oracle, agent_rng(seed), carries_on=False)
     watched = _WatchedEnv(env)
     for _ in play_rounds(watched, agent, observation, env.problem.horizon):
         pass

@@ -34,17 +34,18 @@ def _is_instance(agent: Any, module: str, class_name: str) -> bool:
     return isinstance(agent, getattr(sys.modules[module], class_name))
 
 
-def start_episode(agent: Any, problem: Any, oracle: Any, rng: np.random.Generator, episode: int) -> None:
+def start_episode(agent: Any, problem: Any, oracle: Any, rng: np.random.Generator, carries_on: bool) -> None:
     """Call the agent's hooks that begin an episode.
 
     Args:
-        agent: a policy. After the first episode its `next_episode` is called, if it has one, and otherwise `reset`.
+        agent: a policy.
         problem: what the agent may know of the episode.
         oracle: the episode's optimum. Only the built-in oracle agent is shown it.
         rng: the agent's generator, for `reset`.
-        episode: the episode's number within the run, from 0.
+        carries_on: whether it has played this market before, and may keep what it learnt. If so its `next_episode`
+            is called, if it has one. Otherwise `reset` is.
     """
-    if episode > 0 and hasattr(agent, "next_episode"):
+    if carries_on and hasattr(agent, "next_episode"):
         agent.next_episode(problem)
     else:
         agent.reset(problem, rng)
@@ -92,11 +93,16 @@ def compiled_chunks(agent: Any, campaign: Campaign, streams: Streams) -> Iterato
         yield auctions, agent.play_chunk(campaign, auctions)
 
 
+def _carries_on(env: AuctionEnv, episode: int) -> bool:
+    """Evidence from one market would mislead an agent in another, so it is kept only where the market stays."""
+    return episode > 0 and not env.scenario.draws_new_markets
+
+
 def _play_auctions_compiled(
     env: AuctionEnv, agent: Any, streams: Streams, rng: np.random.Generator, episode: int
 ) -> Episode:
     campaign = env.scenario.campaign(streams, {"episode": episode})
-    start_episode(agent, campaign.problem, campaign.oracle, rng, episode)
+    start_episode(agent, campaign.problem, campaign.oracle, rng, _carries_on(env, episode))
     tally = AuctionTally(campaign)
     for auctions, trace in compiled_chunks(agent, campaign, streams):
         tally.add(auctions.kinds, trace.actions, trace.won, trace.spend, trace.value)
@@ -108,7 +114,7 @@ def _play_auctions_by_steps(
 ) -> Episode:
     observation, _ = env.begin(streams, {"episode": episode})
     campaign = env.campaign
-    start_episode(agent, campaign.problem, campaign.oracle, rng, episode)
+    start_episode(agent, campaign.problem, campaign.oracle, rng, _carries_on(env, episode))
     tally = AuctionTally(campaign)
     while tally.rounds < campaign.problem.horizon:
         kinds = env.upcoming_kinds()
@@ -122,7 +128,7 @@ def _play_linear(
 ) -> Episode:
     observation, _ = env.begin(streams, {})
     tally = LinearTally(env.instance)
-    start_episode(agent, env.problem, env.oracle, rng, episode)
+    start_episode(agent, env.problem, env.oracle, rng, carries_on=episode > 0)
     while tally.rounds < env.problem.horizon:
         rounds = min(BLOCK_ROUNDS, env.problem.horizon - tally.rounds)
         if is_compiled:

@@ -7,16 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from ucbros_gym.core.arrays import Floats
+from ucbros_gym.core.arrays import Bools, Floats
 
 # A 95% interval leaves out 2.5% at each end.
 _UPPER_QUANTILE = 0.975
-_END_PERCENTILES = (2.5, 97.5)
-_RESAMPLES = 2000
-# Resamples are drawn a batch at a time, to bound the memory that many seeds would take.
-_RESAMPLES_PER_BATCH = 100
 # A line passes through any two points, so two would say nothing of whether growth follows a power.
 _FEWEST_POINTS_TO_FIT = 3
+_FEWEST_SEEDS_FOR_SKEW = 3
 
 
 class Estimate(NamedTuple):
@@ -47,78 +44,105 @@ def per_seed(rows: pd.DataFrame, column: str) -> "pd.Series[float]":
     return scores.groupby(rows["seed"]).mean().dropna()
 
 
-def paired_gaps(first: "pd.Series[float]", second: "pd.Series[float]") -> "pd.Series[float]":
-    """`first` minus `second` on each seed that both have.
+def _degrees_of_freedom(contributions: Floats, has_seed: Bools) -> float:
+    """Welch's rule, over the groups of settings that have the same seeds. With one group it gives seeds - 1."""
+    seed_sets, group_of_setting = np.unique(has_seed, axis=1, return_inverse=True)
+    variances = []
+    for group in range(seed_sets.shape[1]):
+        by_seed = contributions[:, group_of_setting.ravel() == group].sum(axis=1)
+        variances.append(by_seed @ by_seed)
+    freedom_by_group = seed_sets.sum(axis=0) - 1
+    if not any(variances):
+        return float(freedom_by_group.min())
+    shares = np.divide(variances, sum(variances))
+    return float(min(1 / (shares**2 / freedom_by_group).sum(), len(has_seed) - 1))
+
+
+def _skew_allowance(deviations: Floats, quantile: float) -> float:
+    """By how many standard errors skewed data moves the ends of a t interval (Johnson, JASA 1978).
+
+    `deviations` has each seed's contribution to the error of the mean.
+    """
+    count = len(deviations)
+    if count < _FEWEST_SEEDS_FOR_SKEW or not deviations.any():
+        return 0.0
+    skew_of_mean = ((deviations / np.linalg.norm(deviations)) ** 3).sum()
+    small_sample_factor = np.sqrt(count * (count - 1)) / (count - 2)
+    return float(skew_of_mean * small_sample_factor * (1 + 2 * quantile**2) / 6)
+
+
+def mean_interval(
+    *samples: "pd.Series[float] | Floats", weights: Sequence[float] | None = None, allow_for_skew: bool = False
+) -> Estimate:
+    """A mean over seeds, or the mean of several settings' means, with its 95% interval from Student's t.
+
+    Every interval that we show comes from here. Settings are pooled seed by seed, since two settings that are played
+    with one seed share their random draws.
 
     Args:
-        first: one agent's scores, indexed by seed, as `per_seed` gives them.
-        second: another agent's, in the same form.
+        *samples: for each setting, a score indexed by seed. A single one may be a plain array.
+        weights: what to multiply each setting's mean by. By default they count equally, however many seeds they have.
+        allow_for_skew: whether to lengthen the interval on the side of the data's longer tail.
     """
-    return (first - second).dropna()
-
-
-def t_interval(samples: "pd.Series[float] | Floats") -> Estimate:
-    """The mean, with its 95% interval from Student's t distribution.
-
-    Args:
-        samples: independent values, usually one for each seed. With none, the mean is NaN.
-    """
-    values = np.asarray(samples, np.float64)
-    count = len(values)
-    if count == 0:
-        return Estimate(np.nan, np.nan, np.nan)
-    if count == 1:
-        return Estimate(values.item(), np.nan, np.nan)
-    mean = float(values.mean())
-    t_quantile = stdtrit(count - 1, _UPPER_QUANTILE)
-    half_width = float(t_quantile * values.std(ddof=1) / count**0.5)
-    return Estimate(mean, mean - half_width, mean + half_width)
-
-
-def _resampled_means(samples: Sequence["pd.Series[float]"]) -> Floats:
-    """Each series' mean in each bootstrap resample of the seeds, of shape (resamples, series).
-
-    One resample serves all the series, since settings played with the same seed share their random draws.
-    """
-    # A row for each seed and a column for each series, with NaN where a series lacks that seed.
-    table = pd.concat(list(samples), axis=1).sort_index().to_numpy(np.float64)
+    if len(samples) == 1:
+        table = np.asarray(samples[0], np.float64)[:, np.newaxis]
+    else:
+        table = pd.concat([pd.Series(sample) for sample in samples], axis=1).to_numpy(np.float64)
+    # The table has a row for each seed and a column for each setting, with NaN where a setting lacks that seed.
     has_seed = ~np.isnan(table)
-    values_or_zero = np.nan_to_num(table)
-    plain_means = np.nanmean(table, axis=0)
-    seed_count = len(table)
-    equal_chances = np.full(seed_count, 1 / seed_count)
+    counts = has_seed.sum(axis=0)
+    if counts.min() == 0:
+        return Estimate(np.nan, np.nan, np.nan)
+    setting_weights = np.full(len(samples), 1 / len(samples)) if weights is None else np.asarray(weights)
+    means = np.nansum(table, axis=0) / counts
+    mean = float(means @ setting_weights)
+    if counts.min() == 1:
+        return Estimate(mean, np.nan, np.nan)
 
-    rng = np.random.default_rng(0)  # The same runs must always give the same interval.
-    batches = []
-    for _ in range(_RESAMPLES // _RESAMPLES_PER_BATCH):
-        times_drawn = rng.multinomial(seed_count, equal_chances, size=_RESAMPLES_PER_BATCH)
-        sums = times_drawn @ values_or_zero
-        counts = times_drawn @ has_seed
-        # A series keeps its plain mean in a resample that drew none of its seeds.
-        means = np.tile(plain_means, (_RESAMPLES_PER_BATCH, 1))
-        np.divide(sums, counts, out=means, where=counts > 0)
-        batches.append(means)
-    return np.concatenate(batches)
-
-
-def _with_percentiles(estimate: float, resampled: Floats, samples: Sequence["pd.Series[float]"]) -> Estimate:
-    """`estimate`, with the middle 95% of its resampled values as the interval."""
-    fewest_seeds = min(len(series) for series in samples)
-    if fewest_seeds < 2 or len(resampled) == 0:
-        return Estimate(estimate, np.nan, np.nan)
-    low, high = np.percentile(resampled, _END_PERCENTILES).tolist()
-    return Estimate(estimate, low, high)
+    # These are scaled so that the squares of each seed's total add up to the variance of `mean`.
+    contributions = np.nan_to_num(table - means) * setting_weights / np.sqrt(counts * (counts - 1))
+    deviations = contributions.sum(axis=1)
+    standard_error = float(np.linalg.norm(deviations))
+    freedom = counts[0] - 1 if len(samples) == 1 else _degrees_of_freedom(contributions, has_seed)
+    quantile = float(stdtrit(freedom, _UPPER_QUANTILE))
+    allowance = _skew_allowance(deviations[has_seed.any(axis=1)], quantile) if allow_for_skew else 0.0
+    below = (quantile + max(-allowance, 0)) * standard_error
+    above = (quantile + max(allowance, 0)) * standard_error
+    return Estimate(mean, mean - below, mean + above)
 
 
-def bootstrap(samples: Sequence["pd.Series[float]"]) -> Estimate:
-    """The mean of several settings' means, with a 95% interval from resampling the seeds.
+def paired_difference(first: Sequence["pd.Series[float]"], second: Sequence["pd.Series[float]"]) -> Estimate:
+    """By how much one agent's mean score exceeds another's on the seeds that both have, with its 95% interval.
+
+    Real gaps are skewed, so that with 3 seeds a plain t interval can miss one time in eight. This allows for that.
 
     Args:
-        samples: for each setting, a score indexed by seed. Settings count equally, however many seeds they have.
+        first: for each setting, one agent's scores indexed by seed, as `per_seed` gives them.
+        second: the other agent's, on the same settings.
     """
-    mean = float(np.mean([series.mean() for series in samples]))
-    resampled = _resampled_means(samples).mean(axis=1)
-    return _with_percentiles(mean, resampled, samples)
+    return mean_interval(*(own - other for own, other in zip(first, second, strict=True)), allow_for_skew=True)
+
+
+def _weighted_log_means(samples: Sequence["pd.Series[float]"], weights: Floats) -> Estimate:
+    """A weighted sum of the logarithms of positive means. A small error e in a mean m moves its logarithm by e / m."""
+    means = np.array([sample.mean() for sample in samples])
+    total = float(np.log(means) @ weights)
+    linear = mean_interval(*samples, weights=(weights / means).tolist())
+    half_width = linear.high - linear.mean
+    return Estimate(total, total - half_width, total + half_width)
+
+
+def ratio(numerator: "pd.Series[float]", denominator: "pd.Series[float]") -> Estimate | str:
+    """One mean over another, with its 95% interval; or a phrase that says why there is none.
+
+    Args:
+        numerator: a score indexed by seed. It must not be negative.
+        denominator: another, in the same form.
+    """
+    if numerator.mean() <= 0 or denominator.mean() <= 0:
+        return "not positive at both points"
+    log_ratio = _weighted_log_means([numerator, denominator], np.array([1.0, -1.0]))
+    return Estimate(*np.exp(log_ratio).tolist())
 
 
 def exponent(sizes: Sequence[float], samples: Sequence["pd.Series[float]"]) -> Estimate | str:
@@ -131,7 +155,7 @@ def exponent(sizes: Sequence[float], samples: Sequence["pd.Series[float]"]) -> E
         samples: at each point, a score indexed by seed. It must not be negative.
 
     Returns:
-        The slope with its 95% bootstrap interval or, where too few points are left, a phrase that says so.
+        The slope with its 95% interval or, where too few points are left, a phrase that says so.
     """
     kept_sizes = []
     kept_samples = []
@@ -147,11 +171,4 @@ def exponent(sizes: Sequence[float], samples: Sequence["pd.Series[float]"]) -> E
     # A least-squares slope is a weighted sum of the log means, and its weights depend on the sizes alone.
     log_sizes = np.log(kept_sizes)
     centred = log_sizes - log_sizes.mean()
-    weights = centred / (centred**2).sum()
-    log_means = np.log([series.mean() for series in kept_samples])
-    slope = float(log_means @ weights)
-
-    resampled_means = _resampled_means(kept_samples)
-    all_positive = (resampled_means > 0).all(axis=1)
-    resampled_slopes = np.log(resampled_means[all_positive]) @ weights
-    return _with_percentiles(slope, resampled_slopes, kept_samples)
+    return _weighted_log_means(kept_samples, weights=centred / (centred**2).sum())

@@ -1,23 +1,30 @@
 """The tables that results are read through."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
+import gymnasium as gym
+import numpy as np
 import pandas as pd
 
+from ucbros_bench.core.options import parse_pairs
+from ucbros_bench.plan.entrants import ORACLE
 from ucbros_bench.play.tally import Episode
-from ucbros_bench.report.stats import Estimate, bootstrap, paired_gaps, per_seed, t_interval
-from ucbros_bench.report.tables import Table, interval, number, percent, plus_minus, span
-from ucbros_bench.storage.results import Results
+from ucbros_bench.report.stats import mean_interval, paired_difference, per_seed
+from ucbros_bench.report.tables import Table, interval, number, percent, plus_minus
+from ucbros_bench.storage.results import Entry, Results
 from ucbros_bench.storage.store import traceback_file
-from ucbros_gym.scoring.ledger import is_broken
+from ucbros_gym.scoring.ledger import is_broken, is_worth_a_share
 
 _SPELLINGS = {"ros": "RoS"}
 # Shortfalls against another optimum than V, which only some settings have.
 _OTHER_SHORTFALLS = ("plan_shortfall", "hindsight_shortfall")
-# For an agent with no finished run. An infinite mean sorts last, and is shown as an empty cell.
-_NO_SHORTFALL = Estimate(mean=math.inf, low=math.nan, high=math.nan)
+_OPTIMUM_OF_SHARE = {"shortfall": "optimum", "plan_shortfall": "plan_value", "hindsight_shortfall": "hindsight_value"}
+OUTDATED_NOTE = (
+    "Runs marked as outdated were played by an earlier revision of ucbros-gym, which may have given other numbers. "
+    "Run that agent again to replace them."
+)
 
 
 def title_of(column: str) -> str:
@@ -29,32 +36,33 @@ def title_of(column: str) -> str:
     return " ".join(_SPELLINGS.get(word, word) for word in column.split("_"))
 
 
-class _Standing(NamedTuple):
-    """One agent's line of the leaderboard.
+def _released_max_value(entry: Entry, rows: pd.DataFrame) -> float:
+    """The first release did not store a setting's `max_value`, so this works it out from what it did store."""
+    given = parse_pairs(entry["arguments"]).get("max_value")
+    spec = gym.registry.get(entry["env"])
+    preset = {} if spec is None else spec.kwargs.get("preset")
+    if given or preset is not None:
+        return float(given or (preset or {}).get("max_value") or 1)
+    # A log's own is not known, but it is no less than the mean value of any run's wins.
+    return float((rows["total_value"] / rows["wins"].astype(float)).fillna(0).max())
 
-    Attributes:
-        agent: its label.
-        shortfall: its mean shortfall over the settings.
-        note: why it gets no rank. It is empty for an agent that gets one.
-    """
 
-    agent: str
-    shortfall: Estimate
-    note: str
-
-    @property
-    def is_ranked(self) -> bool:
-        """Whether the agent can fairly be compared with the others."""
-        return not self.note
+def _without_meaningless_shares(rows: pd.DataFrame, max_value: float) -> pd.DataFrame:
+    """One setting's rows, with no shortfall where the optimum that it is a share of is too small."""
+    rows = rows.copy()
+    for share, optimum in _OPTIMUM_OF_SHARE.items():
+        if share in rows:
+            is_meaningful = is_worth_a_share(rows[optimum].astype(float), rows["horizon"], max_value)
+            rows[share] = rows[share].astype(float).where(is_meaningful & (rows[optimum] > 0))
+    return rows
 
 
 def _paired_cells(runs: pd.DataFrame, best_runs: pd.DataFrame) -> list[str]:
     """Two cells: an agent's shortfall minus the best agent's, and on how many of their shared seeds it was ahead."""
-    gaps = paired_gaps(per_seed(runs, "shortfall"), per_seed(best_runs, "shortfall"))
-    if gaps.empty:
+    own, best = per_seed(runs, "shortfall").align(per_seed(best_runs, "shortfall"), join="inner")
+    if own.empty:
         return ["", ""]
-    seeds_ahead = (gaps < 0).sum()
-    return [interval(bootstrap([gaps])), f"{seeds_ahead} of {len(gaps)}"]
+    return [interval(paired_difference([own], [best])), f"{(own < best).sum()} of {len(own)}"]
 
 
 def _share_broken(episodes: Sequence[Episode], constraint: str) -> float:
@@ -78,6 +86,10 @@ class Summary:
     Attributes:
         results: as given.
         groups: `groups[setting][agent]` holds that pair's rows of `Results.frame`, without those of failed runs.
+            Their shortfall is NaN where the optimum is too small for a share of it to mean anything.
+        max_values: the most that one round can earn, for each setting.
+        failed: `failed[setting, agent]` counts that pair's failed runs.
+        outdated: the (setting, agent) pairs whose runs are from an earlier revision.
         episodes: `episodes[setting, agent]` holds that pair's finished episodes, with their curves.
         agents: the agents that have a run on any setting.
     """
@@ -86,12 +98,11 @@ class Summary:
         self.results = results
 
         self.groups: dict[str, dict[str, pd.DataFrame]] = {}
-        self._failed: dict[tuple[str, str], int] = {}
-        for (setting, agent), rows in results.frame().groupby(["setting", "agent"], sort=False):
-            has_failed = rows["error"].notna()
-            self._failed[str(setting), str(agent)] = int(has_failed.sum())
-            runs_by_agent = self.groups.setdefault(str(setting), {})
-            runs_by_agent[str(agent)] = rows[~has_failed]
+        self.failed: dict[tuple[str, str], int] = {}
+        self.max_values: dict[str, float] = {}
+        self.outdated: set[tuple[str, str]] = set()
+        for label, setting_rows in results.frame().groupby("setting", sort=False):
+            self._add_setting(str(label), setting_rows)
 
         self.episodes: dict[tuple[str, str], list[dict[str, Any]]] = {}
         for setting, agent, _, outcome in results.labelled():
@@ -100,13 +111,54 @@ class Summary:
         agents_with_runs = {agent for _, agent in self.episodes}
         self.agents = [agent for agent in results.agents if agent in agents_with_runs]
 
+    def _add_setting(self, setting: str, rows: pd.DataFrame) -> None:
+        entry = self.results.settings[setting]
+        self.max_values[setting] = entry.get("max_value") or _released_max_value(entry, rows)
+        self.groups[setting] = {}
+        for label, runs in _without_meaningless_shares(rows, self.max_values[setting]).groupby("agent", sort=False):
+            agent = str(label)
+            has_failed = runs["error"].notna()
+            self.failed[setting, agent] = int(has_failed.sum())
+            self.groups[setting][agent] = runs[~has_failed]
+            if runs["outdated"].any():
+                self.outdated.add((setting, agent))
+
+    def shortfalls(self, setting: str, agent: str) -> "pd.Series[float]":
+        """An agent's shortfall on a setting, indexed by seed. It is empty if the agent has none there.
+
+        Args:
+            setting: the setting's label.
+            agent: the agent's label.
+        """
+        if agent not in self.groups[setting]:
+            return pd.Series(np.empty(0))
+        return per_seed(self.groups[setting][agent], "shortfall")
+
+    def common_seeds(self, setting: str, agents: Sequence[str]) -> list[int]:
+        """The seeds on which all of some agents have a shortfall. Luck favours none of them there.
+
+        Args:
+            setting: the setting's label.
+            agents: the agents' labels.
+        """
+        seed_sets = [set(self.shortfalls(setting, agent).index) for agent in agents]
+        return sorted(set.intersection(*seed_sets)) if seed_sets else []
+
+    def has_percentages(self, setting: str) -> bool:
+        """Whether any run on a setting has an optimum large enough to be scored as a percentage of it.
+
+        Args:
+            setting: its label.
+        """
+        return any(runs["shortfall"].notna().any() for runs in self.groups[setting].values())
+
     def is_oracle(self, agent: str) -> bool:
         """Whether an agent is the built-in oracle, which is shown for reference and does not compete.
 
         Args:
             agent: its label, which need not be "oracle".
         """
-        return bool(self.results.agents[agent]["built_in"] == "oracle")
+        return bool(self.results.agents[agent]["built_in"] == ORACLE)
 
     def constraints(self, setting: str) -> list[str]:
         """The names of a setting's constraints, such as "budget" and "ros". There are none if no run finished.
@@ -120,23 +172,47 @@ class Summary:
                 return list(episodes[0]["scales"])
         return []
 
+    def _rivals(self, setting: str) -> list[str]:
+        """The agents that compete on a setting: all but the oracle, and any with a failed run there."""
+        return [
+            agent for agent in self.groups[setting] if not self.failed[setting, agent] and not self.is_oracle(agent)
+        ]
+
     def _best_first(self, setting: str) -> list[str]:
-        """A setting's agents by mean shortfall. The oracle follows the rest, and agents with failed runs come last."""
+        """A setting's agents, by mean shortfall on their common seeds if they have any.
 
-        def order(agent: str) -> tuple[bool, bool, float]:
-            runs = self.groups[setting][agent]
-            has_failures = self._failed[setting, agent] > 0
-            mean_shortfall = runs["shortfall"].mean() if len(runs) else 0
-            return has_failures, self.is_oracle(agent), mean_shortfall
+        The oracle follows the rest, and agents with failed runs come last.
+        """
+        rivals = self._rivals(setting)
+        seeds = self.common_seeds(setting, rivals)
+        if seeds:
+            rivals.sort(key=lambda agent: self.shortfalls(setting, agent).loc[seeds].mean())
+        others = [agent for agent in self.groups[setting] if agent not in rivals]
+        return rivals + sorted(others, key=lambda agent: self.failed[setting, agent] > 0)
 
-        return sorted(self.groups[setting], key=order)
+    def has_uneven_seeds(self, setting: str) -> bool:
+        """Whether a setting's agents were run on different seeds, so that their own means are not like for like.
+
+        Args:
+            setting: its label.
+        """
+        return len({frozenset(self.groups[setting][agent]["seed"]) for agent in self._rivals(setting)}) > 1
+
+    def _run_count(self, setting: str, agent: str) -> str:
+        parts = [str(self.groups[setting][agent]["seed"].nunique())]
+        if self.failed[setting, agent]:
+            parts.append(f"{self.failed[setting, agent]} failed")
+        if (setting, agent) in self.outdated:
+            parts.append("outdated")
+        return ", ".join(parts)
 
     def _score_columns(self, setting: str) -> list[str]:
         """The columns whose means are shown for a setting."""
         most_runs = max(self.groups[setting].values(), key=len)
         other_shortfalls = [name for name in _OTHER_SHORTFALLS if name in most_runs and most_runs[name].notna().any()]
         violations = [f"{name}_violation" for name in self.constraints(setting)]
-        return ["shortfall", *other_shortfalls, "total_value", "regret", *violations]
+        shortfall = ["shortfall"] if self.has_percentages(setting) else []
+        return [*shortfall, *other_shortfalls, "total_value", "regret", *violations]
 
     def means(self, setting: str) -> Table:
         """A row for each agent, best first, with its mean scores and their 95% intervals.
@@ -148,11 +224,9 @@ class Summary:
         rows = []
         for agent in self._best_first(setting):
             runs = self.groups[setting][agent]
-            finished = runs["seed"].nunique()
-            failed = self._failed[setting, agent]
-            row = [agent, f"{finished}, {failed} failed" if failed else f"{finished}"]
+            row = [agent, self._run_count(setting, agent)]
             for column in columns:
-                estimate = t_interval(per_seed(runs, column))
+                estimate = mean_interval(per_seed(runs, column))
                 row.append(plus_minus(estimate, as_percent="shortfall" in column))
             rows.append(row)
         headers = ["agent", "runs", *map(title_of, columns)]
@@ -197,99 +271,35 @@ class Summary:
         """
         runs_by_agent = self.groups[setting]
         agents = [agent for agent in self._best_first(setting) if len(runs_by_agent[agent])]
-        best = agents[0] if agents else "the best"
+        has_best = bool(self.common_seeds(setting, self._rivals(setting)))
         constraints = self.constraints(setting)
 
         rows = []
         for agent in agents:
             runs = runs_by_agent[agent]
-            episodes = self.episodes[setting, agent]
-            against_best = ["", ""] if agent == best else _paired_cells(runs, runs_by_agent[best])
-            shares_broken = [percent(_share_broken(episodes, name)) for name in constraints]
-            expected_regret = plus_minus(t_interval(per_seed(runs, "expected_regret")))
-            rows.append([agent, *against_best, *shares_broken, expected_regret])
+            row = [agent]
+            if has_best:
+                row += ["", ""] if agent == agents[0] else _paired_cells(runs, runs_by_agent[agents[0]])
+            row += [percent(_share_broken(self.episodes[setting, agent], name)) for name in constraints]
+            row.append(plus_minus(mean_interval(per_seed(runs, "expected_regret"))))
+            rows.append(row)
 
+        paired_headers = [f"shortfall minus {agents[0]}'s", "seeds ahead of it"] if has_best else []
         broken_headers = [f"{title_of(name)} broken" for name in constraints]
-        headers = ["agent", f"shortfall minus {best}'s", "seeds ahead of it", *broken_headers, "expected regret"]
+        headers = ["agent", *paired_headers, *broken_headers, "expected regret"]
         return Table(f"{setting}: paired differences and broken constraints", headers, rows)
 
-    def _ranking_seeds(self, setting: str) -> set[int]:
-        """The seeds on which the leaderboard compares a setting's agents.
-
-        Agents may have been run on different seeds. Taking only those that all share would let one short trial
-        shrink the comparison for everybody. So each agent's set of seeds is a candidate, and the one that lets the
-        most runs be compared is chosen.
-        """
-        seed_sets = [set(runs["seed"]) for runs in self.groups[setting].values()]
-
-        def runs_compared(candidate: set[int]) -> int:
-            agents_with_all = sum(candidate.issubset(seeds) for seeds in seed_sets)
-            return len(candidate) * agents_with_all
-
-        return max(seed_sets, key=runs_compared)
-
-    def _why_unranked(self, agent: str, incomplete_settings: int) -> str:
-        """The leaderboard's note on an agent, which is empty if the agent gets a rank."""
-        failed = sum(self._failed.get((setting, agent), 0) for setting in self.groups)
-        if failed:
-            return f"not ranked: {failed} runs failed"
-        if incomplete_settings:
-            where = f" in {incomplete_settings} of the {len(self.groups)} settings," if len(self.groups) > 1 else ""
-            return f"not ranked:{where} it was not run on all the seeds that the ranking uses"
-        if self.is_oracle(agent):
-            return "reference: the optimal policy's own noise"
-        return ""
-
-    def _standing(self, agent: str, ranking_seeds: Mapping[str, set[int]]) -> _Standing:
-        """An agent's line of the leaderboard, given the seeds that each setting is ranked on."""
-        samples = []
-        incomplete_settings = 0
-        for setting, runs_by_agent in self.groups.items():
-            if agent not in runs_by_agent:
-                incomplete_settings += 1
-                continue
-            shortfalls = per_seed(runs_by_agent[agent], "shortfall")
-            if ranking_seeds[setting].issubset(shortfalls.index):
-                shortfalls = shortfalls.loc[sorted(ranking_seeds[setting])]
-            else:
-                # The agent gets no rank, but its mean over the seeds that it does have is still shown.
-                incomplete_settings += 1
-            if not shortfalls.empty:
-                samples.append(shortfalls)
-        mean_shortfall = bootstrap(samples) if samples else _NO_SHORTFALL
-        return _Standing(agent, mean_shortfall, self._why_unranked(agent, incomplete_settings))
-
-    def leaderboard(self) -> Table:
-        """Rank the agents by their mean shortfall, with every setting counting equally.
-
-        So that luck favours nobody, all are ranked on the same seeds. An agent that lacks any of those, or that has
-        a failed run, gets no rank, and nor does the oracle. They are listed below the rest, with a note saying why.
-        """
-        ranking_seeds = {setting: self._ranking_seeds(setting) for setting in self.groups}
-        standings = [self._standing(agent, ranking_seeds) for agent in self.agents]
-        standings.sort(key=lambda standing: (not standing.is_ranked, standing.shortfall.mean))
-
-        rows = []
-        for place, standing in enumerate(standings, start=1):
-            rank = str(place) if standing.is_ranked else ""
-            shortfall = standing.shortfall
-            rows.append([rank, standing.agent, percent(shortfall.mean), span(shortfall), standing.note])
-        headers = ["rank", "agent", "shortfall", "95% bootstrap interval", "note"]
-        return Table("Leaderboard: mean shortfall over the settings", headers, rows, text_columns=2)
-
     def by_setting(self) -> Table:
-        """Mean shortfalls over all of each agent's seeds, with a row for each setting and a column for each agent."""
+        """Mean shortfalls on each setting's common seeds, with a row for each setting and a column for each agent."""
         rows = []
-        for setting, runs_by_agent in self.groups.items():
-            row = [setting]
+        for setting in self.groups:
+            seeds = self.common_seeds(setting, self._rivals(setting) or list(self.groups[setting]))
+            row = [setting, str(len(seeds))]
             for agent in self.agents:
-                if agent in runs_by_agent:
-                    shortfalls = per_seed(runs_by_agent[agent], "shortfall")
-                    row.append(percent(shortfalls.mean()))
-                else:
-                    row.append("")
+                cell = percent(self.shortfalls(setting, agent).reindex(seeds).mean(skipna=False))
+                row.append(f"{cell} (outdated)" if cell and (setting, agent) in self.outdated else cell)
             rows.append(row)
-        return Table("Mean shortfall by setting", ["setting", *self.agents], rows)
+        return Table("Mean shortfall by setting", ["setting", "common seeds", *self.agents], rows)
 
     def failures(self) -> Table:
         """A row for each failed run, with its error and the file that holds its traceback."""

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from rich import box
@@ -50,7 +50,7 @@ def plus_minus(estimate: "Estimate", as_percent: bool = False) -> str:
     """An estimate as in "12.5 ± 0.3", or its mean alone if it has no interval.
 
     Args:
-        estimate: a mean whose interval is symmetric, as from `t_interval`.
+        estimate: a mean whose interval is symmetric, as from `mean_interval`.
         as_percent: whether to show both numbers as percentages.
     """
     show = percent if as_percent else number
@@ -104,12 +104,14 @@ class Table(NamedTuple):
         headers: each column's heading.
         rows: the cells, a list for each row.
         text_columns: how many of the first columns are aligned left. The rest are aligned right, as numbers are.
+        notes: sentences to show under the table.
     """
 
     title: str
     headers: list[str]
     rows: list[list[str]]
     text_columns: int = 1
+    notes: Sequence[str] = ()
 
     def print(self) -> None:
         """Print the title and the table to standard output, folding any cell that is too wide."""
@@ -124,6 +126,8 @@ class Table(NamedTuple):
             table.add_row(*cells)
         title = Text(one_line(self.title), style="bold")
         console.print(title, table, sep="\n")
+        for note in self.notes:
+            say(note)
 
     def markdown(self) -> str:
         """The table as Markdown, under its title as a third-level heading."""
@@ -135,6 +139,8 @@ class Table(NamedTuple):
             f"| {' | '.join(alignments)} |",
         ]
         lines += [_markdown_row(row) for row in self.rows]
+        for note in self.notes:
+            lines += ["", markdown_text(note)]
         return "\n".join(lines) + "\n"
 
     def latex(self) -> str:
@@ -153,6 +159,7 @@ class Table(NamedTuple):
             *body,
             r"\bottomrule",
             r"\end{tabular}",
+            *(rf"\par\footnotesize {latex_text(note)}" for note in self.notes),
             r"\end{table}",
         ]
         return "\n".join(lines) + "\n"

@@ -11,9 +11,11 @@ import jinja2
 
 from ucbros_bench.core.files import write_atomically
 from ucbros_bench.core.progress import progress
+from ucbros_bench.plan.match import too_small_reason
 from ucbros_bench.report.figures import setting_figures
 from ucbros_bench.report.plotting import Style, rendered, styles
-from ucbros_bench.report.summaries import Summary
+from ucbros_bench.report.ranking import leaderboard_table
+from ucbros_bench.report.summaries import OUTDATED_NOTE, Summary
 from ucbros_bench.report.tables import Table, number
 from ucbros_bench.storage.store import Store
 
@@ -71,11 +73,21 @@ def setting_notes(summary: Summary, setting: str) -> list[str]:
             clauses.append(f"{meaning}: {most_runs[column].mean():.6g}")
     notes = ["; ".join(clauses) + "."]
 
-    if (most_runs["optimum"] == 0).any():
+    unscored = most_runs[most_runs["shortfall"].isna()]
+    if len(unscored) and not summary.has_percentages(setting):
+        reason = too_small_reason(unscored["optimum"].max(), unscored["horizon"].max(), summary.max_values[setting])
+        notes.append(f"No percentage and no rank: {reason}")
+    elif len(unscored):
         notes.append(
-            "Warning: V = 0, since no bid wins any value within this target. Shortfall is then in units of the "
-            "largest value and may look small, so read the violations. Check the target and the value's units."
+            f"{len(unscored)} of its {len(most_runs)} episodes have too small an optimum for a percentage to mean "
+            "anything. They are left out of every agent's shortfall."
         )
+    if summary.has_uneven_seeds(setting):
+        notes.append(
+            "These agents were run on different seeds. Each mean is over an agent's own, so compare with care."
+        )
+    if any(setting == outdated_setting for outdated_setting, _ in summary.outdated):
+        notes.append(OUTDATED_NOTE)
     if "signal_bins" in facts:
         notes.append(f"The oracle bids for each of {facts['signal_bins']} bins of the signal; an agent may beat it.")
     if facts.get("known_value"):
@@ -125,7 +137,7 @@ def write_report(store: Store) -> Path:
     """
     summary = Summary(store.results)
     style_of = styles(summary.agents)
-    overview = [summary.leaderboard(), summary.by_setting()]
+    overview = [leaderboard_table(summary), summary.by_setting()]
     if store.results.failures():
         overview.append(summary.failures())
 

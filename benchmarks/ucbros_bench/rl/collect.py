@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from ucbros_agents import agent_rng
@@ -18,8 +17,10 @@ from ucbros_bench.core import files
 from ucbros_bench.core.progress import progress
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import ScoredEnv, Setting
+from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.play.play import start_episode
 from ucbros_bench.play.rounds import play_rounds
+from ucbros_bench.rl.recover import recoverable_spec
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 
@@ -75,7 +76,7 @@ def _record_episode(env: ScoredEnv, agent: Any, seed: int, number: int) -> Any:
 
     # The episode's number tells a log in logged order where to carry on from.
     first_observation, reset_info = env.reset(seed=seed, options={"episode": number})
-    start_episode(agent, env.problem, env.oracle, agent_rng(seed), episode=0)
+    start_episode(agent, env.problem, env.oracle, agent_rng(seed), carries_on=False)
     recorder = _Recorder(agent)
     observations = [first_observation]
     infos = [reset_info]
@@ -123,7 +124,7 @@ def _write_dataset(dataset_id: str, setting: Setting, entrant: Entrant, seeds: S
         dataset = minari.create_dataset_from_buffers(
             dataset_id,
             buffer=[],
-            env=gym.make(f"ucbros_gym:{setting.env_id}", **setting.arguments),
+            env=recoverable_spec(setting),
             algorithm_name=entrant.label,
             description=f"{entrant.label} on {setting.label}",
             data_format="hdf5",
@@ -137,6 +138,16 @@ def _write_dataset(dataset_id: str, setting: Setting, entrant: Entrant, seeds: S
                 raise UsageError(f"The agent failed on seed {seed} ({error!r}); try `ucbros check-agent`.") from None
             dataset.update_dataset_from_buffer([episode])
             advance(1)
+
+
+def _move_into_place(dataset_id: str, scratch: Path, root: Path) -> None:
+    """Move a finished dataset under the real root, with the file by which Minari knows each new namespace."""
+    for namespace in reversed(Path(dataset_id).parents):
+        (root / namespace).mkdir(exist_ok=True)
+        for file in (scratch / namespace).glob("*.json"):
+            if not (root / namespace / file.name).exists():
+                shutil.move(file, root / namespace / file.name)
+    shutil.move(scratch / dataset_id, root / dataset_id)
 
 
 def _check_request(setting: Setting, entrant: Entrant, episodes: int, dataset_id: str) -> None:
@@ -171,15 +182,15 @@ def collect(setting: Setting, entrant: Entrant, seeds: Sequence[int], dataset_id
         checks.require_extra(module, "offline")
     from minari.storage import get_dataset_path
 
-    _check_request(setting, entrant, len(seeds), dataset_id)
-    root = root or Path(get_dataset_path())
-    destination = root / dataset_id
-    if destination.exists():
-        raise UsageError(f"{destination} already exists; choose another --dataset.")
-    root.mkdir(parents=True, exist_ok=True)
-    # The scratch folder is on the same disk as the destination, so that the move is a single rename.
-    with tempfile.TemporaryDirectory(dir=root, prefix=".collecting-") as scratch, _minari_root(Path(scratch)):
-        _write_dataset(dataset_id, setting, entrant, seeds)
-        destination.parent.mkdir(parents=True, exist_ok=True)
-        shutil.move(Path(scratch) / dataset_id, destination)
+    with running([*setting.codes, *entrant.codes]):
+        _check_request(setting, entrant, len(seeds), dataset_id)
+        root = root or Path(get_dataset_path())
+        destination = root / dataset_id
+        if destination.exists():
+            raise UsageError(f"{destination} already exists; choose another --dataset.")
+        root.mkdir(parents=True, exist_ok=True)
+        # The scratch folder is on the same disk as the destination, so that the move is a single rename.
+        with tempfile.TemporaryDirectory(dir=root, prefix=".collecting-") as scratch, _minari_root(Path(scratch)):
+            _write_dataset(dataset_id, setting, entrant, seeds)
+            _move_into_place(dataset_id, Path(scratch), root)
     return destination

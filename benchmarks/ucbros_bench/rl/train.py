@@ -1,9 +1,9 @@
 """Training in stages. After each, the policy is scored on validation seeds and the folder is brought up to date."""
 
-import copy
 import io
 import json
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.utils import ConstantSchedule, set_random_seed
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -19,9 +21,11 @@ from ucbros_bench.core import files
 from ucbros_bench.core.progress import progress
 from ucbros_bench.plan import saved_policy as saved
 from ucbros_bench.plan.settings import Setting, make_setting
+from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.play.batches import play_runs
 from ucbros_bench.report.plotting import new_figure, percent_axis, save, short_ticks
 from ucbros_bench.report.summaries import title_of
+from ucbros_bench.rl.log_split import split_log
 from ucbros_bench.rl.recipes import GAMMA, RECIPES
 from ucbros_bench.rl.seeds import MAX_TRAINING_SEED, training_seed, validation_seeds
 from ucbros_bench.rl.training_env import TrainingEnv
@@ -77,7 +81,7 @@ class Job:
 
 
 class _StageCallback(BaseCallback):
-    """Reports progress, and keeps DQN's exploration falling across stages."""
+    """Reports progress, keeps DQN's exploration falling across stages, and lets an empty replay buffer fill."""
 
     def __init__(self, advance: Callable[[int], None], total_steps: int) -> None:
         super().__init__()
@@ -87,6 +91,19 @@ class _StageCallback(BaseCallback):
     def _on_training_start(self) -> None:
         # SB3 takes the end of each call to `learn` for the end of training, and would run its schedules down by then.
         self.model._total_timesteps = self._total_steps
+        self._gradient_steps = getattr(self.model, "gradient_steps", None)
+
+    def _on_rollout_end(self) -> None:
+        # SB3 waits for `learning_starts` steps in all. A resumed model has taken those, but its buffer is new.
+        model = self.model
+        if isinstance(model, OffPolicyAlgorithm) and model.replay_buffer is not None:
+            buffer = model.replay_buffer
+            is_filling = not buffer.full and buffer.size() * model.n_envs < model.learning_starts
+            model.gradient_steps = 0 if is_filling else self._gradient_steps or 0
+
+    def _on_training_end(self) -> None:
+        if isinstance(self.model, OffPolicyAlgorithm):
+            self.model.gradient_steps = self._gradient_steps or 0
 
     def _on_step(self) -> bool:
         self._advance(self.training_env.num_envs)
@@ -102,12 +119,18 @@ def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
         steps_done: the steps taken so far, so that a resumed run meets new episodes.
     """
     recipe = RECIPES[job.algo]
-    copies = SB3VecEnv(setting.env_id, recipe.copies, **job.arguments)
+    split = split_log(setting)
+    copies = SB3VecEnv(setting.env_id, recipe.copies, **{**job.arguments, **split.training})
     lagrangian = Lagrangian() if job.reward == "lagrangian" else None
     env = TrainingEnv(copies, lagrangian, continuous=recipe.continuous, stagger=True)
     gamma = job.hyper.get("gamma", GAMMA)
     normalised = VecNormalize(env, gamma=gamma, clip_obs=_OBSERVATION_CLIP, epsilon=_VARIANCE_EPSILON)
-    normalised.seed(training_seed(job.seed, steps_done))
+    first_seed = training_seed(job.seed, steps_done)
+    normalised.seed(first_seed)
+    if split.training_episodes is not None:
+        # A copy's seed decides where in the log it starts, so the seeds are spaced to spread the copies over it.
+        spacing = max(1, split.training_episodes // recipe.copies)
+        copies._seeds = [first_seed + copy * spacing for copy in range(recipe.copies)]
     return normalised
 
 
@@ -118,7 +141,7 @@ def new_model(job: Job, env: VecNormalize) -> Any:
         job: gives the algorithm, its settings and the seed.
         env: what the model is to learn on, from `make_env`.
     """
-    recipe_settings = copy.deepcopy(RECIPES[job.algo].settings)  # SB3 writes into `policy_kwargs`.
+    recipe_settings = deepcopy(RECIPES[job.algo].settings)  # SB3 writes into `policy_kwargs`.
     settings = {"gamma": GAMMA, **recipe_settings, **job.hyper}
     checks.number("learning_rate", settings["learning_rate"], low=0)
     algorithm = saved.algorithm(job.algo)
@@ -263,6 +286,8 @@ def _open_description(folder: Path, job: Job, setting: Setting) -> dict[str, Any
         return _new_description(job, terms)
     description = saved.read_description(path.read_bytes(), path)
     stored_terms = description["training"]["job"]
+    if stored_terms.get("setting") == setting.released_identity:
+        stored_terms["setting"] = setting.identity
     for name, value in terms.items():
         if stored_terms.get(name) != value:
             raise UsageError(f"{folder} holds a training run with another {name}; use a new folder.")
@@ -293,7 +318,16 @@ def train(job: Job, steps: int, stages: int, folder: Path) -> dict[str, Any]:
     if not isinstance(setting.env, AuctionEnv):
         raise UsageError("`ucbros train` is for auction envs; train on the linear bandit with SB3 directly.")
     torch.set_num_threads(1)  # Networks this small run fastest on one thread, and then repeat exactly.
+    split = split_log(setting)
+    validation = make_setting(job.env, {**job.arguments, **split.validation}) if split.validation else setting
+    validation_runs = min(job.validation_runs, split.validation_episodes or job.validation_runs)
+    with running(validation.codes):
+        return _train(job, steps, stages, folder, setting, validation, validation_runs)
 
+
+def _train(
+    job: Job, steps: int, stages: int, folder: Path, setting: Setting, validation: Setting, validation_runs: int
+) -> dict[str, Any]:
     # Taking the lock writes to the folder, so a wrong folder or wrong settings are refused before that.
     files.check_ours(folder, saved.MARKER)
     _open_description(folder, job, setting)
@@ -306,11 +340,13 @@ def train(job: Job, steps: int, stages: int, folder: Path) -> dict[str, Any]:
         training = description["training"]
         if training["checkpoint"] is None:
             _write_description(folder, description)  # This marks the folder as ours before any model is in it.
-            _checkpoint(folder, description, model, env, setting, job.validation_runs)
+            _checkpoint(folder, description, model, env, validation, validation_runs)
         else:
             env = make_env(job, setting, steps_done=training["history"][-1]["steps"])
             model = _resumed_model(job, env, folder, training["checkpoint"])
 
+        if not model.verbose and model.tensorboard_log is None:
+            model.set_logger(Logger(folder=None, output_formats=[]))  # SB3's own makes a temporary folder each stage
         with progress("steps", total=steps, done=min(model.num_timesteps, steps)) as advance:
             for stage in range(1, stages + 1):
                 stage_end = steps * stage // stages
@@ -321,5 +357,5 @@ def train(job: Job, steps: int, stages: int, folder: Path) -> dict[str, Any]:
                 model.lr_schedule = ConstantSchedule(_learning_rate(model.learning_rate, stage, stages))
                 callback = _StageCallback(advance, total_steps=steps)
                 model.learn(steps_left, callback, reset_num_timesteps=False, log_interval=None)
-                _checkpoint(folder, description, model, env, setting, job.validation_runs)
+                _checkpoint(folder, description, model, env, validation, validation_runs)
     return description

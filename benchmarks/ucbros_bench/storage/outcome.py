@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ucbros_bench.core import identity
+from ucbros_bench.plan.user_code.snapshot import Inputs
 from ucbros_bench.play.tally import Episode
 
 
@@ -13,11 +15,18 @@ class RunKey(NamedTuple):
         setting: the setting's identity.
         agent: the entrant's identity.
         seed: the seed that it was played on.
+        revision: the `RESULTS_REVISION` that it was played under. The first release stored none.
     """
 
     setting: str
     agent: str
     seed: int
+    revision: int = 1
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether this release might play the run differently, and so will not reuse it."""
+        return self.revision != identity.RESULTS_REVISION
 
 
 @dataclass(frozen=True)
@@ -28,8 +37,11 @@ class RunOutcome:
         episodes: each episode's scores and curves, in the order played. It is empty if the run failed.
         error: why the run failed, in one line. It is None if the run did not.
         traceback: the full details of that failure.
+        inputs: the files and packages that it depended on. Under "setting" and "agent", where those have code
+            of the user's, there is an entry for each such code.
     """
 
     episodes: list[Episode] = field(default_factory=list)
     error: str | None = None
     traceback: str | None = None
+    inputs: dict[str, list[Inputs]] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """Finished runs under their labels, as tables."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ _LEADING_COLUMNS = [
     "env", "setting", "agent", "seed", "episode", "horizon", "total_value", "total_spend", "regret",
     "budget_violation", "ros_violation", "shortfall", "expected_regret", "optimum", "budget", "wins",
 ]  # fmt: skip
+_LAST_COLUMNS = ["outdated", "error"]
 
 # What a label stands for, as the manifest stores it: an "identity", and a description of the setting or the agent.
 Entry = dict[str, Any]
@@ -47,6 +49,19 @@ def _append_rows(columns: dict[str, list[Any]], new_columns: dict[str, list[Any]
         column.extend(new_columns.get(name, [math.nan] * new_row_count))
 
 
+def _identities(entry: Entry) -> list[str]:
+    """What a label stands for now, and then what earlier revisions called the same thing."""
+    return [entry["identity"], *entry.get("earlier", [])]
+
+
+def _newest(keys: list[RunKey]) -> list[RunKey]:
+    """The runs of the current revision, or if there are none, those of the latest that has any."""
+    if not keys:
+        return []
+    newest = max(keys, key=lambda key: (not key.is_outdated, key.revision))
+    return [key for key in keys if key._replace(seed=newest.seed) == newest]
+
+
 @dataclass
 class Results:
     """Finished runs, and the labels by which the tables name their settings and agents.
@@ -62,15 +77,20 @@ class Results:
     runs: dict[RunKey, RunOutcome] = field(default_factory=dict)
 
     def labelled(self) -> Iterator[LabelledRun]:
-        """Each run that has labels: in the order of `settings`, then of `agents`, then by rising seed."""
+        """Each run that has labels: in the order of `settings`, then of `agents`, then by rising seed.
+
+        An agent's runs on a setting all come from one revision. Outdated ones are given until there are newer.
+        """
         keys_by_identities: dict[tuple[str, str], list[RunKey]] = {}
         for key in sorted(self.runs):
             keys_by_identities.setdefault((key.setting, key.agent), []).append(key)
 
         for setting_label, setting_entry in self.settings.items():
             for agent_label, agent_entry in self.agents.items():
-                identities = (setting_entry["identity"], agent_entry["identity"])
-                for key in keys_by_identities.get(identities, []):
+                keys: list[RunKey] = []
+                for identities in itertools.product(_identities(setting_entry), _identities(agent_entry)):
+                    keys += keys_by_identities.get(identities, [])
+                for key in _newest(keys):
                     yield LabelledRun(setting_label, agent_label, key, self.runs[key])
 
     def failures(self) -> list[LabelledRun]:
@@ -94,6 +114,7 @@ class Results:
                 "episode": number,
                 **scores,
                 **setting_entry["facts"],
+                "outdated": run.key.is_outdated,
                 "error": run.outcome.error,
             }
 
@@ -109,9 +130,9 @@ class Results:
         columns = list(_LEADING_COLUMNS)
         names_met = dict.fromkeys(name for row in rows for name in row)
         for name in names_met:
-            if name not in columns and name != "error":
+            if name not in columns and name not in _LAST_COLUMNS:
                 columns.append(name)
-        columns.append("error")
+        columns += _LAST_COLUMNS
         return pd.DataFrame(rows, columns=columns)
 
     def curves(self) -> "pd.DataFrame":

@@ -3,22 +3,26 @@
 import contextlib
 import hashlib
 import json
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from ucbros_bench.core import files
 from ucbros_bench.core.escaping import csv_text
+from ucbros_bench.storage.labels import relabelled
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
-from ucbros_bench.storage.results import Entry, Results
+from ucbros_bench.storage.places import Places, name_places
+from ucbros_bench.storage.results import Results
 from ucbros_gym.core.checks import UsageError
 
-FORMAT = 1
+# Format 2 added a revision and inputs to each run, and places and earlier identities to the manifest. A file of format
+# 1 is read as it is, with the defaults of `RunKey`, `RunOutcome` and `Store` for those.
+FORMAT = 2
 MANIFEST = "manifest.json"
 _MANIFEST_KIND = "ucbros results"
 _RUN_KIND = "ucbros run"
 _RUNS_FOLDER = "runs"
+_RETIRED_FOLDER = "superseded"
 # Hidden files are skipped, since some systems leave their own beside ours, such as macOS's `._name.json`.
 _RUN_FILES = "[!.]*.json"
 # What `_sealed` adds to a file's content.
@@ -29,7 +33,8 @@ _TEXT_COLUMNS = ("env", "setting", "agent", "error")
 
 
 def _file_stem(key: RunKey) -> str:
-    return f"{key.setting}-{key.agent}-{key.seed}"
+    revision = "" if key.revision == 1 else f"-r{key.revision}"
+    return f"{key.setting}-{key.agent}-{key.seed}{revision}"
 
 
 def traceback_file(key: RunKey) -> str:
@@ -68,39 +73,10 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 def _read_run(path: Path) -> tuple[RunKey, RunOutcome]:
     run = _read_sealed(path, _RUN_KIND, remedy="delete it, and the same command will play that run again")
     key = RunKey(*run["key"])
-    outcome = RunOutcome(episodes=run["episodes"], error=run["error"], traceback=run["traceback"])
+    outcome = RunOutcome(
+        episodes=run["episodes"], error=run["error"], traceback=run["traceback"], inputs=run.get("inputs", {})
+    )
     return key, outcome
-
-
-def _relabelled(stored: dict[str, Entry], planned: dict[str, Entry]) -> dict[str, Entry]:
-    """Merge a new command's labels into a folder's. This serves for agents and for settings alike.
-
-    Each label names one identity. What becomes of a stored label depends on the new command:
-
-    - If the command uses the label too, the command's entry replaces the stored one. Where the identity differs,
-      as after an edit to an agent's file, the user is warned that the earlier runs leave the tables.
-    - If the command gives its identity another label, it was renamed. The old label is dropped, since the same runs
-      would otherwise be counted under both.
-    - Otherwise it stays as it is.
-
-    Args:
-        stored: the folder's entries, by label.
-        planned: the new command's entries, by label.
-
-    Returns:
-        The stored labels that remain, in their order, and then the new ones.
-    """
-    planned_identities = {entry["identity"] for entry in planned.values()}
-    kept: dict[str, Entry] = {}
-    for label, stored_entry in stored.items():
-        is_used_again = label in planned
-        has_changed = is_used_again and planned[label]["identity"] != stored_entry["identity"]
-        was_renamed = not is_used_again and stored_entry["identity"] in planned_identities
-        if has_changed:
-            warnings.warn(f"{label!r} has changed; its earlier runs stay on disk, but leave the tables.", stacklevel=2)
-        if not was_renamed:
-            kept[label] = stored_entry
-    return kept | planned
 
 
 class Store:
@@ -119,14 +95,36 @@ class Store:
         self.folder = folder
         self.history: list[dict[str, Any]] = []
         self.results = Results()
+        self._places: Places = {}
         if not (folder / MANIFEST).exists():
             return
         manifest = _read_manifest(folder)
         self.history = manifest["history"]
+        self._places = manifest.get("places", {})
         self.results = Results(settings=manifest["settings"], agents=manifest["agents"])
         for path in (folder / _RUNS_FOLDER).glob(_RUN_FILES):
             key, outcome = _read_run(path)
             self.results.runs[key] = outcome
+
+    def name_places(self, code_folders: Iterable[str]) -> dict[str, str]:
+        """A name for each folder of users' code, which lasts when it is moved together with these results.
+
+        Args:
+            code_folders: all that the current command has, as absolute paths.
+        """
+        return name_places(self._places, code_folders, self.folder)
+
+    def retire(self, key: RunKey) -> None:
+        """Take a run out of the tables, since something that it read has changed. Its file is kept.
+
+        Args:
+            key: a stored run.
+        """
+        name = f"{_file_stem(key)}.json"
+        outcome = self.results.runs.pop(key)
+        retired = self.folder / _RETIRED_FOLDER / _checksum(outcome.inputs)
+        retired.mkdir(parents=True, exist_ok=True)
+        (self.folder / _RUNS_FOLDER / name).replace(retired / name)
 
     def announce(self, planned: Results, suite: dict[str, Any] | None) -> None:
         """Record the current command and its labels in the manifest. Call this before saving any of its runs.
@@ -136,12 +134,17 @@ class Store:
                 that those stood for stay on disk.
             suite: the name, version and description of the suite being run, if there is one.
         """
-        self.results.settings = _relabelled(self.results.settings, planned.settings)
-        self.results.agents = _relabelled(self.results.agents, planned.agents)
+        self.results.settings = relabelled(self.results.settings, planned.settings)
+        self.results.agents = relabelled(self.results.agents, planned.agents)
         command = files.provenance() | {"suite": suite}
         if command not in self.history:
             self.history.append(command)
-        manifest = {"history": self.history, "settings": self.results.settings, "agents": self.results.agents}
+        manifest = {
+            "history": self.history,
+            "settings": self.results.settings,
+            "agents": self.results.agents,
+            "places": self._places,
+        }
         files.write_atomically(self.folder / MANIFEST, _sealed(_MANIFEST_KIND, manifest, indent=1))
         (self.folder / _RUNS_FOLDER).mkdir(exist_ok=True)
 
@@ -158,7 +161,7 @@ class Store:
             files.write_atomically(traceback_path, outcome.traceback)
 
         run_path = self.folder / _RUNS_FOLDER / f"{_file_stem(key)}.json"
-        content = {"key": key, "episodes": outcome.episodes, "error": outcome.error, "traceback": outcome.traceback}
+        content = {"key": key, **vars(outcome)}
         files.write_atomically(run_path, _sealed(_RUN_KIND, content))
 
         succeeded_on_retry = outcome.traceback is None and key in self.results.runs

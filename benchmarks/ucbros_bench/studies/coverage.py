@@ -9,13 +9,14 @@ from ucbros_agents.bidders.ucb_ros import UCBRoS, confidence_logs, radius
 from ucbros_bench.plan.settings import make_setting
 from ucbros_bench.play.play import compiled_chunks
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
+from ucbros_gym.compiled import uncompiled
 from ucbros_gym.core.arrays import Floats
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import Campaign
 from ucbros_gym.envs.auction.env import AuctionEnv
 
 # UCB-RoS's own formula, taken as plain Python so that numba need not compile it again for arrays.
-_radius = radius.py_func  # type: ignore[attr-defined]
+_radius = uncompiled(radius)
 
 
 def _value_covered(campaign: Campaign, values_won: Floats, value_log: float, width: float) -> bool:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ucbros_bench.execution.runner import Resources
 from ucbros_bench.report.plotting import band, new_figure, save, shared_legend, short_ticks, styles
-from ucbros_bench.report.stats import paired_gaps, t_interval
+from ucbros_bench.report.stats import mean_interval, paired_difference
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import plus_minus, say
 from ucbros_bench.storage.store import open_store
@@ -20,6 +20,7 @@ from ucbros_bench.studies.sweep import (
     Sweep,
     claims_table,
     fit_text,
+    lies_within,
     play,
     publish,
 )
@@ -95,16 +96,12 @@ def _comparison(sweep: Sweep, claim: str, metric: str, lower: str, higher: str) 
     lower_scores = sweep.samples(lower, metric)[-1]
     higher_scores = sweep.samples(higher, metric)[-1]
     as_percent = metric == "shortfall"
-    lower_text = plus_minus(t_interval(lower_scores), as_percent=as_percent)
-    higher_text = plus_minus(t_interval(higher_scores), as_percent=as_percent)
+    lower_text = plus_minus(mean_interval(lower_scores), as_percent=as_percent)
+    higher_text = plus_minus(mean_interval(higher_scores), as_percent=as_percent)
     measured = f"{title_of(metric)}: {lower} {lower_text} against {higher} {higher_text}"
 
-    gap = t_interval(paired_gaps(lower_scores, higher_scores))
-    if gap.high < 0:
-        return Claim(claim, measured, holds=True)
-    if gap.low > 0:
-        return Claim(claim, measured, holds=False)
-    return Claim(claim, measured, holds=None)
+    gap = paired_difference([lower_scores], [higher_scores])
+    return Claim(claim, measured, holds=lies_within(gap, at_most=0))
 
 
 def _market_claims(env: AuctionEnv) -> Iterator[Claim]:
@@ -150,7 +147,7 @@ def _baseline_claims(sweep: Sweep, horizons: Sequence[int], baseline: str) -> It
     yield Claim(
         claim=f"{baseline}'s regret is near-linear (exponent {_NEAR_LINEAR_EXPONENT} or more)",
         measured=f"exponent {fit_text(fit)}",
-        holds=not isinstance(fit, str) and fit.mean >= _NEAR_LINEAR_EXPONENT,
+        holds=lies_within(fit, at_least=_NEAR_LINEAR_EXPONENT),
     )
 
     claim = f"UCB-RoS trades regret against violation better than {baseline}"

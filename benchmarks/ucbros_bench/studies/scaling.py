@@ -3,11 +3,11 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import bdtrc
@@ -15,7 +15,7 @@ from scipy.special import bdtrc
 from ucbros_bench.core.progress import progress
 from ucbros_bench.execution.runner import Resources
 from ucbros_bench.report.plotting import band, new_figure, save, shared_legend, short_ticks, styles
-from ucbros_bench.report.stats import Estimate, t_interval
+from ucbros_bench.report.stats import Estimate, mean_interval, ratio
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import Table, number, say
 from ucbros_bench.storage.store import open_store
@@ -28,6 +28,7 @@ from ucbros_bench.studies.sweep import (
     Sweep,
     claims_table,
     fit_text,
+    lies_within,
     play,
     publish,
 )
@@ -54,8 +55,10 @@ _MAX_LOG_BIDS = 0.2
 _MIN_ROOT_BIDS = 0.35
 _MAX_ROOT_BIDS = 0.65
 _MIN_INVERSE_ROOT_V = -0.5
-_MAX_FLAT = 0.1
-_MAX_BLOW_UP = -0.25
+# And these on the loss at slack 0 over that at the largest slack. They are what exponents of 0.1 and 0.25 would give
+# over the other slacks, which span a factor of 64.
+_MAX_FLAT_FACTOR = 1.5
+_MIN_BLOW_UP_FACTOR = 2.8
 
 # The constant that we put in front of the high-probability theorem's bound.
 _MAX_TAIL_OVER_BOUND = 4
@@ -138,7 +141,7 @@ def _mean_positive_parts(sweep: Sweep, agent: str, metric: str) -> list[Estimate
     """For each setting, the mean positive part. Its interval is cut off at 0, below which it cannot lie."""
     estimates = []
     for scores in sweep.positive_parts(agent, metric):
-        mean, low, high = t_interval(scores)
+        mean, low, high = mean_interval(scores)
         estimates.append(Estimate(mean, max(low, 0), high))
     return estimates
 
@@ -190,7 +193,8 @@ def _exponents(axis: Axis) -> Table:
             rows.append([market, agent, *of_each_metric, of_their_sum])
     metric_headers = [f"{title_of(metric)}+" for metric in METRICS]
     headers = ["market", "agent", *metric_headers, "their sum"]
-    return Table(f"Exponents in {axis.quantity}, with 95% bootstrap intervals", headers, rows, text_columns=2)
+    left_out = "" if axis.sizes[0] > 0 else " above 0"
+    return Table(f"Exponents in {axis.quantity}{left_out}, with 95% intervals", headers, rows, text_columns=2)
 
 
 def _growth_claim(
@@ -201,14 +205,8 @@ def _growth_claim(
     The claim holds if the exponent's whole interval is within the limits, and fails if none of it is.
     """
     fit = axis.sweeps[market].growth(axis.sizes, agent, *METRICS)
-    if isinstance(fit, str):
-        return Claim(claim, measured=fit, holds=None)
-    measured = f"exponent {fit_text(fit)}"
-    if at_least <= fit.low and fit.high <= at_most:
-        return Claim(claim, measured, holds=True)
-    if fit.high < at_least or fit.low > at_most:
-        return Claim(claim, measured, holds=False)
-    return Claim(claim, measured, holds=None)
+    measured = fit if isinstance(fit, str) else f"exponent {fit_text(fit)}"
+    return Claim(claim, measured, holds=lies_within(fit, at_least=at_least, at_most=at_most))
 
 
 def _horizon_claims(axis: Axis) -> Iterator[Claim]:
@@ -232,13 +230,23 @@ def _value_claims(axis: Axis) -> Iterator[Claim]:
         yield _growth_claim(claim, axis, market, "ucb-ros", at_least=_MIN_INVERSE_ROOT_V)
 
 
+def _slack_claim(
+    claim: str, axis: Axis, sweep: Sweep, agent: str, *, at_least: float = -np.inf, at_most: float = np.inf
+) -> Claim:
+    """Compare the loss with no slack to that with the most. An exponent would leave out the point at 0 itself."""
+    losses = sweep.positive_parts(agent, *METRICS)
+    factor = ratio(losses[0], losses[-1])
+    measured = f"at slack 0 over at slack {axis.sizes[-1]:.2g}: {fit_text(factor)}"
+    return Claim(claim, measured, holds=lies_within(factor, at_least=at_least, at_most=at_most))
+
+
 def _slack_claims(axis: Axis) -> Iterator[Claim]:
-    for market in axis.sweeps:
-        claim = f"UCB-RoS does not depend on the slack ({-_MAX_FLAT} to {_MAX_FLAT})"
-        yield _growth_claim(claim, axis, market, "ucb-ros", at_least=-_MAX_FLAT, at_most=_MAX_FLAT)
+    for sweep in axis.sweeps.values():
+        claim = f"UCB-RoS does not depend on the slack (within a factor of {_MAX_FLAT_FACTOR})"
+        yield _slack_claim(claim, axis, sweep, "ucb-ros", at_least=1 / _MAX_FLAT_FACTOR, at_most=_MAX_FLAT_FACTOR)
         for baseline in BASELINES:
-            claim = f"{baseline} blows up as the slack vanishes (at most {_MAX_BLOW_UP})"
-            yield _growth_claim(claim, axis, market, baseline, at_most=_MAX_BLOW_UP)
+            claim = f"{baseline} blows up as the slack vanishes (by a factor of at least {_MIN_BLOW_UP_FACTOR})"
+            yield _slack_claim(claim, axis, sweep, baseline, at_least=_MIN_BLOW_UP_FACTOR)
 
 
 def _theorem_bounds(env: AuctionEnv) -> dict[str, float]:
@@ -296,12 +304,12 @@ def _coverage_claim(market: str, horizon: int, runs: int, missed: int) -> Claim:
 
 def _coverage_claims(runs: int, resources: Resources) -> Iterator[Claim]:
     cases = list(itertools.product(("Paper", "SecondPrice"), (100, 1000, 10_000)))
-    tasks = [delayed(coverage.misses)(market, horizon, range(runs)) for market, horizon in cases]
-    miss_counts = Parallel(n_jobs=resources.local_jobs(), return_as="generator")(tasks)
-    with progress("coverage", len(cases)) as advance:
-        for (market, horizon), missed in zip(cases, miss_counts, strict=True):
+    # Threads are enough, since the compiled agent and numpy both let go of the GIL.
+    with ThreadPoolExecutor(resources.local_jobs()) as threads, progress("coverage", len(cases)) as advance:
+        counts = [threads.submit(coverage.misses, market, horizon, range(runs)) for market, horizon in cases]
+        for (market, horizon), count in zip(cases, counts, strict=True):
+            yield _coverage_claim(market, horizon, runs, missed=count.result())
             advance(1)
-            yield _coverage_claim(market, horizon, runs, missed)
 
 
 def measure(folder: Path, seeds: int, longest: int, resources: Resources) -> None:

@@ -1,5 +1,6 @@
 """A sweep: agents on a row of settings that differ in one quantity."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.settings import Setting, make_setting
-from ucbros_bench.report.stats import Estimate, exponent, per_seed, t_interval
+from ucbros_bench.report.stats import Estimate, exponent, mean_interval, per_seed
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.report.tables import Table, interval
 from ucbros_bench.storage.store import Store
@@ -109,7 +110,7 @@ class Sweep:
             agent: a key of `seeds`.
             metric: a column of the results.
         """
-        return [t_interval(scores) for scores in self.samples(agent, metric)]
+        return [mean_interval(scores) for scores in self.samples(agent, metric)]
 
     def growth(self, sizes: Sequence[float], agent: str, *metrics: str) -> Estimate | str:
         """The power of the size with which `positive_parts` grows, or a phrase saying why none can be fitted.
@@ -139,8 +140,8 @@ def play(sweeps: Sequence[Sweep], resources: Resources, store: Store) -> Summary
     matches = []
     for sweep in sweeps:
         matches += sweep.matches()
-    planned = check_matches(matches)
-    results = run_matches(matches, planned, resources, store)
+    check_matches(matches)
+    results, _ = run_matches(matches, resources, store)
     failures = results.failures()
     if failures:
         _, _, _, outcome = failures[0]
@@ -160,6 +161,23 @@ def fit_text(fit: Estimate | str) -> str:
     if isinstance(fit, str):
         return fit
     return interval(fit, show="{:.2f}".format)
+
+
+def lies_within(estimate: Estimate | str, *, at_least: float = -math.inf, at_most: float = math.inf) -> bool | None:
+    """True if a whole interval is within some limits, False if none of it is, and otherwise None.
+
+    Args:
+        estimate: the interval, or a phrase that says why there is none.
+        at_least: the lower limit.
+        at_most: the upper limit.
+    """
+    if isinstance(estimate, str):
+        return None
+    if at_least < estimate.low and estimate.high < at_most:
+        return True
+    if estimate.high < at_least or estimate.low > at_most:
+        return False
+    return None
 
 
 def _verdict(holds: bool | None) -> str:
@@ -187,6 +205,6 @@ def publish(tables: Sequence[Table], path: Path) -> None:
         tables: the tables, in order.
         path: the file, which is overwritten if it exists.
     """
+    write_atomically(path, "\n".join(table.markdown() for table in tables))
     for table in tables:
         table.print()
-    write_atomically(path, "\n".join(table.markdown() for table in tables))

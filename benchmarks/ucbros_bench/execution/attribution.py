@@ -1,0 +1,133 @@
+"""Whose a run is: the identities that a command's runs are stored under, and which stored runs still hold."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
+
+from ucbros_bench.core import identity
+from ucbros_bench.core.options import describe
+from ucbros_bench.plan.entrants import Entrant
+from ucbros_bench.plan.match import Match
+from ucbros_bench.plan.settings import Setting
+from ucbros_bench.storage.outcome import RunKey
+from ucbros_bench.storage.results import Entry, Results
+from ucbros_bench.storage.store import Store
+
+Item = TypeVar("Item", Setting, Entrant)
+
+
+def run_key(setting: Setting, entrant: Entrant, seed: int) -> RunKey:
+    """What a run that is played now is stored under.
+
+    Args:
+        setting: its setting, from `with_places`.
+        entrant: its entrant, likewise.
+        seed: its seed.
+    """
+    return RunKey(setting.identity, entrant.identity, seed, identity.RESULTS_REVISION)
+
+
+def _code_folders(item: Setting | Entrant) -> list[str]:
+    return [code.folder for code in item.codes if code.folder is not None]
+
+
+def _with_place(item: Item, names: Mapping[str, str]) -> Item:
+    places = [names[folder] for folder in _code_folders(item)]
+    if not places:
+        return item
+    return dataclasses.replace(item, identity=identity.fingerprint(item.identity, places))
+
+
+def with_places(matches: Sequence[Match], store: Store | None) -> list[Match]:
+    """The matches, with the folder that any user's code is in made part of its identity. `storage.places` says why.
+
+    Args:
+        matches: all that one command is to play.
+        store: the results folder, if there is one.
+    """
+    folders = []
+    for setting, entrants, _ in matches:
+        folders += _code_folders(setting)
+        for entrant in entrants:
+            folders += _code_folders(entrant)
+    names = {folder: folder for folder in folders} if store is None else store.name_places(folders)
+    placed = []
+    for setting, entrants, seeds in matches:
+        placed.append(Match(_with_place(setting, names), [_with_place(entrant, names) for entrant in entrants], seeds))
+    return placed
+
+
+def _setting_entry(setting: Setting) -> Entry:
+    arguments = dict(setting.arguments)
+    if "log" in arguments and not isinstance(arguments["log"], str):
+        # It may be a whole table in memory, which is far too long to write out.
+        del arguments["log"]
+    return {
+        "identity": setting.identity,
+        "released_identity": setting.released_identity,
+        "revision": identity.RESULTS_REVISION,
+        "env": setting.env_id,
+        "horizon": setting.env.problem.horizon,
+        "max_value": setting.max_value,
+        "arguments": describe(arguments),
+        "facts": setting.facts,
+    }
+
+
+def _agent_entry(entrant: Entrant) -> Entry:
+    return {
+        "identity": entrant.identity,
+        "revision": identity.RESULTS_REVISION,
+        "built_in": entrant.built_in_name,
+        "options": describe(entrant.options),
+    }
+
+
+def labels_of(matches: Sequence[Match]) -> Results:
+    """What the manifest records of a command's settings and agents, with no runs yet.
+
+    Args:
+        matches: from `with_places`.
+    """
+    planned = Results()
+    for setting, entrants, _ in matches:
+        planned.settings.setdefault(setting.label, _setting_entry(setting))
+        for entrant in entrants:
+            planned.agents.setdefault(entrant.label, _agent_entry(entrant))
+    return planned
+
+
+def _retire_runs_of(item: Setting | Entrant, role: str, store: Store) -> None:
+    runs = store.results.runs
+    for index, code in enumerate(item.codes):
+        own_keys = [key for key in runs if getattr(key, role) == item.identity and role in runs[key].inputs]
+        inputs_by_key = {key: runs[key].inputs[role][index] for key in own_keys}
+        changed = code.changed_inputs(inputs_by_key.values())
+        if not changed:
+            continue
+        name = min(name for name, _ in changed)
+        warnings.warn(
+            f"{item.label!r} has changed, since {name} has; the runs that used it stay on disk, but leave the tables.",
+            stacklevel=2,
+        )
+        for key, inputs in inputs_by_key.items():
+            if not changed.isdisjoint(inputs.items()):
+                store.retire(key)
+
+
+def retire_stale_runs(matches: Sequence[Match], store: Store) -> None:
+    """Take out of the tables every run of these agents and settings that read a file which has changed since.
+
+    An identity covers what code reads as it is imported. What it reads in mid-run is known only afterwards.
+
+    Args:
+        matches: from `with_places`.
+        store: the results folder.
+    """
+    settings = {match.setting.identity: match.setting for match in matches}
+    entrants = {entrant.identity: entrant for match in matches for entrant in match.entrants}
+    for setting in settings.values():
+        _retire_runs_of(setting, "setting", store)
+    for entrant in entrants.values():
+        _retire_runs_of(entrant, "agent", store)

@@ -1,0 +1,1 @@
+"""Users' own agents and envs: which code they consist of, running exactly that code, and what it reads."""

@@ -1,0 +1,54 @@
+"""Training on a log in its own order: which rows to learn from, and which to keep for validation."""
+
+import warnings
+from typing import Any, NamedTuple
+
+from ucbros_bench.plan.settings import Setting
+from ucbros_gym.envs.auction.replay import Replay
+
+# One episode in this many, at the end of the log, is kept for validation.
+_EPISODES_PER_HELD_OUT = 5
+
+
+class Split(NamedTuple):
+    """The env arguments to add for training and for validation. Both are empty for any env but a log in order.
+
+    Attributes:
+        training: those of the copies that are trained on.
+        validation: those of the env that checkpoints are scored on.
+        training_episodes: how many different episodes there are to train on, or None if there is no end to them.
+        validation_episodes: the same for validation.
+    """
+
+    training: dict[str, Any]
+    validation: dict[str, Any]
+    training_episodes: int | None = None
+    validation_episodes: int | None = None
+
+
+def split_log(setting: Setting) -> Split:
+    """Have training move on through a log's earlier rows, and validation play its last ones.
+
+    Args:
+        setting: the env to train on.
+    """
+    replay = getattr(setting.env, "scenario", None)
+    if not isinstance(replay, Replay) or replay.arguments["order"] != "logged":
+        return Split({}, {})
+    episodes = replay.whole_episodes()
+    if episodes < 2:
+        warnings.warn(
+            "This log holds only one episode, so checkpoints are validated on the rows that they were trained on. "
+            "Lower --horizon to keep some apart.",
+            stacklevel=2,
+        )
+        return Split({}, {}, 1, 1)
+    held_out = max(1, episodes // _EPISODES_PER_HELD_OUT)
+    rows = replay.playable_rows()
+    boundary = rows.start + (episodes - held_out) * setting.env.problem.horizon
+    return Split(
+        training={"advance": True, "rows": [rows.start, boundary]},
+        validation={"advance": True, "rows": [boundary, rows.stop]},
+        training_episodes=episodes - held_out,
+        validation_episodes=held_out,
+    )

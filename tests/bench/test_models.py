@@ -1,0 +1,79 @@
+"""A user's own SB3 model is scored as it was trained."""
+
+import json
+import zipfile
+
+import numpy as np
+import pytest
+from stable_baselines3 import A2C, PPO
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+from helpers import make
+from ucbros_bench import evaluate
+from ucbros_gym import UsageError
+
+
+@pytest.fixture(scope="module")
+def model():
+    env = VecNormalize(DummyVecEnv([lambda: make("SecondPrice", horizon=60)]))
+    return PPO("MlpPolicy", env, n_steps=128, n_epochs=1, seed=0).learn(256)
+
+
+def spend_by_hand(model, prepare):
+    env = make("SecondPrice", horizon=60)
+    seen, spend = env.reset(seed=0)[0], 0
+    for _ in range(60):
+        seen, *_, info = env.step(model.predict(prepare(seen), deterministic=True)[0])
+        spend += info["spend"]
+    return spend
+
+
+def spend_by_runner(agent):
+    return evaluate(agent, "SecondPrice", 1, horizon=60, jobs=1)["total_spend"].item()
+
+
+def test_a_live_model_sees_normalised_observations(model):
+    as_trained = spend_by_hand(model, model.get_vec_normalize_env().normalize_obs)
+    assert spend_by_runner(model) == pytest.approx(as_trained)
+    assert spend_by_hand(model, np.asarray) != pytest.approx(as_trained)
+
+
+@pytest.mark.parametrize(
+    ("zip_name", "statistics"),
+    [
+        ("model.zip", "vec_normalize.pkl"),
+        ("rl_model_500_steps.zip", "rl_model_vecnormalize_500_steps.pkl"),
+        ("SecondPrice-v0.zip", "SecondPrice-v0/vecnormalize.pkl"),
+    ],
+)
+def test_a_zip_takes_the_statistics_beside_it(model, tmp_path, zip_name, statistics):
+    (tmp_path / statistics).parent.mkdir(exist_ok=True)
+    model.save(tmp_path / zip_name)
+    model.get_vec_normalize_env().save(tmp_path / statistics)
+    as_trained = spend_by_hand(model, model.get_vec_normalize_env().normalize_obs)
+    assert spend_by_runner(f"sb3:{tmp_path / zip_name}") == pytest.approx(as_trained)
+
+
+def test_a_model_whose_statistics_are_lost_is_refused(model, tmp_path):
+    model.save(tmp_path / "model.zip")
+    for agent in (f"sb3:{tmp_path}/model.zip", PPO.load(tmp_path / "model.zip")):
+        with pytest.raises(UsageError, match="statistics are missing"):
+            spend_by_runner(agent)
+
+
+def test_where_nothing_shows_how_a_model_was_trained_it_says_so(model, tmp_path):
+    model.save(tmp_path / "model.zip", exclude=["_last_obs", "_last_original_obs"])
+    with pytest.warns(UserWarning, match="Nothing shows whether"):
+        spend_by_runner(f"sb3:{tmp_path}/model.zip")
+
+
+def test_an_unknown_algorithm_is_not_taken_for_a2c(tmp_path):
+    A2C("MlpPolicy", make("SecondPrice")).save(tmp_path / "a2c.zip")
+    with zipfile.ZipFile(tmp_path / "a2c.zip") as original, zipfile.ZipFile(tmp_path / "other.zip", "w") as other:
+        for name in original.namelist():
+            content = original.read(name)
+            if name == "data":
+                content = json.dumps({key: item for key, item in json.loads(content).items() if "advant" not in key})
+            other.writestr(name, content)
+    with pytest.raises(UsageError, match="algorithm that is not known"):
+        spend_by_runner(f"sb3:{tmp_path}/other.zip")
