@@ -74,7 +74,7 @@ def test_five_arguments_make_the_problem_that_an_env_would():
     ("fault", "message"),
     [
         ({"auction": "second-price"}, "Did you mean 'second_price'"),
-        ({"bids": [0.5, 1]}, "start at 0"),
+        ({"max_value": np.float32("inf")}, "finite"),
         ({"bids": [0, math.nan]}, "finite"),
         ({"horizon": 0}, "horizon"),
         ({"budget": math.nan}, "budget"),
@@ -89,6 +89,18 @@ def test_five_arguments_make_the_problem_that_an_env_would():
 def test_a_problem_is_checked(fault, message):
     with pytest.raises(UsageError, match=message):
         Problem(**TERMS | fault)
+
+
+@pytest.mark.parametrize(("budget", "top_action"), [(math.inf, 2), (0, 0)])
+def test_a_budget_may_be_endless_or_all_spent(budget, top_action):
+    agent = ucbros_agents.make("paced-ros")
+    agent.reset(Problem(**TERMS | {"budget": budget}), ucbros_agents.agent_rng(0))
+    assert agent.act(None) == top_action
+
+
+def test_bids_that_cannot_abstain_get_a_warning():
+    with pytest.warns(UserWarning, match="start at 0"):
+        assert Problem(**TERMS | {"bids": [0.5, 1]}).bids.tolist() == [0.5, 1]
 
 
 @pytest.mark.parametrize(("lag", "overspends"), [(1, False), (50, True)])

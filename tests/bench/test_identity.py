@@ -99,6 +99,50 @@ def test_an_installed_package_counts_by_its_version(tmp_path, monkeypatch):
     assert wins == [90, 0]
 
 
+@pytest.mark.parametrize(
+    ("lookup", "new_file"),
+    [
+        ("sorted(HERE.glob('*.txt'))[-1]", "agents/2.txt"),
+        ("HERE / 'new.txt' if (HERE / 'new.txt').exists() else HERE / '1.txt'", "agents/new.txt"),
+        ("Path(self.weights)", "elsewhere/weights.txt"),
+    ],
+)
+def test_newer_weights_are_noticed_however_the_agent_finds_them(tmp_path, monkeypatch, lookup, new_file):
+    agent = f"""
+from pathlib import Path
+HERE = Path(__file__).parent
+class Agent:
+    def __init__(self, weights): self.weights = weights
+    def reset(self, problem, rng): self.bid = int(({lookup}).read_text())
+    def act(self, seen): return self.bid
+    def learn(self, feedback): pass
+"""
+
+    def wins():
+        spec = "agents/mine.py:Agent:weights=elsewhere/weights.txt"
+        return evaluate(spec, "NoSlater", 1, horizon=90, out="agents/results/r")["wins"].item()
+
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path, {"agents/mine.py": agent, "agents/1.txt": "3", "elsewhere/weights.txt": "3"})
+    assert wins() == 90
+    files = run_files(tmp_path / "agents/results/r")
+    assert wins() == 90 and run_files(tmp_path / "agents/results/r") == files
+    write(tmp_path, {new_file: "0"})
+    assert wins() == 0
+
+
+def test_a_live_agent_keeps_its_modules_beside_an_env_from_a_file(tmp_path, monkeypatch):
+    env = "import ucbros_gym\nucbros_gym.register_scenario('Mine/Beside-v0')"
+    write(tmp_path, {"env.py": env, "live_config.py": "BID = 0"})
+    monkeypatch.syspath_prepend(tmp_path)
+    importlib.import_module("live_config").BID = 20
+    runs = evaluate(
+        lambda _: importlib.import_module("live_config").BID, f"{tmp_path}/env.py:Mine/Beside-v0", 1, horizon=50
+    )
+    del sys.modules["live_config"]
+    assert runs["wins"].item() == 50
+
+
 def test_a_changed_default_is_another_agent(tmp_path, monkeypatch):
     evaluate("paced-ros", "SecondPrice", 1, horizon=500, out=tmp_path)
     expected = evaluate("paced-ros:margin=0.2", "SecondPrice", 1, horizon=500)["total_value"].item()

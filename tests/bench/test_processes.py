@@ -26,7 +26,7 @@ class Agent:
         with open("starts.txt", "a") as file:
             file.write("x")
     def act(self, seen):
-        if self.is_chosen and not os.path.exists("mended"):
+        if self.is_chosen and "MENDED" not in os.environ:
             FAULT
         return 5
     def learn(self, feedback):
@@ -59,9 +59,8 @@ def test_a_tournament_outlives_a_bad_seed_and_resumes(tmp_path, fault, error):
     first = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert first.returncode == 1 and error in first.stderr and "Traceback" not in first.stderr
     assert pd.read_csv(tmp_path / "t/results.csv")["seed"].tolist() == [0, 0, 2, 2]
-    (tmp_path / "mended").touch()
     (tmp_path / "starts.txt").unlink()
-    subprocess.run(command, cwd=tmp_path, check=True)
+    subprocess.run(command, cwd=tmp_path, check=True, env=os.environ | {"MENDED": "1"})
     assert (tmp_path / "starts.txt").read_text() == "xx"
     assert len(pd.read_csv(tmp_path / "t/results.csv")) == 6
 

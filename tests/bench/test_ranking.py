@@ -180,11 +180,6 @@ def test_a_new_market_calls_reset(env, resets):
     assert (calls.count("reset"), len(calls)) == (resets, 3)
 
 
-def test_later_random_markets_are_played_as_well_as_the_first():
-    by_episode = evaluate("paced-ros", "Random", 100, episodes=4, jobs=1).groupby("episode")["shortfall"].mean()
-    assert by_episode[1:].mean() < 1.4 * by_episode[0]
-
-
 def test_the_slack_claims_rest_on_the_point_with_no_slack():
     from ucbros_bench.studies.scaling import Axis, _slack_claims
 

@@ -100,7 +100,22 @@ def test_tournament_command(cli, refused, tmp_path):
     assert "new folder" in refused(
         "tournament", "--agent", "paced-ros", "--agent", mine, "--horizon", 200, "--seeds", 1, "--out", "t"
     )
-    (tmp_path / "quits.py").write_text("def agent(seen): raise SystemExit(0)")
-    status, _, errors = cli("tournament", "--agent", "random", "--agent", "quits.py:agent", "--jobs", 1, "--out", "u")
-    assert status == 1 and "bidder_1 failed" in errors
+    command = [
+        "tournament",
+        "--agent",
+        "random",
+        "--agent",
+        "quits.py:agent",
+        "--seeds",
+        1,
+        "--horizon",
+        9,
+        "--out",
+        "u",
+    ]
+    for body, expected_status in (("return 1", 0), ("raise SystemExit(0)", 1)):
+        (tmp_path / "quits.py").write_text(f"def agent(seen): {body}")
+        status, _, errors = cli(*command)
+        assert status == expected_status
+    assert "bidder_1 failed" in errors and not (tmp_path / "u/results.csv").exists()
     assert "No oracle" in refused("tournament", "--agent", "oracle", "--agent", "random", "--out", "u")

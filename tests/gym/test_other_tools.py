@@ -94,6 +94,7 @@ def test_the_native_vector_env_shows_its_copies_seeds():
     for envs in both_vector_envs("Paper"):
         envs.reset(seed=5)
         assert envs.np_random_seed == (5, 6, 7)
+    assert isinstance(both_vector_envs("Paper")[0].np_random, np.random.Generator)
 
 
 @pytest.mark.parametrize("name", ["Random", "LinearBandit"])

@@ -1,5 +1,6 @@
 """The grid of bids that an action indexes."""
 
+import warnings
 from collections.abc import Sized
 from typing import Any
 
@@ -11,16 +12,17 @@ from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_BIDS
 
 
-def bid_grid(bids: Any, max_bid: object, default_max: float = 1.0) -> tuple[Floats, float]:
+def bid_grid(bids: Any, max_bid: object, default_max: float = 1.0, needs_zero: bool = True) -> tuple[Floats, float]:
     """The bids as a read-only array, and the bound that money is scaled by.
 
     Args:
         bids: a count of evenly spaced bids, or the bids themselves, increasing from 0.
         max_bid: the user's bound, or None. It is the top of evenly spaced bids, and at least the top of listed ones.
         default_max: the top of evenly spaced bids, if `max_bid` is None.
+        needs_zero: whether listed bids that do not start at 0 are an error, and not just a warning.
     """
     if isinstance(bids, Sized) and not isinstance(bids, str):
-        return _listed_bids(bids, max_bid)
+        return _listed_bids(bids, max_bid, needs_zero)
     count = checks.integer("bids, unless it is a list,", bids, low=2, high=MAX_BIDS)
     top = default_max if max_bid is None else checks.positive("max_bid", max_bid)
     # The top bid is appended rather than computed, so that rounding cannot move it off the bound.
@@ -28,11 +30,14 @@ def bid_grid(bids: Any, max_bid: object, default_max: float = 1.0) -> tuple[Floa
     return read_only(np.append(below_top, top)), top
 
 
-def _listed_bids(bids: Any, max_bid: object) -> tuple[Floats, float]:
+def _listed_bids(bids: Any, max_bid: object, needs_zero: bool) -> tuple[Floats, float]:
     checks.integer("The number of bids", len(bids), low=2, high=MAX_BIDS)
     grid = checks.vector("bids", bids)
     if grid[0] != 0:
-        raise UsageError(f"bids must start at 0, not {grid[0]:g}; put 0 first, so that the bidder can abstain.")
+        advice = f"bids must start at 0, not {grid[0]:g}; put 0 first, so that the bidder can abstain."
+        if needs_zero or grid[0] < 0:
+            raise UsageError(advice)
+        warnings.warn(f"{advice} Without it, no agent can keep its budget.", stacklevel=4)
     if (np.diff(grid) <= 0).any():
         raise UsageError("bids must increase; sort them and remove repeats.")
     bound = float(grid[-1]) if max_bid is None else checks.number("max_bid", max_bid, low=grid[-1])

@@ -1,6 +1,7 @@
 """What a bidder may know: the problem before the first round, and the feedback after each."""
 
 import math
+import numbers
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,19 +40,25 @@ def _required(name: str, given: object) -> object:
     return given
 
 
+def _money(name: str, given: object) -> float:
+    """A budget may be all spent, or infinite."""
+    is_infinite = isinstance(given, numbers.Real) and float(given) == math.inf
+    return math.inf if is_infinite else checks.number(name, given, low=0)
+
+
 def _budget_and_rate(budget: object, budget_rate: object, horizon: int) -> tuple[float, float]:
     """The whole episode's budget and the budget per round, from either or both."""
     if budget is None:
-        rate = checks.positive("budget_rate", _required("budget", budget_rate))
+        rate = _money("budget_rate", _required("budget", budget_rate))
         return rate * horizon, rate
-    total = checks.positive("budget", budget)
+    total = _money("budget", budget)
     if budget_rate is None:
         rate = total / horizon
         # Scoring compares the spend with rate * horizon. If that rounds down, spending the budget would break it.
         if rate * horizon < total:
             rate = math.nextafter(rate, math.inf)
         return total, rate
-    rate = checks.positive("budget_rate", budget_rate)
+    rate = _money("budget_rate", budget_rate)
     if not math.isclose(rate * horizon, total, rel_tol=1e-6):
         warnings.warn(
             f"budget is {total:g}, but budget_rate times horizon is {rate * horizon:g}. Some agents pace by one and "
@@ -136,7 +143,7 @@ class Problem:
         signal_size: int = 0,
         signal_scale: float = 1.0,
     ) -> None:
-        grid, money_bound = bid_grid(bids, max_bid)
+        grid, money_bound = bid_grid(bids, max_bid, needs_zero=False)
         rounds = checks.integer("horizon", horizon, low=1, high=MAX_HORIZON)
         total_budget, rate = _budget_and_rate(budget, budget_rate, rounds)
         check_auction_name(auction)

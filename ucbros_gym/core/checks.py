@@ -127,7 +127,8 @@ def number(name: str, given: Any, low: float = -math.inf, high: float = math.inf
     """
     is_real = isinstance(given, numbers.Real) and not isinstance(given, bool)
     # Unlike math.isfinite, a comparison also copes with an int that is too large for a float.
-    is_finite = is_real and -sys.float_info.max <= given <= sys.float_info.max
+    comparable = float(given) if isinstance(given, np.floating) else given  # single precision would overflow
+    is_finite = is_real and -sys.float_info.max <= comparable <= sys.float_info.max
     if not is_finite:
         raise UsageError(f"{name} must be a finite number, not {brief(given)}.")
     if not low <= float(given) <= high:

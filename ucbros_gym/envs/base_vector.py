@@ -130,11 +130,6 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
             spec.kwargs["autoreset_mode"] = self.autoreset_mode.name.lower()
         vars(self)["spec"] = spec
 
-    @property  # type: ignore[misc]
-    def np_random(self) -> tuple[np.random.Generator, ...]:  # type: ignore[override]
-        """Each copy's own generator, as `SyncVectorEnv` gives them."""
-        return tuple(self._seeder(copy) for copy in range(self.num_envs))
-
     @property
     def np_random_seed(self) -> tuple[int, ...]:  # type: ignore[override]
         """The seed of each copy's generator, as `SyncVectorEnv` gives them. It is -1 where that is not known."""

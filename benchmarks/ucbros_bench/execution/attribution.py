@@ -81,6 +81,7 @@ def _agent_entry(entrant: Entrant) -> Entry:
         "revision": identity.RESULTS_REVISION,
         "built_in": entrant.built_in_name,
         "options": describe(entrant.options),
+        "is_live": entrant.is_live,
     }
 
 

@@ -35,7 +35,7 @@ def in_process(tasks: Sequence[Task]) -> Finished:
         tasks: the tasks, which are played and yielded in this order.
     """
     for task in tasks:
-        with running([*task.setting.codes, *task.entrant.codes]):
+        with running([*task.setting.codes, *task.entrant.codes], beside_live_code=task.entrant.is_live):
             outcomes = execute(task.setting.stage, task.entrant, task.seeds)
             outcomes = with_inputs(outcomes, task.setting.codes, task.entrant.codes)
         yield task, outcomes

@@ -191,7 +191,7 @@ def _code_entrant(name: str, options: Mapping[str, Any], label: str) -> Entrant:
         raise UsageError(f"The options of {where} must be name=value, as in paced-ros:margin=0.02.")
     # A stored suite may name one of our own classes by the path that it was released with.
     where, _, attribute = current_path(f"{where}:{attribute}").rpartition(":")
-    code = UserCode.find(where)
+    code = UserCode.find(where, options.values())
     code.attribute(attribute)  # raises if the code does not import, or lacks this name
     identity = fingerprint(code.identity(), attribute, options)
     return CodeEntrant(label=label, identity=identity, options=options, code=code, attribute=attribute)

@@ -28,7 +28,7 @@ def statistics_file(model_path: Path) -> Path | None:
     stem = model_path.stem
     candidates = [
         # SB3's CheckpointCallback: rl_model_1000_steps.zip has rl_model_vecnormalize_1000_steps.pkl.
-        folder / (re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", stem) + ".pkl"),
+        folder / re.sub(r"(_\d+_steps)?$", r"_vecnormalize\1.pkl", stem, count=1),
         folder / f"{stem}_vecnormalize.pkl",
         folder / f"{stem}_vec_normalize.pkl",
         # RL Zoo: a folder named after the env, beside both its final model and best_model.zip.
@@ -43,16 +43,18 @@ def statistics_file(model_path: Path) -> Path | None:
 
 
 def _was_normalised(model: Any) -> bool | None:
-    """Whether the last observation that a model saw in training was normalised, or None if it did not keep one.
+    """Whether the last observation that a model saw in training was normalised, or None if that cannot be told.
 
-    Normalising makes entries negative that the observation space bounds at 0.
+    Normalising tends to take entries outside the observation space.
     """
     last_observations = getattr(model, "_last_obs", None)
     if not isinstance(last_observations, np.ndarray):
         return None
     if getattr(model, "_last_original_obs", None) is None:  # SB3 always keeps this behind a VecNormalize
         return False
-    return bool((last_observations < model.observation_space.low).any())
+    space = model.observation_space
+    is_outside = (last_observations < space.low) | (last_observations > space.high)
+    return True if is_outside.any() else None
 
 
 def _normaliser(vec_normalize: Any) -> Normaliser | None:
@@ -102,7 +104,7 @@ def saved_normaliser(model: Any, statistics: bytes | None) -> Normaliser | None:
         _without_statistics(model, "Save them beside the zip, as NAME_vecnormalize.pkl, with VecNormalize.save().")
         return None
     was_normalised = _was_normalised(model)
-    if was_normalised is False:  # the file is another model's, or only rewards were normalised
+    if was_normalised is False:  # the file is another model's
         return None
     try:
         normaliser = _normaliser(pickle.loads(statistics))

@@ -50,6 +50,8 @@ def relabelled(stored: dict[str, Entry], planned: dict[str, Entry]) -> dict[str,
                 heirs.append(label)
             else:
                 message = f"{label!r} has changed; its earlier runs stay on disk, but leave the tables."
+                if planned[label].get("is_live"):
+                    message += " A live object always counts as changed. To keep them, put it in a file."
                 warnings.warn(message, stacklevel=2)
         for heir in heirs:
             updated[heir] = _with_history(updated[heir], stored_entry)

@@ -29,6 +29,7 @@ from ucbros_gym.multiagent import parallel_env
 FORMAT = 2
 _MARKER = "tournament.json"
 _KIND = "ucbros tournament"
+_OUTPUTS = ("results.csv", "tables.md", "tournament.png", "tournament.pdf")
 _RECORD_FOLDER = "record"
 
 
@@ -150,6 +151,9 @@ def hold(
         failures = results.failures()
         if len(failures) < len(seeds):
             _write_results(folder, _rows(results, labels), len(failures))
+        else:
+            for name in _OUTPUTS:  # they would show an earlier version's results
+                (folder / name).unlink(missing_ok=True)
     if failures:
         first = failures[0]
         raise RunsFailedError(

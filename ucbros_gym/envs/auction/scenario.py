@@ -161,6 +161,9 @@ def problem_of(
         market: gives the size and scale of the signals. Without it, there are none.
     """
     budget_rate = arguments["budget_rate"]
+    for name in ("budget", "budget_rate"):
+        if arguments[name] is not None:
+            checks.positive(name, arguments[name])  # overspending is scored as a share of it
     if arguments["budget"] is not None:
         budget_rate = None  # a given total overrides a rate that `Random` drew
     elif budget_rate is None:

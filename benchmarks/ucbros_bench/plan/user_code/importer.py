@@ -197,7 +197,7 @@ class LastResort:
         return self._importer.find_spec(name, path) if name in self._importer.sources else None
 
 
-def _is_hidden(name: str, module: object, importers: Sequence[Importer]) -> bool:
+def _is_hidden(name: str, module: object, importers: Sequence[Importer], keeps_others: bool) -> bool:
     if name in _NEVER_HIDDEN or not isinstance(module, ModuleType):
         return False
     # `vars` would make a lazily loaded module load itself.
@@ -206,6 +206,8 @@ def _is_hidden(name: str, module: object, importers: Sequence[Importer]) -> bool
         return True
     if any(name in importer.sources for importer in importers):
         return True
+    if keeps_others:
+        return False
     file = attributes.get("__file__")
     if isinstance(file, str):
         return is_users_path(file) and is_users_module(name, file, None)
@@ -213,22 +215,23 @@ def _is_hidden(name: str, module: object, importers: Sequence[Importer]) -> bool
     return is_users_module(name, None, folders)
 
 
-def _hide_users_modules(importers: Sequence[Importer]) -> dict[str, ModuleType]:
+def _hide_users_modules(importers: Sequence[Importer], keeps_others: bool) -> dict[str, ModuleType]:
     """Take every module of the user's out of `sys.modules`, and return them."""
-    names = [name for name, module in list(sys.modules.items()) if _is_hidden(name, module, importers)]
+    names = [name for name, module in list(sys.modules.items()) if _is_hidden(name, module, importers, keeps_others)]
     return {name: sys.modules.pop(name) for name in names}
 
 
 @contextlib.contextmanager
-def importing_from(importers: Sequence[Importer]) -> Iterator[None]:
+def importing_from(importers: Sequence[Importer], keeps_others: bool = False) -> Iterator[None]:
     """Within a `with` block, make these importers' modules the only ones of the user's that there are.
 
     Afterwards `sys.modules` has the user's earlier modules again, and `sys.path` is as it was.
 
     Args:
         importers: those of the code that is about to run.
+        keeps_others: whether to leave in place any module of the user's that these importers do not have.
     """
-    hidden = _hide_users_modules(importers)
+    hidden = _hide_users_modules(importers, keeps_others)
     outer_importers = [finder for finder in sys.meta_path if isinstance(finder, Importer)]
     outer_path = list(sys.path)
     sys.meta_path[:] = [*importers, *(finder for finder in sys.meta_path if not isinstance(finder, Importer))]
@@ -240,7 +243,7 @@ def importing_from(importers: Sequence[Importer]) -> Iterator[None]:
     try:
         yield
     finally:
-        _hide_users_modules(importers)
+        _hide_users_modules(importers, keeps_others)
         sys.modules.update(hidden)
         sys.meta_path[:] = [*outer_importers, *(finder for finder in sys.meta_path if not isinstance(finder, Importer))]
         sys.path[:] = outer_path

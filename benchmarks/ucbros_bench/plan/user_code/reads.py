@@ -9,6 +9,7 @@ import hashlib
 import importlib.util
 import os
 import sys
+import traceback
 from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
@@ -17,17 +18,27 @@ from typing import Any
 from ucbros_bench.plan.user_code.origins import is_users_path
 
 _DIGEST_PIECE_BYTES = 2**20
+_LISTING_MODULES = ("os", "glob", "pathlib")
 _watching: list["ReadLog"] = []
 
 
+def _is_output(path: Path) -> bool:
+    """Whether this is a tool's cache or holds results, and so changes by itself."""
+    holds_results = path.is_dir() and any([*path.glob("manifest.json"), *path.glob("*/manifest.json")])
+    return path.name.startswith(".") or path.name == "__pycache__" or holds_results
+
+
 def digest_of(path: Path) -> str | None:
-    """The SHA-256 of a file, or None if it cannot be read.
+    """The SHA-256 of a file, or of the names in a folder; or None if it cannot be read.
 
     Args:
-        path: the file, of any size.
+        path: the file, of any size, or the folder.
     """
     digest = hashlib.sha256()
     try:
+        if path.is_dir():
+            names = sorted(entry.name for entry in path.iterdir() if not _is_output(entry))
+            return hashlib.sha256(repr(names).encode()).hexdigest()
         with path.open("rb") as file:
             while piece := file.read(_DIGEST_PIECE_BYTES):
                 digest.update(piece)
@@ -37,34 +48,37 @@ def digest_of(path: Path) -> str | None:
 
 
 class ReadLog:
-    """The files that one user's code has read: any in its own folder or below, and Python source from anywhere.
+    """The files that one user's code has read, and the folders that it has listed.
+
+    Python source counts wherever it is. Anything else counts only in the places that are the code's own.
 
     Args:
-        root: that folder.
+        places: the code's folder, and any files or folders that its options name.
 
     Attributes:
         digests: each file's digest when it was first opened, by its absolute path. It is None for a file that was
             looked for and not found, since that may decide a result too.
     """
 
-    def __init__(self, root: str) -> None:
-        self._root = Path(root)
+    def __init__(self, places: Sequence[str]) -> None:
+        self._places = [Path(place) for place in places]
         self._written: set[Path] = set()
         self.digests: dict[Path, str | None] = {}
 
     def _counts(self, path: Path) -> bool:
-        if not is_users_path(str(path)) or (path.exists() and not path.is_file()):
+        if not is_users_path(str(path)) or (path.exists() and not path.is_file() and not path.is_dir()):
             return False
         if path.suffix == ".py":
             return True
-        if not path.is_relative_to(self._root):
+        place = next((place for place in self._places if path.is_relative_to(place)), None)
+        if place is None:
             return False
         # Hidden folders and __pycache__ hold other tools' caches, which change by themselves.
-        folders = path.relative_to(self._root).parts[:-1]
+        folders = path.relative_to(place).parts[:-1]
         return not any(folder.startswith(".") or folder == "__pycache__" for folder in folders)
 
     def note(self, path: Path, is_rewritten: bool) -> None:
-        """Take note of a file that is about to be opened.
+        """Take note of a file that is about to be opened, or a folder that is about to be listed.
 
         Args:
             path: its absolute path.
@@ -78,10 +92,24 @@ class ReadLog:
             self.digests[path] = digest_of(path)
 
 
+def _is_asked_by_user() -> bool:
+    """Whether it is the user's own code that lists a folder. Python's import system lists them too."""
+    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+        module, _, _ = frame.f_globals.get("__name__", "").partition(".")
+        if frame.f_globals is not globals() and module not in _LISTING_MODULES:
+            return os.path.isabs(frame.f_code.co_filename) and is_users_path(frame.f_code.co_filename)
+    return False
+
+
 def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
-    if event != "open" or not _watching:
+    if not _watching:
         return
-    name, _, flags = arguments
+    if event == "open":
+        name, _, flags = arguments
+    elif event in ("os.listdir", "os.scandir") and _is_asked_by_user():
+        name, flags = arguments[0] or os.curdir, os.O_RDONLY
+    else:
+        return
     if isinstance(name, int):  # a file descriptor, whose file was opened earlier
         return
     path = Path(os.path.abspath(os.fsdecode(name)))

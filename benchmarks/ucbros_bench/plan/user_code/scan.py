@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,6 +27,17 @@ def _imported_names(name: str, source: Source) -> Iterator[str]:
             except ImportError:  # a relative import outside any package
                 continue
             yield from (f"{parent}.{alias.name}" for alias in node.names)
+
+
+def files_looked_for(source: Source) -> set[str]:
+    """The file names in a module that asks whether some file exists. Python tells no hook of such a question.
+
+    Args:
+        source: the module.
+    """
+    if not re.search(rb"\b(exists|is_file|isfile)\(", source.text):
+        return set()
+    return {name.decode() for name in re.findall(rb"""["']([\w/-]+\.\w+)["']""", source.text)}
 
 
 def package_version(top_name: str, importer: Importer) -> str | None:

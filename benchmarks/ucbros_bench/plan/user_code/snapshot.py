@@ -17,7 +17,7 @@ from ucbros_bench.core.identity import fingerprint
 from ucbros_bench.plan.user_code.importer import Importer, LastResort, Source, importing_from
 from ucbros_bench.plan.user_code.origins import has_compiled_parts, is_ours, is_users_path
 from ucbros_bench.plan.user_code.reads import ReadLog, digest_of, watching
-from ucbros_bench.plan.user_code.scan import copy_later_imports, package_version
+from ucbros_bench.plan.user_code.scan import copy_later_imports, files_looked_for, package_version
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
 
@@ -53,31 +53,39 @@ class UserCode:
         self.sources = sources
         self.packages: dict[str, str | None] = {}
         self._own_package = own_package
+        self._named_paths: list[str] = []
         self._forget_running()
 
     def _forget_running(self) -> None:
         """Set up what belongs to one process: the modules that have been run there, and the files that they read."""
         # The importer has a dict of its own, so that what a run imports unforeseen does not change this code.
         self._importer = Importer(self.root, dict(self.sources), self._own_package)
-        self._reads = ReadLog(self.root)
+        self._reads = ReadLog([*self._named_paths, self.root])
         self._module: ModuleType | None = None
         self._packages_here: Inputs | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("root", "main", "sources", "packages", "_own_package")}
+        return {
+            name: getattr(self, name)
+            for name in ("root", "main", "sources", "packages", "_own_package", "_named_paths")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._forget_running()
 
     @classmethod
-    def find(cls, where: str) -> "UserCode":
+    def find(cls, where: str, options: Iterable[object] = ()) -> "UserCode":
         """Read a user's code from disk, and run it to see what it imports. Whatever it raises becomes a `UsageError`.
 
         Args:
             where: `path/to/file.py`, or a `package.module` that is installed or is in the working folder.
+            options: the values that it will be given. Any that is a path counts among its inputs, once it is read.
         """
         code = cls._from_file(where) if where.endswith(".py") else cls._from_module(where)
+        paths = [option for option in options if isinstance(option, str | Path) and os.path.exists(option)]
+        code._named_paths = [os.path.abspath(path) for path in paths]
+        code._forget_running()
         code.load()
         with importing_from([code._importer]):
             code.packages = copy_later_imports(code._importer)
@@ -147,7 +155,9 @@ class UserCode:
         """What the code has depended on in this process so far, besides its `sources`."""
         if self._packages_here is None:
             self._packages_here = {_PACKAGE + name: package_version(name, self._importer) for name in self.packages}
-        return self._files_read() | self._packages_here
+        looked_for = {name for source in self.sources.values() for name in files_looked_for(source)}
+        absent: Inputs = {name: None for name in sorted(looked_for) if not os.path.exists(Path(self.root, name))}
+        return absent | self._files_read() | self._packages_here
 
     def changed_inputs(self, inputs: Iterable[Mapping[str, str | None]]) -> set[tuple[str, str | None]]:
         """Which of some runs' inputs are no longer what those runs found.
@@ -209,20 +219,24 @@ class UserCode:
 
 
 @contextlib.contextmanager
-def running(codes: Sequence[UserCode]) -> Iterator[None]:
+def running(codes: Sequence[UserCode], beside_live_code: bool = False) -> Iterator[None]:
     """Within a `with` block, let users' code import its own modules, and note the files that it reads.
 
     Everything that calls, pickles or unpickles a user's agent or env must do so in such a block.
 
     Args:
         codes: the code that is about to run. With none, this does nothing.
+        beside_live_code: whether a live object runs too, and so must keep the modules that it knows.
     """
     if not codes:
         yield
         return
     for code in codes:
         code.load()
-    with importing_from([code._importer for code in codes]), watching([code._reads for code in codes]):
+    with (
+        importing_from([code._importer for code in codes], beside_live_code),
+        watching([code._reads for code in codes]),
+    ):
         yield
 
 
