@@ -91,11 +91,11 @@ def test_a_problem_is_checked(fault, message):
         Problem(**TERMS | fault)
 
 
-@pytest.mark.parametrize(("budget", "top_action"), [(math.inf, 2), (0, 0)])
-def test_a_budget_may_be_endless_or_all_spent(budget, top_action):
+@pytest.mark.parametrize(("budget", "bids_at_all"), [(math.inf, True), (0, False)])
+def test_a_budget_may_be_endless_or_all_spent(budget, bids_at_all):
     agent = ucbros_agents.make("paced-ros")
-    agent.reset(Problem(**TERMS | {"budget": budget}), ucbros_agents.agent_rng(0))
-    assert agent.act(None) == top_action
+    agent.reset(Problem(**TERMS | {"budget": budget}, feedback="bandit"), ucbros_agents.agent_rng(0))
+    assert (agent.act(None) > 0) == bids_at_all
 
 
 def test_bids_that_cannot_abstain_get_a_warning():

@@ -94,9 +94,9 @@ class ReadLog:
 
 def _is_asked_by_user() -> bool:
     """Whether it is the user's own code that lists a folder. Python's import system lists them too."""
-    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+    for frame, _ in traceback.walk_stack(sys._getframe(2)):  # from the audit hook's caller outwards
         module, _, _ = frame.f_globals.get("__name__", "").partition(".")
-        if frame.f_globals is not globals() and module not in _LISTING_MODULES:
+        if module not in _LISTING_MODULES:
             return os.path.isabs(frame.f_code.co_filename) and is_users_path(frame.f_code.co_filename)
     return False
 
