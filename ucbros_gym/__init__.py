@@ -21,6 +21,7 @@ from ucbros_gym.wrappers import (
     VectorEpisodeInfo,
 )
 
+__version__ = "0.2.0"
 __all__ = [
     "ContinuousAction",
     "DictObservation",

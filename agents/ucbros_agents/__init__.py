@@ -2,6 +2,7 @@
 
 from ucbros_agents.catalogue import make, names
 from ucbros_agents.policy import Policy, agent_rng
+from ucbros_gym import __version__ as __version__
 from ucbros_gym.core.old_imports import keep_old_names
 
 __all__ = ["Policy", "agent_rng", "make", "names"]

@@ -15,11 +15,13 @@ class Plan(NamedTuple):
         value: its value per round.
         spend: its spend per round.
         weights: how often it plays each bid in each group, of shape (groups, bids). Each row sums to 1.
+        marginal_value: the value that each further unit of spend would buy, or 0 if there is no more to buy.
     """
 
     value: float
     spend: float
     weights: Floats
+    marginal_value: float
 
 
 class _Hull(NamedTuple):
@@ -120,7 +122,13 @@ class Frontier:
                     weights[group, bid] += share
                 value += share * self.value[vertex]
                 spend += share * self.cost[vertex]
-        return Plan(value=float(value), spend=float(spend), weights=weights)
+        return Plan(float(value), float(spend), weights, marginal_value=self._slope_after(last_allowed))
+
+    def _slope_after(self, vertex: int) -> float:
+        """The value per unit of spend on the step that leaves a vertex, or 0 at the last."""
+        if vertex + 1 == len(self.cost):
+            return 0.0
+        return float((self.value[vertex + 1] - self.value[vertex]) / (self.cost[vertex + 1] - self.cost[vertex]))
 
     def _bids_at(self, vertex: int) -> list[int]:
         """The index of the bid that each group plays at a vertex of the frontier."""

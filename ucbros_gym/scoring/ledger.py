@@ -112,6 +112,19 @@ def scaled_excess(amount: Elementwise, scale: Elementwise) -> Elementwise:
     return positive_part / scale
 
 
+def steady_scores(wrong_bids: float, unspent_budget: float, unused_slack: float) -> dict[str, float]:
+    """The steady regret and its three parts, by name. It has the same mean as the regret, and often far less noise.
+
+    Args:
+        wrong_bids: what the bids placed lose in expectation, with both constraints priced by their duals.
+        unspent_budget: the budget left over, times its dual. It is negative after overspending.
+        unused_slack: the same for the other constraints.
+    """
+    parts = {"wrong_bids": wrong_bids, "unspent_budget": unspent_budget, "unused_slack": unused_slack}
+    # Adding 0.0 turns -0.0 into 0.0.
+    return {"steady_regret": sum(parts.values())} | {name: part + 0.0 for name, part in parts.items()}
+
+
 def is_broken(violation: Elementwise, scale: Elementwise, rounds: Elementwise) -> Elementwise:
     """Whether a constraint is violated by more than rounding.
 

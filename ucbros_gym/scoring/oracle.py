@@ -1,5 +1,6 @@
 """The benchmark: the paper's LP, solved from exact expectations."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,11 @@ class Oracle:
         group_bid_value: E[v x(b)] given each context or phase, of shape (groups, bids).
         plan_value: in a market that changes over time, V of the best time-varying plan; otherwise None.
         hindsight_value: for a log in its own order, V of the very rows that the episode plays; otherwise None.
+        budget_dual: mu, the value that one more unit of budget would add.
+        ros_dual: lambda, the value that one unit of allowed RoS violation would add. Where several pairs of duals are
+            optimal, these are the pair with the least lambda, and then the least mu.
+        group_bid_loss: what placing each bid loses in each context or phase, with spend and RoS priced by the duals,
+            of shape (groups, bids). It is 0 for an optimal bid, and can be negative only in a phase.
     """
 
     value: float
@@ -54,6 +60,10 @@ class Oracle:
     group_bid_value: Floats
     plan_value: float | None
     hindsight_value: float | None
+    # The defaults serve an oracle that the first release pickled.
+    budget_dual: float = math.nan
+    ros_dual: float = math.nan
+    group_bid_loss: Floats | None = None
 
 
 class Expectations:
@@ -65,6 +75,8 @@ class Expectations:
         mechanism: the auction's rules.
         bids: the bid grid.
     """
+
+    _group_payment: Floats | None = None  # the first release pickled none
 
     def __init__(self, law: Law, contexts: Contexts | None, mechanism: Mechanism, bids: Floats) -> None:
         groups = _split_by_group(law, contexts, bid_count=len(bids))
@@ -79,6 +91,7 @@ class Expectations:
         self._curves = read_only(curves_by_group.sum(axis=1))
         nonzero_shares = np.maximum(self._shares, _LEAST_SHARE)
         self._group_bid_value = read_only(value_by_group / nonzero_shares[:, np.newaxis])
+        self._group_payment = payment_by_group / nonzero_shares[:, np.newaxis]
 
         frontier_by_group = Frontier(payment_by_group, value_by_group)
         self._plan_frontier: Frontier | None
@@ -107,6 +120,7 @@ class Expectations:
         plan_value = None
         if self._plan_frontier is not None:
             plan_value = self._plan_frontier.solve(problem.budget_rate, problem.ros_target).value
+        budget_dual, ros_dual = _duals(best, problem)
         return Oracle(
             value=best.value,
             weights=overall_weights,
@@ -121,7 +135,38 @@ class Expectations:
             group_bid_value=self._group_bid_value,
             plan_value=plan_value,
             hindsight_value=hindsight_value,
+            budget_dual=budget_dual,
+            ros_dual=ros_dual,
+            group_bid_loss=self._bid_losses(problem, best.value, budget_dual, ros_dual),
         )
+
+    def _bid_losses(self, problem: Problem, optimum: float, budget_dual: float, ros_dual: float) -> Floats | None:
+        """How far each bid's Lagrangian falls short of the best, in each group."""
+        if self._group_payment is None:
+            return None
+        earned = (1 + ros_dual) * self._group_bid_value
+        charged = (budget_dual + ros_dual * problem.ros_target) * self._group_payment
+        lagrangian = earned - charged
+        losses: Floats
+        if self._plan_frontier is None:
+            losses = lagrangian.max(axis=1, keepdims=True) - lagrangian
+        else:
+            # V is that of one mixture for all phases, so each phase is held to that mixture's mean.
+            losses = optimum - budget_dual * problem.budget_rate - lagrangian
+        losses[abs(losses) < TOLERANCE * earned.max(axis=1, keepdims=True)] = 0
+        losses.flags.writeable = False
+        return losses
+
+
+def _duals(plan: Plan, problem: Problem) -> tuple[float, float]:
+    """The duals of the budget and of RoS, at which the next step up the frontier would just break even."""
+    slope = plan.marginal_value
+    if slope == 0:
+        return 0.0, 0.0
+    if "budget" in _binding_constraints(plan, problem) or slope >= problem.ros_target:
+        return slope, 0.0
+    # RoS alone has stopped the plan. This solves (1 + lambda) * slope = lambda * target.
+    return 0.0, slope / (problem.ros_target - slope)
 
 
 def _split_by_group(law: Law, contexts: Contexts | None, bid_count: int) -> list[Law]:

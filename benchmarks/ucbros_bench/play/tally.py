@@ -9,12 +9,14 @@ from ucbros_gym.auction.problem import Feedback
 from ucbros_gym.core.arrays import Bools, Elementwise, Floats, Ints
 from ucbros_gym.envs.auction.campaign import Campaign
 from ucbros_gym.envs.linear.problem import LinearInstance
-from ucbros_gym.scoring.ledger import Ledger, auction_ledger
+from ucbros_gym.scoring.ledger import Ledger, auction_ledger, steady_scores
 from ucbros_gym.scoring.lp import TOLERANCE
 
 # A stored run stays small whatever the horizon and the bids: these cap its curves' points and its histogram's bars.
 CURVE_POINTS = 50
 BID_BUCKETS = 51
+# The linear bandit's actions may be in single precision, so a loss below this share is only rounding.
+_ACTION_ROUNDING = 1e-7
 
 # One episode's result, as JSON data. `Tally.result` lists its keys.
 Episode = dict[str, Any]
@@ -128,16 +130,19 @@ class AuctionTally(Tally):
         super().__init__(campaign.ledger, campaign.problem.horizon)
         self._campaign = campaign
         self._wins = 0
+        self._grouped_loss = 0.0
         self._bid_counts = np.zeros(len(campaign.problem.bids), np.int64)
 
-    def _expected_values(self, kinds: Ints, actions: Ints) -> Floats:
-        """The mean value of each bid placed, given its auction's group: a context, or a phase of the market."""
+    def _note_bids(self, kinds: Ints, actions: Ints) -> Floats:
+        """Count what the bids placed lose, and return their mean values, given each auction's context or phase."""
+        oracle = self._campaign.oracle
         group_of_kind = self._campaign.market.law.group
-        value_by_group_and_bid = self._campaign.oracle.group_bid_value
         if group_of_kind is None:
-            value_by_bid: Floats = value_by_group_and_bid[0]  # all auctions are in one group
-            return value_by_bid[actions]
-        return value_by_group_and_bid[group_of_kind[kinds], actions]
+            return oracle.group_bid_value.take(actions)  # the losses then follow from the counts of the bids
+        cells = group_of_kind.take(kinds) * len(self._bid_counts) + actions
+        if oracle.group_bid_loss is not None:
+            self._grouped_loss = _running_totals(self._grouped_loss, oracle.group_bid_loss.take(cells)).item(-1)
+        return oracle.group_bid_value.take(cells)
 
     def add(self, kinds: Ints, actions: Ints, won: Bools, spend: Floats, value: Floats) -> None:
         """Add the next chunk of rounds. Each array has an element for each round.
@@ -149,7 +154,7 @@ class AuctionTally(Tally):
             spend: what was paid, in the user's units.
             value: the value won, or 0 for a loss.
         """
-        self._add({"value": value, "spend": spend}, self._expected_values(kinds, actions))
+        self._add({"value": value, "spend": spend}, self._note_bids(kinds, actions))
         self._bid_counts += np.bincount(actions, minlength=len(self._bid_counts))
         self._wins += int(np.count_nonzero(won))
 
@@ -172,6 +177,17 @@ class AuctionTally(Tally):
             spend=column("spend", float),
             value=column("value", float),
         )
+
+    def _steady_scores(self, scores: Mapping[str, float]) -> dict[str, float]:
+        oracle = self._campaign.oracle
+        if oracle.group_bid_loss is None:
+            return {}
+        wrong_bids = self._grouped_loss
+        if self._campaign.market.law.group is None:
+            wrong_bids = float((self._bid_counts * oracle.group_bid_loss[0]).sum())
+        unspent_budget = -oracle.budget_dual * scores["budget_violation"]
+        unused_slack = -oracle.ros_dual * scores["ros_violation"]
+        return steady_scores(wrong_bids, unspent_budget, unused_slack)
 
     def _scores_against_other_optima(self) -> dict[str, Any]:
         """The shortfall from the best time-varying plan, and from the best in hindsight, where those exist."""
@@ -210,7 +226,9 @@ class AuctionTally(Tally):
         scores = episode["scores"]
         scores["wins"] = self._wins
         scores["budget"] = self._campaign.problem.budget
-        if not self._campaign.market.groups_tell_all:
+        if self._campaign.market.groups_tell_all:
+            scores.update(self._steady_scores(scores))
+        else:
             # The agent may know more of an auction than its group, so a bid has no one mean value.
             del scores["expected_regret"]
         scores.update(self._scores_against_other_optima())
@@ -228,6 +246,9 @@ class LinearTally(Tally):
     def __init__(self, instance: LinearInstance) -> None:
         super().__init__(instance.ledger, instance.problem.horizon)
         self._reward_weights = instance.weights[0]  # the other rows are the costs' weights
+        self._duals = instance.duals
+        self._lagrangian_weights = instance.weights[0] - instance.duals @ instance.weights[1:]
+        self._lagrangian = 0.0
 
     def add(self, actions: Floats, responses: Floats) -> None:
         """Add the next chunk of rounds. Each array has a row for each round.
@@ -240,3 +261,17 @@ class LinearTally(Tally):
         amounts = dict(zip(self._ledger.summed, responses.T, strict=True))
         expected_values = (actions * self._reward_weights).sum(axis=1)
         self._add(amounts, expected_values)
+        lagrangians = np.einsum("rd,d->r", actions, self._lagrangian_weights)
+        self._lagrangian = _running_totals(self._lagrangian, lagrangians).item(-1)
+
+    def result(self) -> Episode:
+        """Score the episode, once all its rounds have been added. This adds the steady regret to `Tally.result`."""
+        episode = super().result()
+        scores = episode["scores"]
+        best = self.rounds * float(abs(self._lagrangian_weights).sum())  # at the best corner of the box
+        wrong_bids = best - self._lagrangian
+        if wrong_bids < _ACTION_ROUNDING * best:
+            wrong_bids = 0.0
+        violations = [scores[f"{constraint.name}_violation"] for constraint in self._ledger.constraints]
+        scores.update(steady_scores(wrong_bids, unspent_budget=0.0, unused_slack=-float(self._duals @ violations)))
+        return episode

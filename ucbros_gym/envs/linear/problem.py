@@ -148,6 +148,26 @@ def _slater_slack(unit_costs: Floats) -> float:
     return slack if slack > _SOLVER_ROUNDING else 0.0
 
 
+def _least_duals(weights: Floats, optimum: float) -> Floats:
+    """Of all multipliers for which f - sum(lambda_i g_i) earns no more than V anywhere, those of least sum."""
+    from scipy.optimize import linprog
+
+    norms = np.linalg.norm(weights, axis=1)
+    unit_reward = weights[VALUE] / norms[VALUE]
+    unit_costs = weights[COSTS] / norms[COSTS, np.newaxis]
+    to_users_units = norms[VALUE] / norms[COSTS]
+    constraints, dimension = unit_costs.shape
+    # The LP's variables are the multipliers, and then a bound on the size of each entry of that vector. The most
+    # that a vector earns in the box is the sum of those sizes.
+    identity = np.eye(dimension)
+    sum_of_bounds = np.append(np.zeros(constraints), np.ones(dimension))
+    rows = np.block([[-unit_costs.T, -identity], [unit_costs.T, -identity], [sum_of_bounds]])
+    limits = np.concatenate([-unit_reward, unit_reward, [optimum / norms[VALUE]]])
+    objective = np.append(to_users_units / to_users_units.max(), np.zeros(dimension))
+    solution = linprog(objective, A_ub=rows, b_ub=limits)
+    return np.asarray(np.asarray(solution.x)[:constraints].clip(min=0) * to_users_units)
+
+
 def _solve(weights: Floats) -> LinearOracle:
     # With rows of length 1, one tolerance suits weights in any unit.
     unit_weights = weights / np.linalg.norm(weights, axis=1, keepdims=True)
@@ -258,6 +278,11 @@ class LinearInstance:
         if self.oracle.value <= _SOLVER_ROUNDING * norms[VALUE]:
             raise UsageError("No action that meets these constraints earns a reward, so V = 0; loosen them.")
         self.ledger = _linear_ledger(self.oracle.value, reward_norm=norms[VALUE], cost_norms=norms[COSTS])
+
+    @cached_property
+    def duals(self) -> Floats:
+        """Each constraint's optimal multiplier. Where several sets are optimal, it is the one of least sum."""
+        return read_only(_least_duals(self.weights, self.oracle.value))
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> "LinearInstance":
