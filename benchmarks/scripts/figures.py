@@ -12,9 +12,9 @@ import pandas as pd
 
 import ucbros_agents
 import ucbros_gym
-from ucbros_bench import evaluate
+from ucbros_bench import evaluate, leaderboard
 from ucbros_bench.play.rounds import play_rounds
-from ucbros_bench.report.stats import exponent, mean_interval, per_seed
+from ucbros_bench.report.stats import Estimate, exponent, mean_interval, per_seed
 from ucbros_bench.report.tables import Table, percent, plus_minus
 from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_bench.studies.sweep import fit_text
@@ -160,6 +160,27 @@ def margin(folders: Folders) -> Iterator[Table]:
             broken = is_broken(runs["ros_violation"], scale=runs["optimum"], rounds=runs["horizon"])
             rows.append([env, str(share), percent(value_shares.mean()), percent(broken.mean())])
     yield Table("The margin's trade, T = 10,000", ["market", "margin", "value / optimum", "runs that break RoS"], rows)
+
+
+def steady(folders: Folders) -> Iterator[Table]:
+    """How much noise steady regret takes out of the regret of `paced-ros`.
+
+    Args:
+        folders: not used.
+    """
+    rows = []
+    for env in ("Paper", "SecondPrice", "TightBudget", "AllPay", "SparseValue"):
+        runs = evaluate(["paced-ros", "dual-pacing"], env, seeds=40, horizon=200_000)
+        board = leaderboard(runs).set_index("agent")
+        scores = [
+            plus_minus(Estimate(*board.loc[agent, ["score", "low", "high"]]), as_percent=True)
+            for agent in runs["agent"].unique()
+        ]
+        paced = runs[runs["agent"] == "paced-ros"]
+        noise_ratio = paced["regret"].std() / paced["steady_regret"].std()
+        rows.append([env, _mean_percent(paced["shortfall"]), *scores, f"{noise_ratio:.0f}"])
+    headers = ["market", "paced-ros, plain", "paced-ros, steady", "dual-pacing, steady", "noise, plain / steady"]
+    yield Table("Steady and plain shortfall, T = 200,000", headers, rows)
 
 
 def contextual(folders: Folders) -> Iterator[Table]:
@@ -320,7 +341,7 @@ def rl(folders: Folders) -> Iterator[Table]:
 
 
 PARTS: dict[str, Callable[[Folders], Iterator[Table]]] = {
-    part.__name__: part for part in (random_markets, margin, contextual, linear, logs, episodic, rl)
+    part.__name__: part for part in (random_markets, margin, steady, contextual, linear, logs, episodic, rl)
 }
 
 

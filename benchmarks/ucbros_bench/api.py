@@ -1,20 +1,25 @@
-"""The Python forms of `ucbros run` and of reading its folder."""
+"""The Python forms of `ucbros run` and `ucbros report`, and of reading their folder."""
 
 import os
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import Entrant, make_entrant
-from ucbros_bench.plan.match import Match, seed_list, warn_of_unranked_settings
-from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.plan.match import seed_list, warn_of_unranked_settings
+from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import open_store, read_store
-from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.checks import UsageError, brief
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from ucbros_bench.report.writer import Report
+
+_DEFAULT_ENV = "UCBRoS/Paper-v0"
 
 
 class RunsFailedError(UsageError):
@@ -36,6 +41,20 @@ def _make_entrants(agent: Any) -> list[Entrant]:
     return [make_entrant(agent)]
 
 
+def _suite_of(envs: str | Sequence[str] | None, suite: str | os.PathLike[str] | None) -> Suite:
+    """The named suite, or else one with no name or agents that holds these envs."""
+    if suite is not None:
+        if envs is not None:
+            raise UsageError("Give either env_id or suite, since a suite names its own envs.")
+        return Suite.read(os.fspath(suite))
+    if envs is None:
+        envs = _DEFAULT_ENV
+    names = list(envs) if isinstance(envs, list | tuple) else [envs]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise UsageError(f"Name an env by its id, such as {_DEFAULT_ENV!r}, or give a list of ids; not {brief(envs)}.")
+    return Suite({"envs": names})
+
+
 def _raise_if_any_failed(results: Results) -> None:
     failures = results.failures()
     if not failures:
@@ -50,11 +69,12 @@ def _raise_if_any_failed(results: Results) -> None:
 
 
 def evaluate(
-    agent: Any,
-    env_id: str = "UCBRoS/Paper-v0",
-    seeds: int | Iterable[int] = 20,
+    agent: Any = (),
+    env_id: str | Sequence[str] | None = None,
+    seeds: int | Iterable[int] | None = None,
     *,
-    episodes: int = 1,
+    suite: str | os.PathLike[str] | None = None,
+    episodes: int | None = None,
     out: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -67,11 +87,13 @@ def evaluate(
     Args:
         agent: a spec as for `--agent`, such as `paced-ros:margin=0.02`; a `Policy` or its class; a function of the
             observation; anything with SB3's `predict`; a list of these, or a dict of them by label.
-        env_id: the env to play. `Paper` is short for `UCBRoS/Paper-v0`, and `my_file.py:Mine/Market-v0` names an
-            env that a file of yours registers.
-        seeds: the seeds themselves, or a count of seeds from 0 up. Each agent plays one run on each seed.
-        episodes: episodes in each run. An agent with `next_episode` keeps what it learnt between them,
-            unless each has a new market.
+        env_id: the env to play, or a list of envs. The default, `Paper`, is short for `UCBRoS/Paper-v0`, and
+            `my_file.py:Mine/Market-v0` names an env that a file of yours registers.
+        seeds: the seeds themselves, or a count of seeds from 0 up; by default the suite's, or 20. Each agent plays
+            one run on each seed.
+        suite: a suite's name or file, in place of `env_id`. Its own agents play too.
+        episodes: episodes in each run; by default the suite's, or 1. An agent with `next_episode` keeps what it
+            learnt between them, unless each has a new market.
         out: a results folder to save in. Runs that it already holds are not played again, unless they failed or
             the agent is a live object. By default nothing is saved.
         jobs: how many local processes to use. By default live objects run in this process, and the rest on all
@@ -83,8 +105,8 @@ def evaluate(
 
     Returns:
         The rows of `results.csv` for these runs, one for each episode of each run. `env`, `setting`, `agent`, `seed`
-        and `episode` say which it is. The scores include `regret`, the violations, and `shortfall`, by which agents
-        are ranked (lower is better). `docs/benchmarking.md` defines them.
+        and `episode` say which it is. The scores include `regret`, `steady_regret`, the violations and `shortfall`;
+        `docs/benchmarking.md` defines them. `leaderboard` ranks the rows, and `show_report` draws them.
 
     Raises:
         RunsFailedError: some runs failed. Its `results` holds every row.
@@ -92,15 +114,16 @@ def evaluate(
     """
     entrants = _make_entrants(agent)
     resources = Resources(jobs=jobs, scheduler=scheduler, timeout=timeout, progress=progress)
-    setting = make_setting(env_id, env_kwargs, episodes)
-    matches = [Match(setting, entrants, seed_list(seeds))]
+    overrides = Overrides(entrants, env_kwargs, None if seeds is None else seed_list(seeds), episodes=episodes)
+    chosen_suite = _suite_of(env_id, suite)
+    matches = chosen_suite.matches(overrides)
     check_matches(matches)
     warn_of_unranked_settings(matches)
     if out is None:
         results, _ = run_matches(matches, resources, store=None)
     else:
         with open_store(Path(out)) as store:
-            results, _ = run_matches(matches, resources, store)
+            results, _ = run_matches(matches, resources, store, chosen_suite.about or None)
     _raise_if_any_failed(results)
     return results.frame()
 
@@ -136,3 +159,53 @@ def load_curves(folder: str | os.PathLike[str]) -> "pd.DataFrame":
         UsageError: the folder holds no results, is damaged, or is from a newer release.
     """
     return read_store(Path(folder)).results.curves()
+
+
+def _results_and_history(source: "pd.DataFrame | str | os.PathLike[str]") -> tuple[Results, list[dict[str, Any]]]:
+    """The runs in some rows or a folder, and the commands that made them, where those are known."""
+    import pandas as pd
+
+    from ucbros_bench.storage.rows import results_of
+
+    if isinstance(source, pd.DataFrame):
+        return results_of(source), []
+    if not isinstance(source, str | os.PathLike):
+        raise UsageError(f"Give the rows that evaluate() returns, or a results folder; not {brief(source)}.")
+    store = read_store(Path(source))
+    return store.results, store.history
+
+
+def leaderboard(rows: "pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame":
+    """Rank agents as the report does. A warning names any setting that is left out, or scored by plain shortfall.
+
+    Args:
+        rows: what `evaluate` or `load` returned, perhaps filtered or joined with `pandas.concat`; or a results folder.
+
+    Returns:
+        A row for each `agent`, best first. Its `rank` is one plus the number of agents that surely beat it, and is
+        empty where its `note` says why. `score` is what agents are ranked by, and `low` and `high` are its 95%
+        interval. The score is the `steady_shortfall`, unless some runs lack that; `shortfall` is the plain one. All
+        are shares, so 0.01 is 1%.
+    """
+    from ucbros_bench.report.ranking import Ranking
+    from ucbros_bench.report.summaries import Summary
+
+    results, _ = _results_and_history(rows)
+    ranking = Ranking(Summary(results))
+    for caveat in ranking.caveats():
+        warnings.warn(caveat, stacklevel=2)
+    return ranking.frame()
+
+
+def show_report(rows: "pd.DataFrame | str | os.PathLike[str]") -> "Report":
+    """Make the report. A notebook shows it inline when it is the last thing in a cell.
+
+    Args:
+        rows: as for `leaderboard`. Only a results folder holds the curves over time, and the bids played.
+
+    Returns:
+        The report. `save("report.html")` writes the page, and `save("folder")` its PDFs and LaTeX tables too.
+    """
+    from ucbros_bench.report.writer import Report
+
+    return Report(*_results_and_history(rows))

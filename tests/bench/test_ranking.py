@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from helpers import markdown_table
-from ucbros_bench import evaluate, load
-from ucbros_bench.stats import exponent
-from ucbros_bench.store import read_store
-from ucbros_bench.summaries import Summary
+from helpers import markdown_table, steady_shortfalls
+from ucbros_bench import evaluate, leaderboard, load
+from ucbros_bench.report.stats import exponent
+from ucbros_bench.report.summaries import Summary
+from ucbros_bench.storage.store import read_store
 
 
 def board(cli, folder):
@@ -29,9 +29,9 @@ def test_an_agent_with_more_seeds_is_ranked_on_the_common_ones(cli, tmp_path):
     evaluate("constant", "SecondPrice", 20, horizon=5000, out=tmp_path)
     means = load(tmp_path).query("seed < 4").groupby("agent")["shortfall"].mean().sort_values()
     shown = board(cli, tmp_path)
-    assert list(shown.index) == list(means.index)
+    assert list(shown.index) == list(steady_shortfalls(load(tmp_path).query("seed < 4")).iloc[0].sort_values().index)
     assert shown["rank"].iloc[[0, -1]].tolist() == ["1", "4"]
-    assert shown["shortfall"]["constant"] == f"{means['constant']:.1%}"
+    assert shown["plain shortfall"]["constant"] == f"{means['constant']:.1%}"
 
 
 COMMANDS = st.tuples(
@@ -44,27 +44,24 @@ COMMANDS = st.tuples(
 @given(st.lists(COMMANDS, min_size=1, max_size=4))
 @settings(max_examples=30)
 def test_any_folder_is_ranked_on_the_seeds_common_to_all(tmp_path_factory, commands):
-    from ucbros_bench.report.ranking import Ranking
-
     folder = tmp_path_factory.mktemp("mix")
     for agents, envs, seeds in commands:
         for env in envs:
             evaluate(agents, env, sorted(seeds), horizon=100, out=folder, progress=False)
-    common = load(folder).pivot(index=["setting", "seed"], columns="agent", values="shortfall").dropna()
-    ranking = Ranking(Summary(read_store(folder).results))
-    standings = ranking.standings()
-    assert {standing.agent for standing in standings} == set(common.columns)
+    rows = load(folder)
+    common = rows[rows.groupby(["setting", "seed"])["agent"].transform("size") == rows["agent"].nunique()]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        shown = leaderboard(folder).set_index("agent")
+    assert set(shown.index) == set(rows["agent"])
     if common.empty:
-        assert all(standing.rank is None for standing in standings)
-        assert "No agent is ranked" in ranking.notes()[0]
+        assert shown["rank"].isna().all() and "No agent is ranked" in str(caught[0].message)
         return
-    means = common.groupby("setting").mean().mean()
-    assert [standing.shortfall.mean for standing in standings] == pytest.approx(sorted(means))
-    assert [standing.shortfall.mean for standing in standings] == pytest.approx(
-        [means[standing.agent] for standing in standings]
-    )
-    ranks = [standing.rank for standing in standings]
-    assert ranks[0] == 1 and ranks == sorted(ranks)
+    scores = steady_shortfalls(common).mean()
+    plain = common.groupby(["setting", "agent"])["shortfall"].mean().unstack().mean()
+    assert shown["score"].to_dict() == pytest.approx(scores.to_dict())
+    assert shown["shortfall"].to_dict() == pytest.approx(plain.to_dict())
+    assert shown["rank"][scores.idxmin()] == 1 and shown["rank"].notna().all() and shown["rank"].is_monotonic_increasing
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +92,10 @@ def test_an_interval_on_real_paired_gaps_covers_the_truth(shortfalls, seed_count
 
 def test_the_reports_paired_interval_is_students_lengthened_for_skew(cli, tmp_path):
     runs = evaluate(["constant", "random"], "Paper", 3, horizon=200, out=tmp_path)
-    by_agent = runs.pivot(index="seed", columns="agent", values="shortfall")
+    runs["score"] = (
+        runs["steady_regret"] + runs["budget_violation"].clip(lower=0) + runs["ros_violation"].clip(lower=0)
+    ) / 80
+    by_agent = runs.pivot(index="seed", columns="agent", values="score")
     gaps = by_agent["random"] - by_agent["constant"]
     low, high = stats.ttest_1samp(gaps, 0).confidence_interval()
     shift = gaps.sem() * gaps.skew() * (1 + 2 * stats.t.ppf(0.975, 2) ** 2) / (6 * 3**0.5)
@@ -148,7 +148,7 @@ def test_a_tiny_optimum_is_named_before_any_run_and_cannot_swamp_the_rest(cli, t
     sound = evaluate("random", "SecondPrice", 2, horizon=100, out=tmp_path)
     with pytest.warns(UserWarning, match="under 10 times"):
         evaluate("random", "SecondPrice", 2, horizon=100, ros_target=20, out=tmp_path)
-    assert board(cli, tmp_path)["shortfall"]["random"] == f"{sound['shortfall'].mean():.1%}"
+    assert board(cli, tmp_path)["plain shortfall"]["random"] == f"{sound['shortfall'].mean():.1%}"
 
 
 def test_one_setting_under_two_names_counts_once(cli, tmp_path):
@@ -156,7 +156,7 @@ def test_one_setting_under_two_names_counts_once(cli, tmp_path):
     (tmp_path / "suite.toml").write_text(f'agents = ["random"]\nseeds = 2\nhorizon = 100\nenvs = {envs}')
     _, _, errors = cli("run", "--suite", "suite.toml", "--out", "r")
     means = load(tmp_path / "r").groupby("env")["shortfall"].mean()
-    assert markdown_table(tmp_path / "r/tables.md", "Leaderboard")["shortfall"].item() == f"{means.mean():.1%}"
+    assert markdown_table(tmp_path / "r/tables.md", "Leaderboard")["plain shortfall"].item() == f"{means.mean():.1%}"
     assert "counts once" in errors
 
 

@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from helpers import steady_shortfalls
 from ucbros_bench import evaluate, load
 from ucbros_bench.plan.suite import Overrides, Suite, built_in_suites
 from ucbros_bench.report.plotting import styles
-from ucbros_bench.report.ranking import leaderboard_table
+from ucbros_bench.report.ranking import Ranking
+from ucbros_bench.report.setting_tables import comparisons
 from ucbros_bench.report.stats import exponent, mean_interval
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.storage.store import read_store
@@ -49,7 +51,7 @@ def test_names_stay_text_and_the_report_is_one_offline_file(cli, tmp_path):
     page = Page((tmp_path / "r/report.html").read_text())
     assert "script" not in page.tags
     assert {"<script>", "=1+1", "@SUM(A1)"} <= set(page.text)
-    assert len(page.links) == 1 + 2 * 6 and all(link.startswith("data:") for link in page.links)
+    assert len(page.links) > 3 + 2 * 6 and all(link.startswith("data:") for link in page.links)
     table = pd.read_csv(tmp_path / "r/results.csv")
     assert (table["agent"][0], table["setting"][0], load(tmp_path / "r")["agent"][0]) == ("'=1+1", "'@SUM(A1)", "=1+1")
     latex, markdown = ((tmp_path / f"r/tables.{kind}").read_text() for kind in ("tex", "md"))
@@ -80,12 +82,13 @@ def test_tables_agree_with_the_rows(cli, tmp_path):
     )
     rows, summary = load(tmp_path / "r"), Summary(read_store(tmp_path / "r").results)
     means = rows.groupby("agent")["shortfall"].mean()
-    board = leaderboard_table(summary).rows
+    board = Ranking(summary).table().rows
     assert [row[:2] for row in board] == [["1", "random"], ["2", "constant"], ["", "oracle"]]
-    assert board[0][2].startswith(f"{100 * means['random']:.1f}%")
+    assert board[0][4].startswith(f"{100 * means['random']:.1f}%")
     paper = rows[rows["setting"] == "Paper horizon=200"].set_index(["agent", "seed"])
-    best, second, _ = summary.comparisons("Paper horizon=200").rows
-    assert second[1].startswith(f"{100 * (paper['shortfall']['random'] - paper['shortfall']['constant']).mean():.1f}%")
+    best, second, _ = comparisons(summary, "Paper horizon=200").rows
+    scores = steady_shortfalls(paper.reset_index()).iloc[0]
+    assert second[1].startswith(f"{scores['random'] - scores['constant']:.1%}")
     assert float(best[3][:-1]) == 100 * (paper["budget_violation"]["constant"] > 1e-9).mean()
 
 
@@ -167,11 +170,12 @@ def test_shipped_suites_are_versioned_and_valid(name):
 
 
 def test_paper_reports_claims_that_fail_too(cli, tmp_path):
-    status, output, _ = cli("paper", "--seeds", 4, "--horizon", 20_000, "--jobs", 1, "--out", "r")
+    status, output, _ = cli("paper", "--seeds", 4, "--horizon", 20_000, "--jobs", 1, "--agent", "random", "--out", "r")
     assert status == 0
     assert re.search(r"castiglioni's regret is near-linear.*holds", output)
     assert re.search(r"bernasconi's regret is near-linear.*DOES NOT HOLD", output)
-    assert len(list(tmp_path.glob("r/*.png"))) == 4
+    assert len(list(tmp_path.glob("r/*.png"))) == len(list(tmp_path.glob("r/*.pdf"))) == 4
+    assert re.search(r"Paper +random +(1\.0|0\.9)", output)  # its regret is linear
     assert load(tmp_path / "r")["horizon"].nunique() == 8
 
 

@@ -53,11 +53,21 @@ def lp_optimum(cost, value, budget, target):
     return -linprog(-value.ravel(), rows, [budget, 0], one_each, np.ones(len(cost)), options=options).fun
 
 
+def steady_shortfalls(rows):
+    """The definition, written out for auctions. It gives a row for each setting and a column for each agent."""
+    best = rows["horizon"] * rows["optimum"]
+    violations = rows["budget_violation"].clip(lower=0) / rows["budget"] + rows["ros_violation"].clip(lower=0) / best
+    groups = [rows["setting"], rows["agent"]]
+    return (
+        (rows["steady_regret"] / best).groupby(groups).mean().clip(lower=0) + violations.groupby(groups).mean()
+    ).unstack()
+
+
 def markdown_table(path, title):
     """The first table in a Markdown file whose heading contains `title`, with every cell as text."""
     section = next(part for part in path.read_text().split("### ") if title in part.partition("\n")[0])
     lines = [line for line in section.splitlines() if line.startswith("|")]
-    headers, _, *rows = [[cell.strip() for cell in line[1:-1].split("|")] for line in lines]
+    headers, _, *rows = [[cell.strip() for cell in line[1:-1].split(" | ")] for line in lines]
     return pd.DataFrame(rows, columns=headers)
 
 

@@ -9,6 +9,7 @@ from ucbros_bench.core import files
 from ucbros_bench.execution.runner import Resources
 from ucbros_bench.plan.suite import DEFAULT_SEEDS, Overrides, Suite
 from ucbros_bench.report.tables import say
+from ucbros_bench.storage.labels import shortened
 from ucbros_bench.storage.store import MANIFEST, open_store
 from ucbros_gym.core.checks import UsageError
 
@@ -57,8 +58,8 @@ def run(
 @click.command()
 @click.argument("folder", type=click.Path(path_type=Path), metavar="DIR")
 def report(folder: Path) -> None:
-    """Write a results folder's report.html, tables and results.csv."""
-    from ucbros_bench.report.ranking import leaderboard_table
+    """Write a results folder's report.html, figures, tables and results.csv."""
+    from ucbros_bench.report.ranking import Ranking
     from ucbros_bench.report.summaries import Summary
     from ucbros_bench.report.writer import write_report
 
@@ -66,5 +67,5 @@ def report(folder: Path) -> None:
     with open_store(folder) as store:
         store.write_csv()
         report_path = write_report(store)
-        leaderboard_table(Summary(store.results)).print()
+        Ranking(Summary(shortened(store.results))).table().print()
         say(f"Report: {report_path}")

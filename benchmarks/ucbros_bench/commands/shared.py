@@ -10,11 +10,12 @@ from ucbros_bench.core.options import parse_pairs
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.match import Match, warn_of_unranked_settings
 from ucbros_bench.report.tables import say
+from ucbros_bench.storage.labels import shortened
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import Store, open_store, traceback_file
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-AGENT_HELP = "NAME[:OPTION=VALUE,...], FILE.py:CLASS, MODULE:CLASS or sb3:DIR."
+AGENT_HELP = "BUILT-IN[:OPTION=VALUE,...], FILE.py:CLASS, MODULE:CLASS or sb3:DIR. NAME=SPEC labels it."
 _FAILURES_SHOWN = 5  # the report lists them all
 
 # The exit statuses of `ucbros`.
@@ -95,18 +96,18 @@ def run_and_report(
 
 
 def _print_tables(results: Results) -> None:
-    """Each setting's notes and tables, and a leaderboard if there are several settings."""
-    from ucbros_bench.report.ranking import leaderboard_table
+    """Each setting's notes and tables, and a leaderboard if there is anything to compare."""
+    from ucbros_bench.report.ranking import Ranking
+    from ucbros_bench.report.setting_tables import main_tables, setting_notes
     from ucbros_bench.report.summaries import Summary
-    from ucbros_bench.report.writer import setting_notes
 
-    summary = Summary(results)
+    summary = Summary(shortened(results))
     for setting in summary.groups:
         say(" ".join(setting_notes(summary, setting)))
-        for table in summary.tables(setting):
+        for table in main_tables(summary, setting):
             table.print()
-    if len(summary.groups) > 1:
-        leaderboard_table(summary).print()
+    if len(summary.groups) > 1 or len(summary.agents) > 1:
+        Ranking(summary).table().print()
 
 
 def _print_failures(results: Results, folder: Path) -> None:

@@ -14,6 +14,9 @@ _MIN_HORIZON = 1000  # the studies also play small shares of the longest horizon
 _TOURNAMENT_AGENTS = ("paced-ros", "dual-pacing", "ucb-ros")
 
 _longest_horizon = click.option("--horizon", default=200_000, help="The longest horizon.")
+_added_agents = click.option(
+    "--agent", "agents", multiple=True, metavar="SPEC", help=f"An agent to add. {shared.AGENT_HELP} May repeat."
+)
 
 
 def _checked_horizon(horizon: int) -> int:
@@ -22,27 +25,31 @@ def _checked_horizon(horizon: int) -> int:
 
 @click.command()
 @click.option("--seeds", default=20, help="How many seeds.")
+@_added_agents
 @_longest_horizon
 @shared.jobs
 @shared.out
-def paper(seeds: int, horizon: int, jobs: int | None, out: Path) -> None:
+def paper(seeds: int, agents: tuple[str, ...], horizon: int, jobs: int | None, out: Path) -> None:
     """Reproduce the paper's experiments, and test its claims."""
     from ucbros_bench.studies.paper import reproduce
 
-    reproduce(out, seeds=seed_list(seeds), longest=_checked_horizon(horizon), resources=Resources(jobs=jobs))
+    reproduce(
+        out, seeds=seed_list(seeds), longest=_checked_horizon(horizon), resources=Resources(jobs=jobs), agents=agents
+    )
 
 
 @click.command()
 @click.option("--seeds", default=20, help="How many seeds; ten times as many for percentiles.")
+@_added_agents
 @_longest_horizon
 @shared.jobs
 @shared.out
-def scaling(seeds: int, horizon: int, jobs: int | None, out: Path) -> None:
+def scaling(seeds: int, agents: tuple[str, ...], horizon: int, jobs: int | None, out: Path) -> None:
     """Test the theory: growth in T, bids, V and the Slater slack."""
     from ucbros_bench.studies.scaling import measure
 
     seed_count = len(seed_list(seeds))  # seed_list refuses a count that is out of range
-    measure(out, seeds=seed_count, longest=_checked_horizon(horizon), resources=Resources(jobs=jobs))
+    measure(out, seeds=seed_count, longest=_checked_horizon(horizon), resources=Resources(jobs=jobs), agents=agents)
 
 
 @click.command()

@@ -1,7 +1,12 @@
 """Escaping users' text, such as labels and error messages, so that no format mistakes it for markup or a command."""
 
+import itertools
 import re
+import unicodedata
+from collections.abc import Iterable
 
+_GREEK_LETTERS = "αβγδεηθκλμπρστφω"
+_GREEK_NAMES = "alpha beta gamma delta varepsilon eta theta kappa lambda mu pi rho sigma tau phi omega"
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},
     # These go in braces. At the start of a table's row, they would be read as options of the \\ before it.
@@ -13,7 +18,13 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "±": r"$\pm$",
+    **{letter: f"$\\{name}$" for letter, name in zip(_GREEK_LETTERS, _GREEK_NAMES.split(), strict=True)},
 }
+# What pdflatex can print besides ASCII, with no package: these letters, and any Latin letter with these accents.
+_LATEX_LETTERS = "ßøØæÆœŒłŁ£€"
+_LATEX_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
+_LAST_LATIN_LETTER = "\u017f"
+_LONGEST_FILE_STEM = 60
 _HTML_ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
 _MARKDOWN_MARKS = r"[&<>\\`*_|\[\]$~]"
 _CONTROL_CHARACTERS = r"[\x00-\x1f\x7f-\x9f]+"
@@ -40,13 +51,22 @@ def csv_text(text: str) -> str:
     return f"'{text}" if looks_like_formula else text
 
 
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    base, *accents = list(unicodedata.normalize("NFD", character))
+    is_latin = character <= _LAST_LATIN_LETTER and base.isascii() and set(accents) <= set(_LATEX_ACCENTS)
+    return character if is_latin or character in _LATEX_LETTERS else f"U+{ord(character):04X}"
+
+
 def latex_text(text: str) -> str:
     """The text as one line of LaTeX that prints as it was typed.
 
     Args:
-        text: plain text. Any LaTeX commands in it are shown, not obeyed.
+        text: plain text. Any LaTeX commands in it are shown, not obeyed. A character that pdflatex lacks is shown as
+            its code.
     """
-    return "".join(_LATEX.get(character, character) for character in one_line(text))
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
 
 
 def _escape_markdown_mark(match: re.Match[str]) -> str:
@@ -61,3 +81,19 @@ def markdown_text(text: str) -> str:
         text: plain text. Any Markdown or HTML in it is shown, not obeyed.
     """
     return re.sub(_MARKDOWN_MARKS, _escape_markdown_mark, one_line(text))
+
+
+def file_stems(names: Iterable[str]) -> list[str]:
+    """For each name, a different stem that is safe as a file's name and as a LaTeX label.
+
+    Args:
+        names: any texts. Where two give one stem, the later is numbered.
+    """
+    stems: list[str] = []
+    for name in names:
+        plain = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-") or "unnamed"
+        if len(plain) > _LONGEST_FILE_STEM:  # both ends are kept, since either may be what tells it apart
+            plain = f"{plain[: _LONGEST_FILE_STEM // 2]}-{plain[-_LONGEST_FILE_STEM // 2 :]}"
+        candidates = (plain if number == 1 else f"{plain}-{number}" for number in itertools.count(1))
+        stems.append(next(candidate for candidate in candidates if candidate not in stems))
+    return stems

@@ -1,6 +1,7 @@
 """A progress bar on a terminal, and an occasional plain line in a log."""
 
 import contextlib
+import sys
 import time
 from collections.abc import Callable, Iterator
 
@@ -24,7 +25,8 @@ def progress(what: str, total: int, done: int = 0, shown: bool = True) -> Iterat
     Yields:
         A function to call with each amount of work newly finished. The count stops at `total`.
     """
-    console = Console(stderr=True)
+    # In a notebook, rich's own bar needs ipywidgets, and warns without it. A notebook is treated as a log instead.
+    console = Console(stderr=True, force_jupyter=False, force_terminal=None if sys.stderr.isatty() else False)
     columns = (what, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
     with Progress(*columns, console=console, disable=not shown, redirect_stdout=False) as bar:
         task_id = bar.add_task(what, total=total, completed=done)

@@ -3,6 +3,7 @@
 Each kind is a subclass of `Entrant`, and `make_entrant` picks the kind.
 """
 
+import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -205,11 +206,25 @@ def _split_options(spec: str) -> tuple[str, dict[str, Any]]:
     return parts["name"], parse_list(parts["options"])
 
 
+def split_label(spec: str, folder: Path = Path()) -> tuple[str | None, str]:
+    """`NAME=SPEC` as its two parts. A spec with no name comes back whole, after None.
+
+    Args:
+        spec: an agent as the user named it.
+        folder: what a path in it is relative to.
+    """
+    parts = re.fullmatch(r"(?P<label>[^:/\\=]+)=(?P<spec>.+)", spec, re.DOTALL)
+    # A path may have an equals sign too, as in lr=0.1/agent.py.
+    if parts is None or os.path.isfile(folder / spec.partition(":")[0]):
+        return None, spec
+    return parts["label"].strip(), parts["spec"].strip()
+
+
 def make_entrant(agent: Any, options: Mapping[str, Any] | None = None, label: str | None = None) -> Entrant:
     """The entrant for an agent, however it was named.
 
     Args:
-        agent: a spec such as `paced-ros:margin=0.02` or `my_file.py:MyAgent`, or a live object.
+        agent: a spec such as `paced-ros:margin=0.02` or `mine=my_file.py:MyAgent`, or a live object.
         options: arguments for its constructor. They override those in the spec.
         label: its name in the tables. By default that is the spec, or the object's own name.
     """
@@ -218,6 +233,8 @@ def make_entrant(agent: Any, options: Mapping[str, Any] | None = None, label: st
         own_name = getattr(agent, "__name__", None) or type(agent).__name__
         identity = fingerprint(unrepeatable())
         return LiveEntrant(label=label or str(own_name), identity=identity, options=options, agent=agent)
+    label_in_spec, agent = split_label(agent)
+    label = label or label_in_spec
     if agent.startswith(_SAVED_POLICY_PREFIX):
         return _saved_policy_entrant(agent, options, label or agent)
     name, spec_options = _split_options(agent)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ucbros_bench.core.options import describe
-from ucbros_bench.plan.entrants import Entrant, make_entrant
+from ucbros_bench.plan.entrants import Entrant, make_entrant, split_label
 from ucbros_bench.plan.match import Match, seed_list
 from ucbros_bench.plan.settings import Setting, make_setting
 from ucbros_gym.core import checks
@@ -38,16 +38,16 @@ class Overrides(NamedTuple):
     """What the command line adds to a suite, or replaces in it. Each applies to every env of the suite.
 
     Attributes:
-        agents: specs of agents to play besides the suite's own.
+        agents: entrants, or specs of agents, to play besides the suite's own.
         arguments: env arguments, which win over the suite's.
-        seeds: a count of seeds to use in place of the suite's, or None to keep those.
+        seeds: a count or a list of seeds to use in place of the suite's, or None to keep those.
         first_seed: the seed to count from. If it is not 0, a suite's list of seeds gives only their number.
         episodes: the episodes in each run, or None to keep the suite's.
     """
 
-    agents: Sequence[str] = ()
+    agents: Sequence[str | Entrant] = ()
     arguments: Mapping[str, Any] = {}
-    seeds: int | None = None
+    seeds: int | list[int] | None = None
     first_seed: int = 0
     episodes: int | None = None
 
@@ -145,7 +145,7 @@ class Suite:
         Args:
             overrides: what the command line adds or replaces.
         """
-        added_entrants = [make_entrant(spec) for spec in overrides.agents]
+        added_entrants = [make_entrant(agent) if isinstance(agent, str) else agent for agent in overrides.agents]
         matches = []
         for given in self._table["envs"]:
             env_table = _checked_table("env", given, _ENV_KEYS, required="id")
@@ -187,9 +187,9 @@ class Suite:
         entrants = []
         for given in self._shared_value(env_table, "agents", default=[]):
             agent_table = _checked_table("agent", given, _AGENT_KEYS, required="spec")
-            spec = agent_table["spec"]
+            label_in_spec, spec = split_label(agent_table["spec"], self._folder)
             options = agent_table.get("options")
-            label = agent_table.get("name")
+            label = agent_table.get("name") or label_in_spec
             if not label and not options:
                 # The spec as it was written, since the default label would have the suite's folder in it.
                 label = spec

@@ -1,24 +1,32 @@
-"""The report's figures for one setting. None holds a user's text: the legend is in the HTML."""
+"""The report's figures for one setting."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ucbros_bench.play.tally import Episode
-from ucbros_bench.report.plotting import Style, band, new_figure, percent_axis, short_ticks
+from ucbros_bench.report.plotting import Chart, Style, band, legend_label, percent_scale, short_ticks
+from ucbros_bench.report.scores import episode_shares
 from ucbros_bench.report.stats import Estimate, mean_interval
 from ucbros_bench.report.summaries import Summary, title_of
-from ucbros_gym.scoring.ledger import scaled_excess
 
-# For each agent, its style, its rows, and the finished episode of each row.
-Played = list[tuple[Style, pd.DataFrame, list[Episode]]]
 # More marks than this for one agent would only hide each other, and swell the page.
 _MAX_MARKS = 200
+
+
+class _Played(NamedTuple):
+    """An agent, its style, its rows on one setting, and the finished episode of each row."""
+
+    agent: str
+    style: Style
+    runs: pd.DataFrame
+    episodes: list[Episode]
 
 
 def curve_estimates(runs: pd.DataFrame, episodes: Sequence[Episode], metric: str) -> tuple[list[int], list[Estimate]]:
@@ -41,54 +49,31 @@ def curve_estimates(runs: pd.DataFrame, episodes: Sequence[Episode], metric: str
     return rounds, [mean_interval(values_at_round) for values_at_round in by_seed.to_numpy().T]
 
 
-def _curve(played: Played, metric: str) -> Figure:
+def _curve(played: Sequence[_Played], metric: str, axes: Axes) -> None:
     """Each agent's mean of one metric, against the round."""
-    figure, grid = new_figure()
-    axes = grid[0, 0]
-    for style, runs, episodes in played:
+    for agent, style, runs, episodes in played:
         rounds, estimates = curve_estimates(runs, episodes, metric)
-        is_single_point = len(rounds) == 1  # A line alone would not show it.
         if estimates:
-            band(axes, rounds, estimates, style, markers=is_single_point)
+            band(axes, rounds, estimates, style, label=agent)
     axes.set(xlabel="round", ylabel=title_of(metric))
     short_ticks(axes)
     if metric == "shortfall":
-        percent_axis(axes)
+        percent_scale(axes)
     else:
         axes.axhline(0, color="black", linewidth=0.6)
-    return figure
 
 
-def _value_share(episode: Episode) -> float:
-    """The value won, as a share of the optimum. It is NaN, and so not drawn, where the optimum is 0."""
-    scores = episode["scores"]
-    optimum = scores["optimum"] or np.nan
-    share: float = scores["total_value"] / optimum / scores["horizon"]
-    return share
-
-
-def _violation_share(episode: Episode) -> float:
-    """The part of the shortfall that comes from violations."""
-    scores = episode["scores"]
-    excesses = [scaled_excess(scores[f"{name}_violation"], scale) for name, scale in episode["scales"].items()]
-    share: float = sum(excesses) / scores["horizon"]
-    return share
-
-
-def _trade_off(played: Played) -> Figure:
+def _trade_off(played: Sequence[_Played], axes: Axes) -> None:
     """A mark for each episode: the value that it won, against the violations that it ran up."""
-    figure, grid = new_figure()
-    axes = grid[0, 0]
-    for style, runs, episodes in played:
-        marked = list(itertools.compress(episodes, runs["shortfall"].notna()))[:_MAX_MARKS]
-        values = [_value_share(episode) for episode in marked]
-        violations = [_violation_share(episode) for episode in marked]
-        axes.plot(violations, values, linestyle="", color=style.color, marker=style.marker, markersize=4, alpha=0.6)
+    for agent, style, runs, _ in played:
+        marked = runs.dropna(subset="shortfall").head(_MAX_MARKS)
+        values = marked["total_value"] / (marked["optimum"] * marked["horizon"])
+        marks = style._replace(linestyle="")._asdict()
+        axes.plot(episode_shares(marked)["violations"], values, alpha=0.6, label=legend_label(agent), **marks)
     axes.axhline(1, color="black", linewidth=0.6)
     axes.set(xlabel="scaled violations, summed", ylabel="value, as a share of the optimum")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(xmax=1))
-    return figure
 
 
 def _mean_bid_shares(episodes: Sequence[Episode], whose: str) -> Any:
@@ -96,47 +81,42 @@ def _mean_bid_shares(episodes: Sequence[Episode], whose: str) -> Any:
     return np.mean([episode["bids"][whose] for episode in episodes], axis=0)
 
 
-def _bids(played: Played) -> Figure:
+def _bids(played: Sequence[_Played], axes: Axes) -> None:
     """How often each agent played each bid, drawn over how often the optimal policy does."""
-    figure, grid = new_figure()
-    axes = grid[0, 0]
     # The optimum may differ from seed to seed, so it is averaged over the agent that played the most.
-    most_episodes = max((episodes for _, _, episodes in played), key=len)
+    most_episodes = max((own.episodes for own in played), key=len)
     bids = most_episodes[0]["bids"]["from"]
     optimal_shares = _mean_bid_shares(most_episodes, "oracle")
-    axes.vlines(bids, ymin=0, ymax=optimal_shares, color="#CCCCCC", linewidth=7, label="optimal weights")
-    for style, _, episodes in played:
-        axes.plot(bids, _mean_bid_shares(episodes, "played"), markersize=3, linewidth=1, **style._asdict())
+    axes.vlines(bids, ymin=0, ymax=optimal_shares, color="#CCCCCC", linewidth=7, label=" optimal weights")
+    for agent, style, _, episodes in played:
+        shares = _mean_bid_shares(episodes, "played")
+        axes.plot(bids, shares, markersize=3, linewidth=1, label=legend_label(agent), **style._asdict())
     axes.set(xlabel="bid", ylabel="share of rounds")
-    axes.legend(frameon=False, fontsize=8)
-    return figure
 
 
-def setting_figures(summary: Summary, setting: str, style_of: Mapping[str, Style]) -> Iterator[tuple[str, Figure]]:
-    """Draw a setting's figures, one at a time. There are none if no run finished.
+def setting_charts(summary: Summary, setting: str, style_of: Mapping[str, Style]) -> Iterator[Chart]:
+    """A setting's figures. There are none if no run finished.
 
     Args:
         summary: the runs.
         setting: the setting's label.
         style_of: each agent's style, by label.
-
-    Yields:
-        A caption and its figure.
     """
-    played: Played = []
-    for agent in summary.groups[setting]:
+    played = []
+    for agent, runs in summary.groups[setting].items():
         episodes = summary.episodes[setting, agent]
         if episodes:
-            played.append((style_of[agent], summary.groups[setting][agent], episodes))
+            played.append(_Played(agent, style_of[agent], runs, episodes))
     if not played:
         return
 
+    # Runs that were rebuilt from their rows have no curves or bids, and the linear bandit has no bids.
+    recorded = played[0].episodes[0]
     violations = [f"{name}_violation" for name in summary.constraints(setting)]
     shares = ["shortfall"] if summary.has_percentages(setting) else []
-    for metric in [*shares, "regret", *violations]:
-        yield f"Mean {title_of(metric)} over time", _curve(played, metric)
+    for metric in [*shares, "regret", *violations] if "curves" in recorded else []:
+        yield Chart(f"{setting} {metric}", f"Mean {title_of(metric)} over time", partial(_curve, played, metric))
     if shares:
-        yield "Value against violation, a mark for each run", _trade_off(played)
-    _, _, first_agents_episodes = played[0]
-    if "bids" in first_agents_episodes[0]:  # The linear bandit has none.
-        yield "Bids played, beside the oracle's", _bids(played)
+        yield Chart(f"{setting} trade-off", "Value against violation, a mark for each run", partial(_trade_off, played))
+    if "bids" in recorded:
+        yield Chart(f"{setting} bids", "Bids played, over the optimal weights in grey", partial(_bids, played))

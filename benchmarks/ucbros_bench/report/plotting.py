@@ -1,30 +1,82 @@
-"""One look for all figures, and each agent's fixed, colour-blind safe style."""
+"""One look for all figures, and each agent's fixed style."""
 
+import contextlib
 import io
+import math
+import warnings
 import zlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.transforms import Bbox
 
+from ucbros_bench.core.escaping import one_line
 from ucbros_bench.core.files import write_atomically
 from ucbros_bench.report.stats import Estimate
 
+Panel = Callable[[Axes], None]
+
+# Lengths are in inches. This is the width of a column in ACM's proceedings.
+COLUMN_WIDTH = 3.33
+PANEL_HEIGHT = 2.3
+_TITLE_HEIGHT = 0.3
+_TALLEST_PDF = 6.0
+_LEGEND_KEY_WIDTH = 0.48
+_LEGEND_LETTER_WIDTH = 0.052
+_LEGEND_ROW_HEIGHT = 0.15
 _MATPLOTLIB_SETTINGS: Any = {
+    # This font comes with matplotlib and matches a paper's Times. It is also far quicker to embed than the default.
+    "font.family": "STIXGeneral",
     "font.size": 9,
-    "svg.hashsalt": "ucbros",  # Without a fixed salt, the ids inside an SVG differ each time.
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4.5,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "legend.borderaxespad": 0,
+    "legend.columnspacing": 1,
+    "legend.handlelength": 3,
+    "legend.handletextpad": 0.2,
+    "legend.labelspacing": 0.3,
+    "axes.axisbelow": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "text.parse_math": False,  # a user's label may hold dollar signs
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    "svg.hashsalt": "ucbros",  # without a fixed salt, the ids inside an SVG differ each time
 }
-_DOTS_PER_INCH = 130
+_WITHOUT_DATE: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_DOTS_PER_INCH = 150
+_MOST_MARKS = 8
+_LONGEST_LABEL = 22
+_LONGEST_LEGEND_LABEL = 44
 # A logarithmic axis cannot show 0, so an axis of shares is linear below this one.
 _SMALLEST_LOG_SHARE = 1e-3
 _TICK_UNITS = {"B": 1e9, "M": 1e6, "k": 1e3}
+
+
+class Chart(NamedTuple):
+    """A figure of one panel, not yet drawn.
+
+    Attributes:
+        name: what its file is named after.
+        caption: what it shows.
+        panel: draws it.
+        height: in inches.
+    """
+
+    name: str
+    caption: str
+    panel: Panel
+    height: float = PANEL_HEIGHT
 
 
 class Style(NamedTuple):
@@ -33,44 +85,53 @@ class Style(NamedTuple):
     Attributes:
         color: a hex colour, such as "#0072B2".
         marker: matplotlib's code for the mark at each point.
-        linestyle: matplotlib's code for the line: solid, dashed and so on.
+        linestyle: matplotlib's code for the line, or its pattern of dashes.
     """
 
     color: str
     marker: str
-    linestyle: str = "-"
+    linestyle: Any = "-"
 
 
-# Okabe and Ito's palette, with the paper's yellow, green and blue for its three agents.
+_DASHED = (0, (4, 1.5))
+_DOTTED = (0, (1, 1.2))
+_DASH_DOT = (0, (5, 1.2, 1, 1.2))
+_LONG_DASHED = (0, (9, 2))
+_DASH_DOT_DOT = (0, (4, 1.2, 1, 1.2, 1, 1.2))
+_SHORT_DASHED = (0, (2, 2))
+# The paper's three agents have its yellow, green and blue. Agents that meet never share a mark, so grey print works.
 _BUILT_IN_STYLES = {
-    "ucb-ros": Style("#E69F00", "o"),
-    "castiglioni": Style("#009E73", "s"),
-    "bernasconi": Style("#0072B2", "^"),
-    "paced-ros": Style("#D55E00", "D"),
-    "dual-pacing": Style("#CC79A7", "v"),
-    "contextual-ros": Style("#56B4E9", "P"),
-    "lin-ucb-ros": Style("#E69F00", "o"),
-    "lin-primal-dual": Style("#0072B2", "^"),
-    "oracle": Style("#000000", "x", ":"),
-    "linear": Style("#009E73", "<", ":"),
-    "constant": Style("#777777", "_"),
-    "random": Style("#AAAAAA", "+", ":"),
+    "ucb-ros": Style("#E69F00", "o", _DASH_DOT),
+    "castiglioni": Style("#009E73", "s", _LONG_DASHED),
+    "bernasconi": Style("#0072B2", "^", _DASH_DOT_DOT),
+    "paced-ros": Style("#332288", "D"),
+    "dual-pacing": Style("#6EC6F0", "v", _DASHED),
+    "contextual-ros": Style("#9467BD", "P", _LONG_DASHED),
+    "lin-ucb-ros": Style("#E69F00", "o", _DASH_DOT),
+    "lin-primal-dual": Style("#0072B2", "^", _DASHED),
+    "oracle": Style("#000000", "x", _DOTTED),
+    "linear": Style("#44AA99", "<", _DOTTED),
+    "constant": Style("#666666", "|"),
+    "random": Style("#AAAAAA", "+", _DOTTED),
 }
-# Every other agent gets a colour of Paul Tol's muted palette, and one of two broken lines.
-_OTHER_COLOURS = ["#332288", "#882255", "#117733", "#AA4499", "#44AA99", "#999933", "#CC6677"]
-_DASHED_STYLES = [Style(colour, marker="*", linestyle="--") for colour in _OTHER_COLOURS]
-_DASH_DOT_STYLES = [Style(colour, marker="X", linestyle="-.") for colour in _OTHER_COLOURS]
-_OTHER_STYLES = _DASHED_STYLES + _DASH_DOT_STYLES
+# Every other agent gets a colour and a mark that no built-in one has. Past five, the colours come round again.
+_OTHER_COLOURS = ["#D7191C", "#7F4A12", "#8DB600", "#F032E6", "#1F4F4F"]
+_OTHER_LINES = {
+    _SHORT_DASHED: ["*", "X", "p", ">", "d"],
+    _DASH_DOT: ["h", "1", "2", "3", "4"],
+    "-": ["8", "_", "H", ".", "*"],
+}
 
 
 def _other_style(agent: str, taken: Collection[Style]) -> Style:
     """The style that the label's checksum points to, or the next one that is free."""
-    preferred = zlib.crc32(agent.encode(errors="replace")) % len(_OTHER_STYLES)
-    for offset in range(len(_OTHER_STYLES)):
-        style = _OTHER_STYLES[(preferred + offset) % len(_OTHER_STYLES)]
-        if style not in taken:
-            return style
-    return _OTHER_STYLES[preferred]  # All are taken, so two agents must share one.
+    preferred = zlib.crc32(agent.encode(errors="replace"))
+    choices = []
+    for line, markers in _OTHER_LINES.items():
+        for offset in range(len(_OTHER_COLOURS)):
+            index = (preferred + offset) % len(_OTHER_COLOURS)
+            choices.append(Style(_OTHER_COLOURS[index], markers[index], line))
+    return next((style for style in choices if style not in taken), choices[0])
 
 
 def styles(agents: Iterable[str]) -> dict[str, Style]:
@@ -93,25 +154,42 @@ def styles(agents: Iterable[str]) -> dict[str, Style]:
     return chosen
 
 
-def new_figure(rows: int = 1, columns: int = 1, width: float = 3.7, height: float = 2.8) -> tuple[Figure, Any]:
-    """Make a figure with a grid of panels, touching none of pyplot's global state.
+@contextlib.contextmanager
+def _our_look() -> Iterator[None]:
+    with mpl.rc_context(_MATPLOTLIB_SETTINGS), warnings.catch_warnings():
+        # The font lacks some scripts. A label in one of them shows as boxes here, and whole in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def figure_of(panels: Sequence[Panel], across: int = 1, height: float = PANEL_HEIGHT) -> Figure:
+    """Draw a figure whose panels are each one column of a paper wide. None of pyplot's global state is touched.
 
     Args:
-        rows: the number of rows of panels.
-        columns: the number of panels in each row.
-        width: each panel's width, in inches.
+        panels: each draws on the axes that it is given.
+        across: how many panels stand side by side. It must divide their number.
         height: each panel's height, in inches.
-
-    Returns:
-        The figure, and its axes in an array of shape (rows, columns), even where there is only one.
     """
-    with mpl.rc_context(_MATPLOTLIB_SETTINGS):
-        figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
-        grid = figure.subplots(rows, columns, squeeze=False)
-        for axes in grid.flat:
+    down = len(panels) // across
+    with _our_look():
+        figure = Figure(figsize=(COLUMN_WIDTH * across, height * down), layout="constrained")
+        for panel, axes in zip(panels, figure.subplots(down, across, squeeze=False).flat, strict=True):
             axes.grid(alpha=0.25)
-            axes.tick_params(labelsize=8)
-    return figure, grid
+            panel(axes)
+    return figure
+
+
+def clipped(label: str, length: int = _LONGEST_LABEL) -> str:
+    """A user's label on one line, with its middle left out if it is too long for a figure.
+
+    Args:
+        label: an agent's or a setting's.
+        length: the most characters to keep.
+    """
+    text = one_line(label)
+    if len(text) <= length:
+        return text
+    return f"{text[: length // 2 - 1]}…{text[-(length // 2) :]}"
 
 
 def _short_label(value: float, _position: object) -> str:
@@ -122,7 +200,8 @@ def _short_label(value: float, _position: object) -> str:
     return f"{value:,g}"
 
 
-def _percent_label(share: float, _position: object) -> str:
+def percent_label(share: float, _position: object = None) -> str:
+    """A tick's label for a share, such as "0.1%"."""
     return f"{100 * share:,g}%"
 
 
@@ -136,21 +215,24 @@ def short_ticks(axes: Axes) -> None:
         axis.set_major_formatter(FuncFormatter(_short_label))
 
 
-def percent_axis(axes: Axes) -> None:
-    """Show the y axis in percent, on a scale that is logarithmic above 0.1% and still shows 0.
+def percent_scale(axes: Axes, which: Literal["x", "y"] = "y", smallest: float = _SMALLEST_LOG_SHARE) -> None:
+    """Show an axis in percent, on a scale that is logarithmic but still shows 0.
 
     Args:
-        axes: a panel on which shares have already been drawn, since they decide the axis's top.
+        axes: a panel on which shares have already been drawn, since they decide where the axis ends.
+        which: the axis.
+        smallest: the share below which the scale is linear.
     """
-    axes.set_yscale("symlog", linthresh=_SMALLEST_LOG_SHARE, linscale=0.3)
-    highest = max(axes.dataLim.y1, _SMALLEST_LOG_SHARE)
-    axes.set_ylim(0, 2 * highest)
-    axes.yaxis.set_major_formatter(FuncFormatter(_percent_label))
+    is_x = which == "x"
+    highest = max(axes.dataLim.x1 if is_x else axes.dataLim.y1, smallest)
+    (axes.set_xscale if is_x else axes.set_yscale)("symlog", linthresh=smallest, linscale=1 if is_x else 0.5)
+    (axes.set_xlim if is_x else axes.set_ylim)(0, 2 * highest)
+    axis = axes.xaxis if is_x else axes.yaxis
+    axis.set_major_formatter(FuncFormatter(percent_label))
+    axis.set_minor_locator(NullLocator())
 
 
-def band(
-    axes: Axes, x: Any, estimates: Sequence[Estimate], style: Style, label: str | None = None, markers: bool = True
-) -> None:
+def band(axes: Axes, x: Any, estimates: Sequence[Estimate], style: Style, label: str | None = None) -> None:
     """Draw a line of means, and shade their intervals around it.
 
     Args:
@@ -158,50 +240,70 @@ def band(
         x: each point's position along the x axis.
         estimates: each point's mean and interval.
         style: the look of the line.
-        label: the line's name in a legend, if it is to have one.
-        markers: whether to mark each point.
+        label: the line's name in the legend, if it is to have one.
     """
     mean, low, high = np.array(estimates).T
-    marker = style.marker if markers else None
-    axes.plot(
-        x, mean, color=style.color, linestyle=style.linestyle, marker=marker, markersize=4, linewidth=1.4, label=label
-    )
-    axes.fill_between(x, low, high, color=style.color, alpha=0.2, linewidth=0)
+    # A long line gets only a few marks. Each starts at another point, so that lines which coincide can both be seen.
+    spacing = math.ceil(len(mean) / _MOST_MARKS)
+    first_mark = 2 * len(axes.lines) % spacing
+    axes.plot(x, mean, markevery=(first_mark, spacing), label=legend_label(label), **style._asdict())
+    axes.fill_between(x, low, high, color=style.color, alpha=0.15, linewidth=0)
 
 
-def shared_legend(figure: Figure) -> None:
-    """Put one legend below all the panels, naming each label once.
+def legend_label(label: str | None) -> str | None:
+    """A label as the legend should get it. The leading space keeps matplotlib from hiding one that starts with "_".
 
     Args:
-        figure: a figure whose lines have been drawn with labels.
+        label: an agent's label, or None for a line that has no entry.
     """
-    handle_of = {}
+    return None if label is None else f" {clipped(label, _LONGEST_LEGEND_LABEL)}"
+
+
+def _area_with_legend(figure: Figure) -> Bbox | None:
+    """Hang one legend below a figure, and return the area that both cover. It is None if nothing has a label."""
+    handle_of: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
-        for handle, label in zip(handles, labels, strict=True):
-            handle_of[label] = handle
-    figure.legend(handle_of.values(), handle_of.keys(), loc="outside lower center", ncols=len(handle_of), frameon=False)
+        handle_of.update(zip(labels, handles, strict=True))
+    if not handle_of:
+        return None
+    width, height = figure.get_size_inches()
+    entry_width = _LEGEND_KEY_WIDTH + _LEGEND_LETTER_WIDTH * max(map(len, handle_of))
+    columns = max(1, min(len(handle_of), int(width / entry_width)))
+    figure.legend(handle_of.values(), handle_of.keys(), loc="upper center", bbox_to_anchor=(0.5, 0), ncols=columns)
+    rows = math.ceil(len(handle_of) / columns)
+    return Bbox([[0, -_LEGEND_ROW_HEIGHT * (rows + 0.6)], [width, height]])
 
 
-def rendered(figure: Figure, kind: str) -> bytes:
+def rendered(figure: Figure, kind: str, with_legend: bool = True) -> bytes:
     """The content of an image file. The same figure always gives the same bytes.
 
     Args:
         figure: the figure to draw.
-        kind: the file's format, "png" or "svg".
+        kind: the file's format: "png", "svg" or "pdf".
+        with_legend: whether to name its labelled lines below it.
     """
-    metadata = {"Date": None} if kind == "svg" else None  # An SVG would otherwise record when it was made.
     buffer = io.BytesIO()
-    with mpl.rc_context(_MATPLOTLIB_SETTINGS):
-        figure.savefig(buffer, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
+    with _our_look():
+        area = _area_with_legend(figure) if with_legend else None
+        figure.savefig(buffer, format=kind, dpi=_DOTS_PER_INCH, metadata=_WITHOUT_DATE.get(kind), bbox_inches=area)
+        figure.legends.clear()
+        figure.set_layout_engine(None)  # laying it out takes as long as drawing it, and once is enough
     return buffer.getvalue()
 
 
-def save(figure: Figure, path: Path) -> None:
-    """Write a figure as a PNG file, whole or not at all.
+def save(panels: Sequence[Panel], path: Path, title: str, height: float = PANEL_HEIGHT) -> None:
+    """Write a figure twice: as a PNG to look at, and as a PDF for a paper, one column wide and with no title.
 
     Args:
-        figure: the figure to draw.
-        path: the file, which is overwritten if it exists.
+        panels: each draws on the axes that it is given. In the PDF they are stacked.
+        path: the PNG file. The PDF goes beside it, and either is overwritten if it exists.
+        title: the PNG's title.
+        height: each panel's height, in inches.
     """
-    write_atomically(path, rendered(figure, "png"))
+    wide = figure_of(panels, across=len(panels) if len(panels) % 2 else 2, height=height + _TITLE_HEIGHT)
+    with _our_look():
+        wide.suptitle(title, wrap=True)
+    write_atomically(path, rendered(wide, "png"))
+    tall = figure_of(panels, height=min(height, max(_TALLEST_PDF / len(panels), height / 2)))
+    write_atomically(path.with_suffix(".pdf"), rendered(tall, "pdf"))

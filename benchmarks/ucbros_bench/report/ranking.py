@@ -1,13 +1,16 @@
 """The leaderboard: which agents are ranked, on which settings and seeds, and in what order."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
-from ucbros_bench.report.stats import Estimate, mean_interval
-from ucbros_bench.report.summaries import OUTDATED_NOTE, Summary
-from ucbros_bench.report.tables import Table, percent, span
+import pandas as pd
 
-_NO_SHORTFALL = Estimate(math.nan, math.nan, math.nan)
+from ucbros_bench.report.scores import CAUSES, NO_ESTIMATE, Score
+from ucbros_bench.report.stats import Estimate
+from ucbros_bench.report.summaries import OUTDATED_NOTE, Basis, Summary, title_of
+from ucbros_bench.report.tables import Table, percent, span
+from ucbros_gym.scoring.lp import TOLERANCE
 
 
 class Standing(NamedTuple):
@@ -15,19 +18,21 @@ class Standing(NamedTuple):
 
     Attributes:
         agent: its label.
-        rank: its place, from 1, or None if it has none.
-        shortfall: its mean over the ranked settings, or NaN if it lacks any of their seeds.
+        rank: one plus the number of agents that surely beat it, or None if it has no rank.
+        score: its mean over the ranked settings, or NaN if it lacks any of their seeds.
+        shortfall: its plain shortfall on the same runs.
         note: why it has no rank, or what else a reader must know.
     """
 
     agent: str
     rank: int | None
-    shortfall: Estimate
+    score: Estimate
+    shortfall: float
     note: str
 
 
 class Ranking:
-    """Ranks agents by their mean shortfall on the seeds that all of them have, with each setting counting equally.
+    """Ranks agents by their score on the seeds that all of them have, with each setting counting equally.
 
     Args:
         summary: the runs.
@@ -35,25 +40,27 @@ class Ranking:
     Attributes:
         rivals: the agents that compete: all but the oracle, and any with a failed run. Leaving out an agent's failed
             seeds would flatter it.
-        seeds: the common seeds of each setting that counts.
+        bases: each setting that counts, with its common seeds.
         left_out: why each other setting does not.
     """
 
     def __init__(self, summary: Summary) -> None:
         self._summary = summary
         self.rivals = [agent for agent in summary.agents if not summary.is_oracle(agent) and not self._failures(agent)]
-        self.seeds: dict[str, list[int]] = {}
+        self.bases: list[Basis] = []
         self.left_out: dict[str, str] = {}
         label_by_identity: dict[str, str] = {}
         for setting in summary.groups:
             first_label = label_by_identity.setdefault(summary.results.settings[setting]["identity"], setting)
-            seeds = summary.common_seeds(setting, self.rivals or summary.agents)
+            basis = summary.basis(setting, self.rivals or summary.agents)
             if first_label != setting:
                 self.left_out[setting] = f"it is the same setting as {first_label}"
-            elif seeds:
-                self.seeds[setting] = seeds
+            elif basis.seeds:
+                self.bases.append(basis)
             else:
                 self.left_out[setting] = self._why_no_seeds(setting)
+        scores = {agent: summary.score(agent, self.bases) for agent in summary.agents}
+        self._scores: dict[str, Score] = {agent: score for agent, score in scores.items() if score is not None}
 
     def _failures(self, agent: str) -> int:
         return sum(self._summary.failed.get((setting, agent), 0) for setting in self._summary.groups)
@@ -69,57 +76,145 @@ class Ranking:
             return f"it was not played by {', '.join(absent)}"
         return "its agents have no seed in common; run them on the same seeds"
 
-    def _shortfall(self, agent: str) -> Estimate:
-        samples = [self._summary.shortfalls(setting, agent).reindex(seeds) for setting, seeds in self.seeds.items()]
-        if not samples or any(sample.isna().any() for sample in samples):
-            return _NO_SHORTFALL
-        return mean_interval(*samples)
-
     def _note(self, agent: str) -> str:
         notes = []
         failures = self._failures(agent)
         if failures:
-            notes.append(f"not ranked: {failures} of its runs failed")
+            notes.append(f"is not ranked, since {failures} of its runs failed")
         elif self._summary.is_oracle(agent):
-            notes.append("reference: the optimal policy's own noise")
-        elif not self.seeds:
-            notes.append("not ranked")
+            notes.append("is not ranked: it plays the optimal mixture without pacing, and shows what luck alone costs")
         if any(agent == outdated_agent for _, outdated_agent in self._summary.outdated):
             notes.append("has outdated runs")
-        return "; ".join(notes)
+        return ", and ".join(notes)
 
+    @property
+    def score_name(self) -> str:
+        """What the agents are ranked by."""
+        kinds = {basis.is_steady for basis in self.bases}
+        if len(kinds) > 1:
+            return "steady or plain shortfall"
+        return "steady shortfall" if True in kinds else "shortfall"
+
+    @cached_property
     def standings(self) -> list[Standing]:
         """Every agent's line: the ranked ones, best first, and then the rest."""
-        shortfalls = {agent: self._shortfall(agent) for agent in self._summary.agents}
-        ranked = sorted(self.rivals, key=lambda agent: shortfalls[agent].mean) if self.seeds else []
+        estimates = {agent: score.estimate() for agent, score in self._scores.items()}
+        ranked = sorted((agent for agent in self.rivals if agent in estimates), key=lambda agent: estimates[agent].mean)
+        ranks = {}
+        for place, agent in enumerate(ranked):
+            gaps = [self._scores[agent].minus(self._scores[better]) for better in ranked[:place]]
+            ranks[agent] = 1 + sum(gap.low > TOLERANCE for gap in gaps)
+        ranked.sort(key=lambda agent: ranks[agent])
         standings = []
-        for agent in ranked:
-            rank = 1 + sum(shortfalls[other].mean < shortfalls[agent].mean for other in ranked)
-            standings.append(Standing(agent, rank, shortfalls[agent], self._note(agent)))
-        unranked = [agent for agent in self._summary.agents if agent not in ranked]
-        return standings + [Standing(agent, None, shortfalls[agent], self._note(agent)) for agent in unranked]
+        for agent in [*ranked, *(agent for agent in self._summary.agents if agent not in ranks)]:
+            mean, low, high = estimates.get(agent, NO_ESTIMATE)
+            plain = self._scores[agent].plain() if agent in self._scores else math.nan
+            # No shortfall is below 0, so neither is its interval.
+            score = Estimate(mean, 0.0 if low < 0 else low, high)
+            standings.append(Standing(agent, ranks.get(agent), score, plain, self._note(agent)))
+        return standings
 
-    def notes(self) -> list[str]:
-        """What the ranking rests on, and what it leaves out."""
-        if self.seeds:
-            counts = sorted({len(seeds) for seeds in self.seeds.values()})
+    def caveats(self) -> list[str]:
+        """What the ranking leaves out, or cannot tell."""
+        caveats = []
+        if not self.bases:
+            caveats.append("No agent is ranked, since no setting has a percentage on seeds common to all.")
+        if len(self.rivals) > 1 and any(len(basis.seeds) == 1 for basis in self.bases):
+            caveats.append("One seed gives no interval, so no agent can be said to beat another. Use more seeds.")
+        plain = [basis.setting for basis in self.bases if not basis.is_steady]
+        if plain:
+            caveats.append(
+                f"All agents are scored by plain shortfall where some runs have no steady regret: {'; '.join(plain)}."
+            )
+        caveats += [f"{setting} is left out: {reason}." for setting, reason in self.left_out.items()]
+        return [*caveats, OUTDATED_NOTE] if self._summary.outdated else caveats
+
+    def _notes(self) -> list[str]:
+        notes = [f"{standing.agent} {standing.note}." for standing in self.standings if standing.note]
+        if self.bases:
+            counts = sorted({len(basis.seeds) for basis in self.bases})
             seed_count = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
-            notes = [f"Settings ranked: {len(self.seeds)}. Seeds that all ranked agents have on each: {seed_count}."]
-        else:
-            notes = ["No agent is ranked, since no setting has a percentage on seeds common to all."]
-        notes += [f"{setting} is left out: {reason}." for setting, reason in self.left_out.items()]
-        return [*notes, OUTDATED_NOTE] if self._summary.outdated else notes
+            method = "A rank is one plus the number of agents that are better beyond the paired 95% interval."
+            notes.insert(0, f"Settings: {len(self.bases)}. Common seeds on each: {seed_count}. {method}")
+        return notes + self.caveats()
 
+    def table(self) -> Table:
+        """The leaderboard, with its notes."""
+        shows_plain = self.score_name != "shortfall"
+        rows = []
+        for agent, rank, score, shortfall, _ in self.standings:
+            plain = [percent(shortfall)] if shows_plain else []
+            rows.append(["" if rank is None else str(rank), agent, percent(score.mean), span(score), *plain])
+        headers = ["rank", "agent", self.score_name, "95% interval", *(["plain shortfall"] if shows_plain else [])]
+        title = f"Leaderboard: mean {self.score_name} over the settings"
+        return Table(title, headers, rows, text_columns=2, notes=self._notes(), name="leaderboard", is_narrow=True)
 
-def leaderboard_table(summary: Summary) -> Table:
-    """The leaderboard, with its notes.
+    def frame(self) -> pd.DataFrame:
+        """The leaderboard as numbers. `ucbros_bench.leaderboard` describes its columns."""
+        is_steady = all(basis.is_steady for basis in self.bases)
+        rows = []
+        for agent, rank, score, shortfall, note in self.standings:
+            rows.append([rank, agent, *score, score.mean if is_steady else math.nan, shortfall, note])
+        columns = ["rank", "agent", "score", "low", "high", "steady_shortfall", "shortfall", "note"]
+        return pd.DataFrame(rows, columns=columns).astype({"rank": "Int64"})
 
-    Args:
-        summary: the runs.
-    """
-    ranking = Ranking(summary)
-    rows = []
-    for agent, rank, shortfall, note in ranking.standings():
-        rows.append(["" if rank is None else str(rank), agent, percent(shortfall.mean), span(shortfall), note])
-    headers = ["rank", "agent", "shortfall", "95% interval", "note"]
-    return Table("Leaderboard: mean shortfall over the settings", headers, rows, text_columns=2, notes=ranking.notes())
+    @cached_property
+    def _every_basis(self) -> list[Basis]:
+        """A setting that is not ranked is compared on the seeds of the agents that did play it."""
+        counted = {basis.setting: basis for basis in self.bases}
+        return [counted.get(setting) or self._summary.basis(setting) for setting in self._summary.groups]
+
+    def by_setting(self, plain: bool = False) -> pd.DataFrame:
+        """Mean scores on each setting's common seeds, with a row for each setting and a column for each agent.
+
+        Args:
+            plain: whether to give the plain shortfall, even where there is a steady one.
+        """
+        agents = [standing.agent for standing in self.standings]
+        rows = []
+        for basis in self._every_basis:
+            scores = [
+                self._summary.score(agent, [basis._replace(is_steady=False) if plain else basis]) for agent in agents
+            ]
+            rows.append([math.nan if score is None else score.by_seed.mean() for score in scores])
+        return pd.DataFrame(rows, index=list(self._summary.groups), columns=agents, dtype=float)
+
+    def _setting_table(self, plain: bool) -> Table:
+        means = self.by_setting(plain)
+        rows = []
+        for basis, (_, own_means) in zip(self._every_basis, means.iterrows(), strict=True):
+            row = [basis.setting if plain or basis.is_steady else f"{basis.setting} (plain)", str(len(basis.seeds))]
+            for agent, mean in own_means.items():
+                is_outdated = (basis.setting, agent) in self._summary.outdated and not math.isnan(mean)
+                row.append(f"{percent(mean)} (outdated)" if is_outdated else percent(mean))
+            rows.append(row)
+        title = "Mean shortfall by setting" if plain else "Steady shortfall by setting"
+        return Table(title, ["setting", "seeds", *means.columns], rows)
+
+    def setting_tables(self) -> list[Table]:
+        """`by_setting` as text: the steady shortfall, if any setting has it, and the plain one."""
+        has_steady = any(basis.is_steady and basis.seeds for basis in self._every_basis)
+        steady = [self._setting_table(plain=False)] if has_steady else []
+        return [*steady, self._setting_table(plain=True)]
+
+    def causes(self) -> pd.DataFrame:
+        """Each agent's score split by cause, with a row for each agent. Causes that no agent has are left out."""
+        agents = [standing.agent for standing in self.standings if standing.agent in self._scores]
+        causes = pd.DataFrame([self._scores[agent].causes() for agent in agents], index=agents, columns=list(CAUSES))
+        return causes.loc[:, (causes > TOLERANCE).any()]
+
+    def cause_name(self, cause: str) -> str:
+        """What to call one of `CAUSES` on these settings.
+
+        Args:
+            cause: a column of `causes`.
+        """
+        are_auctions = all("ros" in self._summary.constraints(basis.setting) for basis in self.bases)
+        return "RoS missed" if cause == "other_violations" and are_auctions else title_of(cause)
+
+    def causes_table(self) -> Table:
+        """`causes` as text."""
+        causes = self.causes()
+        rows = [[str(agent), *map(percent, parts)] for agent, parts in causes.iterrows()]
+        note = "What an agent gains by breaking a constraint is taken off the other parts of its regret."
+        return Table("Loss by cause", ["agent", *map(self.cause_name, causes.columns)], rows, notes=[note])

@@ -1,6 +1,6 @@
 """Means, intervals and fitted exponents over seeds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -80,12 +80,12 @@ def mean_interval(
     with one seed share their random draws.
 
     Args:
-        *samples: for each setting, a score indexed by seed. A single one may be a plain array.
+        *samples: for each setting, a score indexed by seed. Plain arrays must line up, with NaN for any gaps.
         weights: what to multiply each setting's mean by. By default they count equally, however many seeds they have.
         allow_for_skew: whether to lengthen the interval on the side of the data's longer tail.
     """
-    if len(samples) == 1:
-        table = np.asarray(samples[0], np.float64)[:, np.newaxis]
+    if len(samples) == 1 or all(isinstance(sample, np.ndarray) for sample in samples):
+        table = np.column_stack(samples).astype(np.float64)
     else:
         table = pd.concat([pd.Series(sample) for sample in samples], axis=1).to_numpy(np.float64)
     # The table has a row for each seed and a column for each setting, with NaN where a setting lacks that seed.
@@ -111,7 +111,9 @@ def mean_interval(
     return Estimate(mean, mean - below, mean + above)
 
 
-def paired_difference(first: Sequence["pd.Series[float]"], second: Sequence["pd.Series[float]"]) -> Estimate:
+def paired_difference(
+    first: Iterable["pd.Series[float] | Floats"], second: Iterable["pd.Series[float] | Floats"]
+) -> Estimate:
     """By how much one agent's mean score exceeds another's on the seeds that both have, with its 95% interval.
 
     Real gaps are skewed, so that with 3 seeds a plain t interval can miss one time in eight. This allows for that.

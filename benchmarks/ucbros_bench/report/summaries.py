@@ -1,25 +1,18 @@
-"""The tables that results are read through."""
+"""Runs grouped by setting and agent, and the basis on which agents can be compared."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
-import numpy as np
 import pandas as pd
 
 from ucbros_bench.core.options import parse_pairs
 from ucbros_bench.plan.entrants import ORACLE
-from ucbros_bench.play.tally import Episode
-from ucbros_bench.report.stats import mean_interval, paired_difference, per_seed
-from ucbros_bench.report.tables import Table, interval, number, percent, plus_minus
+from ucbros_bench.report.scores import Sample, Score, episode_shares
 from ucbros_bench.storage.results import Entry, Results
-from ucbros_bench.storage.store import traceback_file
-from ucbros_gym.scoring.ledger import is_broken, is_worth_a_share
+from ucbros_gym.scoring.ledger import is_worth_a_share
 
 _SPELLINGS = {"ros": "RoS"}
-# Shortfalls against another optimum than V, which only some settings have.
-_OTHER_SHORTFALLS = ("plan_shortfall", "hindsight_shortfall")
 _OPTIMUM_OF_SHARE = {"shortfall": "optimum", "plan_shortfall": "plan_value", "hindsight_shortfall": "hindsight_value"}
 OUTDATED_NOTE = (
     "Runs marked as outdated were played by an earlier revision of ucbros-gym, which may have given other numbers. "
@@ -57,26 +50,22 @@ def _without_meaningless_shares(rows: pd.DataFrame, max_value: float) -> pd.Data
     return rows
 
 
-def _paired_cells(runs: pd.DataFrame, best_runs: pd.DataFrame) -> list[str]:
-    """Two cells: an agent's shortfall minus the best agent's, and on how many of their shared seeds it was ahead."""
-    own, best = per_seed(runs, "shortfall").align(per_seed(best_runs, "shortfall"), join="inner")
-    if own.empty:
-        return ["", ""]
-    return [interval(paired_difference([own], [best])), f"{(own < best).sum()} of {len(own)}"]
+class Basis(NamedTuple):
+    """What some agents are compared on, in one setting.
 
+    Attributes:
+        setting: its label.
+        seeds: those on which all of them have a shortfall. Luck favours none of them there.
+        is_steady: whether all their runs have a steady regret.
+    """
 
-def _share_broken(episodes: Sequence[Episode], constraint: str) -> float:
-    """The share of the episodes that ended with a constraint violated."""
-    broken = 0
-    for episode in episodes:
-        scores = episode["scores"]
-        if is_broken(scores[f"{constraint}_violation"], episode["scales"][constraint], scores["horizon"]):
-            broken += 1
-    return broken / len(episodes)
+    setting: str
+    seeds: list[int]
+    is_steady: bool
 
 
 class Summary:
-    """Runs grouped by setting and agent, and the tables that are made from them.
+    """Runs grouped by setting and agent.
 
     Settings and agents are named by their labels throughout.
 
@@ -87,6 +76,7 @@ class Summary:
         results: as given.
         groups: `groups[setting][agent]` holds that pair's rows of `Results.frame`, without those of failed runs.
             Their shortfall is NaN where the optimum is too small for a share of it to mean anything.
+        shares: `shares[setting, agent]` holds the mean of `episode_shares` on each seed that has a shortfall.
         max_values: the most that one round can earn, for each setting.
         failed: `failed[setting, agent]` counts that pair's failed runs.
         outdated: the (setting, agent) pairs whose runs are from an earlier revision.
@@ -99,6 +89,7 @@ class Summary:
 
         self.groups: dict[str, dict[str, pd.DataFrame]] = {}
         self.failed: dict[tuple[str, str], int] = {}
+        self.shares: dict[tuple[str, str], pd.DataFrame] = {}
         self.max_values: dict[str, float] = {}
         self.outdated: set[tuple[str, str]] = set()
         for label, setting_rows in results.frame().groupby("setting", sort=False):
@@ -115,34 +106,17 @@ class Summary:
         entry = self.results.settings[setting]
         self.max_values[setting] = entry.get("max_value") or _released_max_value(entry, rows)
         self.groups[setting] = {}
-        for label, runs in _without_meaningless_shares(rows, self.max_values[setting]).groupby("agent", sort=False):
+        rows = _without_meaningless_shares(rows, self.max_values[setting])
+        shares = episode_shares(rows)
+        for label, runs in rows.groupby("agent", sort=False):
             agent = str(label)
             has_failed = runs["error"].notna()
             self.failed[setting, agent] = int(has_failed.sum())
             self.groups[setting][agent] = runs[~has_failed]
+            scored = runs.dropna(subset="shortfall")
+            self.shares[setting, agent] = shares.loc[scored.index].groupby(scored["seed"]).mean()
             if runs["outdated"].any():
                 self.outdated.add((setting, agent))
-
-    def shortfalls(self, setting: str, agent: str) -> "pd.Series[float]":
-        """An agent's shortfall on a setting, indexed by seed. It is empty if the agent has none there.
-
-        Args:
-            setting: the setting's label.
-            agent: the agent's label.
-        """
-        if agent not in self.groups[setting]:
-            return pd.Series(np.empty(0))
-        return per_seed(self.groups[setting][agent], "shortfall")
-
-    def common_seeds(self, setting: str, agents: Sequence[str]) -> list[int]:
-        """The seeds on which all of some agents have a shortfall. Luck favours none of them there.
-
-        Args:
-            setting: the setting's label.
-            agents: the agents' labels.
-        """
-        seed_sets = [set(self.shortfalls(setting, agent).index) for agent in agents]
-        return sorted(set.intersection(*seed_sets)) if seed_sets else []
 
     def has_percentages(self, setting: str) -> bool:
         """Whether any run on a setting has an optimum large enough to be scored as a percentage of it.
@@ -172,140 +146,41 @@ class Summary:
                 return list(episodes[0]["scales"])
         return []
 
-    def _rivals(self, setting: str) -> list[str]:
-        """The agents that compete on a setting: all but the oracle, and any with a failed run there."""
+    def rivals(self, setting: str) -> list[str]:
+        """The agents that compete on a setting: all but the oracle, and any with a failed run there.
+
+        Args:
+            setting: its label.
+        """
         return [
             agent for agent in self.groups[setting] if not self.failed[setting, agent] and not self.is_oracle(agent)
         ]
 
-    def _best_first(self, setting: str) -> list[str]:
-        """A setting's agents, by mean shortfall on their common seeds if they have any.
-
-        The oracle follows the rest, and agents with failed runs come last.
-        """
-        rivals = self._rivals(setting)
-        seeds = self.common_seeds(setting, rivals)
-        if seeds:
-            rivals.sort(key=lambda agent: self.shortfalls(setting, agent).loc[seeds].mean())
-        others = [agent for agent in self.groups[setting] if agent not in rivals]
-        return rivals + sorted(others, key=lambda agent: self.failed[setting, agent] > 0)
-
-    def has_uneven_seeds(self, setting: str) -> bool:
-        """Whether a setting's agents were run on different seeds, so that their own means are not like for like.
+    def basis(self, setting: str, agents: Sequence[str] | None = None) -> Basis:
+        """How to compare agents fairly on a setting.
 
         Args:
             setting: its label.
+            agents: those to compare. By default they are its `rivals`, or if it has none, all its agents.
         """
-        return len({frozenset(self.groups[setting][agent]["seed"]) for agent in self._rivals(setting)}) > 1
+        agents = agents or self.rivals(setting) or list(self.groups[setting])
+        shares = [self.shares[setting, agent] for agent in agents if (setting, agent) in self.shares]
+        seeds = set.intersection(*(set(own.index) for own in shares)) if len(shares) == len(agents) else set()
+        is_steady = bool(shares) and all(own["steady_regret"].notna().all() for own in shares)
+        return Basis(setting, sorted(seeds), is_steady)
 
-    def _run_count(self, setting: str, agent: str) -> str:
-        parts = [str(self.groups[setting][agent]["seed"].nunique())]
-        if self.failed[setting, agent]:
-            parts.append(f"{self.failed[setting, agent]} failed")
-        if (setting, agent) in self.outdated:
-            parts.append("outdated")
-        return ", ".join(parts)
-
-    def _score_columns(self, setting: str) -> list[str]:
-        """The columns whose means are shown for a setting."""
-        most_runs = max(self.groups[setting].values(), key=len)
-        other_shortfalls = [name for name in _OTHER_SHORTFALLS if name in most_runs and most_runs[name].notna().any()]
-        violations = [f"{name}_violation" for name in self.constraints(setting)]
-        shortfall = ["shortfall"] if self.has_percentages(setting) else []
-        return [*shortfall, *other_shortfalls, "total_value", "regret", *violations]
-
-    def means(self, setting: str) -> Table:
-        """A row for each agent, best first, with its mean scores and their 95% intervals.
+    def score(self, agent: str, bases: Sequence[Basis]) -> Score | None:
+        """An agent's score over some settings, or None if it lacks any of the runs that this takes.
 
         Args:
-            setting: the label of the setting to show.
+            agent: its label.
+            bases: the settings, each with its seeds.
         """
-        columns = self._score_columns(setting)
-        rows = []
-        for agent in self._best_first(setting):
-            runs = self.groups[setting][agent]
-            row = [agent, self._run_count(setting, agent)]
-            for column in columns:
-                estimate = mean_interval(per_seed(runs, column))
-                row.append(plus_minus(estimate, as_percent="shortfall" in column))
-            rows.append(row)
-        headers = ["agent", "runs", *map(title_of, columns)]
-        return Table(f"{setting}: means and 95% intervals", headers, rows)
-
-    def _delivery(self, setting: str, value_scale: float) -> Table:
-        """A log's results as an advertiser reads them.
-
-        An outcome is one unit of the log's value column, such as a click, and is worth `value_scale` in money.
-        """
-        rows = []
-        for agent in self._best_first(setting):
-            runs = self.groups[setting][agent]
-            wins = float(runs["wins"].mean())
-            spend = float(runs["total_spend"].mean())
-            value = float(runs["total_value"].mean())
-            outcomes = value / value_scale
-            cost_per_outcome = spend / outcomes if outcomes else math.nan
-            value_per_spend = value / spend if spend else math.nan
-            amounts = [wins, spend, outcomes, cost_per_outcome, value_per_spend]
-            rows.append([agent, *map(number, amounts)])
-        headers = ["agent", "wins", "spend", "outcomes", "cost per outcome", "value / spend"]
-        return Table(f"{setting}: mean delivery", headers, rows)
-
-    def tables(self, setting: str) -> list[Table]:
-        """A setting's table of means and, if it replays a log, a table of what each agent bought.
-
-        Args:
-            setting: its label.
-        """
-        tables = [self.means(setting)]
-        value_scale = self.results.settings[setting]["facts"].get("value_scale")
-        if value_scale:
-            tables.append(self._delivery(setting, value_scale))
-        return tables
-
-    def comparisons(self, setting: str) -> Table:
-        """Each agent against the best on the same seeds, and how often it broke each constraint.
-
-        Args:
-            setting: the label of the setting to show. Agents with no finished run on it are left out.
-        """
-        runs_by_agent = self.groups[setting]
-        agents = [agent for agent in self._best_first(setting) if len(runs_by_agent[agent])]
-        has_best = bool(self.common_seeds(setting, self._rivals(setting)))
-        constraints = self.constraints(setting)
-
-        rows = []
-        for agent in agents:
-            runs = runs_by_agent[agent]
-            row = [agent]
-            if has_best:
-                row += ["", ""] if agent == agents[0] else _paired_cells(runs, runs_by_agent[agents[0]])
-            row += [percent(_share_broken(self.episodes[setting, agent], name)) for name in constraints]
-            row.append(plus_minus(mean_interval(per_seed(runs, "expected_regret"))))
-            rows.append(row)
-
-        paired_headers = [f"shortfall minus {agents[0]}'s", "seeds ahead of it"] if has_best else []
-        broken_headers = [f"{title_of(name)} broken" for name in constraints]
-        headers = ["agent", *paired_headers, *broken_headers, "expected regret"]
-        return Table(f"{setting}: paired differences and broken constraints", headers, rows)
-
-    def by_setting(self) -> Table:
-        """Mean shortfalls on each setting's common seeds, with a row for each setting and a column for each agent."""
-        rows = []
-        for setting in self.groups:
-            seeds = self.common_seeds(setting, self._rivals(setting) or list(self.groups[setting]))
-            row = [setting, str(len(seeds))]
-            for agent in self.agents:
-                cell = percent(self.shortfalls(setting, agent).reindex(seeds).mean(skipna=False))
-                row.append(f"{cell} (outdated)" if cell and (setting, agent) in self.outdated else cell)
-            rows.append(row)
-        return Table("Mean shortfall by setting", ["setting", "common seeds", *self.agents], rows)
-
-    def failures(self) -> Table:
-        """A row for each failed run, with its error and the file that holds its traceback."""
-        rows = [
-            [setting, agent, str(key.seed), str(outcome.error), traceback_file(key)]
-            for setting, agent, key, outcome in self.results.failures()
-        ]
-        headers = ["setting", "agent", "seed", "error", "traceback"]
-        return Table("Failed runs", headers, rows, text_columns=len(headers))
+        samples = []
+        for setting, seeds, is_steady in bases:
+            if not seeds or (setting, agent) not in self.shares:
+                return None
+            samples.append(Sample(self.shares[setting, agent].reindex(seeds), is_steady))
+        if not samples or any(sample.regret.isna().any() for sample in samples):
+            return None
+        return Score(samples)

@@ -1,4 +1,4 @@
-"""Tables of text, for the terminal, Markdown and LaTeX."""
+"""Tables of text, for the terminal and Markdown. `latex` typesets them."""
 
 import math
 import sys
@@ -10,15 +10,19 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from ucbros_bench.core.escaping import latex_text, markdown_text, one_line
+from ucbros_bench.core.escaping import markdown_text, one_line
 
 if TYPE_CHECKING:
     from ucbros_bench.report.stats import Estimate
 
 # An interval narrower than this share of its mean comes from floating-point rounding, and is shown as 0.
 _ROUNDING_SHARE = 1e-6
+# So does a whole interval that is this close to 0.
+_ROUNDING_AMOUNT = 1e-10
 # A log or a pipe has no width of its own. This one is wide enough that few cells are folded.
 _WIDTH_WITHOUT_TERMINAL = 160
+# The decimals of a percentage, for shares from each size up.
+_DECIMALS_FROM = {0.1: 1, 1e-3: 2, 1e-4: 3, 5e-7: 4}
 
 
 def number(value: float) -> str:
@@ -35,26 +39,30 @@ def number(value: float) -> str:
 
 
 def percent(share: float) -> str:
-    """A share as a percentage, with two decimals below 10% and one from there up.
+    """A share as a percentage: with one decimal from 10% up, two below that, and up to four for a tiny one.
 
     Args:
         share: the share, where 1 is 100%. NaN or an infinity gives an empty string.
     """
     if not math.isfinite(share):
         return ""
-    decimals = 2 if abs(share) < 0.1 else 1
-    return f"{100 * share:,.{decimals}f}%"
+    for least_share, decimals in _DECIMALS_FROM.items():
+        if abs(share) >= least_share:
+            return f"{100 * share:,.{decimals}f}%"
+    return "0.00%"
 
 
 def plus_minus(estimate: "Estimate", as_percent: bool = False) -> str:
     """An estimate as in "12.5 ± 0.3", or its mean alone if it has no interval.
 
     Args:
-        estimate: a mean whose interval is symmetric, as from `mean_interval`.
+        estimate: a mean and its interval. If that is not symmetric, its longer side is shown.
         as_percent: whether to show both numbers as percentages.
     """
     show = percent if as_percent else number
-    half_width = estimate.high - estimate.mean
+    half_width = max(estimate.high - estimate.mean, estimate.mean - estimate.low)
+    if abs(estimate.mean) + half_width < _ROUNDING_AMOUNT:
+        return f"{show(0)} ± {show(0)}"
     if math.isnan(half_width):
         return show(estimate.mean)
     if half_width < _ROUNDING_SHARE * abs(estimate.mean):
@@ -91,11 +99,6 @@ def _markdown_row(cells: list[str]) -> str:
     return f"| {' | '.join(escaped)} |"
 
 
-def _latex_row(cells: list[str]) -> str:
-    escaped = [latex_text(cell) for cell in cells]
-    return " & ".join(escaped) + r" \\"
-
-
 class Table(NamedTuple):
     """A titled table of plain text. Each form of output escapes it, so a cell may hold a user's text.
 
@@ -105,6 +108,8 @@ class Table(NamedTuple):
         rows: the cells, a list for each row.
         text_columns: how many of the first columns are aligned left. The rest are aligned right, as numbers are.
         notes: sentences to show under the table.
+        name: what its LaTeX file and label are named after; by default, the title.
+        is_narrow: whether it must fit one column of a two-column page.
     """
 
     title: str
@@ -112,10 +117,12 @@ class Table(NamedTuple):
     rows: list[list[str]]
     text_columns: int = 1
     notes: Sequence[str] = ()
+    name: str = ""
+    is_narrow: bool = False
 
     def print(self) -> None:
         """Print the title and the table to standard output, folding any cell that is too wide."""
-        console = Console(width=None if sys.stdout.isatty() else _WIDTH_WITHOUT_TERMINAL)
+        console = Console(force_jupyter=False, width=None if sys.stdout.isatty() else _WIDTH_WITHOUT_TERMINAL)
         table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         # Rich would read square brackets in a plain string as markup, so each is wrapped in `Text`.
         for index, header in enumerate(self.headers):
@@ -141,27 +148,6 @@ class Table(NamedTuple):
         lines += [_markdown_row(row) for row in self.rows]
         for note in self.notes:
             lines += ["", markdown_text(note)]
-        return "\n".join(lines) + "\n"
-
-    def latex(self) -> str:
-        """The table as a LaTeX `table` environment, which needs the booktabs package."""
-        number_columns = len(self.headers) - self.text_columns
-        alignments = "l" * self.text_columns + "r" * number_columns
-        body = [_latex_row(row) for row in self.rows]
-        lines = [
-            r"\begin{table}",
-            r"\centering",
-            r"\caption{" + latex_text(self.title) + "}",
-            r"\begin{tabular}{" + alignments + "}",
-            r"\toprule",
-            _latex_row(self.headers),
-            r"\midrule",
-            *body,
-            r"\bottomrule",
-            r"\end{tabular}",
-            *(rf"\par\footnotesize {latex_text(note)}" for note in self.notes),
-            r"\end{table}",
-        ]
         return "\n".join(lines) + "\n"
 
 

@@ -1,38 +1,38 @@
-"""Writing `report.html`, and the same tables as Markdown and LaTeX."""
+"""The report: one page of HTML, with its figures also as PDFs and its tables as Markdown and LaTeX."""
 
 import base64
+import html
+import os
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from functools import cache
 from importlib import resources
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
+from matplotlib.axes import Axes
 
+from ucbros_bench.core.escaping import file_stems
 from ucbros_bench.core.files import write_atomically
 from ucbros_bench.core.progress import progress
-from ucbros_bench.plan.match import too_small_reason
-from ucbros_bench.report.figures import setting_figures
-from ucbros_bench.report.plotting import Style, rendered, styles
-from ucbros_bench.report.ranking import leaderboard_table
-from ucbros_bench.report.summaries import OUTDATED_NOTE, Summary
-from ucbros_bench.report.tables import Table, number
-from ucbros_bench.storage.store import Store
+from ucbros_bench.report.figures import setting_charts
+from ucbros_bench.report.latex import PREAMBLE, write_latex
+from ucbros_bench.report.overview import overview_charts
+from ucbros_bench.report.plotting import Chart, Style, figure_of, rendered, styles
+from ucbros_bench.report.ranking import Ranking
+from ucbros_bench.report.setting_tables import comparisons, main_tables, regret_parts, setting_notes
+from ucbros_bench.report.summaries import Summary
+from ucbros_bench.report.tables import Table
+from ucbros_bench.storage.labels import short_names, shortened
+from ucbros_bench.storage.results import Results
+from ucbros_bench.storage.store import Store, traceback_file
+from ucbros_gym.core.checks import UsageError
 
-# The legend is drawn in the page itself, so each of matplotlib's line styles needs an SVG `stroke-dasharray`.
-_DASHES = {"-": "none", "--": "6 3", "-.": "7 2 2 2", ":": "2 2"}
-# The columns that hold an optimum, and what the report calls each.
-_OPTIMA = {
-    "optimum": "V, the optimum per round",
-    "plan_value": "the best time-varying plan",
-    "hindsight_value": "the optimum in hindsight for the very rows played",
-}
-# A report on fewer settings is written too quickly to need a progress bar.
-_FEWEST_SETTINGS_FOR_PROGRESS = 3
-LOG_CAVEAT = (
-    "A log usually holds only auctions that were won, so dearer ones are missing. Rivals do not react to the "
-    "bids replayed here."
-)
+# A report with fewer figures is drawn too quickly to need a progress bar.
+_FEWEST_FIGURES_FOR_PROGRESS = 18
+# The size of an agent's entry in the page's legend, in inches.
+_KEY_SIZE = (0.45, 0.14)
 
 
 class _Section(NamedTuple):
@@ -42,116 +42,148 @@ class _Section(NamedTuple):
         name: the setting's label.
         notes: the paragraphs under the heading.
         tables: its tables.
-        legend: each agent's label, colour and dashes.
-        figures: each figure's caption, and its SVG in base 64.
+        agents: those that played it.
+        charts: its figures.
     """
 
     name: str
     notes: list[str]
     tables: list[Table]
-    legend: list[tuple[str, str, str]]
-    figures: list[tuple[str, str]]
+    agents: list[str]
+    charts: list[Chart]
 
 
-def setting_notes(summary: Summary, setting: str) -> list[str]:
-    """What a reader must know to read a setting's figures.
+def _data_address(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+
+
+@cache
+def _legend_key(style: Style) -> str:
+    def draw(axes: Axes) -> None:
+        axes.plot([0, 1, 2], [0, 0, 0], markevery=[1], clip_on=False, **style._asdict())
+        axes.set_axis_off()
+        axes.set_position((0, 0, 1, 1))
+
+    figure = figure_of([draw])
+    figure.set_layout_engine("none")
+    figure.set_size_inches(_KEY_SIZE)
+    return _data_address(rendered(figure, "svg"))
+
+
+def _failures(results: Results) -> list[Table]:
+    """A table of the failed runs, if there are any, with each one's error and the file that holds its traceback."""
+    rows = []
+    for setting, agent, key, outcome in results.failures():
+        rows.append(
+            [setting, agent, str(key.seed), str(outcome.error), traceback_file(key) if outcome.traceback else ""]
+        )
+    headers = ["setting", "agent", "seed", "error", "traceback"]
+    return [Table("Failed runs", headers, rows, text_columns=len(headers))] if rows else []
+
+
+class Report:
+    """A report on some runs. A notebook shows it inline.
 
     Args:
-        summary: the runs.
-        setting: the setting's label.
-
-    Returns:
-        Short paragraphs: first the env, its horizon and its optima, and then any warnings.
+        results: the runs, under their stored labels.
+        history: the commands that made them, as a results folder records them.
     """
-    entry = summary.results.settings[setting]
-    facts = entry["facts"]
-    most_runs = max(summary.groups[setting].values(), key=len)
 
-    clauses = [f"{entry['env']}, {number(entry['horizon'])} rounds"]
-    for column, meaning in _OPTIMA.items():
-        if column in most_runs and most_runs[column].notna().any():
-            clauses.append(f"{meaning}: {most_runs[column].mean():.6g}")
-    notes = ["; ".join(clauses) + "."]
+    def __init__(self, results: Results, history: Sequence[dict[str, Any]]) -> None:
+        summary = Summary(shortened(results))
+        ranking = Ranking(summary)
+        self._history = [entry | {"command": shlex.join(entry["command"])} for entry in history]
+        self._full_labels = {name: label for label, name in short_names(results.agents).items() if name != label}
+        self._style_of = styles(summary.agents)
+        self._charts = overview_charts(ranking, self._style_of)
+        self._leading_tables = [ranking.table(), *_failures(summary.results)]
+        self._folded_tables = ranking.setting_tables()
+        if not ranking.causes().empty:
+            self._folded_tables.append(ranking.causes_table())
+        self._sections = [self._section(summary, setting) for setting in summary.groups]
+        self._pictures: dict[int, str] = {}
 
-    unscored = most_runs[most_runs["shortfall"].isna()]
-    if len(unscored) and not summary.has_percentages(setting):
-        reason = too_small_reason(unscored["optimum"].max(), unscored["horizon"].max(), summary.max_values[setting])
-        notes.append(f"No percentage and no rank: {reason}")
-    elif len(unscored):
-        notes.append(
-            f"{len(unscored)} of its {len(most_runs)} episodes have too small an optimum for a percentage to mean "
-            "anything. They are left out of every agent's shortfall."
+    def _section(self, summary: Summary, setting: str) -> _Section:
+        tables = [*main_tables(summary, setting), comparisons(summary, setting), *regret_parts(summary, setting)]
+        charts = list(setting_charts(summary, setting, self._style_of))
+        return _Section(setting, setting_notes(summary, setting), tables, list(summary.groups[setting]), charts)
+
+    def _draw(self, pdf_folder: Path | None) -> None:
+        """Draw every figure for the page and, if there is a folder for them, as a PDF."""
+        charts = [*self._charts, *(chart for section in self._sections for chart in section.charts)]
+        stems = file_stems(chart.name for chart in charts)
+        with progress("figures", len(charts), shown=len(charts) >= _FEWEST_FIGURES_FOR_PROGRESS) as advance:
+            for index, (chart, stem) in enumerate(zip(charts, stems, strict=True)):
+                figure = figure_of([chart.panel], height=chart.height)
+                # On the page, a setting's figures share one legend.
+                is_in_overview = index < len(self._charts)
+                self._pictures[id(chart)] = _data_address(rendered(figure, "svg", with_legend=is_in_overview))
+                if pdf_folder is not None:
+                    write_atomically(pdf_folder / f"{stem}.pdf", rendered(figure, "pdf"))
+                advance(1)
+
+    @property
+    def html(self) -> str:
+        """The whole page, which needs no other file."""
+        if not self._pictures:
+            self._draw(pdf_folder=None)
+        source = resources.files("ucbros_bench.report").joinpath("report.html.jinja").read_text("utf-8")
+        template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+        return template.render(
+            charts=self._charts,
+            leading_tables=self._leading_tables,
+            folded_tables=self._folded_tables,
+            sections=self._sections,
+            history=self._history,
+            full_labels=self._full_labels,
+            picture=lambda chart: self._pictures[id(chart)],
+            legend_key=lambda agent: _legend_key(self._style_of[agent]),
         )
-    if summary.has_uneven_seeds(setting):
-        notes.append(
-            "These agents were run on different seeds. Each mean is over an agent's own, so compare with care."
-        )
-    if any(setting == outdated_setting for outdated_setting, _ in summary.outdated):
-        notes.append(OUTDATED_NOTE)
-    if "signal_bins" in facts:
-        notes.append(f"The oracle bids for each of {facts['signal_bins']} bins of the signal; an agent may beat it.")
-    if facts.get("known_value"):
-        notes.append("Known-value: the signal is the value column itself.")
-    if "/Replay-" in entry["env"]:
-        notes.append(LOG_CAVEAT)
-    return notes
 
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's styles and the notebook's apart.
+        style = "width: 100%; height: 46rem; border: 0; resize: vertical"
+        return f'<iframe title="ucbros-gym report" sandbox style="{style}" srcdoc="{html.escape(self.html)}"></iframe>'
 
-def _section(summary: Summary, setting: str, style_of: Mapping[str, Style]) -> _Section:
-    notes = setting_notes(summary, setting)
-    tables = [*summary.tables(setting), summary.comparisons(setting)]
-    legend = []
-    for agent in summary.groups[setting]:
-        style = style_of[agent]
-        legend.append((agent, style.color, _DASHES[style.linestyle]))
-    figures = []
-    for caption, figure in setting_figures(summary, setting, style_of):
-        svg = rendered(figure, "svg")
-        figures.append((caption, base64.b64encode(svg).decode()))
-    return _Section(setting, notes, tables, legend, figures)
+    def __repr__(self) -> str:
+        return f"<report on {len(self._sections)} settings; write it with .save('report.html')>"
 
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the report, over any earlier one.
 
-def _page(store: Store, overview: Sequence[Table], sections: Sequence[_Section]) -> str:
-    """The text of `report.html`."""
-    source = resources.files("ucbros_bench.report").joinpath("report.html.jinja").read_text("utf-8")
-    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    history = [entry | {"command": shlex.join(entry["command"])} for entry in store.history]
-    return template.render(overview=overview, sections=sections, history=history)
+        Args:
+            path: a file that ends in `.html`, for the page alone. Anything else is a folder, which gets `report.html`,
+                `tables.md`, `tables.tex`, a PDF of each figure in `figures`, and each table's LaTeX in `tables`.
 
+        Returns:
+            The page's path.
+        """
+        target = Path(path)
+        is_page_alone = target.suffix.lower() in (".html", ".htm") and not target.is_dir()
+        needed_folder = target.parent if is_page_alone else target / "figures"
+        try:
+            needed_folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise UsageError(f"Cannot make {needed_folder} ({error.strerror}); choose another path.") from None
+        if not is_page_alone:
+            self._draw(needed_folder)
+            self._write_tables(target)
+            target = target / "report.html"
+        write_atomically(target, self.html)
+        return target
 
-def _write_tables(folder: Path, tables: Sequence[Table]) -> None:
-    markdown = "\n".join(table.markdown() for table in tables)
-    write_atomically(folder / "tables.md", markdown)
-    latex = "\n".join(table.latex() for table in tables)
-    write_atomically(folder / "tables.tex", "% Needs \\usepackage{booktabs}\n" + latex)
+    def _write_tables(self, folder: Path) -> None:
+        tables = [*self._leading_tables, *self._folded_tables]
+        for section in self._sections:
+            tables += section.tables
+        write_atomically(folder / "tables.md", "\n".join(table.markdown() for table in tables))
+        write_atomically(folder / "tables.tex", PREAMBLE + "\n".join(write_latex(folder, tables)))
 
 
 def write_report(store: Store) -> Path:
-    """Write `report.html`, `tables.md` and `tables.tex` into a results folder, over any that are there.
+    """Write the whole report into a results folder, and return the path of its page.
 
     Args:
         store: the open folder. The report covers every run in it, whichever command played it.
-
-    Returns:
-        The path of `report.html`.
     """
-    summary = Summary(store.results)
-    style_of = styles(summary.agents)
-    overview = [leaderboard_table(summary), summary.by_setting()]
-    if store.results.failures():
-        overview.append(summary.failures())
-
-    sections = []
-    setting_count = len(summary.groups)
-    with progress("report", setting_count, shown=setting_count >= _FEWEST_SETTINGS_FOR_PROGRESS) as advance:
-        for setting in summary.groups:
-            sections.append(_section(summary, setting, style_of))
-            advance(1)
-
-    path = store.folder / "report.html"
-    write_atomically(path, _page(store, overview, sections))
-    tables = list(overview)
-    for section in sections:
-        tables += section.tables
-    _write_tables(store.folder, tables)
-    return path
+    return Report(store.results, store.history).save(store.folder)

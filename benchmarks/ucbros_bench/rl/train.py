@@ -5,12 +5,14 @@ import json
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.axes import Axes
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
@@ -23,7 +25,7 @@ from ucbros_bench.plan import saved_policy as saved
 from ucbros_bench.plan.settings import Setting, make_setting
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.play.batches import play_runs
-from ucbros_bench.report.plotting import new_figure, percent_axis, save, short_ticks
+from ucbros_bench.report.plotting import percent_scale, save, short_ticks
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.rl.log_split import split_log
 from ucbros_bench.rl.recipes import GAMMA, RECIPES
@@ -209,18 +211,19 @@ def _validate(model: Any, description: Mapping[str, Any], setting: Setting, runs
     return means
 
 
+def _learning_curve(history: pd.DataFrame, metric: str, axes: Axes) -> None:
+    axes.plot(history["steps"], history[metric], color="#0072B2", marker="o", markersize=3)
+    axes.set(xlabel="training steps", ylabel=title_of(metric))
+    short_ticks(axes)
+    if metric == "shortfall":
+        percent_scale(axes)
+
+
 def _write_curves(folder: Path, history: list[dict[str, float]]) -> None:
     frame = pd.DataFrame(history)
     files.write_atomically(folder / "learning_curves.csv", frame.to_csv(index=False))
-    figure, grid = new_figure(columns=len(CURVES), width=2.9)
-    for axes, metric in zip(grid.flat, CURVES, strict=True):
-        axes.plot(frame["steps"], frame[metric], color="#0072B2", marker="o", markersize=3)
-        axes.set(xlabel="training steps", title=title_of(metric))
-        short_ticks(axes)
-        if metric == "shortfall":
-            percent_axis(axes)
-    figure.suptitle("Means over the validation seeds")
-    save(figure, folder / "learning_curves.png")
+    panels = [partial(_learning_curve, frame, metric) for metric in CURVES]
+    save(panels, folder / "learning_curves.png", "Means over the validation seeds")
 
 
 def _write_description(folder: Path, description: Mapping[str, Any]) -> None:

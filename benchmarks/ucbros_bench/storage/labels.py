@@ -1,8 +1,16 @@
-"""What a folder's labels stand for, and how a new command changes that."""
+"""What a folder's labels stand for, how a new command changes that, and how reports shorten them."""
 
+import dataclasses
+import re
 import warnings
+from collections import Counter
+from collections.abc import Collection
 
-from ucbros_bench.storage.results import Entry
+from ucbros_bench.storage.results import Entry, Results
+
+# A file, or else a module, then the name of an agent in it, and perhaps options.
+_IN_A_FILE = r".*?\.py:(?P<short>\w+(:\w+=.*)?)"
+_IN_A_MODULE = r"(?!sb3:)(\w+(\.\w+)+:|\w+:(?=[A-Z]))(?P<short>\w+(:\w+=.*)?)"
 
 
 def _is_same_under_earlier_rule(stored: Entry, planned: Entry) -> bool:
@@ -58,3 +66,29 @@ def relabelled(stored: dict[str, Entry], planned: dict[str, Entry]) -> dict[str,
         if label in planned or not heirs:
             kept[label] = stored_entry
     return kept | updated
+
+
+def _without_its_place(label: str) -> str:
+    parts = re.fullmatch(_IN_A_FILE, label) or re.fullmatch(_IN_A_MODULE, label)
+    return label if parts is None else parts["short"]
+
+
+def short_names(labels: Collection[str]) -> dict[str, str]:
+    """What reports call each agent: `my/file.py:Agent` is `Agent`, unless another would be called that too.
+
+    Args:
+        labels: those of all the agents that are shown together.
+    """
+    names = {label: _without_its_place(label) for label in labels}
+    uses = Counter(names.values())
+    return {label: name if uses[name] == 1 else label for label, name in names.items()}
+
+
+def shortened(results: Results) -> Results:
+    """The same runs, with each agent under its name from `short_names`.
+
+    Args:
+        results: the runs under their stored labels, which are not changed.
+    """
+    names = short_names(results.agents)
+    return dataclasses.replace(results, agents={names[label]: entry for label, entry in results.agents.items()})

@@ -16,7 +16,8 @@ _LEADING_COLUMNS = [
     "env", "setting", "agent", "seed", "episode", "horizon", "total_value", "total_spend", "regret",
     "budget_violation", "ros_violation", "shortfall", "expected_regret", "optimum", "budget", "wins",
 ]  # fmt: skip
-_LAST_COLUMNS = ["outdated", "error"]
+STEADY_COLUMNS = ["steady_regret", "wrong_bids", "unspent_budget", "unused_slack"]
+_LAST_COLUMNS = [*STEADY_COLUMNS, "max_value", "built_in", "outdated", "error"]
 
 # What a label stands for, as the manifest stores it: an "identity", and a description of the setting or the agent.
 Entry = dict[str, Any]
@@ -114,6 +115,8 @@ class Results:
                 "episode": number,
                 **scores,
                 **setting_entry["facts"],
+                "max_value": setting_entry.get("max_value"),
+                "built_in": self.agents[run.agent]["built_in"],
                 "outdated": run.key.is_outdated,
                 "error": run.outcome.error,
             }
@@ -133,7 +136,7 @@ class Results:
             if name not in columns and name not in _LAST_COLUMNS:
                 columns.append(name)
         columns += _LAST_COLUMNS
-        return pd.DataFrame(rows, columns=columns)
+        return pd.DataFrame(rows, columns=columns).astype({"max_value": float})
 
     def curves(self) -> "pd.DataFrame":
         """A row for each stored point of each episode, with the totals and scores up to its `round`."""

@@ -29,7 +29,7 @@ _RUN_FILES = "[!.]*.json"
 _SEAL_KEYS = ("kind", "format", "checksum")
 # 64 bits are plenty to notice accidental damage.
 _CHECKSUM_DIGITS = 16
-_TEXT_COLUMNS = ("env", "setting", "agent", "error")
+_TEXT_COLUMNS = ("env", "setting", "agent", "built_in", "error")
 
 
 def _file_stem(key: RunKey) -> str:

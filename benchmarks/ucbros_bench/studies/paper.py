@@ -1,27 +1,32 @@
 """The paper's experiments: its section 4 on `Paper`, and its appendix on V and kappa on `NoSlater`."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
 from ucbros_bench.execution.runner import Resources
-from ucbros_bench.report.plotting import band, new_figure, save, shared_legend, short_ticks, styles
+from ucbros_bench.report.plotting import Panel, band, save, short_ticks, styles
+from ucbros_bench.report.setting_tables import means
 from ucbros_bench.report.stats import mean_interval, paired_difference
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import plus_minus, say
-from ucbros_bench.storage.store import open_store
 from ucbros_bench.studies.sweep import (
     BASELINES,
     METRICS,
     PAPER_AGENTS,
+    Axis,
     Claim,
     Sweep,
+    at_horizon,
     claims_table,
+    exponents_table,
+    field,
     fit_text,
     lies_within,
-    play,
+    playing,
     publish,
 )
 from ucbros_gym.envs.auction.env import AuctionEnv
@@ -39,6 +44,8 @@ _MODE_TOLERANCE = 1e-3  # The paper gives the mode to three decimals.
 # The paper puts no numbers on these two, so the thresholds are ours.
 _NEAR_LINEAR_EXPONENT = 0.85
 _WELL_ABOVE_ZERO = 0.1
+# Below this horizon every agent is still starting to learn, and so every regret looks linear.
+_SHORTEST_FOR_VERDICT = 20_000
 
 
 def _longest_env(sweep: Sweep) -> AuctionEnv:
@@ -48,44 +55,37 @@ def _longest_env(sweep: Sweep) -> AuctionEnv:
     return env
 
 
-def _market_figure(name: str, env: AuctionEnv) -> Figure:
+def _market_panels(env: AuctionEnv) -> list[Panel]:
     """The distribution of the competing bid, and what each bid costs and earns against it."""
-    figure, grid = new_figure(columns=3)
-    cdf, pmf, curves = grid.flat
     bids = env.problem.bids
     chance = env.campaign.market.law.chance
+    bid_axis = {"xlabel": "bid", "xticks": bids.round(2)}
 
-    cdf.step(bids, chance.cumsum(), where="post", color="#0072B2", marker="o")
-    cdf.set(title="Competing bid: CDF", ylim=(0, 1.05))
+    def cdf(axes: Axes) -> None:
+        axes.step(bids, chance.cumsum(), where="post", color="#0072B2", marker="o")
+        axes.set(ylabel="competing bid: CDF", ylim=(0, 1.05), **bid_axis)
 
-    pmf.bar(bids, chance, width=0.12, color="#0072B2")
-    pmf.set(title="Competing bid: PMF")
+    def pmf(axes: Axes) -> None:
+        axes.bar(bids, chance, width=0.12, color="#0072B2")
+        axes.set(ylabel="competing bid: PMF", **bid_axis)
 
-    curves.plot(bids, env.oracle.payment, color="#D55E00", marker="s", label="expected price")
-    curves.plot(bids, env.oracle.bid_value, color="#009E73", marker="o", markersize=4, label="expected value")
-    curves.axhline(env.problem.budget_rate, color="black", linestyle="--", linewidth=1, label="budget per round")
-    curves.set(title="Price, value and budget")
-    curves.legend(frameon=False, fontsize=8, loc="lower right")
+    def curves(axes: Axes) -> None:
+        axes.plot(bids, env.oracle.payment, color="#D55E00", marker="s", label="expected price")
+        axes.plot(bids, env.oracle.bid_value, color="#009E73", marker="o", linestyle=":", label="expected value")
+        axes.axhline(env.problem.budget_rate, color="black", linestyle="--", linewidth=1, label="budget")
+        axes.set(ylabel="amount per round", **bid_axis)
 
-    for axes in (cdf, pmf, curves):
-        axes.set(xlabel="bid", xticks=bids.round(2))
-    figure.suptitle(f"{name}: the market")
-    return figure
+    return [cdf, pmf, curves]
 
 
-def _results_figure(name: str, sweep: Sweep, horizons: Sequence[int]) -> Figure:
-    """A panel for each metric, with each agent's mean against the horizon."""
-    figure, grid = new_figure(columns=len(METRICS), height=3.3)
-    for axes, metric in zip(grid.flat, METRICS, strict=True):
-        for agent, style in styles(PAPER_AGENTS).items():
-            band(axes, horizons, sweep.means(agent, metric), style, label=agent)
-        axes.axhline(0, color="black", linewidth=0.6)
-        axes.set(xlabel="horizon T", title=title_of(metric))
-        short_ticks(axes)
-    seed_count = len(sweep.seeds["ucb-ros"])
-    figure.suptitle(f"{name}: means and 95% intervals over {seed_count} seeds")
-    shared_legend(figure)
-    return figure
+def _results_panel(sweep: Sweep, horizons: Sequence[int], metric: str, axes: Axes) -> None:
+    """Each agent's mean of one metric, against the horizon."""
+    style_of = styles(sweep.seeds)
+    for agent in sweep.seeds:
+        band(axes, horizons, sweep.means(agent, metric), style_of[agent], label=agent)
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.set(xlabel="horizon T", ylabel=title_of(metric))
+    short_ticks(axes)
 
 
 def _comparison(sweep: Sweep, claim: str, metric: str, lower: str, higher: str) -> Claim:
@@ -157,7 +157,7 @@ def _baseline_claims(sweep: Sweep, horizons: Sequence[int], baseline: str) -> It
 def _paper_claims(sweep: Sweep, horizons: Sequence[int]) -> Iterator[Claim]:
     yield from _market_claims(_longest_env(sweep))
     for baseline in BASELINES:
-        yield from _baseline_claims(sweep, horizons, baseline)
+        yield from at_horizon(_baseline_claims(sweep, horizons, baseline), horizons[-1], _SHORTEST_FOR_VERDICT)
     yield Claim(
         claim="The gap comes from the dependence on |B|",
         measured="4 bids cannot show this; see `ucbros scaling`",
@@ -175,10 +175,13 @@ def _no_slater_claims(sweep: Sweep) -> Iterator[Claim]:
     for baseline in BASELINES:
         for metric in ("regret", "ros_violation", "shortfall"):
             claim = f"{baseline} does worse than UCB-RoS, by {title_of(metric)}"
-            yield _comparison(sweep, claim, metric, lower="ucb-ros", higher=baseline)
+            comparison = _comparison(sweep, claim, metric, lower="ucb-ros", higher=baseline)
+            yield from at_horizon([comparison], _longest_env(sweep).problem.horizon, _SHORTEST_FOR_VERDICT)
 
 
-def reproduce(folder: Path, seeds: Sequence[int], longest: int, resources: Resources) -> None:
+def reproduce(
+    folder: Path, seeds: Sequence[int], longest: int, resources: Resources, agents: Sequence[str] = ()
+) -> None:
     """Play the paper's experiments, draw its figures, and print each of its claims with a verdict.
 
     Args:
@@ -186,23 +189,26 @@ def reproduce(folder: Path, seeds: Sequence[int], longest: int, resources: Resou
         seeds: the seeds that every agent plays at every horizon.
         longest: the longest horizon. The others are fixed shares of it.
         resources: where to play.
+        agents: specs of agents to play, draw and fit beside the paper's.
     """
     # UCB-RoS's radii depend on T, so a short horizon cannot be read off the start of a longer run.
     horizons = [round(share * longest) for share in _HORIZON_SHARES]
     arguments = [{"horizon": horizon} for horizon in horizons]
-    seeds_by_agent = dict.fromkeys(PAPER_AGENTS, seeds)
-    sweeps = {name: Sweep(name, arguments, seeds_by_agent) for name in ("Paper", "NoSlater")}
-    with open_store(folder) as store:
-        summary = play(list(sweeps.values()), resources, store)
+    entrants = field([*PAPER_AGENTS, *agents])
+    sweeps = {name: Sweep(name, arguments, entrants, dict.fromkeys(entrants, seeds)) for name in ("Paper", "NoSlater")}
+    with playing(list(sweeps.values()), resources, folder) as summary:
         tables = []
         for name, sweep in sweeps.items():
-            save(_market_figure(name, _longest_env(sweep)), folder / f"{name.lower()}_market.png")
-            save(_results_figure(name, sweep, horizons), folder / f"{name.lower()}_results.png")
-            longest_setting = sweep.settings[-1]
-            tables.append(summary.means(longest_setting.label))
+            save(_market_panels(_longest_env(sweep)), folder / f"{name.lower()}_market.png", f"{name}: the market")
+            panels = [partial(_results_panel, sweep, horizons, metric) for metric in METRICS]
+            title = f"{name}: means and 95% intervals over {len(seeds)} seeds"
+            save(panels, folder / f"{name.lower()}_results.png", title)
+            tables.append(means(summary, sweep.settings[-1].label)._replace(name=f"{name} means"))
+        tables.append(exponents_table(Axis("T", horizons, sweeps), name="exponents"))
         section_claims = list(_paper_claims(sweeps["Paper"], horizons))
-        tables.append(claims_table("The claims of section 4, on Paper", section_claims))
+        tables.append(claims_table("The claims of section 4, on Paper", section_claims, name="paper claims"))
         appendix_claims = list(_no_slater_claims(sweeps["NoSlater"]))
-        tables.append(claims_table("The claims of the appendix on V and kappa, on NoSlater", appendix_claims))
+        title = "The claims of the appendix on V and kappa, on NoSlater"
+        tables.append(claims_table(title, appendix_claims, name="noslater claims"))
         publish(tables, folder / "claims.md")
-    say(f"Figures, claims.md and results.csv are in {folder}")
+    say(f"Figures as PNG and PDF, claims.md, LaTeX tables and results.csv are in {folder}")

@@ -4,32 +4,36 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from scipy.special import bdtrc
 
 from ucbros_bench.core.progress import progress
 from ucbros_bench.execution.runner import Resources
-from ucbros_bench.report.plotting import band, new_figure, save, shared_legend, short_ticks, styles
+from ucbros_bench.plan.entrants import Entrant
+from ucbros_bench.report.plotting import band, save, short_ticks, styles
 from ucbros_bench.report.stats import Estimate, mean_interval, ratio
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import Table, number, say
-from ucbros_bench.storage.store import open_store
 from ucbros_bench.studies import coverage
 from ucbros_bench.studies.sweep import (
     BASELINES,
     METRICS,
     PAPER_AGENTS,
+    Axis,
     Claim,
     Sweep,
+    at_horizon,
     claims_table,
+    exponents_table,
+    field,
     fit_text,
     lies_within,
-    play,
+    playing,
     publish,
 )
 from ucbros_gym.envs.auction.env import AuctionEnv
@@ -59,6 +63,13 @@ _MIN_INVERSE_ROOT_V = -0.5
 # over the other slacks, which span a factor of 64.
 _MAX_FLAT_FACTOR = 1.5
 _MIN_BLOW_UP_FACTOR = 2.8
+# These limits were chosen for long runs. On shorter ones the confidence sets are still so wide that all growth is
+# nearly linear, which says nothing for or against the theory.
+_SHORTEST_FOR_VERDICT = 100_000
+
+# The line that each axis's figure draws for comparison: its label, and its power.
+_GUIDES = {"T": (" slope of √T", 0.5), "|B|": (" slope of √|B|", 0.5), "V": (" slope of 1/√V", -0.5)}
+_GUIDE_OFFSET = 0.5
 
 # The constant that we put in front of the high-probability theorem's bound.
 _MAX_TAIL_OVER_BOUND = 4
@@ -66,135 +77,106 @@ _MAX_TAIL_OVER_BOUND = 4
 _IMPLAUSIBLE_CHANCE = 0.025
 
 
-class Axis(NamedTuple):
-    """One quantity that is varied, and the sweeps that vary it.
-
-    Attributes:
-        quantity: its name in figures and tables, such as "T".
-        sizes: its value at each setting, which is the same in all the sweeps.
-        sweeps: the sweeps, by the names that their markets are shown under.
-    """
-
-    quantity: str
-    sizes: Sequence[float]
-    sweeps: Mapping[str, Sweep]
+def _sweep(env: str, arguments: Sequence[Mapping[str, Any]], entrants: Mapping[str, Entrant], seeds: int) -> Sweep:
+    return Sweep(env, arguments, entrants, dict.fromkeys(entrants, range(seeds)))
 
 
-def _seeds_for_all(count: int) -> dict[str, range]:
-    return dict.fromkeys(_AGENTS, range(count))
-
-
-def _horizon_axis(seeds: int, longest: int) -> Axis:
+def _horizon_axis(entrants: Mapping[str, Entrant], seeds: int, longest: int) -> Axis:
     horizons = [round(longest * share) for share in _HORIZON_SHARES]
     arguments = [{"horizon": horizon} for horizon in horizons]
-    seeds_by_agent = _seeds_for_all(seeds)
+    seeds_by_agent = dict.fromkeys(entrants, range(seeds))
     seeds_by_agent["ucb-ros"] = range(_TAIL_RUNS_PER_SEED * seeds)
     markets = ("Paper", "NoSlater", "SecondPrice", "TightBudget")
-    sweeps = {market: Sweep(market, arguments, seeds_by_agent) for market in markets}
+    sweeps = {market: Sweep(market, arguments, entrants, seeds_by_agent) for market in markets}
     return Axis("T", horizons, sweeps)
 
 
-def _bids_axis(seeds: int, horizon: int) -> Axis:
+def _bids_axis(entrants: Mapping[str, Entrant], seeds: int, horizon: int) -> Axis:
     # The paper's four prices stay as they are while the grid grows, so V is the same and only |B| changes.
     shared = {"horizon": horizon, "histogram": [0.2, 0.5, 0.2, 0.1], "histogram_step": 1 / 3}
     # At the lower value RoS holds the bid back, and an agent's optimism shows as violation. At the higher one the top
     # bid is best, and the cost of learning that shows as regret.
     mean_values = {"RoS binds": 0.25, "the top bid is best": 0.4}
-    seeds_by_agent = _seeds_for_all(math.ceil(seeds / 2))  # Runs with many bids are slow.
+    fewer_seeds = math.ceil(seeds / 2)  # Runs with many bids are slow.
     sweeps = {}
     for market, mean_value in mean_values.items():
         arguments = [shared | {"bids": count, "mean_value": mean_value} for count in _BID_COUNTS]
-        sweeps[market] = Sweep("Paper", arguments, seeds_by_agent)
+        sweeps[market] = _sweep("Paper", arguments, entrants, fewer_seeds)
     return Axis("|B|", _BID_COUNTS, sweeps)
 
 
-def _value_axis(seeds: int, horizon: int) -> Axis:
+def _value_axis(entrants: Mapping[str, Entrant], seeds: int, horizon: int) -> Axis:
     # Only the auctions at the lowest price are worth what they cost, so V falls with their share.
     arguments = [{"horizon": horizon, "competition": [0, share, 0, 1 - share]} for share in _CHEAP_AUCTION_SHARES]
-    sweep = Sweep("NoSlater", arguments, _seeds_for_all(seeds))
+    sweep = _sweep("NoSlater", arguments, entrants, seeds)
     optima = [setting.env.oracle.value for setting in sweep.settings]
     return Axis("V", optima, {"few cheap auctions": sweep})
 
 
-def _slack_axis(seeds: int, horizon: int) -> Axis:
+def _slack_axis(entrants: Mapping[str, Entrant], seeds: int, horizon: int) -> Axis:
     # The first setting has no slack. The others gain some as the mean value rises above the lowest price.
     arguments: list[dict[str, float]] = [{"horizon": horizon}]
     for gap in _VALUE_GAPS:
         arguments.append({"horizon": horizon, "mean_value": round(_NO_SLATER_VALUE + gap, ndigits=12)})
-    sweep = Sweep("NoSlater", arguments, _seeds_for_all(seeds))
+    sweep = _sweep("NoSlater", arguments, entrants, seeds)
     slacks = [setting.env.oracle.slater_slack for setting in sweep.settings]
     return Axis("Slater slack", slacks, {"value near the price": sweep})
 
 
-def _all_axes(seeds: int, longest: int) -> dict[str, Axis]:
+def _all_axes(entrants: Mapping[str, Entrant], seeds: int, longest: int) -> dict[str, Axis]:
     """Every axis, by the name of its figure's file."""
     fixed_horizon = longest // 4  # The axes that do not vary T use a shorter one, to save time.
     return {
-        "horizon": _horizon_axis(seeds, longest),
-        "bids": _bids_axis(seeds, fixed_horizon),
-        "value": _value_axis(seeds, fixed_horizon),
-        "slack": _slack_axis(seeds, fixed_horizon),
+        "horizon": _horizon_axis(entrants, seeds, longest),
+        "bids": _bids_axis(entrants, seeds, fixed_horizon),
+        "value": _value_axis(entrants, seeds, fixed_horizon),
+        "slack": _slack_axis(entrants, seeds, fixed_horizon),
     }
 
 
-def _mean_positive_parts(sweep: Sweep, agent: str, metric: str) -> list[Estimate]:
-    """For each setting, the mean positive part. Its interval is cut off at 0, below which it cannot lie."""
+def _mean_losses(sweep: Sweep, agent: str) -> list[Estimate]:
+    """For each setting, the mean of the sum that the claims rest on. Its interval is cut off at 0."""
     estimates = []
-    for scores in sweep.positive_parts(agent, metric):
-        mean, low, high = mean_interval(scores)
+    for losses in sweep.positive_parts(agent, *METRICS):
+        mean, low, high = mean_interval(losses)
         estimates.append(Estimate(mean, max(low, 0), high))
     return estimates
 
 
-def _use_log_scales(panel: Axes, sizes: Sequence[float]) -> None:
+def _use_log_scales(axes: Axes, sizes: Sequence[float], losses: Sequence[float]) -> None:
     """Make both scales logarithmic, so that a power shows as a straight line. "symlog" is linear near 0, to show 0."""
     if sizes[0] > 0:
-        panel.set_xscale("log")
+        axes.set_xscale("log")
     else:
-        panel.set_xscale("symlog", linthresh=sizes[1], linscale=0.5)
+        axes.set_xscale("symlog", linthresh=sizes[1], linscale=0.5)
     # A fraction is rounded to two digits, to keep its label short.
-    ticks = [float(f"{size:.2g}") if size < 1 else size for size in sizes]
-    panel.set_xticks(ticks)
-    panel.minorticks_off()
-    panel.set_yscale("symlog", linthresh=1, linscale=0.5)
+    axes.set_xticks([float(f"{size:.2g}") if size < 1 else size for size in sizes])
+    axes.set_yscale("symlog", linthresh=1, linscale=0.5)
+    # The axis always spans a power of ten, so that it has a tick.
+    bottom = 10 ** math.floor(math.log10(min(losses))) if min(losses) >= 1 else 0
+    axes.set_ylim(bottom, 2 * max(*losses, 5 * bottom, 1))
+    axes.minorticks_off()
+    short_ticks(axes)
 
 
-def _figure(axis: Axis) -> Figure:
-    """A row of panels for each market, and a column for each metric."""
-    market_count = len(axis.sweeps)
-    figure, grid = new_figure(rows=market_count, columns=len(METRICS), height=2.6 if market_count > 1 else 3.2)
-    for panels, (market, sweep) in zip(grid, axis.sweeps.items(), strict=True):
-        for panel, metric in zip(panels, METRICS, strict=True):
-            for agent, style in styles(_AGENTS).items():
-                band(panel, axis.sizes, _mean_positive_parts(sweep, agent, metric), style, label=agent)
-            _use_log_scales(panel, axis.sizes)
-            top = max(10, 2 * panel.dataLim.y1)
-            panel.set(xlabel=axis.quantity, title=f"{market}: {title_of(metric)}+", ylim=(-0.2, top))
-            short_ticks(panel)
-    shared_legend(figure)
-    return figure
-
-
-def _exponent_cell(sizes: Sequence[float], sweep: Sweep, agent: str, *metrics: str) -> str:
-    """A fitted exponent, and how many points the fit left out for being 0."""
-    fit = sweep.growth(sizes, agent, *metrics)
-    points_at_zero = sum(not scores.any() for scores in sweep.positive_parts(agent, *metrics))
-    if points_at_zero and not isinstance(fit, str):
-        return f"{fit_text(fit)}, without {points_at_zero} at 0"
-    return fit_text(fit)
-
-
-def _exponents(axis: Axis) -> Table:
-    rows = []
-    for market, sweep in axis.sweeps.items():
-        for agent in _AGENTS:
-            of_each_metric = [_exponent_cell(axis.sizes, sweep, agent, metric) for metric in METRICS]
-            of_their_sum = _exponent_cell(axis.sizes, sweep, agent, *METRICS)
-            rows.append([market, agent, *of_each_metric, of_their_sum])
-    metric_headers = [f"{title_of(metric)}+" for metric in METRICS]
-    headers = ["market", "agent", *metric_headers, "their sum"]
-    left_out = "" if axis.sizes[0] > 0 else " above 0"
-    return Table(f"Exponents in {axis.quantity}{left_out}, with 95% intervals", headers, rows, text_columns=2)
+def _panel(axis: Axis, market: str, axes: Axes) -> None:
+    """Each agent's regret+ and violations+ together, on one market, beside the growth that the paper speaks of."""
+    sweep = axis.sweeps[market]
+    style_of = styles(sweep.seeds)
+    losses = []
+    for agent in sweep.seeds:
+        estimates = _mean_losses(sweep, agent)
+        band(axes, axis.sizes, estimates, style_of[agent], label=agent)
+        losses += [estimate.mean for estimate in estimates]
+    if axis.quantity in _GUIDES:
+        label, power = _GUIDES[axis.quantity]
+        # The guide shows only a slope. It ends just below UCB-RoS, so that the two can be compared.
+        end = _GUIDE_OFFSET * max(_mean_losses(sweep, "ucb-ros")[-1].mean, 1)
+        guide = end * (np.array(axis.sizes) / axis.sizes[-1]) ** power
+        axes.plot(axis.sizes, guide, color="#BBBBBB", linewidth=2.5, zorder=1, label=label)
+        losses += guide.tolist()
+    _use_log_scales(axes, axis.sizes, losses)
+    axes.set(xlabel=f"{axis.quantity} ({market})", ylabel="regret+ and\nviolations+")
 
 
 def _growth_claim(
@@ -288,7 +270,7 @@ def _tails(axis: Axis) -> tuple[Table, list[Claim]]:
     any_sweep = next(iter(axis.sweeps.values()))  # They all have the same seeds.
     seed_count = len(any_sweep.seeds["ucb-ros"])
     headers = ["market", "T", *map(title_of, METRICS), "worst, over its bound"]
-    return Table(f"UCB-RoS: 99th percentiles over {seed_count} seeds", headers, rows), claims
+    return Table(f"UCB-RoS: 99th percentiles over {seed_count} seeds", headers, rows, name="percentiles"), claims
 
 
 def _coverage_claim(market: str, horizon: int, runs: int, missed: int) -> Claim:
@@ -312,7 +294,7 @@ def _coverage_claims(runs: int, resources: Resources) -> Iterator[Claim]:
             advance(1)
 
 
-def measure(folder: Path, seeds: int, longest: int, resources: Resources) -> None:
+def measure(folder: Path, seeds: int, longest: int, resources: Resources, agents: Sequence[str] = ()) -> None:
     """Play every sweep, draw a figure for each axis, and print the exponents and each of the theory's claims.
 
     Args:
@@ -321,25 +303,27 @@ def measure(folder: Path, seeds: int, longest: int, resources: Resources) -> Non
             many, and the check of the confidence sets a hundred times.
         longest: the longest horizon. The sweeps that do not vary the horizon use a quarter of it.
         resources: where to play.
+        agents: specs of agents to play, draw and fit beside the study's own.
     """
-    axes = _all_axes(seeds, longest)
+    axes = _all_axes(field([*_AGENTS, *agents]), seeds, longest)
     sweeps: list[Sweep] = []
     for axis in axes.values():
         sweeps += axis.sweeps.values()
-    with open_store(folder) as store:
-        play(sweeps, resources, store)
+    with playing(sweeps, resources, folder):
         for name, axis in axes.items():
-            save(_figure(axis), folder / f"scaling_{name}.png")
+            panels = [partial(_panel, axis, market) for market in axis.sweeps]
+            save(panels, folder / f"scaling_{name}.png", f"Growth with {axis.quantity}")
         tail_table, tail_claims = _tails(axes["horizon"])
-        claims = [
+        claims_on_runs = [
             *_horizon_claims(axes["horizon"]),
             *_bids_claims(axes["bids"]),
             *_value_claims(axes["value"]),
             *_slack_claims(axes["slack"]),
             *tail_claims,
-            *_coverage_claims(_COVERAGE_RUNS_PER_SEED * seeds, resources),
         ]
-        exponent_tables = [_exponents(axis) for axis in axes.values()]
+        claims = at_horizon(claims_on_runs, longest, needed=_SHORTEST_FOR_VERDICT)
+        claims += _coverage_claims(_COVERAGE_RUNS_PER_SEED * seeds, resources)
+        tables = [exponents_table(axis, name=f"exponents {name}") for name, axis in axes.items()]
         title = "The theory's claims. Growth is that of regret+ and both violations+ together"
-        publish([*exponent_tables, tail_table, claims_table(title, claims)], folder / "claims.md")
-    say(f"Figures, claims.md and results.csv are in {folder}")
+        publish([*tables, tail_table, claims_table(title, claims, name="scaling claims")], folder / "claims.md")
+    say(f"Figures as PNG and PDF, claims.md, LaTeX tables and results.csv are in {folder}")

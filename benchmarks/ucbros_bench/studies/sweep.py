@@ -1,7 +1,8 @@
 """A sweep: agents on a row of settings that differ in one quantity."""
 
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,13 +11,17 @@ import pandas as pd
 from ucbros_bench.api import RunsFailedError
 from ucbros_bench.core.files import write_atomically
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
-from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.entrants import Entrant, make_entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.settings import Setting, make_setting
+from ucbros_bench.report.latex import write_latex
 from ucbros_bench.report.stats import Estimate, exponent, mean_interval, per_seed
-from ucbros_bench.report.summaries import Summary
+from ucbros_bench.report.summaries import Summary, title_of
 from ucbros_bench.report.tables import Table, interval
-from ucbros_bench.storage.store import Store
+from ucbros_bench.storage.labels import short_names, shortened
+from ucbros_bench.storage.results import Results
+from ucbros_bench.storage.store import Store, open_store, traceback_file
+from ucbros_gym.core.checks import UsageError
 
 # The paper compares UCB-RoS with these two, by these three metrics.
 BASELINES = ("castiglioni", "bernasconi")
@@ -31,27 +36,70 @@ class Claim(NamedTuple):
         claim: what the paper says, with any threshold that we chose for it.
         measured: the evidence, as text.
         holds: the verdict, or None if the measurement cannot decide it.
+        is_too_early: whether that is because the horizon is too short.
     """
 
     claim: str
     measured: str
     holds: bool | None
+    is_too_early: bool = False
+
+    @property
+    def verdict(self) -> str:
+        """The verdict in words."""
+        if self.holds is None:
+            return "undecided: T is too short" if self.is_too_early else "undecided"
+        return "holds" if self.holds else "DOES NOT HOLD"
+
+
+def at_horizon(claims: Iterable[Claim], longest: int, needed: int) -> list[Claim]:
+    """The claims, with no verdict if the runs were too short for one. The paper's claims are all about long runs.
+
+    Args:
+        claims: claims that rest on runs.
+        longest: the study's longest horizon.
+        needed: the least at which its verdicts count.
+    """
+    if longest >= needed:
+        return list(claims)
+    return [claim._replace(holds=None, is_too_early=True) for claim in claims]
+
+
+def field(specs: Sequence[str]) -> dict[str, Entrant]:
+    """The agents of a study, by the names that its tables and figures give them.
+
+    Args:
+        specs: the study's own agents, and then the user's, as for `--agent`.
+    """
+    entrants: dict[str, Entrant] = {}
+    for entrant in map(make_entrant, specs):
+        if entrants.setdefault(entrant.label, entrant).identity != entrant.identity:
+            raise UsageError(f"Two different agents are both called {entrant.label!r}; give yours another name.")
+    return {name: entrants[label] for label, name in short_names(entrants).items()}
 
 
 class Sweep:
-    """Agents on several settings of one env. Its scores can be read once `play` has played it.
+    """Agents on several settings of one env. Its scores can be read once `playing` has played it.
 
     Args:
         env: the env's id, or its short name.
         arguments: the env's arguments for each setting.
-        seeds: each agent's seeds, by its spec.
+        entrants: the agents, from `field`.
+        seeds: each one's seeds, by its name there.
 
     Attributes:
         settings: the settings, in the order of `arguments`.
         seeds: as given.
     """
 
-    def __init__(self, env: str, arguments: Sequence[Mapping[str, Any]], seeds: Mapping[str, Sequence[int]]) -> None:
+    def __init__(
+        self,
+        env: str,
+        arguments: Sequence[Mapping[str, Any]],
+        entrants: Mapping[str, Entrant],
+        seeds: Mapping[str, Sequence[int]],
+    ) -> None:
+        self._entrants = entrants
         self.settings: list[Setting] = [make_setting(env, setting_arguments) for setting_arguments in arguments]
         self.seeds = seeds
         # For each setting, each agent's rows of results.
@@ -62,7 +110,7 @@ class Sweep:
         matches = []
         for setting in self.settings:
             for agent, seeds in self.seeds.items():
-                matches.append(Match(setting, [make_entrant(agent)], seeds))
+                matches.append(Match(setting, [self._entrants[agent]], seeds))
         return matches
 
     def take(self, summary: Summary) -> None:
@@ -123,33 +171,59 @@ class Sweep:
         return exponent(sizes, self.positive_parts(agent, *metrics))
 
 
-def play(sweeps: Sequence[Sweep], resources: Resources, store: Store) -> Summary:
-    """Play the runs of some sweeps, and give each sweep its results.
+class Axis(NamedTuple):
+    """One quantity that is varied, and the sweeps that vary it.
+
+    Attributes:
+        quantity: its name in figures and tables, such as "T".
+        sizes: its value at each setting, which is the same in all the sweeps.
+        sweeps: the sweeps, by the names that their markets are shown under.
+    """
+
+    quantity: str
+    sizes: Sequence[float]
+    sweeps: Mapping[str, Sweep]
+
+
+def _checked_matches(sweeps: Sequence[Sweep]) -> list[Match]:
+    matches = [match for sweep in sweeps for match in sweep.matches()]
+    check_matches(matches)
+    return matches
+
+
+@contextlib.contextmanager
+def playing(sweeps: Sequence[Sweep], resources: Resources, folder: Path) -> Iterator[Summary]:
+    """Play the runs of some sweeps, give each its results, and keep the folder locked for a `with` block.
 
     Args:
         sweeps: the sweeps. They are played together, so that a run which two of them share is played once.
         resources: where to play.
-        store: the results folder. Runs that it already holds are not played again.
+        folder: the results folder. Runs that it already holds are not played again.
 
-    Returns:
+    Yields:
         The runs of all the sweeps.
 
     Raises:
         RunsFailedError: if any run failed.
     """
-    matches = []
-    for sweep in sweeps:
-        matches += sweep.matches()
-    check_matches(matches)
+    matches = _checked_matches(sweeps)
+    with open_store(folder) as store:
+        summary = Summary(shortened(_finished_runs(matches, resources, store)))
+        for sweep in sweeps:
+            sweep.take(summary)
+        yield summary
+
+
+def _finished_runs(matches: Sequence[Match], resources: Resources, store: Store) -> Results:
     results, _ = run_matches(matches, resources, store)
     failures = results.failures()
     if failures:
-        _, _, _, outcome = failures[0]
-        raise RunsFailedError(f"{len(failures)} runs failed ({outcome.error}); the same command tries them again.")
-    summary = Summary(results)
-    for sweep in sweeps:
-        sweep.take(summary)
-    return summary
+        setting, agent, key, outcome = failures[0]
+        raise RunsFailedError(
+            f"{len(failures)} of {len(results.runs)} runs failed, first {agent} on {setting}: {outcome.error} "
+            f"See {store.folder / traceback_file(key)}. The same command tries them again."
+        )
+    return results
 
 
 def fit_text(fit: Estimate | str) -> str:
@@ -161,6 +235,36 @@ def fit_text(fit: Estimate | str) -> str:
     if isinstance(fit, str):
         return fit
     return interval(fit, show="{:.2f}".format)
+
+
+def _exponent_cell(sizes: Sequence[float], sweep: Sweep, agent: str, *metrics: str) -> str:
+    """A fitted exponent, and how many points the fit left out for being 0."""
+    fit = sweep.growth(sizes, agent, *metrics)
+    points_at_zero = sum(not scores.any() for scores in sweep.positive_parts(agent, *metrics))
+    if points_at_zero and not isinstance(fit, str):
+        return f"{fit_text(fit)}, without {points_at_zero} at 0"
+    return fit_text(fit)
+
+
+def exponents_table(axis: Axis, name: str) -> Table:
+    """Each agent's fitted exponents on each market.
+
+    Args:
+        axis: the sweeps, once they have been played.
+        name: what the table's LaTeX file is named after.
+    """
+    rows = []
+    for market, sweep in axis.sweeps.items():
+        for agent in sweep.seeds:
+            of_each_metric = [_exponent_cell(axis.sizes, sweep, agent, metric) for metric in METRICS]
+            of_their_sum = _exponent_cell(axis.sizes, sweep, agent, *METRICS)
+            rows.append([market, agent, *of_each_metric, of_their_sum])
+    metric_headers = [f"{title_of(metric)}+" for metric in METRICS]
+    headers = ["market", "agent", *metric_headers, "their sum"]
+    left_out = "" if axis.sizes[0] > 0 else " above 0"
+    return Table(
+        f"Exponents in {axis.quantity}{left_out}, with 95% intervals", headers, rows, text_columns=2, name=name
+    )
 
 
 def lies_within(estimate: Estimate | str, *, at_least: float = -math.inf, at_most: float = math.inf) -> bool | None:
@@ -180,31 +284,27 @@ def lies_within(estimate: Estimate | str, *, at_least: float = -math.inf, at_mos
     return None
 
 
-def _verdict(holds: bool | None) -> str:
-    if holds is None:
-        return "undecided"
-    return "holds" if holds else "DOES NOT HOLD"
-
-
-def claims_table(title: str, claims: Sequence[Claim]) -> Table:
+def claims_table(title: str, claims: Sequence[Claim], name: str) -> Table:
     """A row for each claim, with what was measured and the verdict in words.
 
     Args:
         title: the table's title.
         claims: the claims, in the order to show them.
+        name: what its LaTeX file is named after.
     """
     headers = ["claim", "measured", "verdict"]
-    rows = [[claim, measured, _verdict(holds)] for claim, measured, holds in claims]
-    return Table(title, headers, rows, text_columns=len(headers))
+    rows = [[claim.claim, claim.measured, claim.verdict] for claim in claims]
+    return Table(title, headers, rows, text_columns=len(headers), name=name)
 
 
 def publish(tables: Sequence[Table], path: Path) -> None:
-    """Print some tables, and write them to a Markdown file too.
+    """Print some tables, and write them as Markdown and as LaTeX too.
 
     Args:
         tables: the tables, in order.
-        path: the file, which is overwritten if it exists.
+        path: the Markdown file. The LaTeX goes in `tables` beside it. Any earlier files are overwritten.
     """
     write_atomically(path, "\n".join(table.markdown() for table in tables))
+    write_latex(path.parent, tables)
     for table in tables:
         table.print()

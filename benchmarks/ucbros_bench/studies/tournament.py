@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
 from ucbros_bench.api import RunsFailedError
 from ucbros_bench.core import files
@@ -14,10 +16,11 @@ from ucbros_bench.core.escaping import csv_text
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import Match
-from ucbros_bench.report.plotting import new_figure, save, styles
+from ucbros_bench.report.plotting import clipped, save, styles
 from ucbros_bench.report.stats import mean_interval
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import Table, plus_minus, say
+from ucbros_bench.storage.labels import short_names
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import open_store, traceback_file
 from ucbros_bench.studies.marketplace import BIDDER_COLUMNS, MARKET_COLUMNS, make_lineup, marketplace_setting
@@ -31,6 +34,9 @@ _MARKER = "tournament.json"
 _KIND = "ucbros tournament"
 _OUTPUTS = ("results.csv", "tables.md", "tournament.png", "tournament.pdf")
 _RECORD_FOLDER = "record"
+# In inches.
+_AXIS_HEIGHT = 0.6
+_BAR_HEIGHT = 0.25
 
 
 def _bidders_table(frame: pd.DataFrame) -> Table:
@@ -53,26 +59,16 @@ def _market_table(frame: pd.DataFrame) -> Table:
     return Table("The market", headers, [row], text_columns=0)
 
 
-def _figure(frame: pd.DataFrame) -> Figure:
-    """A panel for each of a bidder's scores, with a bar for each seat."""
+def _bars(frame: pd.DataFrame, column: str, axes: Axes) -> None:
+    """One of a bidder's scores, with a bar for each seat."""
     runs_by_seat = [runs for _, runs in frame.groupby("seat")]
-    seat_count = len(runs_by_seat)
     agents = [runs["agent"].iloc[0] for runs in runs_by_seat]
-    style_of = styles(frame["agent"].unique())
-    colours = [style_of[agent].color for agent in agents]
-
-    figure, grid = new_figure(columns=len(BIDDER_COLUMNS), width=2.8, height=1.4 + 0.35 * seat_count)
-    for axes, column in zip(grid.flat, BIDDER_COLUMNS, strict=True):
-        estimates = [mean_interval(runs[column]) for runs in runs_by_seat]
-        means = [estimate.mean for estimate in estimates]
-        half_widths = [estimate.high - estimate.mean for estimate in estimates]
-        axes.barh(range(seat_count), means, xerr=half_widths, color=colours)
-        is_leftmost = axes is grid[0, 0]
-        labels = agents if is_leftmost else [""] * seat_count
-        axes.set_yticks(range(seat_count), labels, parse_math=False)  # A user's label may hold dollar signs.
-        axes.set(title=title_of(column))
-        axes.invert_yaxis()
-    return figure
+    style_of = styles(agents)
+    means, _, highs = np.transpose([mean_interval(runs[column]) for runs in runs_by_seat])
+    axes.barh(range(len(agents)), means, xerr=highs - means, color=[style_of[agent].color for agent in agents])
+    axes.set_yticks(range(len(agents)), map(clipped, agents))
+    axes.set(xlabel=title_of(column))
+    axes.invert_yaxis()
 
 
 def _stored_marker(folder: Path, terms: Mapping[str, Any], seeds: Sequence[int]) -> dict[str, Any] | None:
@@ -114,7 +110,10 @@ def _write_results(folder: Path, frame: pd.DataFrame, failed_seeds: int) -> None
     # A spreadsheet must not take an agent's label for a formula.
     escaped = frame.assign(agent=frame["agent"].map(csv_text))
     files.write_atomically(folder / "results.csv", escaped.to_csv(index=False))
-    save(_figure(frame), folder / "tournament.png")
+    frame = frame.assign(agent=frame["agent"].map(short_names(set(frame["agent"]))))
+    panels = [partial(_bars, frame, column) for column in BIDDER_COLUMNS]
+    height = _AXIS_HEIGHT + _BAR_HEIGHT * frame["seat"].nunique()
+    save(panels, folder / "tournament.png", "Each seat's means, with 95% intervals", height)
     notes = [f"These leave out the seeds that failed: {failed_seeds} of them."] if failed_seeds else []
     publish([_bidders_table(frame)._replace(notes=notes), _market_table(frame)], folder / "tables.md")
 

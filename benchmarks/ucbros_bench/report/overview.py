@@ -1,0 +1,157 @@
+"""The three figures that open a report: who is ahead, where, and why."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import PercentFormatter
+
+from ucbros_bench.report.plotting import Chart, Style, clipped, percent_scale
+from ucbros_bench.report.ranking import Ranking, Standing
+from ucbros_bench.report.tables import percent
+
+# In inches.
+_ROW_HEIGHT = 0.2
+_LEAST_HEIGHT = 1.5
+_AXIS_HEIGHT = 0.55
+_HEIGHT_PER_LETTER = 0.05  # of a slanted label
+# The heat map's colours span these shares, whatever the results, so that two reports can be compared.
+_HEAT_RANGE = (1e-4, 1.0)
+_DARK_FROM = 0.6
+# With more columns than this, a cell is too narrow for its number.
+_MOST_NUMBERED_COLUMNS = 10
+# Each cause's colour and hatching. Regret is in blues and violations in reds.
+_CAUSE_LOOKS = {
+    "wrong_bids": ("#2166AC", ""),
+    "unspent_budget": ("#92C5DE", ""),
+    "unused_slack": ("#D1E5F0", "...."),
+    "plain_regret": ("#999999", ""),
+    "over_budget": ("#B2182B", "xxxx"),
+    "other_violations": ("#F4A582", "////"),
+}
+
+
+def _name_rows(axes: Axes, names: Sequence[str]) -> None:
+    """Label the rows from the top down."""
+    axes.set_yticks(range(len(names)), names)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+
+
+def _write_totals(axes: Axes, totals: Sequence[float]) -> None:
+    for row, total in enumerate(totals):
+        axes.text(1.02, row, percent(total), transform=axes.get_yaxis_transform(), va="center", fontsize=8)
+
+
+def _leaderboard(ranking: Ranking, standings: Sequence[Standing], style_of: Mapping[str, Style], axes: Axes) -> None:
+    for row, (agent, _, score, shortfall, _) in enumerate(standings):
+        style = style_of[agent]
+        axes.plot([score.low, score.high], [row, row], color="black", linewidth=0.8, marker="|", markersize=9)
+        axes.plot(score.mean, row, color=style.color, marker=style.marker, markersize=5, clip_on=False)
+        if ranking.score_name != "shortfall":
+            axes.plot(shortfall, row, "o", color="#777777", fillstyle="none", markersize=3, label=" plain shortfall")
+    least = min((standing.score.mean for standing in standings if standing.score.mean > 0), default=1)
+    percent_scale(axes, "x", smallest=10 ** math.floor(math.log10(max(least, _HEAT_RANGE[0]))))
+    axes.locator_params(axis="x", numticks=5)
+    axes.set(xlabel=ranking.score_name)
+    ranks = ["" if standing.rank is None else f"{standing.rank}. " for standing in standings]
+    _name_rows(axes, [rank + clipped(standing.agent) for rank, standing in zip(ranks, standings, strict=True)])
+    _write_totals(axes, [standing.score.mean for standing in standings])
+
+
+def _cell_text(share: float) -> str:
+    """A percentage in at most four characters, without its sign."""
+    in_percent = 100 * share
+    if round(in_percent, 1) >= 10:
+        return f"{in_percent:.0f}"
+    if in_percent >= 1:
+        return f"{in_percent:.1f}"
+    return f"{in_percent:.{2 if in_percent >= 0.01 else 3}f}".lstrip("0") if share > 0 else "0"
+
+
+def _heat_map(scores: pd.DataFrame, axes: Axes) -> None:
+    shade = LogNorm(*_HEAT_RANGE, clip=True)
+    shades = np.ma.masked_invalid(scores.clip(*_HEAT_RANGE).to_numpy())
+    rows, columns = scores.shape
+    edges = np.arange(columns + 1) - 0.5, np.arange(rows + 1) - 0.5
+    mesh = axes.pcolormesh(*edges, shades, norm=shade, cmap="YlGnBu", edgecolor="white", linewidth=0.5)
+    if columns <= _MOST_NUMBERED_COLUMNS:
+        for (row, column), share in np.ndenumerate(scores.to_numpy()):
+            if not math.isnan(share):
+                colour = "white" if shade(shades[row, column]) > _DARK_FROM else "black"
+                axes.text(column, row, _cell_text(share), color=colour, ha="center", va="center", fontsize=7)
+    else:
+        axes.figure.colorbar(mesh, format=PercentFormatter(xmax=1, decimals=2)).minorticks_off()
+    axes.set_xticks(range(columns), map(clipped, scores.columns), rotation=45, ha="right", rotation_mode="anchor")
+    _name_rows(axes, [clipped(name) for name in scores.index])
+    axes.grid(visible=False)
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+
+
+def _causes(ranking: Ranking, causes: pd.DataFrame, axes: Axes) -> None:
+    """Agents' losses can differ a hundredfold, so each bar is its own agent's whole loss."""
+    totals = causes.sum(axis=1)
+    shares = causes.div(totals, axis=0).fillna(0)
+    starts = shares.cumsum(axis=1) - shares
+    for cause in causes.columns:
+        colour, hatch = _CAUSE_LOOKS[cause]
+        look: dict[str, Any] = {
+            "color": colour,
+            "hatch": hatch,
+            "edgecolor": "white" if cause == "over_budget" else "#444444",
+        }
+        label = f" {ranking.cause_name(cause)}"
+        axes.barh(range(len(causes)), shares[cause], 0.7, starts[cause], linewidth=0, label=label, **look)
+    axes.set(xlim=(0, 1), xticks=[0, 0.5, 1], xlabel="share of its own loss")
+    axes.xaxis.set_major_formatter(PercentFormatter(xmax=1))
+    _name_rows(axes, [clipped(agent) for agent in causes.index])
+    _write_totals(axes, totals.tolist())
+
+
+def _without_shared_arguments(settings: Sequence[str]) -> list[str]:
+    """The labels without any `name=value` that all of them have, since that tells none of them apart."""
+    words_by_setting = [setting.split(" ") for setting in settings]
+    labels = []
+    for first_word, *others in words_by_setting:
+        kept = [word for word in others if "=" not in word or not all(word in words for words in words_by_setting)]
+        labels.append(" ".join([first_word, *kept]))
+    return labels
+
+
+def _height(rows: int, below: float = _AXIS_HEIGHT) -> float:
+    return max(_LEAST_HEIGHT, _ROW_HEIGHT * rows + below)
+
+
+def overview_charts(ranking: Ranking, style_of: Mapping[str, Style]) -> list[Chart]:
+    """The leaderboard, the heat map and the causes. Any that would be empty is left out.
+
+    Args:
+        ranking: the agents' scores.
+        style_of: each agent's style, by label.
+    """
+    charts = []
+    standings = [standing for standing in ranking.standings if not math.isnan(standing.score.mean)]
+    if standings:
+        panel = partial(_leaderboard, ranking, standings, style_of)
+        charts.append(Chart("leaderboard", "Who is ahead, with 95% intervals", panel, _height(len(standings))))
+
+    scores = ranking.by_setting().dropna(how="all").T
+    scores.columns = pd.Index(_without_shared_arguments(list(scores.columns)))
+    if not scores.empty:
+        if len(scores.columns) > max(len(scores), _MOST_NUMBERED_COLUMNS):  # a figure can grow only downwards
+            scores = scores.T
+        labels_height = _HEIGHT_PER_LETTER * max(len(clipped(name)) for name in scores.columns)
+        height = _height(len(scores), below=labels_height + _ROW_HEIGHT)
+        charts.append(Chart("heat map", "Where: the score on each setting, in %", partial(_heat_map, scores), height))
+
+    causes = ranking.causes()
+    if not causes.empty:
+        panel = partial(_causes, ranking, causes)
+        charts.append(Chart("causes", "Why: each agent's loss by cause", panel, _height(len(causes))))
+    return charts

@@ -1,0 +1,86 @@
+"""From a table of rows, as `evaluate` returns it, back to runs that can be ranked and reported."""
+
+from typing import Any
+
+import pandas as pd
+
+from ucbros_bench.core import identity
+from ucbros_bench.plan.entrants import ORACLE
+from ucbros_bench.play.tally import Episode
+from ucbros_bench.storage.outcome import RunKey, RunOutcome
+from ucbros_bench.storage.results import Entry, Results
+from ucbros_gym.core.checks import UsageError
+
+_KEY_COLUMNS = ["setting", "agent", "seed", "episode"]
+_SCORE_COLUMNS = ["horizon", "optimum", "total_value", "regret", "shortfall"]
+_FACT_COLUMNS = ["value_scale", "signal_bins", "known_value"]
+_NOT_SCORES = {*_KEY_COLUMNS, *_FACT_COLUMNS, "env", "max_value", "built_in", "outdated", "error"}
+
+
+def _checked(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows with each episode once. Two tables that were joined may both have the same run."""
+    rows = rows.reset_index(drop=all(name is None for name in rows.index.names))
+    missing = [column for column in ["env", *_KEY_COLUMNS, *_SCORE_COLUMNS] if column not in rows]
+    if missing:
+        raise UsageError(f"These rows lack {', '.join(missing)}; give them as evaluate() or load() returns them.")
+    rows = rows.astype({"setting": str, "agent": str}).drop_duplicates([*_KEY_COLUMNS, *_SCORE_COLUMNS])
+    clashes = rows[rows.duplicated(_KEY_COLUMNS)]
+    if len(clashes):
+        setting, agent, seed, _ = clashes[_KEY_COLUMNS].iloc[0]
+        raise UsageError(
+            f"{agent!r} has two different results on {setting!r}, seed {seed}. Give each version of it a name of its "
+            "own, as in evaluate({'new': agent})."
+        )
+    return rows
+
+
+def _filled_cells(row: "pd.Series[Any] | dict[Any, Any]") -> dict[str, Any]:
+    return {str(column): cell for column, cell in row.items() if not (pd.api.types.is_scalar(cell) and pd.isna(cell))}
+
+
+def _setting_entry(rows: pd.DataFrame) -> Entry:
+    first = _filled_cells(rows.iloc[0])
+    # Rows hold no identities, but one setting under two names has given the very same numbers.
+    numbers = rows.sort_values(_KEY_COLUMNS)[["agent", "seed", *_SCORE_COLUMNS]]
+    return {
+        "identity": identity.fingerprint(first["env"], numbers.to_csv(index=False)),
+        "env": first["env"],
+        "horizon": int(first["horizon"]),
+        "max_value": first.get("max_value"),
+        "arguments": [],
+        "facts": {name: first[name] for name in _FACT_COLUMNS if name in first},
+    }
+
+
+def _episode(row: dict[str, Any]) -> Episode:
+    scores = {column: cell for column, cell in row.items() if column not in _NOT_SCORES}
+    # A report needs these scales only to tell a violation from rounding, so their rough size is enough.
+    scales = {name.removesuffix("_violation"): row["optimum"] or 1.0 for name in scores if name.endswith("_violation")}
+    if "budget" in scales:
+        scales["budget"] = row["budget"] / row["horizon"]
+    return {"scores": scores, "scales": scales}
+
+
+def results_of(rows: pd.DataFrame) -> Results:
+    """The runs that some rows describe. They have no curves.
+
+    Args:
+        rows: from `evaluate`, `load` or `results.csv`. They may have been filtered or joined.
+    """
+    rows = _checked(rows)
+    results = Results()
+    for setting, setting_rows in rows.groupby("setting", sort=False):
+        results.settings[str(setting)] = _setting_entry(setting_rows)
+    first_names = {entry["identity"]: name for name, entry in reversed(results.settings.items())}
+    for record in rows[rows["setting"].isin(first_names.values())].to_dict("records"):
+        row = _filled_cells(record)
+        agent = row["agent"]
+        # The first release's rows do not say which agents are built in.
+        built_in = row.get("built_in", ORACLE if agent == ORACLE else None)
+        results.agents.setdefault(agent, {"identity": agent, "built_in": built_in})
+        revision = 0 if row.get("outdated", True) else identity.RESULTS_REVISION
+        key = RunKey(results.settings[row["setting"]]["identity"], agent, int(row["seed"]), revision)
+        outcome = results.runs.setdefault(key, RunOutcome(error=row.get("error")))
+        if outcome.error is None:
+            outcome.episodes.append(_episode(row))
+    return results
