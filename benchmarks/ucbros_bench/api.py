@@ -161,18 +161,18 @@ def load_curves(folder: str | os.PathLike[str]) -> "pd.DataFrame":
     return read_store(Path(folder)).results.curves()
 
 
-def _results_and_history(source: "pd.DataFrame | str | os.PathLike[str]") -> tuple[Results, list[dict[str, Any]]]:
-    """The runs in some rows or a folder, and the commands that made them, where those are known."""
+def _read(source: "pd.DataFrame | str | os.PathLike[str]") -> tuple[Results, list[dict[str, Any]], Path | None]:
+    """The runs in some rows or a folder, and for a folder the commands that made them and its path."""
     import pandas as pd
 
     from ucbros_bench.storage.rows import results_of
 
     if isinstance(source, pd.DataFrame):
-        return results_of(source), []
+        return results_of(source), [], None
     if not isinstance(source, str | os.PathLike):
         raise UsageError(f"Give the rows that evaluate() returns, or a results folder; not {brief(source)}.")
     store = read_store(Path(source))
-    return store.results, store.history
+    return store.results, store.history, store.folder
 
 
 def leaderboard(rows: "pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame":
@@ -190,7 +190,7 @@ def leaderboard(rows: "pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame"
     from ucbros_bench.report.ranking import Ranking
     from ucbros_bench.report.summaries import Summary
 
-    results, _ = _results_and_history(rows)
+    results, _, _ = _read(rows)
     ranking = Ranking(Summary(results))
     for caveat in ranking.caveats():
         warnings.warn(caveat, stacklevel=2)
@@ -208,4 +208,4 @@ def show_report(rows: "pd.DataFrame | str | os.PathLike[str]") -> "Report":
     """
     from ucbros_bench.report.writer import Report
 
-    return Report(*_results_and_history(rows))
+    return Report(*_read(rows))

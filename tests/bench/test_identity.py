@@ -167,7 +167,7 @@ def test_runs_of_an_earlier_revision_stay_marked_until_played_again(cli, tmp_pat
 @pytest.mark.parametrize("fixture", ["made_by_4a67a32/results", "results_format_1"])
 def test_adding_an_agent_to_a_released_folder_loses_no_row(tmp_path, fixture):
     folder = shutil.copytree(ROOT / "tests/fixtures" / fixture, tmp_path / "r")
-    before = load(folder).drop(columns="max_value")  # the release did not store it
+    before = load(folder).drop(columns="max_value")  # the release did not store a log's
     evaluate("constant:share=0.3", "Paper", 2, horizon=int(before["horizon"][0]), out=folder)
     after = load(folder)
     kept = after[after["agent"] != "constant:share=0.3"].reset_index(drop=True)

@@ -27,9 +27,9 @@ def test_an_agent_can_be_named_and_a_path_may_still_hold_an_equals_sign(tmp_path
     monkeypatch.chdir(tmp_path)
     (tmp_path / "lr=0.1").mkdir()
     (tmp_path / "lr=0.1/a.py").write_text("def agent(seen): return 1")
-    specs = ["low bid=constant:index=1", "constant:share=0.5", "lr=0.1/a.py:agent"]
+    specs = ["low (k=1)=constant:index=1", "constant:share=0.5", "lr=0.1/a.py:agent"]
     rows = evaluate(specs, "Paper", 1, horizon=50)
-    assert rows["agent"].tolist() == ["low bid", *specs[1:]] and rows["total_value"].nunique() == 1
+    assert rows["agent"].tolist() == ["low (k=1)", *specs[1:]] and rows["total_value"].nunique() == 1
 
 
 def test_a_label_is_shortened_only_where_that_is_unique():
@@ -125,6 +125,15 @@ def test_a_report_shows_inline_and_can_be_saved(tmp_path):
     assert report._repr_html_().count("<") == 2 and "Leaderboard" in report._repr_html_()
     assert report.save(tmp_path / "page.html").read_text() == report.html
     assert (report.save(tmp_path / "all").with_name("figures") / "leaderboard.pdf").exists()
+    show_report(evaluate("constant", "NoSlater", 2, horizon=60)).save(tmp_path / "all")
+    assert not list(tmp_path.glob("all/*/paper*")) and list(tmp_path.glob("all/*/noslater*"))
+    with pytest.raises(ucbros_gym.UsageError, match="holds other files"):
+        report.save(tmp_path)
+
+
+def test_settings_that_happen_to_give_equal_numbers_both_count():
+    rows = pd.concat([evaluate("random", "SecondPrice", 2, horizon=99, budget_rate=rate) for rate in (0.8, 0.9, 0.1)])
+    assert leaderboard(rows.set_index("agent"))["shortfall"].item() == pytest.approx(rows["shortfall"].mean())
 
 
 def test_the_example_notebook_runs_without_a_warning(tmp_path):

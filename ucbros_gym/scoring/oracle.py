@@ -147,15 +147,13 @@ class Expectations:
         earned = (1 + ros_dual) * self._group_bid_value
         charged = (budget_dual + ros_dual * problem.ros_target) * self._group_payment
         lagrangian = earned - charged
-        losses: Floats
         if self._plan_frontier is None:
             losses = lagrangian.max(axis=1, keepdims=True) - lagrangian
         else:
             # V is that of one mixture for all phases, so each phase is held to that mixture's mean.
             losses = optimum - budget_dual * problem.budget_rate - lagrangian
         losses[abs(losses) < TOLERANCE * earned.max(axis=1, keepdims=True)] = 0
-        losses.flags.writeable = False
-        return losses
+        return read_only(np.asarray(losses))
 
 
 def _duals(plan: Plan, problem: Problem) -> tuple[float, float]:

@@ -213,7 +213,7 @@ def split_label(spec: str, folder: Path = Path()) -> tuple[str | None, str]:
         spec: an agent as the user named it.
         folder: what a path in it is relative to.
     """
-    parts = re.fullmatch(r"(?P<label>[^:/\\=]+)=(?P<spec>.+)", spec, re.DOTALL)
+    parts = re.fullmatch(r"(?P<label>[^:/]+)=(?P<spec>.+)", spec, re.DOTALL)
     # A path may have an equals sign too, as in lr=0.1/agent.py.
     if parts is None or os.path.isfile(folder / spec.partition(":")[0]):
         return None, spec

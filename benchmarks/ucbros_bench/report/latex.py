@@ -26,7 +26,7 @@ _WIDE_CHARACTERS = dict.fromkeys("%±+-=<>&#@mw", 7.2) | dict.fromkeys("MW", 8.8
 _USUAL_WIDTH = 4.5
 _CAPITAL_WIDTH = 6.7
 _ESCAPED_WIDTH = 36  # a character that may be shown as its code
-# A word that is wider than this may be broken anywhere.
+# A word that is wider than this may be broken.
 _WIDEST_WORD = 64
 # A column of numbers is not wrapped to less than this, unless the table must be narrow.
 _WIDEST_NUMBER = 72
@@ -43,10 +43,13 @@ def _width(text: str) -> float:
 
 
 def _word(word: str) -> str:
-    if _width(word) > _WIDEST_WORD:
-        # TeX breaks a line after punctuation if it can, since that has no penalty.
-        return "".join(latex_text(mark) + (r"\penalty500{}" if mark.isalnum() else r"\allowbreak{}") for mark in word)
-    return re.sub(r"^(\(?)-(?=\d)", r"\1$-$", latex_text(word))
+    if _width(word) <= _WIDEST_WORD:
+        return re.sub(r"^(\(?)-(?=\d)", r"\1$-$", latex_text(word))
+    # A long word may be broken after its punctuation. A part that is still too long may be broken anywhere.
+    pieces: list[str] = []
+    for part in re.findall(r"[^\W_]*[\W_]?", word):
+        pieces += [part] if _width(part) <= _WIDEST_WORD else list(part)
+    return r"\allowbreak{}".join(latex_text(piece) for piece in pieces if piece)
 
 
 def _text(text: str) -> str:
@@ -157,16 +160,17 @@ def latex_table(table: Table, label: str) -> str:
     return "\n".join(source) + "\n"
 
 
-def write_latex(folder: Path, tables: Sequence[Table]) -> list[str]:
-    """Write each table to a file of its own, and return their sources.
+def write_latex(folder: Path, tables: Sequence[Table]) -> dict[str, str]:
+    """Write each table to a file of its own, and return their sources by their paths from `folder`.
 
     Args:
         folder: the files go in its subfolder `tables`.
         tables: the tables. Each one's file and label are named after its `name`.
     """
     (folder / "tables").mkdir(exist_ok=True)
-    sources = []
+    sources = {}
     for table, stem in zip(tables, file_stems(table.name or table.title for table in tables), strict=True):
-        sources.append(latex_table(table, label=stem))
-        write_atomically(folder / "tables" / f"{stem}.tex", PREAMBLE + sources[-1])
+        path = f"tables/{stem}.tex"
+        sources[path] = latex_table(table, label=stem)
+        write_atomically(folder / path, PREAMBLE + sources[path])
     return sources

@@ -74,7 +74,7 @@ def _cell_text(share: float) -> str:
     return f"{in_percent:.{2 if in_percent >= 0.01 else 3}f}".lstrip("0") if share > 0 else "0"
 
 
-def _heat_map(scores: pd.DataFrame, axes: Axes) -> None:
+def _heat_map(scores: pd.DataFrame, score_name: str, axes: Axes) -> None:
     shade = LogNorm(*_HEAT_RANGE, clip=True)
     shades = np.ma.masked_invalid(scores.clip(*_HEAT_RANGE).to_numpy())
     rows, columns = scores.shape
@@ -89,6 +89,7 @@ def _heat_map(scores: pd.DataFrame, axes: Axes) -> None:
         axes.figure.colorbar(mesh, format=PercentFormatter(xmax=1, decimals=2)).minorticks_off()
     axes.set_xticks(range(columns), map(clipped, scores.columns), rotation=45, ha="right", rotation_mode="anchor")
     _name_rows(axes, [clipped(name) for name in scores.index])
+    axes.set(xlabel=f"{score_name}, in %")
     axes.grid(visible=False)
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
@@ -141,14 +142,18 @@ def overview_charts(ranking: Ranking, style_of: Mapping[str, Style]) -> list[Cha
         panel = partial(_leaderboard, ranking, standings, style_of)
         charts.append(Chart("leaderboard", "Who is ahead, with 95% intervals", panel, _height(len(standings))))
 
-    scores = ranking.by_setting().dropna(how="all").T
+    scores = ranking.by_setting().dropna(how="all").T.dropna(how="all")
     scores.columns = pd.Index(_without_shared_arguments(list(scores.columns)))
     if not scores.empty:
         if len(scores.columns) > max(len(scores), _MOST_NUMBERED_COLUMNS):  # a figure can grow only downwards
             scores = scores.T
         labels_height = _HEIGHT_PER_LETTER * max(len(clipped(name)) for name in scores.columns)
-        height = _height(len(scores), below=labels_height + _ROW_HEIGHT)
-        charts.append(Chart("heat map", "Where: the score on each setting, in %", partial(_heat_map, scores), height))
+        height = _height(len(scores), below=labels_height + 2 * _ROW_HEIGHT)
+        charts.append(
+            Chart(
+                "heat map", "Where: the score on each setting", partial(_heat_map, scores, ranking.score_name), height
+            )
+        )
 
     causes = ranking.causes()
     if not causes.empty:

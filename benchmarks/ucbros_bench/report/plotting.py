@@ -5,7 +5,7 @@ import io
 import math
 import warnings
 import zlib
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -116,39 +116,46 @@ _BUILT_IN_STYLES = {
 }
 # Every other agent gets a colour and a mark that no built-in one has. Past five, the colours come round again.
 _OTHER_COLOURS = ["#D7191C", "#7F4A12", "#8DB600", "#F032E6", "#1F4F4F"]
-_OTHER_LINES = {
-    _SHORT_DASHED: ["*", "X", "p", ">", "d"],
-    _DASH_DOT: ["h", "1", "2", "3", "4"],
-    "-": ["8", "_", "H", ".", "*"],
-}
+_OTHER_LINES = [_SHORT_DASHED, "-", (0, (7, 1, 1, 1)), (0, (1, 0.6)), (0, (3, 1, 3, 3))]
+_OTHER_MARKERS = ["*Xp>d", "h1234", "8_H.*"]
 
 
 def _other_style(agent: str, taken: Collection[Style]) -> Style:
     """The style that the label's checksum points to, or the next one that is free."""
     preferred = zlib.crc32(agent.encode(errors="replace"))
     choices = []
-    for line, markers in _OTHER_LINES.items():
+    for turn, markers in enumerate(_OTHER_MARKERS):
         for offset in range(len(_OTHER_COLOURS)):
             index = (preferred + offset) % len(_OTHER_COLOURS)
+            line = _OTHER_LINES[(index + turn) % len(_OTHER_LINES)]
             choices.append(Style(_OTHER_COLOURS[index], markers[index], line))
     return next((style for style in choices if style not in taken), choices[0])
 
 
-def styles(agents: Iterable[str]) -> dict[str, Style]:
+def styles(agents: Iterable[str], built_in_names: Mapping[str, str] | None = None) -> dict[str, Style]:
     """Choose each agent's style from its label, so that it looks the same in every report.
 
     Where two labels point to one style, the label that sorts later gets another.
 
     Args:
         agents: the agents' labels.
+        built_in_names: for a built-in agent under another label, its own name. It keeps its style if that is free.
 
     Returns:
         The styles by label, in sorted order.
     """
     chosen: dict[str, Style] = {}
-    for agent in sorted(agents):
+    labels = sorted(agents)
+    for agent in labels:
+        own_name = (built_in_names or {}).get(agent, "")
         if agent in _BUILT_IN_STYLES:
             chosen[agent] = _BUILT_IN_STYLES[agent]
+        elif (
+            own_name in _BUILT_IN_STYLES
+            and own_name not in labels
+            and _BUILT_IN_STYLES[own_name] not in chosen.values()
+        ):
+            chosen[agent] = _BUILT_IN_STYLES[own_name]
         else:
             chosen[agent] = _other_style(agent, taken=chosen.values())
     return chosen

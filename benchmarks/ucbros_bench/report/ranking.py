@@ -126,6 +126,9 @@ class Ranking:
             caveats.append(
                 f"All agents are scored by plain shortfall where some runs have no steady regret: {'; '.join(plain)}."
             )
+        for setting, _, _ in self.bases:
+            if len({runs["episode"].nunique() for runs in self._summary.groups[setting].values() if len(runs)}) > 1:
+                caveats.append(f"On {setting}, the agents' rows cover different episodes, so are not like for like.")
         caveats += [f"{setting} is left out: {reason}." for setting, reason in self.left_out.items()]
         return [*caveats, OUTDATED_NOTE] if self._summary.outdated else caveats
 

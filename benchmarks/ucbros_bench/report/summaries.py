@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import pandas as pd
 
-from ucbros_bench.core.options import parse_pairs
 from ucbros_bench.plan.entrants import ORACLE
 from ucbros_bench.report.scores import Sample, Score, episode_shares
-from ucbros_bench.storage.results import Entry, Results
+from ucbros_bench.storage.results import Results
 from ucbros_gym.scoring.ledger import is_worth_a_share
 
 _SPELLINGS = {"ros": "RoS"}
@@ -29,14 +27,10 @@ def title_of(column: str) -> str:
     return " ".join(_SPELLINGS.get(word, word) for word in column.split("_"))
 
 
-def _released_max_value(entry: Entry, rows: pd.DataFrame) -> float:
-    """The first release did not store a setting's `max_value`, so this works it out from what it did store."""
-    given = parse_pairs(entry["arguments"]).get("max_value")
-    spec = gym.registry.get(entry["env"])
-    preset = {} if spec is None else spec.kwargs.get("preset")
-    if given or preset is not None:
-        return float(given or (preset or {}).get("max_value") or 1)
-    # A log's own is not known, but it is no less than the mean value of any run's wins.
+def _max_value(rows: pd.DataFrame) -> float:
+    """The first release did not store a log's `max_value`, but it is no less than the mean value of any run's wins."""
+    if rows["max_value"].notna().any():
+        return float(rows["max_value"].max())
     return float((rows["total_value"] / rows["wins"].astype(float)).fillna(0).max())
 
 
@@ -103,8 +97,7 @@ class Summary:
         self.agents = [agent for agent in results.agents if agent in agents_with_runs]
 
     def _add_setting(self, setting: str, rows: pd.DataFrame) -> None:
-        entry = self.results.settings[setting]
-        self.max_values[setting] = entry.get("max_value") or _released_max_value(entry, rows)
+        self.max_values[setting] = _max_value(rows)
         self.groups[setting] = {}
         rows = _without_meaningless_shares(rows, self.max_values[setting])
         shares = episode_shares(rows)

@@ -14,7 +14,7 @@ import jinja2
 from matplotlib.axes import Axes
 
 from ucbros_bench.core.escaping import file_stems
-from ucbros_bench.core.files import write_atomically
+from ucbros_bench.core.files import check_ours, write_atomically
 from ucbros_bench.core.progress import progress
 from ucbros_bench.report.figures import setting_charts
 from ucbros_bench.report.latex import PREAMBLE, write_latex
@@ -26,13 +26,16 @@ from ucbros_bench.report.summaries import Summary
 from ucbros_bench.report.tables import Table
 from ucbros_bench.storage.labels import short_names, shortened
 from ucbros_bench.storage.results import Results
-from ucbros_bench.storage.store import Store, traceback_file
+from ucbros_bench.storage.store import MANIFEST, Store, traceback_file
 from ucbros_gym.core.checks import UsageError
 
 # A report with fewer figures is drawn too quickly to need a progress bar.
 _FEWEST_FIGURES_FOR_PROGRESS = 18
 # The size of an agent's entry in the page's legend, in inches.
 _KEY_SIZE = (0.45, 0.14)
+# This file names the figures and tables that the last report wrote in a folder.
+_FILE_LIST = ".report-files"
+_OTHER_FILE_KINDS = (".pdf", ".png", ".tex", ".md", ".csv")
 
 
 class _Section(NamedTuple):
@@ -81,20 +84,35 @@ def _failures(results: Results) -> list[Table]:
     return [Table("Failed runs", headers, rows, text_columns=len(headers))] if rows else []
 
 
+def _replace_listed_files(folder: Path, written: Sequence[str]) -> None:
+    """Delete what only an earlier report wrote, lest a paper include stale numbers."""
+    listing = folder / _FILE_LIST
+    earlier = listing.read_text("utf-8").split() if listing.exists() else []
+    for path in [*folder.glob("figures/*.pdf"), *folder.glob("tables/*.tex")]:
+        name = path.relative_to(folder).as_posix()
+        if name in earlier and name not in written:
+            path.unlink()
+    write_atomically(listing, "\n".join(written) + "\n")
+
+
 class Report:
     """A report on some runs. A notebook shows it inline.
 
     Args:
         results: the runs, under their stored labels.
         history: the commands that made them, as a results folder records them.
+        folder: that folder, if there is one.
     """
 
-    def __init__(self, results: Results, history: Sequence[dict[str, Any]]) -> None:
+    def __init__(self, results: Results, history: Sequence[dict[str, Any]] = (), folder: Path | None = None) -> None:
+        self._folder = folder
         summary = Summary(shortened(results))
         ranking = Ranking(summary)
         self._history = [entry | {"command": shlex.join(entry["command"])} for entry in history]
         self._full_labels = {name: label for label, name in short_names(results.agents).items() if name != label}
-        self._style_of = styles(summary.agents)
+        self._style_of = styles(
+            summary.agents, {agent: entry["built_in"] for agent, entry in summary.results.agents.items()}
+        )
         self._charts = overview_charts(ranking, self._style_of)
         self._leading_tables = [ranking.table(), *_failures(summary.results)]
         self._folded_tables = ranking.setting_tables()
@@ -108,25 +126,26 @@ class Report:
         charts = list(setting_charts(summary, setting, self._style_of))
         return _Section(setting, setting_notes(summary, setting), tables, list(summary.groups[setting]), charts)
 
-    def _draw(self, pdf_folder: Path | None) -> None:
-        """Draw every figure for the page and, if there is a folder for them, as a PDF."""
+    def _draw(self, folder: Path | None) -> list[str]:
+        """Draw every figure for the page and, given a folder, as a PDF. Returns the PDFs' paths in it."""
         charts = [*self._charts, *(chart for section in self._sections for chart in section.charts)]
-        stems = file_stems(chart.name for chart in charts)
+        paths = [f"figures/{stem}.pdf" for stem in file_stems(chart.name for chart in charts)]
         with progress("figures", len(charts), shown=len(charts) >= _FEWEST_FIGURES_FOR_PROGRESS) as advance:
-            for index, (chart, stem) in enumerate(zip(charts, stems, strict=True)):
+            for index, (chart, path) in enumerate(zip(charts, paths, strict=True)):
                 figure = figure_of([chart.panel], height=chart.height)
                 # On the page, a setting's figures share one legend.
                 is_in_overview = index < len(self._charts)
                 self._pictures[id(chart)] = _data_address(rendered(figure, "svg", with_legend=is_in_overview))
-                if pdf_folder is not None:
-                    write_atomically(pdf_folder / f"{stem}.pdf", rendered(figure, "pdf"))
+                if folder is not None:
+                    write_atomically(folder / path, rendered(figure, "pdf"))
                 advance(1)
+        return paths
 
     @property
     def html(self) -> str:
         """The whole page, which needs no other file."""
         if not self._pictures:
-            self._draw(pdf_folder=None)
+            self._draw(folder=None)
         source = resources.files("ucbros_bench.report").joinpath("report.html.jinja").read_text("utf-8")
         template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
         return template.render(
@@ -152,32 +171,46 @@ class Report:
         """Write the report, over any earlier one.
 
         Args:
-            path: a file that ends in `.html`, for the page alone. Anything else is a folder, which gets `report.html`,
+            path: a file that ends in `.html`, for the page alone. Or else a folder, which gets `report.html`,
                 `tables.md`, `tables.tex`, a PDF of each figure in `figures`, and each table's LaTeX in `tables`.
+                It must be new or empty, hold only an earlier report, or be the one that the runs came from.
 
         Returns:
             The page's path.
         """
         target = Path(path)
         is_page_alone = target.suffix.lower() in (".html", ".htm") and not target.is_dir()
+        if not is_page_alone:
+            self._check_folder(target)
         needed_folder = target.parent if is_page_alone else target / "figures"
         try:
             needed_folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise UsageError(f"Cannot make {needed_folder} ({error.strerror}); choose another path.") from None
         if not is_page_alone:
-            self._draw(needed_folder)
-            self._write_tables(target)
+            (target / _FILE_LIST).touch()  # first, so that an interrupted save can be repeated
+            _replace_listed_files(target, [*self._draw(target), *self._write_tables(target)])
             target = target / "report.html"
         write_atomically(target, self.html)
         return target
 
-    def _write_tables(self, folder: Path) -> None:
+    def _check_folder(self, folder: Path) -> None:
+        if self._folder is not None and folder.resolve() == self._folder.resolve():
+            return
+        if folder.suffix.lower() in _OTHER_FILE_KINDS and not folder.is_dir():
+            raise UsageError("A report is saved as a .html file, or to a folder, which gets its PDFs and LaTeX too.")
+        if (folder / MANIFEST).exists():
+            raise UsageError(f"{folder} is a results folder, and has a report of its own; save this one elsewhere.")
+        check_ours(folder, _FILE_LIST)
+
+    def _write_tables(self, folder: Path) -> list[str]:
         tables = [*self._leading_tables, *self._folded_tables]
         for section in self._sections:
             tables += section.tables
         write_atomically(folder / "tables.md", "\n".join(table.markdown() for table in tables))
-        write_atomically(folder / "tables.tex", PREAMBLE + "\n".join(write_latex(folder, tables)))
+        sources = write_latex(folder, tables)
+        write_atomically(folder / "tables.tex", PREAMBLE + "\n".join(sources.values()))
+        return list(sources)
 
 
 def write_report(store: Store) -> Path:
@@ -186,4 +219,4 @@ def write_report(store: Store) -> Path:
     Args:
         store: the open folder. The report covers every run in it, whichever command played it.
     """
-    return Report(store.results, store.history).save(store.folder)
+    return Report(store.results, store.history, store.folder).save(store.folder)

@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import gymnasium as gym
+
+from ucbros_bench.core.options import parse_pairs
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
 
 if TYPE_CHECKING:
@@ -17,7 +20,7 @@ _LEADING_COLUMNS = [
     "budget_violation", "ros_violation", "shortfall", "expected_regret", "optimum", "budget", "wins",
 ]  # fmt: skip
 STEADY_COLUMNS = ["steady_regret", "wrong_bids", "unspent_budget", "unused_slack"]
-_LAST_COLUMNS = [*STEADY_COLUMNS, "max_value", "built_in", "outdated", "error"]
+_LAST_COLUMNS = [*STEADY_COLUMNS, "max_value", "setting_id", "built_in", "outdated", "error"]
 
 # What a label stands for, as the manifest stores it: an "identity", and a description of the setting or the agent.
 Entry = dict[str, Any]
@@ -48,6 +51,16 @@ def _append_rows(columns: dict[str, list[Any]], new_columns: dict[str, list[Any]
             columns[name] = [math.nan] * old_row_count
     for name, column in columns.items():
         column.extend(new_columns.get(name, [math.nan] * new_row_count))
+
+
+def _released_max_value(entry: Entry) -> float | None:
+    """The first release did not store a setting's `max_value`, so this works it out from what it did store."""
+    given = parse_pairs(entry["arguments"]).get("max_value")
+    spec = gym.registry.get(entry["env"])
+    preset = None if spec is None else spec.kwargs.get("preset")
+    if given or preset is None:
+        return given
+    return float(preset.get("max_value") or 1)
 
 
 def _identities(entry: Entry) -> list[str]:
@@ -115,7 +128,8 @@ class Results:
                 "episode": number,
                 **scores,
                 **setting_entry["facts"],
-                "max_value": setting_entry.get("max_value"),
+                "max_value": setting_entry.get("max_value") or _released_max_value(setting_entry),
+                "setting_id": setting_entry["identity"],
                 "built_in": self.agents[run.agent]["built_in"],
                 "outdated": run.key.is_outdated,
                 "error": run.outcome.error,

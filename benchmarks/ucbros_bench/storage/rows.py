@@ -14,12 +14,15 @@ from ucbros_gym.core.checks import UsageError
 _KEY_COLUMNS = ["setting", "agent", "seed", "episode"]
 _SCORE_COLUMNS = ["horizon", "optimum", "total_value", "regret", "shortfall"]
 _FACT_COLUMNS = ["value_scale", "signal_bins", "known_value"]
-_NOT_SCORES = {*_KEY_COLUMNS, *_FACT_COLUMNS, "env", "max_value", "built_in", "outdated", "error"}
+_NOT_SCORES = {*_KEY_COLUMNS, *_FACT_COLUMNS, "env", "max_value", "setting_id", "built_in", "outdated", "error"}
 
 
 def _checked(rows: pd.DataFrame) -> pd.DataFrame:
     """The rows with each episode once. Two tables that were joined may both have the same run."""
-    rows = rows.reset_index(drop=all(name is None for name in rows.index.names))
+    if rows.empty:
+        raise UsageError("There are no rows; check any filter that you applied to them.")
+    index_columns = [name for name in rows.index.names if name is not None and name not in rows]
+    rows = rows.reset_index(index_columns).reset_index(drop=True)
     missing = [column for column in ["env", *_KEY_COLUMNS, *_SCORE_COLUMNS] if column not in rows]
     if missing:
         raise UsageError(f"These rows lack {', '.join(missing)}; give them as evaluate() or load() returns them.")
@@ -40,10 +43,8 @@ def _filled_cells(row: "pd.Series[Any] | dict[Any, Any]") -> dict[str, Any]:
 
 def _setting_entry(rows: pd.DataFrame) -> Entry:
     first = _filled_cells(rows.iloc[0])
-    # Rows hold no identities, but one setting under two names has given the very same numbers.
-    numbers = rows.sort_values(_KEY_COLUMNS)[["agent", "seed", *_SCORE_COLUMNS]]
     return {
-        "identity": identity.fingerprint(first["env"], numbers.to_csv(index=False)),
+        "identity": str(first.get("setting_id", first["setting"])),
         "env": first["env"],
         "horizon": int(first["horizon"]),
         "max_value": first.get("max_value"),
@@ -71,8 +72,11 @@ def results_of(rows: pd.DataFrame) -> Results:
     results = Results()
     for setting, setting_rows in rows.groupby("setting", sort=False):
         results.settings[str(setting)] = _setting_entry(setting_rows)
-    first_names = {entry["identity"]: name for name, entry in reversed(results.settings.items())}
-    for record in rows[rows["setting"].isin(first_names.values())].to_dict("records"):
+    # One setting may stand under two names, each with some of its runs.
+    rows = rows.assign(identity=rows["setting"].map(lambda setting: results.settings[setting]["identity"]))
+    for record in (
+        rows.drop_duplicates(["identity", "agent", "seed", "episode"]).drop(columns="identity").to_dict("records")
+    ):
         row = _filled_cells(record)
         agent = row["agent"]
         # The first release's rows do not say which agents are built in.
