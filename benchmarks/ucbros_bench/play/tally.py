@@ -261,8 +261,8 @@ class LinearTally(Tally):
         amounts = dict(zip(self._ledger.summed, responses.T, strict=True))
         expected_values = (actions * self._reward_weights).sum(axis=1)
         self._add(amounts, expected_values)
-        lagrangians = np.einsum("rd,d->r", actions, self._lagrangian_weights)
-        self._lagrangian = _running_totals(self._lagrangian, lagrangians).item(-1)
+        # Every path adds whole blocks here, so a plain sum is the same on all of them.
+        self._lagrangian += float((actions @ self._lagrangian_weights).sum())
 
     def result(self) -> Episode:
         """Score the episode, once all its rounds have been added. This adds the steady regret to `Tally.result`."""
