@@ -54,12 +54,15 @@ def test_a_zip_takes_the_statistics_beside_it(model, tmp_path, zip_name, statist
     assert spend_by_runner(f"sb3:{tmp_path / zip_name}") == pytest.approx(as_trained)
 
 
-def test_statistics_count_even_where_the_last_observation_looks_raw(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(model, "_last_obs", np.zeros_like(model._last_obs))
+def test_statistics_count_even_where_the_last_observation_looks_raw(tmp_path):
+    env = VecNormalize(DummyVecEnv([lambda: make("LinearBandit", horizon=20)]))
+    model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
+    model._last_obs[:] = 0
     model.save(tmp_path / "model.zip")
     (tmp_path / "model.pkl").write_text("something else")
-    model.get_vec_normalize_env().save(tmp_path / "model_vecnormalize.pkl")
-    assert spend_by_runner(f"sb3:{tmp_path}/model.zip") == pytest.approx(spend_by_runner(model))
+    env.save(tmp_path / "model_vecnormalize.pkl")
+    runs = evaluate([f"sb3:{tmp_path}/model.zip", model], "LinearBandit", 1, horizon=20, jobs=1)
+    assert runs["total_value"].nunique() == 1
 
 
 def test_a_model_whose_statistics_are_lost_is_refused(model, tmp_path):

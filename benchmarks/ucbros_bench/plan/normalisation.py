@@ -16,6 +16,8 @@ from ucbros_gym.core.checks import UsageError
 
 # Statistics from a little later in training reproduce the model's last observation to within this many deviations.
 _SAME_TRAINING_GAP = 0.5
+# Of this many entries that are never negative, normalising nearly always makes one so.
+_TELLING_ENTRIES = 10
 
 
 def statistics_file(model_path: Path) -> Path | None:
@@ -54,7 +56,9 @@ def _was_normalised(model: Any) -> bool | None:
         return False
     space = model.observation_space
     is_outside = (last_observations < space.low) | (last_observations > space.high)
-    return True if is_outside.any() else None
+    if is_outside.any():
+        return True
+    return False if np.count_nonzero(space.low >= 0) >= _TELLING_ENTRIES else None
 
 
 def _normaliser(vec_normalize: Any) -> Normaliser | None:
