@@ -13,6 +13,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def skip_rendering(request, monkeypatch):
+    """Figures are drawn in every test, but turning them into files is slow, so only tests marked `renders` do."""
+    if request.node.get_closest_marker("renders") is None:
+        for module in ("plotting", "writer"):
+            monkeypatch.setattr(f"ucbros_bench.report.{module}.rendered", lambda *arguments, **options: b"")
+
+
 @pytest.fixture
 def data():
     folder = Path(os.environ.get("UCBROS_DATA", Path(__file__).parents[2] / "shared" / "data"))

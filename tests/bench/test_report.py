@@ -45,6 +45,7 @@ class Page(HTMLParser):
         self.text.append(data.strip())
 
 
+@pytest.mark.renders
 def test_names_stay_text_and_the_report_is_one_offline_file(cli, tmp_path):
     (tmp_path / "suite.toml").write_text(SUITE)
     assert cli("run", "--suite", "suite.toml", "--out", "r")[0] == 0

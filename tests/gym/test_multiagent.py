@@ -86,6 +86,7 @@ def test_liquid_welfare_caps_each_bidder_at_its_budget_and_at_its_value_over_its
     assert env.liquid_welfare() == pytest.approx(1 + 6 * 0.5 / 4)
 
 
+@pytest.mark.renders
 def test_tournament_command(cli, refused, tmp_path):
     mine = f"{ROOT}/examples/my_agent.py:MyAgent"
     status, output, _ = cli(
