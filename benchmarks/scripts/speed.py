@@ -25,6 +25,7 @@ from ucbros_bench import evaluate
 from ucbros_bench.plan.settings import make_setting
 from ucbros_bench.play.play import play_run
 from ucbros_bench.report.tables import Table, number
+from ucbros_gym.logs.filling import fill
 
 # Something to be timed. Its result is ignored.
 Job = Callable[[], object]
@@ -331,6 +332,45 @@ def logs() -> Iterator[Ratio]:
     yield _ratio("read_log peak memory, 10,000,000 rows / 1,000,000", long.memory, short.memory, "MB", at_most=12)
 
 
+def _export_cost(folder: Path, rows: int, rng: np.random.Generator) -> list[float]:
+    """The seconds to read a log with lost auctions, CPM, campaigns and times; for pyarrow alone; and to fill it in."""
+    path = folder / f"export-{rows}.csv"
+    pctr = rng.beta(1, 50, rows).round(5)
+    bids, prices = rng.lognormal(1, 0.5, (2, rows)).round(2)
+    lost = bids < prices
+    columns = {
+        "timestamp": pa.array(1_735_689_600 + np.arange(rows) // 10, pa.timestamp("s")),
+        "campaign": pa.array(["shoes", "bags"]).take(rng.binomial(1, 0.1, rows)),
+        "pctr": pctr,
+        "bid": bids,
+        "won": ~lost,
+        "price": pa.array(prices, mask=lost),
+        "click": pa.array(rng.binomial(1, pctr), mask=lost),
+    }
+    pyarrow.csv.write_csv(
+        pa.table(columns), path, pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
+    )
+    options: dict[str, Any] = {"won": "won", "bid": "bid", "time": "timestamp", "where": {"campaign": "shoes"}}
+
+    def read() -> Any:
+        os.utime(path)
+        return ucbros_gym.read_log(path, signal="pctr", price_unit="cpm", **options)
+
+    observed = read().observed
+    return fastest(read, lambda: pyarrow.csv.read_csv(path), lambda: fill(observed, rng, known_value=False), repeats=2)
+
+
+def exports() -> Iterator[Ratio]:
+    """The time to read a platform's export against pyarrow's own, and how the time to fill it in grows."""
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        _, _, short_filling = _export_cost(Path(folder), rows=1_000_000, rng=rng)
+        reading, pyarrow_reading, filling = _export_cost(Path(folder), rows=10_000_000, rng=rng)
+    yield _ratio("an export: read_log / pyarrow, 10,000,000 rows", reading, pyarrow_reading, "s", at_most=3)
+    # Growth as n log n gives 10 * 7 / 6.
+    yield _ratio("filling in 10,000,000 rows / 1,000,000", filling, short_filling, "s", at_most=11.7)
+
+
 def _seconds_in_env(timings: Any) -> float:
     """The profiled time in `VecEnv.step`. That is the outermost call into the env, so it covers every wrapper."""
     candidates: list[float] = []
@@ -364,7 +404,7 @@ def training() -> Iterator[Ratio]:
     yield _ratio(what, _seconds_in_env(timings), timings.total_tt, "s", at_most=0.15)
 
 
-PARTS = {part.__name__: part for part in (agents, envs, runner, logs, training)}
+PARTS = {part.__name__: part for part in (agents, envs, runner, logs, exports, training)}
 
 
 @click.command(help=__doc__)

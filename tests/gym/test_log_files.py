@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ucbros_gym import UsageError, read_log
-from ucbros_gym.logs import files
+from ucbros_gym.logs.formats import files
 
 PRICES, VALUES = [1234.5, 70, 0.25, 12, 3000], [1, 0, 0, 1, 0]
 CLEAN = "price,value\n1234.5,1\n70,0\n0.25,0\n12,1\n3000,0\n"

@@ -3,32 +3,40 @@
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
+from types import EllipsisType
 from typing import Any, NamedTuple
 
-from ucbros_gym.core import checks
-from ucbros_gym.core.checks import UsageError
+import numpy as np
 
-# A column's role is "price", "value" or "signal". For each role, this holds the column's name, its number from 1,
-# or None to try the usual names.
-Wanted = Mapping[str, str | int | None]
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Ints
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.logs import ipinyou
+
+# A column's role is a key of `_USUAL_NAMES`, "signal", or `FILTER` and a column's name. For each role, this holds the
+# column's name, its number from 1, None to try the usual names, or `IF_PRESENT` to try them and do without if need be.
+Wanted = Mapping[str, str | int | EllipsisType | None]
 Rows = Sequence[Sequence[str]]
+IF_PRESENT = ...
+FILTER = "where "
+# The roles whose cells are amounts. Those of any other role are kept as they were written.
+AMOUNT_ROLES = ("price", "value", "signal", "bid")
 
 _USUAL_NAMES = {
-    "price": ("price", "payprice", "market price", "clearing price", "winning price"),
+    "price": (
+        "price", "payprice", "market price", "clearing price", "winning price", "win price", "paid price", "price cpm",
+        "price micros",
+    ),
     "value": ("value", "revenue", "click", "clicks", "conversion", "conversions"),
-}
-
-# iPinYou's public logs often have no header, so their two forms are recognised by their shape.
-_IPINYOU_SHORT = ["click", "price", "pctr", "ignored"]
-_IPINYOU_LONG = (  # noqa: SIM905
-    "click weekday hour bidid timestamp logtype ipinyouid useragent IP region city adexchange domain url urlid "
-    "slotid slotwidth slotheight slotvisibility slotformat slotprice creative bidprice payprice keypage "
-    "advertiser usertag nclick nconversation"
-).split()
-_IPINYOU_SHORT_WIDTHS = (3, 4)  # without and with the last column
-_IPINYOU_LONG_WIDTHS = (27, 29)  # only the test logs have the last two columns
+    "won": ("won", "win", "is won", "is win", "has won", "did win", "is winner", "auction won", "win flag"),
+    "bid": ("bid", "bid price", "bid amount", "our bid", "my bid", "bid cpm", "bid micros", "bid price micros"),
+    "time": ("timestamp", "datetime", "event time", "time", "ts", "date", "day"),
+    "campaign": ("campaign", "campaign id", "campaign name", "line item", "line item id"),
+    "count": ("impressions", "imps", "impr.", "auctions", "bid requests"),
+}  # fmt: skip
 
 _LABEL_COLUMNS = 6  # a label such as "Total" stands near the left, so only this many other columns are read
+_SPREAD_ROWS = 2000
 _HEADER_SEARCH_ROWS = 50  # room for a report's title and notes above the header
 _DELIMITERS_COMMON_IN_CELLS = (",", " ")
 
@@ -38,7 +46,7 @@ class RawTable(NamedTuple):
 
     Attributes:
         columns: for each role, its cells as a pyarrow array.
-        names: for each role, its column's name in the log.
+        header: where those columns are, and what they are called.
         labels: the leftmost other columns, where a totals row would be named.
         place: turns a row's index into its place in the log for messages, such as "line 7".
         delimiter: what separates the cells, or None where the format has no delimiter.
@@ -46,11 +54,16 @@ class RawTable(NamedTuple):
     """
 
     columns: dict[str, Any]
-    names: dict[str, str]
+    header: "Header"
     labels: list[Any]
     place: Callable[[int], str]
     delimiter: str | None = None
     faults: Mapping[int, str] = {}
+
+    @property
+    def names(self) -> dict[str, str]:
+        """For each role, its column's name in the log."""
+        return self.header.role_names
 
 
 class Header(NamedTuple):
@@ -60,11 +73,22 @@ class Header(NamedTuple):
         names: the name of every column, from left to right.
         indices: for each role, the index of its column, from 0.
         skip: how many rows come before the data, counting titles, blank rows and the header itself.
+        is_ipinyou: whether the log is in one of iPinYou's forms.
     """
 
     names: list[str]
     indices: dict[str, int]
     skip: int
+    is_ipinyou: bool = False
+
+    def likely(self, role: str) -> str | None:
+        """The name of a column that has one of a role's usual names, if there is one.
+
+        Args:
+            role: such as "won".
+        """
+        found = _matching_indices(self.names, role, IF_PRESENT)
+        return self.names[found[0]] if found else None
 
     @property
     def role_names(self) -> dict[str, str]:
@@ -73,8 +97,9 @@ class Header(NamedTuple):
 
     @property
     def label_indices(self) -> list[int]:
-        """The indices of the leftmost columns that have no role, where a totals row would be named."""
-        others = [index for index in range(len(self.names)) if index not in self.indices.values()]
+        """The indices of the leftmost columns that hold no wanted amounts, where a totals row would be named."""
+        amounts = [index for role, index in self.indices.items() if role in AMOUNT_ROLES]
+        others = [index for index in range(len(self.names)) if index not in amounts]
         return others[:_LABEL_COLUMNS]
 
 
@@ -85,22 +110,47 @@ class _FilledRow(NamedTuple):
     cells: Sequence[str]
 
 
+def spread_rows(count: int) -> Ints:
+    """The indices of rows that are spread evenly over a log, for a quick look at it.
+
+    Args:
+        count: how many rows it has.
+    """
+    return np.arange(0, count, max(1, count // _SPREAD_ROWS))
+
+
+def cells_at(column: Any, rows: Ints) -> list[Any]:
+    """Some of a column's cells, as Python objects. pyarrow's own `take` would first copy the whole column.
+
+    Args:
+        column: a chunked pyarrow array.
+        rows: rising indices into it.
+    """
+    cells = []
+    start = 0
+    for chunk in column.chunks:
+        first, end = rows.searchsorted([start, start + len(chunk)])
+        cells += chunk.take(rows[first:end] - start).to_pylist()
+        start += len(chunk)
+    return cells
+
+
 def _fold(name: str) -> str:
     """The name without case, spaces, dashes, underscores or a byte order mark, so "Pay_Price" equals "payprice"."""
     normalised = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[\s_\-\ufeff]+", "", normalised)
 
 
-def _names_to_try(role: str, asked_for: str | None) -> Sequence[str]:
-    if asked_for is None:
+def _names_to_try(role: str, asked_for: str | EllipsisType | None) -> Sequence[str]:
+    if not isinstance(asked_for, str):
         return _USUAL_NAMES[role]
     if asked_for == "price":
         # iPinYou's long form has no "price", and calls the price that was paid "payprice".
-        return ["price", "payprice"]
+        return ["price", "payprice", "price cpm"]
     return [asked_for]
 
 
-def _matching_indices(names: Sequence[str], role: str, asked_for: str | int | None) -> list[int]:
+def _matching_indices(names: Sequence[str], role: str, asked_for: str | int | EllipsisType | None) -> list[int]:
     """The indices of the columns that could fill a role. There are several if a name is repeated."""
     if isinstance(asked_for, int):
         return [asked_for - 1] if 1 <= asked_for <= len(names) else []
@@ -130,6 +180,8 @@ def match_header(names: Sequence[str], wanted: Wanted, skip: int = 0) -> Header:
     indices = {}
     for role, asked_for in wanted.items():
         found = _matching_indices(stripped_names, role, asked_for)
+        if asked_for is IF_PRESENT and len(found) != 1:
+            continue
         if len(found) > 1:
             repeated_name = stripped_names[found[0]]
             numbers = " or ".join(str(index + 1) for index in found)
@@ -138,9 +190,9 @@ def match_header(names: Sequence[str], wanted: Wanted, skip: int = 0) -> Header:
             choices = ", ".join(stripped_names)
             raise UsageError(f"Name the {role} column with `{role}` (--{role}). The log has: {choices}.")
         if not found:
-            raise checks.unknown(f"{role} column", asked_for, stripped_names)
+            raise checks.unknown(f"{role.split()[0]} column", asked_for, stripped_names)
         indices[role] = found[0]
-    return Header(stripped_names, indices, skip)
+    return Header(stripped_names, indices, skip, ipinyou.is_long_header(stripped_names))
 
 
 def is_blank(row: Sequence[str]) -> bool:
@@ -170,7 +222,8 @@ def find_header(readings: Mapping[str, Rows], wanted: Wanted) -> tuple[str, Head
         UsageError: if the log is empty, or a wanted column cannot be found.
     """
     filled_readings = {delimiter: _filled_rows(rows) for delimiter, rows in readings.items()}
-    if not any(filled_readings.values()):
+    filled_readings = {delimiter: rows for delimiter, rows in filled_readings.items() if rows}
+    if not filled_readings:
         raise UsageError("The log is empty; give a file with a row for each auction.")
 
     for delimiter, rows in filled_readings.items():
@@ -193,7 +246,7 @@ def _filled_rows(rows: Rows) -> list[_FilledRow]:
 
 def _wanted_by_name(wanted: Wanted) -> dict[str, str | None]:
     """The roles that only a header can place, since they were not given as numbers."""
-    return {role: asked_for for role, asked_for in wanted.items() if not isinstance(asked_for, int)}
+    return {role: asked_for for role, asked_for in wanted.items() if isinstance(asked_for, str | None)}
 
 
 def _named_header(rows: Sequence[_FilledRow], delimiter: str, wanted: Wanted) -> Header | None:
@@ -223,42 +276,12 @@ def _ipinyou_header(rows: Sequence[_FilledRow], wanted: Wanted) -> Header | None
     if not rows:
         return None
     first_row = rows[0]
-    names = _ipinyou_names(first_row.cells)
+    if ipinyou.is_raw_row(first_row.cells) and (_wanted_by_name(wanted) or wanted["value"] == ipinyou.RAW_EVENT_COLUMN):
+        raise UsageError(ipinyou.RAW_ADVICE)
+    names = ipinyou.names_for(first_row.cells)
     if names is None:
         return None
-    return match_header(names, wanted, skip=first_row.rows_above)
-
-
-def _ipinyou_names(row: Sequence[str]) -> list[str] | None:
-    cells = [cell.strip() for cell in row]
-    if _is_long_ipinyou_row(cells):
-        return _IPINYOU_LONG[: len(cells)]
-    # A delimiter at the end of the line leaves an empty cell.
-    while cells and not cells[-1]:
-        cells.pop()
-    if _is_short_ipinyou_row(cells):
-        return _IPINYOU_SHORT[: len(cells)]
-    return None
-
-
-def _is_long_ipinyou_row(cells: Sequence[str]) -> bool:
-    if len(cells) not in _IPINYOU_LONG_WIDTHS:
-        return False
-    click = cells[_IPINYOU_LONG.index("click")]
-    price = cells[_IPINYOU_LONG.index("payprice")]
-    return click in ("0", "1") and _is_number(price)
-
-
-def _is_short_ipinyou_row(cells: Sequence[str]) -> bool:
-    """Whether the cells are a click of 0 or 1, a whole price, and a predicted click rate below 1."""
-    if len(cells) not in _IPINYOU_SHORT_WIDTHS:
-        return False
-    click, price, rate = cells[:3]
-    if click not in ("0", "1") or not price.isdigit():
-        return False
-    rate_with_point = rate.replace(",", ".")
-    is_decimal = re.fullmatch(r"\d*\.?\d+([eE][-+]?\d+)?", rate_with_point) is not None
-    return is_decimal and float(rate_with_point) < 1
+    return match_header(names, wanted, skip=first_row.rows_above)._replace(is_ipinyou=True)
 
 
 def _is_number(cell: str) -> bool:

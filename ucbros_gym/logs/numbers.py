@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ucbros_gym.core.arrays import Bools, Floats
+from ucbros_gym.core.arrays import Bools, Floats, Ints
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.logs.columns import RawTable
+from ucbros_gym.logs.columns import AMOUNT_ROLES, RawTable
 
 _CURRENCY_CODES = "usd|eur|gbp|jpy|cny|rmb|inr|chf|cad|aud|brl|sek|nok|dkk|pln"
 _SIGN_OF_CODE = {"usd": "$", "eur": "€", "gbp": "£"}
@@ -22,6 +22,8 @@ _SIGN_OF_CODE = {"usd": "$", "eur": "€", "gbp": "£"}
 _CURRENCY = rf"(?:[a-z]{{0,2}}\p{{Sc}}|{_CURRENCY_CODES}|kr\.?|zł|元|円)"
 _TRUE = "true|yes|y|t|wahr|ja|vrai|oui|verdadero"
 _FALSE = "false|no|n|f|falsch|nein|faux|non|falso"
+_WON = "won|win|w|winner|gewonnen|gagné"
+_LOST = "lost|loss|lose|l|outbid|verloren|perdu"
 # White space, visible or not, and the quotes and equals sign with which a spreadsheet writes ="12".
 _PADDING = " \t\r\n\u00a0\u202f\u200b\ufeff\"'="
 # Spaces and apostrophes, which may separate thousands whatever the decimal mark.
@@ -35,7 +37,7 @@ _SAMPLE_ROWS = 1000  # usually enough to show the decimal mark, which saves a pa
 
 
 def to_numbers(table: RawTable, decimal: str | None) -> dict[str, Floats]:
-    """Turn the wanted columns into numbers.
+    """Turn the wanted columns of amounts into numbers.
 
     Args:
         table: the log as it was read.
@@ -50,6 +52,8 @@ def to_numbers(table: RawTable, decimal: str | None) -> dict[str, Floats]:
     numbers = {}
     text_columns = {}
     for role, stored_column in table.columns.items():
+        if role not in AMOUNT_ROLES:
+            continue
         name = table.names[role]
         column = _without_categories(stored_column)
         if not _is_text(column):
@@ -63,7 +67,7 @@ def to_numbers(table: RawTable, decimal: str | None) -> dict[str, Floats]:
             numbers[role] = plain_numbers
             text_columns[role] = column  # its cells still have a say in the decimal mark
 
-    all_were_cast = len(numbers) == len(table.columns)
+    all_were_cast = text_columns.keys() <= numbers.keys()
     if all_were_cast and implies_point(table.delimiter):
         return numbers
 
@@ -88,12 +92,50 @@ def implies_point(delimiter: str | None, cells: Iterable[str] = ()) -> bool:
     return any(not re.match(_AMBIGUOUS_NUMBER, cell) for cell in cells_with_point)
 
 
+def distinct_cells(column: Any) -> tuple[list[str], Ints]:
+    """The different cells of a column of any type, as text without padding, and the index of each row's among them.
+
+    Args:
+        column: a pyarrow array.
+    """
+    encoded = pa.chunked_array([column]) if isinstance(column, pa.Array) else column
+    if not pa.types.is_dictionary(column.type):
+        encoded = pc.dictionary_encode(encoded)
+    whole = encoded.unify_dictionaries().combine_chunks()
+    cells = [_written(cell) for cell in whole.dictionary.to_pylist()]
+    return [*cells, ""], whole.indices.cast(pa.int32()).fill_null(len(cells)).to_numpy()
+
+
+def _written(cell: object) -> str:
+    """A cell as its owner would have typed it: a whole float such as an id has no decimals."""
+    text = "" if cell is None else str(cell).strip(_PADDING)
+    whole_number = re.fullmatch(r"(-?\d+)\.0+(e0)?", text)
+    return text if whole_number is None else whole_number[1]
+
+
+def to_flags(column: Any) -> Floats:
+    """Whether each auction was won, as 1 or 0. It is NaN where the cell says neither.
+
+    Args:
+        column: a pyarrow array of any type.
+    """
+    cells, codes = distinct_cells(column)
+    flags = np.full(len(cells), np.nan, np.float32)
+    for index, cell in enumerate(cells):
+        if re.fullmatch(rf"1(,0+)?|100(\.0+)? ?%|{_TRUE}|{_WON}", cell.lower()):
+            flags[index] = 1
+        elif re.fullmatch(rf"0([.,]0+)? ?%?|{_FALSE}|{_LOST}", cell.lower()):
+            flags[index] = 0
+    return flags[codes]
+
+
 def is_empty(column: Any) -> Bools:
     """For each cell, whether it is missing, NaN, or text that holds only white space.
 
     Args:
         column: a pyarrow array of any type.
     """
+    column = _without_categories(column)
     if _is_text(column):
         trimmed = pc.utf8_trim_whitespace(column)
         empty = pc.equal(trimmed, "")

@@ -1,6 +1,7 @@
 """A real log as a market."""
 
 import copy
+import itertools
 import warnings
 from functools import cached_property
 from typing import Any, ClassVar
@@ -8,8 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ucbros_gym.auction.bids import bid_grid
+from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
-from ucbros_gym.core.arrays import Floats, Ints
+from ucbros_gym.core.arrays import Floats
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.core.seeding import Streams
@@ -24,7 +26,9 @@ from ucbros_gym.envs.auction.scenario import (
     snap,
 )
 from ucbros_gym.logs import Log, read_log
-from ucbros_gym.markets.base import Contexts, Law, Market
+from ucbros_gym.logs.reader import LogWarning
+from ucbros_gym.markets.base import Law
+from ucbros_gym.markets.logged import LoggedPlay, LogMarket, bound_of
 from ucbros_gym.scoring.oracle import Expectations, Oracle
 
 # The env's arguments that are passed on to `read_log`, with their defaults.
@@ -33,6 +37,12 @@ READER_ARGUMENTS: Arguments = {
     "price": None,
     "value": None,
     "signal": None,
+    "won": None,
+    "bid": None,
+    "price_unit": None,
+    "where": None,
+    "time": None,
+    "day_first": None,
     "decimal": None,
     "encoding": None,
     "sheet": None,
@@ -46,6 +56,7 @@ _MAX_EXACT_BIDS = 301
 _QUANTILE_BIDS = 100
 # The oracle has a policy for each bin, so very fine bins only overfit the log.
 _MAX_SIGNAL_BINS = 1000
+_FOLDS = 5
 
 
 def default_bids(prices: Floats, max_bid: float | None) -> Floats:
@@ -67,81 +78,10 @@ def default_bids(prices: Floats, max_bid: float | None) -> Floats:
     return np.array([0.0, 1.0])  # every price is 0, but an env needs two bids
 
 
-def _bound_of(column: Floats) -> float:
-    """A column's largest entry, or 1 if they are all 0, since a bound is something to divide by."""
-    return float(column.max()) or 1.0
-
-
-def _quantile_contexts(scaled_signals: Floats, bins: int) -> Contexts:
-    """Contexts that hold about equal shares of the rows. Repeated signals may make them fewer than `bins`."""
-    shares = np.arange(1, bins) / bins
-    quantiles = np.quantile(scaled_signals, shares, method="lower")
-    bin_tops = np.unique(quantiles).astype(np.float64)
-    # A signal on an edge falls in the bin above it. So each edge is put just past the top signal of its own bin.
-    edges = np.nextafter(bin_tops, np.inf)
-    return Contexts(weights=np.ones(1), edges=edges)
-
-
-def _law_of_rows(rivals: Floats, values: Floats, groups: Ints | None) -> Law:
-    """The law under which each of these rows is equally likely."""
-    chance = np.full(len(values), 1 / len(values))
-    return Law(rivals=rivals, chance=chance, mean_value=values, group=groups)
-
-
-class LogMarket(Market):
-    """A market in which each row of a log is a kind of auction.
-
-    Args:
-        prices: each row's highest competing bid.
-        values: each row's value.
-        signals: the number that each row shows the bidder before it bids, or None.
-        signal_bins: how many quantile bins of the signal the oracle may tell apart.
-
-    Attributes:
-        first_row: the row from which the log is played in order. With None, rows are drawn independently.
-    """
-
-    first_row: int | None = None
-
-    def __init__(self, prices: Floats, values: Floats, signals: Floats | None, signal_bins: int) -> None:
-        groups = None
-        if signals is not None:
-            self.signals = signals[:, np.newaxis]
-            self.signal_scale = _bound_of(signals)
-            every_row = np.arange(len(prices))
-            scaled_signals = self.scaled_signals(every_row)
-            self.contexts = _quantile_contexts(scaled_signals, signal_bins)
-            groups = self.contexts.of(scaled_signals)
-        self.law = _law_of_rows(prices[:, np.newaxis], values, groups)
-
-    @property
-    def groups_tell_all(self) -> bool:
-        """False if a bidder can know more of a row than its group: from its exact signal, or its place in the log."""
-        return self.signals is None and self.first_row is None
-
-    def draw(self, streams: Streams, start: int, count: int) -> tuple[Ints, Floats]:
-        if self.first_row is None:
-            row_count = len(self.law.chance)
-            rows = streams.prices.integers(row_count, size=count)
-        else:
-            rows = self.first_row + start + np.arange(count)
-        return rows, self.law.mean_value[rows]
-
-    def law_of(self, rows: slice) -> Law:
-        """The law of a part of the log, with each of its rows equally likely.
-
-        Args:
-            rows: that part.
-        """
-        law = self.law
-        groups = None if law.group is None else law.group[rows]
-        return _law_of_rows(law.rivals[rows], law.mean_value[rows], groups)
-
-
 def _max_value(values: Floats, given: object) -> float:
     """The user's bound on value, which must cover every row; or by default the log's own."""
     if given is None:
-        return _bound_of(values)
+        return bound_of(values)
     max_value = checks.positive("max_value", given)
     return checks.number("max_value", max_value, low=values.max())
 
@@ -157,6 +97,7 @@ class Replay(Scenario):
     - `signal_bins`: how many quantile bins of the signal the oracle may tell apart; default 10.
     - `advance`: in logged order, whether each reset moves on to the next `horizon` rows; default false.
     - `rows`: [first, end], to play only those rows in logged order; by default, all.
+    - `daily_budget`: makes each day an episode with this budget. It needs `time`, and logged order.
 
     Args:
         preset: the arguments of the env's id.
@@ -175,6 +116,7 @@ class Replay(Scenario):
         "signal_bins": 10,
         "advance": False,
         "rows": None,
+        "daily_budget": None,
     }
     RESET_OPTIONS = ("episode", "start")
 
@@ -193,7 +135,10 @@ class Replay(Scenario):
 
         reader_arguments = {name: arguments[name] for name in READER_ARGUMENTS}
         self.log: Log = read_log(**reader_arguments)
-        prices = self.log.prices
+        prices = self.log.prices[np.isfinite(self.log.prices)]
+        self._check_days()
+        if self._in_order and self.log.disorder:
+            warnings.warn(self.log.disorder, LogWarning, stacklevel=2)
         self.playable_rows()  # refuses bad `rows` now, and not at the first reset
         values = self.log.values * value_scale
         if not values.any():
@@ -202,16 +147,59 @@ class Replay(Scenario):
         wanted_bids: Any = arguments["bids"]
         if wanted_bids is None:
             wanted_bids = default_bids(prices, given_max_bid)
-        bids, max_bid = bid_grid(wanted_bids, given_max_bid, default_max=_bound_of(prices))
+        bids, max_bid = bid_grid(wanted_bids, given_max_bid, default_max=bound_of(prices))
         max_value = _max_value(values, arguments["max_value"])
         self._bounds = (bids, max_bid, max_value)
 
-        self._market = LogMarket(snap(prices, bids), values, self.log.signals, signal_bins)
+        self._market = LogMarket(self._rival_bids(self.log.prices), values, self.log.signals, signal_bins)
+        if self.log.observed is not None and self.log.reach is not None:
+            self._market.logged_play = LoggedPlay(self.log.observed.won, self.log.reach)
         mechanism = mechanism_of(arguments, bids)
         problem = problem_of(arguments, mechanism, bids, max_bid, max_value, self._market)
         self._auctioneer = Auctioneer(mechanism, problem, self._market.law.rivals)
         # The campaign of every episode, unless the log is played in order.
         self._sampled = Campaign(problem, self._market, self._auctioneer, self._solve)
+
+    def _check_days(self) -> None:
+        arguments = self.arguments
+        if arguments["daily_budget"] is None:
+            return
+        checks.positive("daily_budget", arguments["daily_budget"])
+        if self.log.day_starts is None:
+            raise UsageError("A daily budget needs each row's date; name a column of dates with `time` (--time).")
+        if not self._in_order or any(arguments[name] is not None for name in ("budget", "budget_rate", "rows")):
+            raise UsageError("A daily budget needs order='logged', and no other budget or `rows`.")
+
+    def _rival_bids(self, prices: Floats) -> Floats:
+        """The prices as the mechanism needs them. An unwinnable row gets one that is above every bid."""
+        bids, max_bid, _ = self._bounds
+        return snap(np.nan_to_num(prices, posinf=2 * max_bid), bids)
+
+    def days(self) -> list[range]:
+        """The rows of each day, if each is an episode. Otherwise there are none."""
+        if self.arguments.get("daily_budget") is None or self.log.day_starts is None:
+            return []
+        edges = [*self.log.day_starts.tolist(), len(self.log.prices)]
+        return [range(start, end) for start, end in itertools.pairwise(edges)]
+
+    def cross_fitted_value(self) -> float:
+        """What the oracle's policy earns a round on rows that it was not fitted to. Unlike V, it memorises nothing."""
+        law = self._market.law
+        problem = self._sampled.problem
+        if self.days():
+            problem = self._problem_of_rows(range(len(law.chance)), self.arguments["daily_budget"] * len(self.days()))
+        if len(law.chance) < _FOLDS:
+            return 0.0
+        folds = np.random.default_rng(0).permutation(len(law.chance)) % _FOLDS
+        values = []
+        for fold in range(_FOLDS):
+            policy = self._expectations(self._market.law_of(np.flatnonzero(folds != fold))).oracle(problem)
+            held_out = self._market.law_of(np.flatnonzero(folds == fold))
+            value_by_group = (
+                policy.context_weights * self._expectations(held_out).oracle(problem).group_bid_value
+            ).sum(1)
+            values.append(value_by_group[0] if held_out.group is None else value_by_group[held_out.group].mean())
+        return float(np.mean(values))
 
     def _expectations(self, law: Law) -> Expectations:
         bids, _, _ = self._bounds
@@ -240,6 +228,8 @@ class Replay(Scenario):
             options: for logged order. "start" is the row to begin at, counted from 0. Without it, "episode"
                 (default 0) begins at that many horizons into the log, unless the env advances by itself.
         """
+        if self.days():
+            return self._campaign_of(self._day(streams, options), self.arguments["daily_budget"])
         if self._in_order:
             return self._campaign_from(self._first_row(streams, options))
         if "start" in options:
@@ -262,6 +252,16 @@ class Replay(Scenario):
         """How many episodes of the full horizon the playable rows hold, in logged order."""
         return len(self.playable_rows()) // horizon_of(self.arguments)
 
+    def _day(self, streams: Streams, options: Arguments) -> range:
+        days = self.days()
+        if "start" in options:
+            raise UsageError("With a daily budget an episode is a whole day; pick it with the reset option 'episode'.")
+        if self.arguments["advance"]:
+            return days[streams.position % len(days)]
+        return days[
+            checks.integer(f"With {len(days)} days, episode", options.get("episode", 0), low=0, high=len(days) - 1)
+        ]
+
     def _first_row(self, streams: Streams, options: Arguments) -> int:
         rows = self.playable_rows()
         horizon = horizon_of(self.arguments)
@@ -280,12 +280,16 @@ class Replay(Scenario):
         return rows.start + episode * horizon
 
     def _campaign_from(self, first_row: int) -> Campaign:
+        end = min(first_row + horizon_of(self.arguments), self.playable_rows().stop)
+        return self._campaign_of(range(first_row, end), self.arguments["budget"])
+
+    def _problem_of_rows(self, rows: range, budget: float | None) -> Problem:
+        arguments = {**self.arguments, "horizon": len(rows), "budget": budget}
+        bids, max_bid, max_value = self._bounds
+        return problem_of(arguments, self._auctioneer.mechanism, bids, max_bid, max_value, self._market)
+
+    def _campaign_of(self, rows: range, budget: float | None) -> Campaign:
         # A shallow copy has a first row of its own, and shares the log's arrays.
         market = copy.copy(self._market)
-        market.first_row = first_row
-        rows_left = self.playable_rows().stop - first_row
-        horizon = min(horizon_of(self.arguments), rows_left)
-        arguments = {**self.arguments, "horizon": horizon}
-        bids, max_bid, max_value = self._bounds
-        problem = problem_of(arguments, self._auctioneer.mechanism, bids, max_bid, max_value, market)
-        return Campaign(problem, market, self._auctioneer, self._solve)
+        market.first_row = rows.start
+        return Campaign(self._problem_of_rows(rows, budget), market, self._auctioneer, self._solve)

@@ -1,24 +1,29 @@
-"""Logs whose format names the columns: Parquet, JSON Lines, xlsx, and tables in memory."""
+"""Logs whose format names the columns: Parquet, JSON, and tables in memory."""
 
 import itertools
 import json
-import zipfile
+import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.logs.columns import Header, RawTable, Wanted, find_header, is_blank, match_header
-from ucbros_gym.logs.delimited import table_of_rows
-from ucbros_gym.logs.files import TextFile, check_size
+from ucbros_gym.logs.columns import Header, RawTable, Wanted, match_header
+from ucbros_gym.logs.formats.delimited import table_of_rows
+from ucbros_gym.logs.formats.files import TextFile, check_size
 
 _HEAD_ROWS = 200  # searched for the columns' names
 _ARRAY_COLUMNS = ("price", "value", "signal")  # the first columns of a two-dimensional array
 _NUMERIC_KINDS = "biuf"  # numpy's codes for booleans, signed and unsigned integers, and floats
+_MISSING_TYPES = ("NAType", "NaTType", "MaskedConstant")  # by name, since pandas is slow to import
+_COMMENT_STARTS = ("#", "//")
+_ARRAY_START = re.compile(r"\s*\[\s*\{")
+_LARGEST_ARRAY_BYTES = 2**28  # unlike JSON Lines, an array is parsed whole
 
 
 def _place_by_row(row: int) -> str:
@@ -31,16 +36,20 @@ def _table_of_columns(
     """The table of a log that is stored by column. `read_column` gives the pyarrow array at an index."""
     columns = {role: read_column(index) for role, index in header.indices.items()}
     labels = [read_column(index) for index in header.label_indices]
-    return RawTable(columns=columns, names=header.role_names, labels=labels, place=place)
+    return RawTable(columns=columns, header=header, labels=labels, place=place)
 
 
-def _as_text(cell: object) -> str:
-    """A cell of any type as text, so that a column of mixed types can be parsed in one way."""
-    if cell is None:
+def as_text(cell: object) -> str:
+    """A cell of any type as text, so that a column of mixed types can be parsed in one way.
+
+    Args:
+        cell: the cell. Whatever stands for a missing one gives an empty text.
+    """
+    if cell is None or type(cell).__name__ in _MISSING_TYPES or (isinstance(cell, float) and math.isnan(cell)):
         return ""
-    if isinstance(cell, float) and "e" not in repr(cell):
+    if isinstance(cell, float) and "e" not in repr(float(cell)):
         # With an exponent, 1.234 keeps its meaning even if the column's text cells use decimal commas.
-        return f"{cell!r}e0"
+        return f"{float(cell)!r}e0"
     return str(cell)
 
 
@@ -62,13 +71,43 @@ def read_parquet(path: Path, wanted: Wanted) -> RawTable:
 
         def read_column(index: int) -> Any:
             one_column_table = file.read([names[index]])
-            return one_column_table.column(0)
+            column = one_column_table.column(0)
+            # Few of pyarrow's functions take the type string_view.
+            return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
 
         return _table_of_columns(match_header(names, wanted), read_column)
 
 
+def is_json(file: TextFile) -> bool:
+    """Whether a text file holds JSON objects, a line each or in one array, perhaps below some comments.
+
+    Args:
+        file: the log.
+    """
+    lines = itertools.dropwhile(_is_comment, file.head.splitlines())
+    return next(lines, "").lstrip().startswith("{") or _ARRAY_START.match(file.head) is not None
+
+
+def _is_comment(line: str) -> bool:
+    return not line.strip() or line.lstrip().startswith(_COMMENT_STARTS)
+
+
+def _read_json_array(file: TextFile, wanted: Wanted) -> RawTable:
+    with file.open_text() as stream:
+        text = stream.read(_LARGEST_ARRAY_BYTES + 1)
+    if len(text) > _LARGEST_ARRAY_BYTES:
+        raise UsageError(f"{file.path} is too large for a JSON array; save it with one object on each line.")
+    try:
+        rows = json.loads(text)
+        keys = dict.fromkeys(key for row in rows for key in row)
+        columns = {key: np.array([as_text(row.get(key)) for row in rows], object) for key in keys}
+    except (ValueError, TypeError, AttributeError) as error:
+        raise UsageError(f"{file.path} is no whole JSON array of objects ({error}); export it again.") from None
+    return read_memory(columns, wanted)
+
+
 def read_json_lines(file: TextFile, wanted: Wanted) -> RawTable:
-    """Read a file with a JSON object on each line. The objects' keys name the columns.
+    """Read a file with a JSON object on each line, or one array of them. The objects' keys name the columns.
 
     Args:
         file: the log.
@@ -77,6 +116,8 @@ def read_json_lines(file: TextFile, wanted: Wanted) -> RawTable:
     Returns:
         The table. A key that an object lacks is an empty cell, and a line that is no object is a fault.
     """
+    if _ARRAY_START.match(file.head):
+        return _read_json_array(file, wanted)
     try:
         header = _json_header(file, wanted, row_limit=_HEAD_ROWS)
     except UsageError:  # a key such as `conversion` may first appear far down
@@ -90,10 +131,10 @@ def read_json_lines(file: TextFile, wanted: Wanted) -> RawTable:
 
 
 def _json_rows(file: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:
-    """The number and the object of each line that is not blank. A line that is no object gives an empty one."""
+    """The number and the object of each line that is no comment. A line that is no object gives an empty one."""
     with file.open_text() as lines:
         for line_number, line in enumerate(lines, start=1):
-            if not line.strip():
+            if _is_comment(line):
                 continue
             try:
                 parsed = json.loads(line)
@@ -139,70 +180,10 @@ def _read_json_by_line(file: TextFile, header: Header) -> RawTable:
         for index, (line_number, row) in enumerate(_json_rows(file)):
             if not row:
                 faults[index] = "the text is not a whole JSON object"
-            yield line_number, [_as_text(row.get(key)) for key in keys]
+            yield line_number, [as_text(row.get(key)) for key in keys]
 
     table = table_of_rows(text_rows(), header, unit="line", delimiter=None)
     return table._replace(faults=faults)
-
-
-def read_xlsx(path: Path, wanted: Wanted, sheet: str | None) -> RawTable:
-    """Read one sheet of an Excel workbook. A formula gives the value that was saved with it.
-
-    Args:
-        path: where the workbook is.
-        wanted: the column asked for in each role.
-        sheet: the sheet's name, or None for the only sheet that holds the wanted columns.
-
-    Returns:
-        The table, with every column as text.
-    """
-    with path.open("rb") as file:
-        book = _open_workbook(file, path)
-        titles = book.sheetnames if sheet is None else [checks.choice("sheet", sheet, book.sheetnames)]
-        header, rows = _find_sheet(book, titles, wanted)
-        numbered_rows = enumerate(rows, start=1)
-        data_rows = ((number, row) for number, row in numbered_rows if number > header.skip and not is_blank(row))
-        return table_of_rows(data_rows, header, unit="row", delimiter=None)
-
-
-def _open_workbook(file: BinaryIO, path: Path) -> Any:
-    import openpyxl
-
-    try:
-        members = zipfile.ZipFile(file).infolist()
-        check_size(size=sum(member.file_size for member in members))
-        return openpyxl.load_workbook(file, read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError):
-        raise UsageError(f"{path} is a zip file but no xlsx workbook; unpack it, or save it again.") from None
-
-
-def _find_sheet(book: Any, titles: list[str], wanted: Wanted) -> tuple[Header, Iterator[list[str]]]:
-    """The header and all the rows of the one sheet, among these, that holds the wanted columns."""
-    found = {}
-    errors = []
-    for title in titles:
-        rows = _sheet_rows(book[title])
-        head_rows = list(itertools.islice(rows, _HEAD_ROWS))
-        try:
-            _, header = find_header({"": head_rows}, wanted)  # a sheet has no delimiter
-        except UsageError as error:
-            errors.append(error)
-        else:
-            all_rows = itertools.chain(head_rows, rows)
-            found[title] = (header, all_rows)
-    if not found:
-        raise errors[0]
-    if len(found) > 1:
-        raise UsageError(f"The sheets {', '.join(found)} all hold such columns; pick one with `sheet` (--sheet).")
-    (only_title,) = found
-    return found[only_title]
-
-
-def _sheet_rows(worksheet: Any) -> Iterator[list[str]]:
-    # Some programs record too small a size for a sheet, and openpyxl would stop reading there.
-    worksheet.reset_dimensions()
-    for row in worksheet.iter_rows(values_only=True):
-        yield [_as_text(cell) for cell in row]
 
 
 def read_memory(log: Any, wanted: Wanted) -> RawTable:
@@ -227,7 +208,8 @@ def read_memory(log: Any, wanted: Wanted) -> RawTable:
             raise UsageError(f"The log's column {key!r} differs in shape; give flat columns of one length.")
         check_size(rows=len(cells))
         is_numeric = cells.dtype.kind in _NUMERIC_KINDS
-        array = pa.array(cells if is_numeric else map(_as_text, cells))
+        is_masked = np.ma.getmaskarray(source[key]) if np.ma.isMaskedArray(source[key]) else None
+        array = pa.array(cells if is_numeric else [as_text(cell) for cell in cells], mask=is_masked)
         return pa.chunked_array([array])
 
     header = match_header([str(key) for key in keys], wanted)

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import io
 import itertools
 import re
@@ -13,14 +14,15 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.logs.columns import Header, RawTable, Rows, Wanted, find_header, is_blank
-from ucbros_gym.logs.files import TextFile, check_size
+from ucbros_gym.logs.columns import AMOUNT_ROLES, FILTER, Header, RawTable, Rows, Wanted, find_header, is_blank
+from ucbros_gym.logs.formats.files import TextFile, check_size
 from ucbros_gym.logs.numbers import implies_point
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # tried in this order, so those that also occur inside cells come last
 _HEAD_ROWS = 200  # enough to find the header, and to see how numbers are written
 _ROWS_BETWEEN_SIZE_CHECKS = 2**20
 _IPINYOU_NAMED_COLUMNS = 27
+_LONGEST_CELL = 2**26  # the csv module's own limit is too low for a cell that holds a whole bid request
 # Text sorts by character code. The tab, the space and the double quote all come before "#", while digits, signs,
 # decimal marks, currency signs and letters come after it.
 _FIRST_CHARACTER_AFTER_QUOTE = "#"
@@ -60,6 +62,7 @@ def read_delimited(file: TextFile, wanted: Wanted, decimal: str | None) -> RawTa
 
 
 def _csv_reader(lines: Iterable[str], delimiter: str) -> Any:
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     # Without `strict`, an unclosed quote would swallow the rows after it unnoticed.
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
@@ -88,8 +91,8 @@ def _add_unnamed_ipinyou_columns(header: Header, head_rows: Rows) -> None:
 def _wanted_cells(head_rows: Rows, header: Header) -> list[str]:
     cells = []
     for row in head_rows[header.skip :]:
-        for index in header.indices.values():
-            if index < len(row):
+        for role, index in header.indices.items():
+            if role in AMOUNT_ROLES and index < len(row):
                 cells.append(row[index])
     return cells
 
@@ -107,7 +110,9 @@ def _read_regular(file: TextFile, delimiter: str, header: Header, as_numbers: bo
     if table.num_rows == 0:
         return None
     columns = {role: table[str(index)] for role, index in header.indices.items()}
-    if not as_numbers and not all(_is_filled(column) for column in columns.values()):
+    if not all(_is_plain(column) for role, column in columns.items() if role in AMOUNT_ROLES):
+        return None
+    if _may_have_blank_rows(columns):
         return None
 
     def place(row: int) -> str:
@@ -117,7 +122,7 @@ def _read_regular(file: TextFile, delimiter: str, header: Header, as_numbers: bo
         return f"line {line_number}"
 
     labels = [table[str(index)] for index in header.label_indices]
-    return RawTable(columns=columns, names=header.role_names, labels=labels, place=place, delimiter=delimiter)
+    return RawTable(columns=columns, header=header, labels=labels, place=place, delimiter=delimiter)
 
 
 def _read_with_pyarrow(file: TextFile, delimiter: str, header: Header, as_numbers: bool, has_quotes: bool) -> Any:
@@ -125,9 +130,12 @@ def _read_with_pyarrow(file: TextFile, delimiter: str, header: Header, as_number
     all_names = [str(index) for index in range(len(header.names))]
     kept_names = [str(index) for index in {*header.indices.values(), *header.label_indices}]
     types = dict.fromkeys(kept_names, pa.string())
-    if as_numbers:
-        for index in header.indices.values():
-            types[str(index)] = pa.float64()
+    for role, index in header.indices.items():
+        if role in ("won", "campaign") or role.startswith(FILTER):
+            types[str(index)] = pa.dictionary(pa.int32(), pa.string())  # these have few different cells
+    for role, index in header.indices.items():
+        if role in AMOUNT_ROLES:
+            types[str(index)] = pa.float64() if as_numbers else pa.string()
     # pyarrow skips a byte order mark itself, and is fastest when it is told that the text is plain UTF-8.
     encoding = file.encoding.removesuffix("-sig")
 
@@ -137,16 +145,27 @@ def _read_with_pyarrow(file: TextFile, delimiter: str, header: Header, as_number
             stream,
             pyarrow.csv.ReadOptions(column_names=all_names, skip_rows=header.skip, encoding=encoding),
             pyarrow.csv.ParseOptions(delimiter=delimiter, quote_char='"' if has_quotes else False),
-            pyarrow.csv.ConvertOptions(include_columns=kept_names, column_types=types, null_values=[]),
+            pyarrow.csv.ConvertOptions(
+                include_columns=kept_names, column_types=types, null_values=[""], strings_can_be_null=True
+            ),
         )
 
 
-def _is_filled(column: Any) -> bool:
-    """Whether no cell of a text column is empty, padded in front, or still in quotes.
+def _may_have_blank_rows(columns: dict[str, Any]) -> bool:
+    """Whether some row has every wanted cell empty. Only the slow reading can tell if it is blank, and skip it."""
+    if any(column.null_count == 0 for column in columns.values()):
+        return False
+    return bool(pc.any(functools.reduce(pc.and_, map(pc.is_null, columns.values()))).as_py())
+
+
+def _is_plain(column: Any) -> bool:
+    """Whether no cell of a column is padded in front, or still in quotes.
 
     Any such cell sorts before every proper one, so it is enough to look at the cell that sorts first. That takes
     one quick pass over the column.
     """
+    if not pa.types.is_string(column.type) or column.null_count == len(column):
+        return True
     first_in_order: str = pc.min(column).as_py()
     return first_in_order >= _FIRST_CHARACTER_AFTER_QUOTE
 
@@ -214,7 +233,7 @@ def table_of_rows(
     arrays = {index: pa.chunked_array([pa.array(cells, pa.string())]) for index, cells in cells_by_index.items()}
     return RawTable(
         columns={role: arrays[index] for role, index in header.indices.items()},
-        names=header.role_names,
+        header=header,
         labels=[arrays[index] for index in header.label_indices],
         place=lambda row_index: f"{unit} {row_numbers[row_index]}",
         delimiter=delimiter,

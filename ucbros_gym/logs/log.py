@@ -1,0 +1,122 @@
+"""A parsed log, and the options that decide its rows."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ucbros_gym.core.arrays import Floats, Ints, read_only
+from ucbros_gym.logs.filling import Filled, Observed, fill
+
+# What a price in each unit is divided by, to give the price of one auction in plain money.
+PRICE_UNITS = {"each": 1, "cpm": 10**3, "micros": 10**6}
+_FILL_SEED = 0
+
+
+class RowOptions(NamedTuple):
+    """The options of `read_log` that apply to every format. The first six are as it describes them.
+
+    Attributes:
+        where: each filtered column's name, with the cells to keep.
+        sorts: whether the user named a column of times.
+        names_bid: whether the user named a column of bids.
+    """
+
+    decimal: str | None
+    skip_bad_rows: bool
+    empty_as_zero: bool
+    detect_totals: bool
+    price_unit: str | None
+    day_first: bool | None
+    where: tuple[tuple[str, tuple[str, ...]], ...]
+    sorts: bool
+    names_bid: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """A parsed log, as `read_log` returns it. Pass it as `log` to use it without reading the file again.
+
+    The arrays are read-only. They have an entry for each auction, in the log's order, and no entry is negative.
+    Lost auctions are filled in. Only the price of one that no bid can win is infinite.
+
+    Attributes:
+        prices: the price that won each auction, in plain money if a `price_unit` was given.
+        values: each auction's value or outcome, in the log's own unit.
+        signals: what was known of each auction before the bid, or None if no signal column was asked for.
+        names: for each role that was read, such as "price", the name of its column in the log.
+        skipped: how many bad rows were left out.
+        observed: if the log says which auctions were won, what it showed before the others were filled in.
+        reach: then, for each row, the bid above which the log shows nothing.
+        day_starts: if it was sorted by date, the first row of each day.
+        notices: what its owner should know of it, such as which rows were left out.
+        warnings: those of the notices that may call for another argument.
+        disorder: why its order seems not to be that of time, if so.
+        summary: why it seems to be a summary report and no log, if so.
+    """
+
+    prices: Floats = field(repr=False)
+    values: Floats = field(repr=False)
+    signals: Floats | None = field(repr=False)
+    names: dict[str, str]
+    skipped: int
+    observed: Observed | None = field(default=None, repr=False)
+    reach: Floats | None = field(default=None, repr=False)
+    day_starts: Ints | None = field(default=None, repr=False)
+    notices: tuple[str, ...] = field(default=(), repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
+    disorder: str | None = field(default=None, repr=False)
+    summary: str | None = field(default=None, repr=False)
+
+    @property
+    def known_value(self) -> bool:
+        """Whether the signal is the value column itself, so that a bidder sees each value before it bids."""
+        return self.names.get("signal") == self.names["value"]
+
+    @cached_property
+    def digest(self) -> str:
+        """A SHA-256 of the numbers, in hexadecimal. It is the same in whatever format they were saved."""
+        digest = hashlib.sha256()
+        for column in (self.prices, self.values, self.signals):
+            digest.update(b"-" if column is None else np.ascontiguousarray(column).data)
+        # These are added only where they exist, so that any other log keeps the digest that it always had.
+        if self.observed is not None:
+            digest.update(self.observed.won.tobytes() + self.observed.bids.tobytes() + self.observed.prices.tobytes())
+        if self.day_starts is not None:
+            digest.update(self.day_starts.tobytes())
+        return digest.hexdigest()
+
+    def __deepcopy__(self, memo: object) -> "Log":
+        # Gymnasium deep-copies an env's arguments. A log is large and never changes, so the copies share it.
+        return self
+
+
+class LogWithLosses(Log):
+    """A log that says which auctions were won. The others are filled in when first needed, since that is the slow part.
+
+    Args:
+        **fields: those of `Log`, without `prices`, `values` and `reach`.
+    """
+
+    observed: Observed
+
+    def __init__(self, **fields: Any) -> None:
+        vars(self).update(fields)  # the class is frozen, so its fields cannot be assigned in the usual way
+
+    @cached_property
+    def _filled(self) -> Filled:
+        return fill(self.observed, np.random.default_rng(_FILL_SEED), self.known_value)
+
+    @cached_property
+    def prices(self) -> Floats:
+        return read_only(self._filled.prices)
+
+    @cached_property
+    def values(self) -> Floats:
+        return read_only(self._filled.values)
+
+    @cached_property
+    def reach(self) -> Floats:
+        return read_only(self._filled.reach)

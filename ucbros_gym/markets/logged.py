@@ -1,0 +1,112 @@
+"""A market whose auctions are the rows of a log."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from ucbros_gym.core.arrays import Bools, Floats, Ints
+from ucbros_gym.core.seeding import Streams
+from ucbros_gym.markets.base import Contexts, Law, Market
+
+
+class LoggedPlay(NamedTuple):
+    """What the bidder that kept a log did in each row.
+
+    Attributes:
+        won: whether it won. The other rows are filled in.
+        reach: the bid above which the log shows nothing, for rows like this one.
+    """
+
+    won: Bools
+    reach: Floats
+
+
+def bound_of(column: Floats) -> float:
+    """A column's largest entry, or 1 if they are all 0, since a bound is something to divide by.
+
+    Args:
+        column: numbers that are finite and not negative.
+    """
+    return float(column.max()) or 1.0
+
+
+def _quantile_contexts(scaled_signals: Floats, bins: int) -> Contexts:
+    """Contexts that hold about equal shares of the rows. Repeated signals may make them fewer than `bins`."""
+    shares = np.arange(1, bins) / bins
+    quantiles = np.quantile(scaled_signals, shares, method="lower")
+    bin_tops = np.unique(quantiles).astype(np.float64)
+    # A signal on an edge falls in the bin above it. So each edge is put just past the top signal of its own bin.
+    edges = np.nextafter(bin_tops, np.inf)
+    return Contexts(weights=np.ones(1), edges=edges)
+
+
+def _law_of_rows(rivals: Floats, values: Floats, groups: Ints | None) -> Law:
+    """The law under which each of these rows is equally likely."""
+    chance = np.full(len(values), 1 / len(values))
+    return Law(rivals=rivals, chance=chance, mean_value=values, group=groups)
+
+
+class LogMarket(Market):
+    """A market in which each row of a log is a kind of auction.
+
+    Args:
+        prices: each row's highest competing bid.
+        values: each row's value.
+        signals: the number that each row shows the bidder before it bids, or None.
+        signal_bins: how many quantile bins of the signal the oracle may tell apart.
+
+    Attributes:
+        first_row: the row from which the log is played in order. With None, rows are drawn independently.
+        logged_play: what was really won, if the log shows that.
+    """
+
+    first_row: int | None = None
+    logged_play: LoggedPlay | None = None
+
+    def __init__(self, prices: Floats, values: Floats, signals: Floats | None, signal_bins: int) -> None:
+        groups = None
+        if signals is not None:
+            self.signals = signals[:, np.newaxis]
+            self.signal_scale = bound_of(signals)
+            every_row = np.arange(len(prices))
+            scaled_signals = self.scaled_signals(every_row)
+            self.contexts = _quantile_contexts(scaled_signals, signal_bins)
+            groups = self.contexts.of(scaled_signals)
+        self.law = _law_of_rows(prices[:, np.newaxis], values, groups)
+
+    @property
+    def groups_tell_all(self) -> bool:
+        """False if a bidder can know more of a row than its group: from its exact signal, or its place in the log."""
+        return self.signals is None and self.first_row is None
+
+    def draw(self, streams: Streams, start: int, count: int) -> tuple[Ints, Floats]:
+        if self.first_row is None:
+            row_count = len(self.law.chance)
+            rows = streams.prices.integers(row_count, size=count)
+        else:
+            rows = self.first_row + start + np.arange(count)
+        return rows, self.law.mean_value[rows]
+
+    def with_rows(self, rows: Ints, prices: Floats, values: Floats) -> "LogMarket":
+        """A market of some of these rows, with the same contexts.
+
+        Args:
+            rows: their indices, which may repeat.
+            prices: the price that each is to have.
+            values: the value that each is to have.
+        """
+        market = copy.copy(self)
+        market.signals = None if self.signals is None else self.signals[rows]
+        market.law = self.law_of(rows)._replace(rivals=prices[:, np.newaxis], mean_value=values)
+        return market
+
+    def law_of(self, rows: slice | Ints) -> Law:
+        """The law of a part of the log, with each of its rows equally likely.
+
+        Args:
+            rows: that part.
+        """
+        law = self.law
+        groups = None if law.group is None else law.group[rows]
+        return _law_of_rows(law.rivals[rows], law.mean_value[rows], groups)
