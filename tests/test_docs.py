@@ -11,7 +11,7 @@ import gymnasium as gym
 import pytest
 
 from helpers import ROOT
-from ucbros_gym.logs.reader import SAMPLE_LOG
+from ucbros_gym.logs.reader import SAMPLE_EXPORT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNS = ["--seeds", 2, "--horizon", 200, "--jobs", 1]
@@ -29,7 +29,7 @@ SMALL = {
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    shutil.copy(SAMPLE_LOG, tmp_path / "my_log.csv")
+    shutil.copy(SAMPLE_EXPORT, tmp_path / "my_export.csv.gz")
     monkeypatch.setattr(os, "environ", os.environ.copy())
     for language, code in re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
         if language == "python":

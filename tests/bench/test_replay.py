@@ -113,6 +113,7 @@ def test_command_keeps_roas_in_the_users_money(cli, refused, tmp_path):
     assert (
         cli(
             "replay",
+            reader.SAMPLE_LOG,
             "--target-roas",
             1.5,
             "--budget",
@@ -136,19 +137,21 @@ def test_command_keeps_roas_in_the_users_money(cli, refused, tmp_path):
     assert not (tmp_path / "s").exists()
 
 
+@pytest.mark.filterwarnings("ignore:iPinYou")
 @pytest.mark.parametrize(
     ("name", "rows", "clicks"),
     [("ipinyou_2997.txt", 156_063, 530), ("ipinyou_1458.txt", 220_000, 156), ("ipinyou_2259.log.txt", 8_355, 5)],
 )
 def test_real_logs_run_as_they_are(cli, data, name, rows, clicks):
     assert (len(read_log(data / name).prices), read_log(data / name).values.sum()) == (rows, clicks)
-    status, output, _ = cli("replay", data / name, "--seeds", 1, "--agent", "ucb-ros", "--out", "r")
-    assert status == 0 and f"Read {rows:,} rows" in output
+    status, output, _ = cli("replay", data / name, "--seeds", 1, "--horizon", 2000, "--agent", "constant", "--out", "r")
+    assert status == 0 and f"Read {rows:,} rows" in output and "as-logged" not in output
 
 
 def test_command_warns_of_a_target_that_no_bid_meets(cli, tmp_path):
     _, output, _ = cli(
         "replay",
+        reader.SAMPLE_LOG,
         "--set",
         "value=click",
         "--target-roas",

@@ -59,6 +59,7 @@ def run(
 @click.argument("folder", type=click.Path(path_type=Path), metavar="DIR")
 def report(folder: Path) -> None:
     """Write a results folder's report.html, figures, tables and results.csv."""
+    from ucbros_bench.report.answer import Answer
     from ucbros_bench.report.ranking import Ranking
     from ucbros_bench.report.summaries import Summary
     from ucbros_bench.report.writer import write_report
@@ -67,5 +68,9 @@ def report(folder: Path) -> None:
     with open_store(folder) as store:
         store.write_csv()
         report_path = write_report(store)
-        Ranking(Summary(shortened(store.results))).table().print()
+        answers = {label: entry["answer"] for label, entry in store.results.settings.items() if "answer" in entry}
+        for label, stored in answers.items():
+            Answer.from_stored(stored).table(label)._replace(title=label, notes=[stored["verdict"]]).print()
+        if len(answers) < len(store.results.settings):
+            Ranking(Summary(shortened(store.results))).table().print()
         say(f"Report: {report_path}")

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import click
 
 from ucbros_bench.core.options import parse_pairs
-from ucbros_bench.execution.runner import Resources, check_matches, run_matches
+from ucbros_bench.execution.runner import Played, Resources, check_matches, run_matches
 from ucbros_bench.plan.match import Match, warn_of_unranked_settings
 from ucbros_bench.report.tables import say
 from ucbros_bench.storage.labels import shortened
@@ -80,18 +80,31 @@ def run_and_report(
     check_matches(matches)
     warn_of_unranked_settings(matches)
     with open_store(folder) as store:
-        results, reused = run_matches(matches, using, store, suite)
-        failed = len(results.failures())
-        played = len(results.runs) - reused - failed
+        played = run_matches(matches, using, store, suite)
+        return report_and_conclude(played, store, print_results=_print_tables)
 
-        # The report's libraries are slow to load, so bad input is refused and the runs start without them.
-        from ucbros_bench.report.writer import write_report
 
-        report_path = write_report(store)
-        _print_tables(results)
-        _print_failures(results, folder)
-        _mention_earlier_results(results, store)
-        say(f"Runs: {played} played, {reused} reused, {failed} failed. Report: {report_path}")
+def report_and_conclude(played: Played, store: Store, print_results: Callable[[Results], None]) -> int:
+    """Write the report, and print what came of a command.
+
+    Args:
+        played: the command's runs.
+        store: the open results folder.
+        print_results: prints the runs' tables.
+
+    Returns:
+        The exit status: 1 if any run failed, and otherwise 0.
+    """
+    # The report's libraries are slow to load, so bad input is refused and the runs start without them.
+    from ucbros_bench.report.writer import write_report
+
+    results, reused = played
+    failed = len(results.failures())
+    report_path = write_report(store)
+    print_results(results)
+    _print_failures(results, store.folder)
+    _mention_earlier_results(results, store)
+    say(f"Runs: {len(results.runs) - reused - failed} played, {reused} reused, {failed} failed. Report: {report_path}")
     return EXIT_FAILED if failed else EXIT_SUCCESS
 
 

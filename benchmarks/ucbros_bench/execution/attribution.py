@@ -1,6 +1,7 @@
 """Whose a run is: the identities that a command's runs are stored under, and which stored runs still hold."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
@@ -60,7 +61,7 @@ def with_places(matches: Sequence[Match], store: Store | None) -> list[Match]:
 
 def _setting_entry(setting: Setting) -> Entry:
     arguments = dict(setting.arguments)
-    if "log" in arguments and not isinstance(arguments["log"], str):
+    if "log" in arguments and not isinstance(arguments["log"], str | os.PathLike):
         # It may be a whole table in memory, which is far too long to write out.
         del arguments["log"]
     return {
@@ -72,6 +73,7 @@ def _setting_entry(setting: Setting) -> Entry:
         "max_value": setting.max_value,
         "arguments": describe(arguments),
         "facts": setting.facts,
+        "log": setting.about_log,
     }
 
 

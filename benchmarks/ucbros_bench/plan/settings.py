@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe
@@ -32,7 +33,7 @@ _MAX_PAIR_LENGTH = 60
 _CUT_PAIR_LENGTH = 40
 _LABEL_HASH_DIGITS = 6
 # Env arguments that the first release lacked. One at its default is left out of the identity, which so stays the same.
-_LATER_ARGUMENTS = ("advance", "rows")
+_LATER_ARGUMENTS = ("advance", "rows", "daily_budget")
 
 
 class Stage(NamedTuple):
@@ -64,6 +65,7 @@ class Setting:
         code: the user's code that registers the env, which must be loaded wherever it is played.
         released_identity: the identity that the first release gave it, where that differs.
         play: as for `Stage`.
+        about_log: for a replayed log, what a report must say of it.
     """
 
     label: str
@@ -76,6 +78,7 @@ class Setting:
     code: UserCode | None
     released_identity: str | None = None
     play: Callable[[Any, Any, int], list[dict[str, Any]]] | None = None
+    about_log: dict[str, Any] | None = None
 
     @property
     def codes(self) -> tuple[UserCode, ...]:
@@ -171,6 +174,21 @@ def _facts(env: ScoredEnv) -> dict[str, Any]:
     return facts
 
 
+def _about_log(env: ScoredEnv) -> dict[str, Any] | None:
+    if not isinstance(env, AuctionEnv) or not isinstance(env.scenario, Replay):
+        return None
+    replay = env.scenario
+    log = replay.log
+    in_order = replay.arguments["order"] == "logged"
+    return {
+        "in_order": in_order,
+        "has_losses": log.observed is not None,
+        "outcomes": int(np.count_nonzero(log.values if log.observed is None else log.observed.values)),
+        "notices": [*log.notices, *filter(None, [log.summary, in_order and log.disorder])],
+        "cross_fitted_value": replay.cross_fitted_value(),
+    }
+
+
 def find_env(name: str) -> tuple[str, UserCode | None]:
     """Look up an env by name, after running any code of the user's that registers it.
 
@@ -237,5 +255,6 @@ def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, lab
         env=env,
         episodes=episodes,
         facts=_facts(env),
+        about_log=_about_log(env),
         code=code,
     )

@@ -9,6 +9,7 @@ from ucbros_gym.auction.problem import Feedback
 from ucbros_gym.core.arrays import Bools, Elementwise, Floats, Ints
 from ucbros_gym.envs.auction.campaign import Campaign
 from ucbros_gym.envs.linear.problem import LinearInstance
+from ucbros_gym.markets.logged import LoggedPlay, LogMarket
 from ucbros_gym.scoring.ledger import Ledger, auction_ledger, steady_scores
 from ucbros_gym.scoring.lp import TOLERANCE
 
@@ -131,6 +132,7 @@ class AuctionTally(Tally):
         self._campaign = campaign
         self._wins = 0
         self._grouped_loss = 0.0
+        self._log_totals: dict[str, float] = {}
         self._bid_counts = np.zeros(len(campaign.problem.bids), np.int64)
 
     def _note_bids(self, kinds: Ints, actions: Ints) -> Floats:
@@ -157,6 +159,23 @@ class AuctionTally(Tally):
         self._add({"value": value, "spend": spend}, self._note_bids(kinds, actions))
         self._bid_counts += np.bincount(actions, minlength=len(self._bid_counts))
         self._wins += int(np.count_nonzero(won))
+        market = self._campaign.market
+        if isinstance(market, LogMarket) and market.logged_play is not None:
+            self._compare_with_log(market.logged_play, kinds, actions, value)
+
+    def _compare_with_log(self, logged: LoggedPlay, rows: Ints, actions: Ints, value: Floats) -> None:
+        """Add up what was really won in these rows, and how much of the agent's play the log cannot vouch for."""
+        law = self._campaign.market.law
+        was_won = logged.won[rows]
+        amounts = {
+            "logged_value": law.mean_value[rows] * was_won,
+            "logged_spend": law.rivals[rows, 0] * was_won,
+            "filled_value": value * ~was_won,
+            "untried_value": value * (law.rivals[rows, 0] > logged.reach[rows]),
+            "untried_bids": 1.0 * (self._campaign.problem.bids[actions] > logged.reach[rows]),
+        }
+        for name, per_round in amounts.items():
+            self._log_totals[name] = _running_totals(self._log_totals.get(name, 0.0), per_round).item(-1)
 
     def add_feedback(self, kinds: Ints, history: Sequence[Any]) -> None:
         """Add the next chunk of rounds, from the feedback that the env gave in them.
@@ -232,6 +251,7 @@ class AuctionTally(Tally):
             # The agent may know more of an auction than its group, so a bid has no one mean value.
             del scores["expected_regret"]
         scores.update(self._scores_against_other_optima())
+        scores.update(self._log_totals)
         episode["bids"] = self._bid_histogram()
         return episode
 

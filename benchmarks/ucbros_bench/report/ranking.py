@@ -55,6 +55,8 @@ class Ranking:
             basis = summary.basis(setting, self.rivals or summary.agents)
             if first_label != setting:
                 self.left_out[setting] = f"it is the same setting as {first_label}"
+            elif "answer" in summary.results.settings[setting]:
+                self.left_out[setting] = "`ucbros replay` judges it by the value delivered"
             elif basis.seeds:
                 self.bases.append(basis)
             else:
@@ -127,6 +129,10 @@ class Ranking:
                 f"All agents are scored by plain shortfall where some runs have no steady regret: {'; '.join(plain)}."
             )
         for setting, _, _ in self.bases:
+            if "/Replay-" in self._summary.results.settings[setting]["env"]:
+                caveats.append(
+                    f"{setting} is a log: the intervals leave out its own luck, which `ucbros replay` counts."
+                )
             if len({runs["episode"].nunique() for runs in self._summary.groups[setting].values() if len(runs)}) > 1:
                 caveats.append(f"On {setting}, the agents' rows cover different episodes, so are not like for like.")
         caveats += [f"{setting} is left out: {reason}." for setting, reason in self.left_out.items()]

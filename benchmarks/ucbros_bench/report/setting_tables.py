@@ -1,7 +1,8 @@
 """What a report says of one setting: its notes and its tables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from ucbros_bench.plan.match import too_small_reason
 from ucbros_bench.play.tally import Episode
@@ -19,10 +20,25 @@ _OPTIMA = {
 }
 # Shortfalls against another optimum than V, which only some settings have.
 _OTHER_SHORTFALLS = ("plan_shortfall", "hindsight_shortfall")
-LOG_CAVEAT = (
-    "A log usually holds only auctions that were won, so dearer ones are missing. Rivals do not react to the "
-    "bids replayed here."
-)
+_ONLY_WINS = "A log usually holds only auctions that were won, so dearer ones are missing."
+_NO_REACTION = "Rivals do not react to the bids replayed here."
+# V is called inflated once it passes the cross-fitted optimum by this factor.
+_INFLATED_FROM = 1.05
+
+
+def _log_notes(about: Mapping[str, Any], optimum: float) -> list[str]:
+    notes = [*about.get("notices", []), _NO_REACTION if about.get("has_losses") else f"{_ONLY_WINS} {_NO_REACTION}"]
+    if not about:  # the first release stored nothing of a log
+        return notes
+    notes.append(
+        f"The log is one sample, resting on {about['outcomes']:,} rows with a value. More seeds add no certainty."
+    )
+    if optimum > _INFLATED_FROM * about["cross_fitted_value"]:
+        notes.append(
+            "V is inflated: its policy has memorised which rows had a value, and earns less on rows that it has not "
+            "seen. So every shortfall here is too large; compare what the bidders deliver."
+        )
+    return notes
 
 
 def setting_notes(summary: Summary, setting: str) -> list[str]:
@@ -43,6 +59,8 @@ def setting_notes(summary: Summary, setting: str) -> list[str]:
     for column, meaning in _OPTIMA.items():
         if column in most_runs and most_runs[column].notna().any():
             clauses.append(f"{meaning}: {most_runs[column].mean():.6g}")
+    if entry.get("log"):
+        clauses.insert(2, f"cross-fitted: {entry['log']['cross_fitted_value']:.6g}")
     notes = ["; ".join(clauses) + "."]
 
     unscored = most_runs[most_runs["shortfall"].isna()]
@@ -65,7 +83,7 @@ def setting_notes(summary: Summary, setting: str) -> list[str]:
     if facts.get("known_value"):
         notes.append("Known-value: the signal is the value column itself.")
     if "/Replay-" in entry["env"]:
-        notes.append(LOG_CAVEAT)
+        notes += _log_notes(entry.get("log") or {}, most_runs["optimum"].mean())
     return notes
 
 
@@ -80,8 +98,15 @@ def _best_first(summary: Summary, setting: str) -> list[str]:
     return sorted(rivals, key=lambda agent: means[agent]) + others
 
 
+def _mean_cell(summary: Summary, setting: str, agent: str, column: str) -> str:
+    estimate = mean_interval(per_seed(summary.groups[setting][agent], column))
+    if summary.is_one_sample(setting):
+        estimate = estimate._replace(low=math.nan, high=math.nan)
+    return plus_minus(estimate, as_percent="shortfall" in column)
+
+
 def _run_count(summary: Summary, setting: str, agent: str) -> str:
-    parts = [str(summary.groups[setting][agent]["seed"].nunique())]
+    parts = ["1 sample" if summary.is_one_sample(setting) else str(summary.groups[setting][agent]["seed"].nunique())]
     if summary.failed[setting, agent]:
         parts.append(f"{summary.failed[setting, agent]} failed")
     if (setting, agent) in summary.outdated:
@@ -114,15 +139,13 @@ def means(summary: Summary, setting: str) -> Table:
     has_steady = summary.has_percentages(setting) and summary.basis(setting).is_steady
     rows = []
     for agent in _best_first(summary, setting):
-        runs = summary.groups[setting][agent]
         row = [agent, _run_count(summary, setting, agent)]
         if has_steady:
             row.append(_steady_cell(summary, setting, agent))
-        for column in columns:
-            row.append(plus_minus(mean_interval(per_seed(runs, column)), as_percent="shortfall" in column))
-        rows.append(row)
+        rows.append(row + [_mean_cell(summary, setting, agent, column) for column in columns])
     headers = ["agent", "runs", *(["steady shortfall"] if has_steady else []), *map(title_of, columns)]
-    return Table(f"{setting}: means and 95% intervals", headers, rows, name=f"{setting} means")
+    title = "means" if summary.is_one_sample(setting) else "means and 95% intervals"
+    return Table(f"{setting}: {title}", headers, rows, name=f"{setting} means")
 
 
 def _delivery(summary: Summary, setting: str, value_scale: float) -> Table:
@@ -189,15 +212,16 @@ def comparisons(summary: Summary, setting: str) -> Table:
     """
     agents = [agent for agent in _best_first(summary, setting) if len(summary.groups[setting][agent])]
     basis = summary.basis(setting)
+    is_paired = basis.seeds and not summary.is_one_sample(setting)
     constraints = summary.constraints(setting)
     rows = []
     for agent in agents:
-        paired = _paired_cells(summary, setting, agent, best=agents[0]) if basis.seeds else []
+        paired = _paired_cells(summary, setting, agent, best=agents[0]) if is_paired else []
         broken = [percent(_share_broken(summary.episodes[setting, agent], name)) for name in constraints]
         rows.append([agent, *paired, *broken])
 
     score_name = "steady shortfall" if basis.is_steady else "shortfall"
-    paired_headers = [f"{score_name} minus {agents[0]}'s", "seeds ahead of it"] if basis.seeds else []
+    paired_headers = [f"{score_name} minus {agents[0]}'s", "seeds ahead of it"] if is_paired else []
     headers = ["agent", *paired_headers, *(f"{title_of(name)} broken" for name in constraints)]
     return Table(f"{setting}: paired differences and broken constraints", headers, rows, name=f"{setting} paired")
 
@@ -214,6 +238,6 @@ def regret_parts(summary: Summary, setting: str) -> list[Table]:
     for agent in _best_first(summary, setting):
         runs = summary.groups[setting][agent]
         if runs["expected_regret"].notna().any():
-            rows.append([agent, *(plus_minus(mean_interval(per_seed(runs, column))) for column in columns)])
+            rows.append([agent, *(_mean_cell(summary, setting, agent, column) for column in columns)])
     headers = ["agent", *map(title_of, columns)]
     return [Table(f"{setting}: regret and its parts", headers, rows, name=f"{setting} regret")] if rows else []

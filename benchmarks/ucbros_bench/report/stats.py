@@ -76,7 +76,7 @@ def mean_interval(
 ) -> Estimate:
     """A mean over seeds, or the mean of several settings' means, with its 95% interval from Student's t.
 
-    Every interval that we show comes from here. Settings are pooled seed by seed, since two settings that are played
+    Every interval over seeds comes from here. Settings are pooled seed by seed, since two settings that are played
     with one seed share their random draws.
 
     Args:
@@ -123,6 +123,19 @@ def paired_difference(
         second: the other agent's, on the same settings.
     """
     return mean_interval(*(own - other for own, other in zip(first, second, strict=True)), allow_for_skew=True)
+
+
+def resampled_interval(figure: float, resampled: "pd.Series[float]", comparisons: int = 1) -> Estimate:
+    """A figure from one log, with a 95% interval from its spread over resamples of that log.
+
+    Args:
+        figure: as measured on the real log.
+        resampled: as measured on each resample.
+        comparisons: how many figures the reader picks among. All their intervals then hold together, by Bonferroni.
+    """
+    level = 1 - (1 - _UPPER_QUANTILE) / max(comparisons, 1)
+    half_width = float(stdtrit(len(resampled) - 1, level) * resampled.std())
+    return Estimate(figure, figure - half_width, figure + half_width)
 
 
 def _weighted_log_means(samples: Sequence["pd.Series[float]"], weights: Floats) -> Estimate:

@@ -119,6 +119,17 @@ class Summary:
         """
         return any(runs["shortfall"].notna().any() for runs in self.groups[setting].values())
 
+    def is_one_sample(self, setting: str) -> bool:
+        """Whether a setting is a log in its own order, where every seed meets the very same auctions.
+
+        Args:
+            setting: its label.
+        """
+        return any(
+            "hindsight_value" in runs and runs["hindsight_value"].notna().any()
+            for runs in self.groups[setting].values()
+        )
+
     def is_oracle(self, agent: str) -> bool:
         """Whether an agent is the built-in oracle, which is shown for reference and does not compete.
 

@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from ucbros_bench.core.escaping import file_stems
 from ucbros_bench.core.files import check_ours, write_atomically
 from ucbros_bench.core.progress import progress
+from ucbros_bench.report.answer import Answer
 from ucbros_bench.report.figures import setting_charts
 from ucbros_bench.report.latex import PREAMBLE, write_latex
 from ucbros_bench.report.overview import overview_charts
@@ -54,6 +55,24 @@ class _Section(NamedTuple):
     tables: list[Table]
     agents: list[str]
     charts: list[Chart]
+
+
+class _Opening(NamedTuple):
+    """What `ucbros replay` concluded on one log, with which the page opens.
+
+    Attributes:
+        name: the log's label.
+        verdict: one sentence.
+        table: what each bidder delivers.
+        charts: its figures.
+        notes: the terms, and every caveat.
+    """
+
+    name: str
+    verdict: str
+    table: Table
+    charts: list[Chart]
+    notes: list[str]
 
 
 def _data_address(svg: bytes) -> str:
@@ -107,19 +126,37 @@ class Report:
     def __init__(self, results: Results, history: Sequence[dict[str, Any]] = (), folder: Path | None = None) -> None:
         self._folder = folder
         summary = Summary(shortened(results))
-        ranking = Ranking(summary)
         self._history = [entry | {"command": shlex.join(entry["command"])} for entry in history]
         self._full_labels = {name: label for label, name in short_names(results.agents).items() if name != label}
         self._style_of = styles(
             summary.agents, {agent: entry["built_in"] for agent, entry in summary.results.agents.items()}
         )
+        self._answers = self._stored_answers(summary)
+        self._charts: list[Chart] = []
+        self._leading_tables = _failures(summary.results)
+        self._folded_tables: list[Table] = []
+        if len(self._answers) < len(summary.groups):
+            self._add_ranking(Ranking(summary))
+        self._sections = [self._section(summary, setting) for setting in summary.groups]
+        self._pictures: dict[int, str] = {}
+
+    def _stored_answers(self, summary: Summary) -> list[_Opening]:
+        openings = []
+        for setting in summary.groups:
+            stored = summary.results.settings[setting].get("answer")
+            if stored is not None:
+                answer = Answer.from_stored(stored)
+                table = answer.table(setting)._replace(notes=[answer.verdict])
+                notes = [*answer.notes, *setting_notes(summary, setting)]
+                openings.append(_Opening(setting, answer.verdict, table, answer.charts(setting, self._style_of), notes))
+        return openings
+
+    def _add_ranking(self, ranking: Ranking) -> None:
         self._charts = overview_charts(ranking, self._style_of)
-        self._leading_tables = [ranking.table(), *_failures(summary.results)]
+        self._leading_tables.insert(0, ranking.table())
         self._folded_tables = ranking.setting_tables()
         if not ranking.causes().empty:
             self._folded_tables.append(ranking.causes_table())
-        self._sections = [self._section(summary, setting) for setting in summary.groups]
-        self._pictures: dict[int, str] = {}
 
     def _section(self, summary: Summary, setting: str) -> _Section:
         tables = [*main_tables(summary, setting), comparisons(summary, setting), *regret_parts(summary, setting)]
@@ -128,7 +165,8 @@ class Report:
 
     def _draw(self, folder: Path | None) -> list[str]:
         """Draw every figure for the page and, given a folder, as a PDF. Returns the PDFs' paths in it."""
-        charts = [*self._charts, *(chart for section in self._sections for chart in section.charts)]
+        parts: list[_Section | _Opening] = [*self._answers, *self._sections]
+        charts = [*self._charts, *(chart for part in parts for chart in part.charts)]
         paths = [f"figures/{stem}.pdf" for stem in file_stems(chart.name for chart in charts)]
         with progress("figures", len(charts), shown=len(charts) >= _FEWEST_FIGURES_FOR_PROGRESS) as advance:
             for index, (chart, path) in enumerate(zip(charts, paths, strict=True)):
@@ -149,6 +187,7 @@ class Report:
         source = resources.files("ucbros_bench.report").joinpath("report.html.jinja").read_text("utf-8")
         template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
         return template.render(
+            answers=self._answers,
             charts=self._charts,
             leading_tables=self._leading_tables,
             folded_tables=self._folded_tables,
@@ -204,7 +243,7 @@ class Report:
         check_ours(folder, _FILE_LIST)
 
     def _write_tables(self, folder: Path) -> list[str]:
-        tables = [*self._leading_tables, *self._folded_tables]
+        tables = [*(answer.table for answer in self._answers), *self._leading_tables, *self._folded_tables]
         for section in self._sections:
             tables += section.tables
         write_atomically(folder / "tables.md", "\n".join(table.markdown() for table in tables))

@@ -139,6 +139,20 @@ class Store:
         command = files.provenance() | {"suite": suite}
         if command not in self.history:
             self.history.append(command)
+        self._write_manifest()
+        (self.folder / _RUNS_FOLDER).mkdir(exist_ok=True)
+
+    def save_answer(self, setting: str, answer: dict[str, Any]) -> None:
+        """Keep what `ucbros replay` concluded, until another command plays that setting.
+
+        Args:
+            setting: the setting's label.
+            answer: the conclusion, as JSON data.
+        """
+        self.results.settings[setting]["answer"] = answer
+        self._write_manifest()
+
+    def _write_manifest(self) -> None:
         manifest = {
             "history": self.history,
             "settings": self.results.settings,
@@ -146,7 +160,6 @@ class Store:
             "places": self._places,
         }
         files.write_atomically(self.folder / MANIFEST, _sealed(_MANIFEST_KIND, manifest, indent=1))
-        (self.folder / _RUNS_FOLDER).mkdir(exist_ok=True)
 
     def save(self, key: RunKey, outcome: RunOutcome) -> None:
         """Write one run to disk at once, and add it to `results`.

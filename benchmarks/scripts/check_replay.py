@@ -1,0 +1,198 @@
+"""How true the answers of `ucbros replay` are: `python benchmarks/scripts/check_replay.py [--data DIR]`."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+import pandas as pd
+
+from ucbros_bench import evaluate
+from ucbros_bench.backtest.terms import Target, logged_spend, settle
+from ucbros_bench.backtest.verdict import conclude, resampled_match
+from ucbros_bench.core.progress import progress
+from ucbros_bench.execution.runner import Resources, run_matches
+from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.match import Match
+from ucbros_bench.report.answer import Answer
+from ucbros_bench.report.tables import Table, percent
+from ucbros_gym import read_log
+from ucbros_gym.logs import Log
+
+AGENTS = ("paced-ros", "contextual-ros")
+_WIN_RATE = 0.4
+_JITTER = 0.3
+_TRUTH_LOGS = 150
+# A coarse grid makes the known markets' many runs quick.
+_COARSE_GRID: dict[str, Any] = {"bids": 26, "max_bid": 2.5}
+_IN_THIS_PROCESS = Resources(jobs=1, progress=False)
+
+
+class Market(NamedTuple):
+    """A known market, in which an impression's quality raises its price and perhaps its chance of a click.
+
+    Attributes:
+        rows: the auctions in a log.
+        click_rate: the mean chance of a click.
+        is_noise: whether that chance is the same for all, so that the signal tells nothing.
+    """
+
+    rows: int
+    click_rate: float
+    is_noise: bool = False
+
+    def draw(self, seed: int) -> pd.DataFrame:
+        """A whole log, with each row's price, click and signal, and the bid of a bidder that wins 40% of them."""
+        rng = np.random.default_rng(seed)
+        quality, price_noise, bid_noise = rng.standard_normal((3, self.rows))
+        signal = (self.click_rate * np.exp(0.7 * quality - 0.7**2 / 2)).clip(max=1)
+        effect = 0 if self.is_noise else 1
+        clicks = rng.random(self.rows) < (self.click_rate if self.is_noise else signal)
+        prices = np.exp(0.2 * effect * quality + 0.5 * price_noise).round(2)
+        bids = np.exp(-0.15 + 0.3 * effect * quality + _JITTER * bid_noise).round(2)
+        return pd.DataFrame({"price": prices, "value": 1.0 * clicks, "signal": signal, "bid": bids})
+
+
+def cut(whole: pd.DataFrame) -> Log:
+    """What the logging bidder sees of a whole log, with the rest filled in.
+
+    Args:
+        whole: has the columns `price`, `value`, `signal` and `bid`.
+    """
+    won = whole["bid"] >= whole["price"]
+    seen = whole.assign(won=won, price=whole["price"].where(won), value=whole["value"].where(won))
+    return read_log(seen, signal="signal", won="won", bid="bid")
+
+
+def answer_on(log: Log, agents: Sequence[str] = AGENTS, resamples: int | None = None, **given: Any) -> Answer:
+    """What `ucbros replay` concludes under a budget alone.
+
+    Args:
+        log: the log.
+        agents: the bidders' specs.
+        resamples: how many to play; by default, as many as the command does.
+        **given: arguments of the env, such as `budget`.
+    """
+    terms = settle(log, "log", Target(roas=0), given)
+    entrants = [make_entrant(spec) for spec in agents]
+    real, _ = run_matches([Match(terms.setting, entrants, range(3))], _IN_THIS_PROCESS, store=None)
+    resampled, _ = run_matches([resampled_match(terms, entrants, resamples)], _IN_THIS_PROCESS, store=None)
+    return conclude(terms, real, resampled)
+
+
+def _values_on_whole(whole: pd.DataFrame, budget: float, seeds: int, **grid: Any) -> "pd.Series[float]":
+    terms = {"log": whole.drop(columns="bid"), "signal": "signal", "order": "logged", "horizon": len(whole), **grid}
+    runs = evaluate(list(AGENTS), "Replay", seeds, budget=budget, ros_target=0, jobs=1, progress=False, **terms)
+    return runs.groupby("agent")["total_value"].mean()
+
+
+def true_gains(market: Market, logs: int = _TRUTH_LOGS) -> "pd.Series[float]":
+    """Each agent's mean gain over the logging bidder at its spend, on whole logs.
+
+    Args:
+        market: the market.
+        logs: how many logs to average over.
+    """
+    gains = []
+    for seed in range(10**6, 10**6 + logs):
+        whole = market.draw(seed)
+        won = whole[whole["bid"] >= whole["price"]]
+        gains.append(_values_on_whole(whole, won["price"].sum(), seeds=1, **_COARSE_GRID) - won["value"].sum())
+    return pd.DataFrame(gains).mean()
+
+
+def coverage(market: Market, logs: int, truth_logs: int = _TRUTH_LOGS) -> tuple[dict[str, float], float]:
+    """How often each agent's interval covers its true gain, and how often any agent is called a gain.
+
+    Args:
+        market: the market.
+        logs: how many cut logs to judge.
+        truth_logs: how many whole logs the truth is averaged over.
+    """
+    truth = true_gains(market, truth_logs)
+    covered: dict[str, list[bool]] = {agent: [] for agent in AGENTS}
+    called_a_gain = []
+    with progress("logs", logs) as advance:
+        for seed in range(logs):
+            _, *lines = answer_on(cut(market.draw(seed)), **_COARSE_GRID).lines
+            for line in lines:
+                if not math.isnan(line.gain.mean):
+                    covered[line.bidder].append(line.gain.low <= truth[line.bidder] <= line.gain.high)
+            called_a_gain.append(any(line.gain.low > 0 for line in lines))
+            advance(1)
+    return {agent: float(np.mean(hits)) for agent, hits in covered.items()}, float(np.mean(called_a_gain))
+
+
+def _coverage_table(logs: int) -> Table:
+    markets = {
+        "30 outcomes": Market(3000, 0.023),
+        "1,000 outcomes": Market(10_000, 0.23),
+        "30 outcomes, noise": Market(3000, 0.025, is_noise=True),
+        "1,000 outcomes, noise": Market(10_000, 0.25, is_noise=True),
+    }
+    rows = []
+    for name, market in markets.items():
+        covered, called = coverage(market, logs)
+        rows.append([name, *(f"{share:.0%}" for share in (*covered.values(), called))])
+    return Table(f"{logs} cut logs each", ["market", *(f"covers {agent}" for agent in AGENTS), "called a gain"], rows)
+
+
+def with_logging_bidder(path: Path, kind: str) -> pd.DataFrame:
+    """A whole iPinYou log with pCTR as its value, and the bids of a bidder that wins about 40% of it.
+
+    Args:
+        path: the log.
+        kind: "jitter" or "no jitter" for a multiple of pCTR, or "flat".
+    """
+    log = read_log(path, value="pctr", price_unit="each")
+    shape = np.ones(len(log.prices)) if kind == "flat" else log.values
+    if kind == "jitter":
+        shape = shape * np.random.default_rng(0).lognormal(0, _JITTER, len(shape))
+    bids = shape * np.quantile(log.prices[shape > 0] / shape[shape > 0], _WIN_RATE)
+    return pd.DataFrame({"price": log.prices, "value": log.values, "signal": log.values, "bid": bids})
+
+
+def errors_of_cut(whole: pd.DataFrame, share: float) -> tuple[dict[str, float], dict[str, float], Answer]:
+    """Each agent's value on a whole log and on its cut, at a share of the logged spend, and the answer on the cut.
+
+    Args:
+        whole: from `with_logging_bidder`.
+        share: the budget, as a share of the logged spend.
+    """
+    log = cut(whole)
+    budget = share * logged_spend(log)
+    answer = answer_on(log, resamples=2, budget=budget)  # no interval is needed here
+    truth = _values_on_whole(whole, budget, seeds=3)
+    return {agent: truth[agent] for agent in AGENTS}, {line.bidder: line.outcomes for line in answer.lines}, answer
+
+
+def _real_log_rows(data: Path) -> Iterator[list[str]]:
+    for campaign in (2997, 1458):
+        for kind in ("jitter", "no jitter", "flat"):
+            whole = with_logging_bidder(data / f"ipinyou_{campaign}.txt", kind)
+            for share in (1, 0.5):
+                truth, estimate, answer = errors_of_cut(whole, share)
+                untried = {line.bidder: line.untried_share for line in answer.lines}
+                cells = [f"{estimate[agent] / truth[agent] - 1:+.1%} ({untried[agent]:.0%})" for agent in AGENTS]
+                gaps = [percent(values[AGENTS[1]] / values[AGENTS[0]] - 1) for values in (truth, estimate)]
+                doubts = "cannot tell how" in answer.verdict or "cannot rank" in answer.verdict
+                yield [f"{campaign}, {kind}, {share:g}", *cells, *gaps, "yes" if doubts else ""]
+
+
+@click.command(help=__doc__)
+@click.option("--data", type=click.Path(path_type=Path), help="The folder of the iPinYou logs.")
+@click.option("--logs", default=40, help="Cut logs for each known market.")
+def main(data: Path | None, logs: int) -> None:
+    warnings.simplefilter("ignore")
+    if data is not None:
+        headers = ["log, bidder, budget", *AGENTS, "true gap", "gap on the cut", "says it cannot tell"]
+        print(Table("Errors on cut logs (and untried bids)", headers, list(_real_log_rows(data))).markdown())
+    if logs:
+        print(_coverage_table(logs).markdown())
+
+
+if __name__ == "__main__":
+    main()

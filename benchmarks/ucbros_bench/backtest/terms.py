@@ -1,0 +1,195 @@
+"""The terms that a log is replayed on: what the user asked for, our defaults for the rest, and what seems amiss."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ucbros_bench.core.options import describe
+from ucbros_bench.plan.settings import Setting, make_setting
+from ucbros_gym import Problem
+from ucbros_gym.core import checks
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.limits import MAX_HORIZON
+from ucbros_gym.logs import Log
+
+# The default budget for a log of wins alone, as a share of what they cost. It is small, so that bidders must choose.
+_BUDGET_SHARE = 0.25
+_BUDGETS = ("budget", "budget_rate", "daily_budget")
+_MONEY_WORDS = re.compile(r"revenue|value|sales|amount|profit|income|gmv", re.IGNORECASE)
+_COUNT_WORDS = re.compile(r"click|conver|install|lead|order|purchase|sign.?up", re.IGNORECASE)
+# A budget or a target that is this many times off the log's own figure is probably in another unit.
+_FAR_BUDGET = 300
+_FAR_TARGET = 30
+_NEARER_MICROS_FROM = 30_000
+
+
+class Target(NamedTuple):
+    """The target as the user gave it. Each is None if not given.
+
+    Attributes:
+        cpa: the most to pay for one unit of the value column.
+        roas: the least value for each unit of money spent.
+        value_scale: the money that one unit of the value column is worth.
+    """
+
+    cpa: float | None = None
+    roas: float | None = None
+    value_scale: float | None = None
+
+
+class Terms(NamedTuple):
+    """A log, ready to be played.
+
+    Attributes:
+        log: the log.
+        setting: its env, with every argument settled.
+        rounds: the auctions in one run, over all its episodes.
+        budget: the budget of one run, likewise.
+        statements: what was chosen, in words.
+        warnings: what seems to be in the wrong unit.
+    """
+
+    log: Log
+    setting: Setting
+    rounds: int
+    budget: float
+    statements: list[str]
+    warnings: list[str]
+
+
+def logged_spend(log: Log, rows: slice = slice(None)) -> float:
+    """What was really paid. In a log that does not show its losses, every row counts as won.
+
+    Args:
+        log: the log.
+        rows: the part of it to sum.
+    """
+    prices = log.prices[rows]
+    return float((prices if log.observed is None else prices[log.observed.won[rows]]).sum())
+
+
+def _logged_value(log: Log) -> float:
+    return float((log.values if log.observed is None else log.observed.values).sum())
+
+
+def _counts_outcomes(log: Log) -> bool:
+    """Whether the value column holds clicks, conversions or their chances, and so is no money."""
+    if log.values.max() <= 1:
+        return log.names["value"].lower() != "revenue"
+    name = log.names["value"]
+    are_whole = bool((log.values % 1 == 0).all())
+    is_usually_one = np.median(log.values[log.values > 0]) == 1
+    return are_whole and not _MONEY_WORDS.search(name) and bool(_COUNT_WORDS.search(name) or is_usually_one)
+
+
+def _target_arguments(log: Log, target: Target) -> tuple[dict[str, float], str]:
+    """The env's `value_scale` and `ros_target`, and what they mean."""
+    column = log.names["value"]
+    if target == Target() and _counts_outcomes(log):
+        meaning = (
+            f"none given, and {column!r} looks like outcomes or rates, so a budget alone. Set one with --target-cpa"
+        )
+        return {"value_scale": 1.0, "ros_target": 0.0}, f"Target: {meaning}."
+    if target.cpa is not None:
+        if target.roas is not None or target.value_scale is not None:
+            raise UsageError(
+                "--target-cpa sets both the value's scale and the target; drop --target-roas and --value-scale."
+            )
+        # If each outcome is worth the CPA, value covers spend just when an outcome costs no more than that.
+        cpa = checks.positive("--target-cpa", target.cpa)
+        return {"value_scale": cpa, "ros_target": 1.0}, f"Target: a cost of at most {cpa:,.6g} per {column!r}."
+    scale = 1.0 if target.value_scale is None else checks.positive("--value-scale", target.value_scale)
+    roas = 1.0 if target.roas is None else checks.number("--target-roas", target.roas, low=0)
+    meaning = f"value at least {roas:g} times spend, where 1 of {column!r} is worth {scale:,.6g}"
+    if target.roas is None:
+        meaning += " (none given; set one with --target-roas or --target-cpa)"
+    return {"value_scale": scale, "ros_target": roas}, f"Target: {meaning}."
+
+
+def _default_budget_rate(log: Log, arguments: Mapping[str, Any], episodes: int) -> tuple[float, str]:
+    if log.observed is None:
+        rate = _BUDGET_SHARE * float(log.prices.mean())
+        meaning = "a quarter of what winning them all would cost"
+    else:
+        horizon = checks.integer("horizon", arguments["horizon"], low=1, high=MAX_HORIZON)
+        played = slice(horizon * episodes if arguments["order"] == "logged" else None)
+        rate = logged_spend(log, played) / len(log.prices[played])
+        meaning = "what was really spent"
+    # A budget must be above 0, even if every price is 0.
+    return rate or 1.0, f" (none given: {meaning}; set one with --budget)"
+
+
+def _unit_advice(times_too_dear: float) -> str:
+    if times_too_dear < 1:
+        return "Check --price-unit, and that the budget and the target are in plain money."
+    unit, meaning = ("micros", "in millionths") if times_too_dear > _NEARER_MICROS_FROM else ("cpm", "per thousand")
+    return f"If the prices are {meaning}, pass --price-unit {unit}."
+
+
+def _far_figures(log: Log, budget_rate: float, scale: float, ros_target: float) -> Iterator[str]:
+    """A warning if the budget or the target is far from what the log itself paid."""
+    spend = logged_spend(log)
+    if spend == 0:
+        return
+    whole_budget = budget_rate * len(log.prices)
+    if not 1 / _FAR_BUDGET < spend / whole_budget < _FAR_BUDGET:
+        comparison = f"Over the whole log the budget is {whole_budget:,.6g}, but its auctions cost {spend:,.6g}."
+        yield f"{comparison} {_unit_advice(spend / whole_budget)}"
+    outcomes = _logged_value(log)
+    if ros_target > 0 and outcomes > 0:
+        allowed, paid = scale / ros_target, spend / outcomes
+        if not 1 / _FAR_BUDGET < paid / allowed < _FAR_TARGET:
+            comparison = f"The target allows {allowed:,.6g} per {log.names['value']!r}, but the log paid {paid:,.6g}."
+            yield f"{comparison} {_unit_advice(paid / allowed)}"
+
+
+def _label(log: Log, log_name: str, choices: Mapping[str, Any]) -> str:
+    """The setting's name in the results: the log, its columns, and every choice that is not the usual one."""
+    usual = {"value_scale": 1, "ros_target": 1, "episodes": 1, "order": "sample"}
+    unusual = {name: choice for name, choice in choices.items() if name not in usual or choice != usual[name]}
+    return " ".join([log_name, *describe({**log.names, **unusual})])
+
+
+def settle(log: Log, log_name: str, target: Target, given: Mapping[str, Any], episodes: int = 1) -> Terms:
+    """Fill in the terms that the user left open, and build the env.
+
+    Args:
+        log: the log.
+        log_name: what to call it. This should name any filter or unit that it was read with.
+        target: the user's target.
+        given: the user's other arguments of `Replay-v0`, such as `budget` and `order`.
+        episodes: how many episodes a run has. With a daily budget it has one for each day.
+    """
+    target_arguments, target_statement = _target_arguments(log, target)
+    follows_time = log.observed is not None or "time" in log.names or "daily_budget" in given
+    order = given.get("order", "logged" if follows_time else "sample")
+    arguments = {"log": log, "horizon": len(log.prices), **target_arguments, **given, "order": order}
+    is_daily = "daily_budget" in given and log.day_starts is not None
+    if is_daily and log.day_starts is not None:
+        if episodes != 1 or "horizon" in given:
+            raise UsageError("With --daily-budget each day is an episode; drop --horizon and --episodes.")
+        episodes = len(log.day_starts)
+    default_budget = ""
+    if not any(name in given for name in _BUDGETS):
+        arguments["budget_rate"], default_budget = _default_budget_rate(log, arguments, episodes)
+
+    label = _label(log, log_name, {**target_arguments, **given, "order": order, "episodes": episodes})
+    setting = make_setting("UCBRoS/Replay-v0", arguments, episodes, label)
+    problem = setting.env.problem
+    assert isinstance(problem, Problem)
+    rounds = len(log.prices) if is_daily else problem.horizon * episodes
+    if order == "logged":
+        rounds = min(rounds, len(log.prices))
+    budget = problem.budget * episodes if is_daily or "budget" in given else problem.budget_rate * rounds
+
+    span = f"a day for {episodes:,} days" if is_daily else f"for {problem.horizon:,} auctions"
+    default_bids = "" if "bids" in given else " (none given: taken from the log's prices; set a count with --bids)"
+    statements = [
+        f"Budget: {problem.budget:,.8g} {span}{default_budget}.",
+        target_statement,
+        f"Bids: {len(problem.bids):,}, from 0 to {problem.max_bid:,.6g}{default_bids}.",
+    ]
+    warnings = list(_far_figures(log, budget / rounds, target_arguments["value_scale"], problem.ros_target))
+    return Terms(log, setting, rounds, budget, statements, warnings)

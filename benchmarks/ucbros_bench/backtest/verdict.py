@@ -1,0 +1,238 @@
+"""From the runs on a log and on its resamples, to an answer."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ucbros_bench.backtest.terms import Terms, logged_spend
+from ucbros_bench.core.identity import fingerprint
+from ucbros_bench.plan.entrants import ORACLE, Entrant
+from ucbros_bench.plan.match import Match, too_small_reason
+from ucbros_bench.report.answer import AS_LOGGED, Answer, Line, amount, signed
+from ucbros_bench.report.scores import NO_ESTIMATE
+from ucbros_bench.report.stats import resampled_interval
+from ucbros_bench.report.tables import interval
+from ucbros_bench.storage.labels import short_names
+from ucbros_bench.storage.results import Results
+from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.logs.notices import is_first_price
+from ucbros_gym.scoring.ledger import is_worth_a_share
+
+RESAMPLES = 30
+_NEARLY_ALL = 0.9
+# A budget within this share of the logged spend counts as the same.
+_SAME_SPEND = 0.01
+# The log cannot vouch for a bidder that wins more than this share of its value at prices beyond any that it tried.
+_MOST_UNTRIED = 0.1
+# A penalty below this share of the value is only rounding.
+_ROUNDING = 1e-9
+_SUMMED = [
+    "total_value",
+    "total_spend",
+    "logged_value",
+    "logged_spend",
+    "filled_value",
+    "untried_value",
+    "untried_bids",
+    "horizon",
+]
+
+
+def resampled_match(terms: Terms, entrants: Sequence[Entrant], count: int | None = None) -> Match:
+    """The runs that show how much the results owe to the log's luck.
+
+    Args:
+        terms: the log and its terms.
+        entrants: the bidders. The oracle is left out.
+        count: how many resamples to play; by default, `RESAMPLES`.
+    """
+    setting = terms.setting
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the real log's env has given the same ones
+        env = AuctionEnv(scenario="ucbros_gym.envs.auction.resampled:Resampled", **setting.arguments)
+    resampled = dataclasses.replace(setting, env=env, identity=fingerprint(setting.identity, "resampled"))
+    return Match(
+        resampled, [entrant for entrant in entrants if entrant.built_in_name != ORACLE], range(count or RESAMPLES)
+    )
+
+
+def _totals(results: Results, terms: Terms) -> pd.DataFrame:
+    """Each run's sums over its episodes, with its `penalty` and `net` value, indexed by agent and seed."""
+    rows = results.frame()
+    failed = rows["agent"][rows["error"].notna()]
+    rows = rows[(rows["built_in"] != ORACLE) & ~rows["agent"].isin(failed)]
+    # As in the shortfall, 1% too much spend costs 1% of the optimum; but of one that has memorised nothing.
+    fair_optimum = (terms.setting.about_log or {})["cross_fitted_value"]
+    overspend = rows["budget_violation"].clip(lower=0) / rows["budget"] * rows["horizon"] * fair_optimum
+    sums = rows.reindex(columns=_SUMMED).assign(overspend=overspend).astype(float)
+    totals = sums.groupby([rows["agent"], rows["seed"]], sort=False).sum(min_count=1)
+    totals["penalty"] = totals["overspend"] + _ros_penalty(terms, totals["total_value"], totals["total_spend"])
+    totals["net"] = totals["total_value"] - totals["penalty"]
+    totals["logged_net"] = totals["logged_value"] - _ros_penalty(terms, totals["logged_value"], totals["logged_spend"])
+    return totals
+
+
+def _ros_penalty(terms: Terms, value: Any, spend: Any) -> Any:
+    return np.maximum(terms.setting.arguments["ros_target"] * spend - value, 0)
+
+
+def _as_logged(terms: Terms) -> Line | None:
+    """What really happened in the rows that a run plays, or is expected to draw."""
+    observed = terms.log.observed
+    if observed is None:
+        return None
+    in_order = terms.setting.arguments["order"] == "logged"
+    rows = slice(terms.rounds if in_order else None)
+    times = terms.rounds / len(observed.won[rows])
+    scale = terms.setting.facts["value_scale"]
+    outcomes = times * float(observed.values[rows].sum())
+    spend = times * logged_spend(terms.log, rows)
+    return Line(AS_LOGGED, outcomes, spend, float(_ros_penalty(terms, outcomes * scale, spend)) / scale, NO_ESTIMATE)
+
+
+def obstacle(terms: Terms) -> str | None:
+    """Why no bidder can be ranked on these terms, if so. This needs no runs.
+
+    Args:
+        terms: the log and its terms.
+    """
+    log = terms.log
+    oracle: Any = terms.setting.env.oracle
+    if log.observed is not None and is_first_price(log.observed):
+        return (
+            "This log cannot tell: it is first price, so it shows no rival's price, and no other bid can be replayed."
+        )
+    rounds = min(terms.rounds, len(log.prices))  # drawing rows again adds no evidence
+    if not is_worth_a_share(oracle.value, rounds, terms.setting.max_value):
+        return f"This log cannot tell: {too_small_reason(oracle.value, rounds, terms.setting.max_value)}"
+    is_known = np.isfinite(log.prices) & (True if log.reach is None else log.prices <= log.reach)
+    cost_of_all = float(log.prices[is_known].sum()) / len(log.prices)
+    is_held_back = "ros" in oracle.binding and oracle.spend < _NEARLY_ALL * cost_of_all
+    if terms.budget / terms.rounds >= _NEARLY_ALL * cost_of_all and not is_held_back:
+        spend_rate = logged_spend(log) / len(log.prices)
+        smaller = float(f"{spend_rate * terms.rounds / terms.setting.episodes / 2:.2g}")
+        flag = "--daily-budget" if "daily_budget" in terms.setting.arguments else "--budget"
+        return (
+            "This log cannot rank bidders at this budget, which would buy nearly every auction that it knows of; "
+            f"it can at {flag} {np.format_float_positional(smaller, trim='-')}."
+        )
+    return None
+
+
+def _against_the_log(lines: Sequence[Line], logged: Line, outcome: str) -> str:
+    sure = [line for line in lines if line.gain.low > 0]
+    best = (sure or lines)[0]
+    gain = f"{interval(best.gain, signed)} in {outcome!r}"
+    if sure:
+        share = f", or {best.gain.mean / logged.outcomes:+.0%}" if logged.outcomes else ""
+        return f"{best.bidder} would have done better than the logged bids on the same budget, by {gain}{share}"
+    if all(line.gain.high < 0 for line in lines):
+        return f"No bidder would have done as well as the logged bids: the best, {best.bidder}, gets {gain}"
+    return f"This log cannot tell whether any bidder beats the logged bids: the best, {best.bidder}, gets {gain}"
+
+
+def _against_each_other(lines: Sequence[Line], outcome: str) -> str:
+    best, *others = lines
+    delivered = f"{amount(best.outcomes)} in {outcome!r} for {amount(best.spend)}"
+    close = [line.bidder for line in others if not line.gain.high < 0]
+    if not others:
+        return f"{best.bidder} would have delivered {delivered}, and there is nothing to compare it with"
+    if close:
+        return f"This log cannot tell {best.bidder}, which does best, from {' or '.join(close)}"
+    return f"{best.bidder} would have done best, with {delivered}"
+
+
+def _verdict(lines: Sequence[Line], logged: Line | None, outcome: str) -> str:
+    """`logged` is what the gains are measured from, or None if that is the first line that the log can vouch for."""
+    vouched = [line for line in lines if line.is_vouched_for]
+    untried = " or ".join(line.bidder for line in lines if line not in vouched)
+    caveat = f"how {untried} would do, since that rests on bids beyond any that it tried"
+    if not vouched:
+        return f"This log cannot tell {caveat}." if lines else "No bidder finished its runs, so there is no verdict."
+    sentence = _against_each_other(vouched, outcome) if logged is None else _against_the_log(vouched, logged, outcome)
+    return f"{sentence}; the log cannot tell {caveat}." if untried else f"{sentence}."
+
+
+def _method_notes(terms: Terms, logged: Line | None, has_gain: bool) -> list[str]:
+    notes = [
+        f"The intervals come from {RESAMPLES} resamples of the log's rows, and allow for picking the best bidder. "
+        "Bidders are compared by their outcomes, less what the shortfall charges for breaking the budget or the target."
+    ]
+    if terms.log.observed is not None:
+        hidden = np.count_nonzero(~terms.log.observed.won)
+        notes.append(f"{hidden:,} of the {len(terms.log.prices):,} auctions were lost. What they hide is filled in.")
+    if logged is not None and not has_gain:
+        notes.append(f"The budget is not the logged spend, so there is no gain over {AS_LOGGED} to state.")
+    return notes
+
+
+def _line(name: str, means: "pd.Series[float]", scale: float) -> Line:
+    """One bidder's line, with no gain yet. `means` is its row of `_totals`, averaged over the seeds."""
+    value = means["total_value"]
+    penalty = means["penalty"] if means["penalty"] > _ROUNDING * value else 0.0
+    return Line(
+        bidder=name,
+        outcomes=float(value / scale),
+        spend=float(means["total_spend"]),
+        penalty=float(penalty / scale),
+        gain=NO_ESTIMATE,
+        filled_share=float(means["filled_value"] / value) if value else math.nan,
+        untried_share=float(means["untried_bids"] / means["horizon"]),
+        is_vouched_for=not means["untried_value"] > _MOST_UNTRIED * value,
+    )
+
+
+def _with_gains(lines: Sequence[Line], baseline: Line, spread: pd.DataFrame) -> list[Line]:
+    """The lines with their gains over one. `spread` has the net outcomes of each in each resample."""
+    # Against the log, the best of the bidders is picked. Against each other, the best of all pairs is.
+    comparisons = math.comb(len(lines), 2) if baseline in lines else len(lines)
+    with_gains = []
+    for line in lines:
+        if line is baseline:
+            with_gains.append(line)
+            continue
+        gaps = spread[line.bidder] - spread[baseline.bidder]
+        with_gains.append(line._replace(gain=resampled_interval(line.net - baseline.net, gaps, comparisons)))
+    return with_gains
+
+
+def conclude(terms: Terms, real: Results, resampled: Results) -> Answer:
+    """Compare the bidders with what really happened or, where that is not known or not comparable, with each other.
+
+    Args:
+        terms: the log and its terms.
+        real: the runs on the log itself.
+        resampled: the runs of `resampled_match`.
+    """
+    scale = terms.setting.facts["value_scale"]
+    names = short_names(real.agents)
+    resampled_totals = _totals(resampled, terms)
+    spread = resampled_totals["net"].unstack("agent").rename(columns=names) / scale
+    lines = []
+    for agent, means in _totals(real, terms).groupby(level="agent", sort=False).mean().iterrows():
+        if names[str(agent)] in spread:
+            lines.append(_line(names[str(agent)], means, scale))
+    lines.sort(key=lambda line: -line.net)
+    spread[AS_LOGGED] = resampled_totals["logged_net"].groupby(level="seed").first() / scale
+
+    logged = _as_logged(terms)
+    has_gain = logged is not None and math.isclose(terms.budget, logged.spend, rel_tol=_SAME_SPEND)
+    baseline = logged if has_gain else next((line for line in lines if line.is_vouched_for), None)
+    verdict = obstacle(terms)
+    if verdict is None and baseline is not None:
+        lines = _with_gains(lines, baseline, spread)
+    verdict = verdict or _verdict(lines, logged if has_gain else None, terms.log.names["value"])
+    if terms.log.observed is not None and is_first_price(terms.log.observed):
+        lines = []  # their figures would rest on prices that no rival bid
+    return Answer(
+        verdict=verdict,
+        outcome=terms.log.names["value"],
+        baseline=None if baseline is None else baseline.bidder,
+        lines=lines if logged is None else [logged, *lines],
+        notes=[*terms.statements, *terms.warnings, *_method_notes(terms, logged, has_gain)],
+    )

@@ -1,0 +1,185 @@
+"""What `ucbros replay` tells an advertiser, against what is true."""
+
+import html
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import check_replay
+from check_replay import Market, answer_on, cut
+from helpers import markdown_table
+from ucbros_bench import evaluate, load
+from ucbros_bench.backtest import verdict
+from ucbros_bench.backtest.terms import Target, settle
+from ucbros_gym import read_log
+
+ROW = np.arange(1000)
+WON = ROW % 2
+QUICK = ["--agent", "paced-ros", "--seeds", 1, "--jobs", 1]
+
+
+@pytest.fixture
+def replay(cli, tmp_path, monkeypatch):
+    """Runs the command on some columns, with few resamples and no report. Returns its output and its warnings."""
+    monkeypatch.setattr(verdict, "RESAMPLES", 4)
+    monkeypatch.setattr("ucbros_bench.report.writer.write_report", lambda store: "")
+
+    def run(columns, *flags):
+        pd.DataFrame(columns).to_csv(tmp_path / "log.csv", index=False)
+        status, output, errors = cli("replay", "log.csv", *QUICK, *flags, "--out", f"r{len(list(tmp_path.iterdir()))}")
+        assert status == 0, errors
+        return output, errors.partition("runs ")[0]
+
+    return run
+
+
+def export(rows=4000, **columns):
+    whole = Market(rows, 0.1).draw(0)
+    won = whole["bid"] >= whole["price"]
+    return whole.assign(won=won, price=whole["price"].where(won), value=whole["value"].where(won), **columns)
+
+
+@pytest.mark.renders
+def test_output_and_report_open_with_the_answer_and_keep_every_caveat(cli, tmp_path):
+    log = export(campaign=["a", "b"] * 2000)
+    log.loc[7, "signal"] = -1
+    log.to_csv(tmp_path / "log.csv", index=False)
+    status, output, _ = cli("replay", "log.csv", *QUICK, "--signal", "signal", "--skip-bad-rows", "--out", "r")
+    assert status == 0 and output.startswith("What each bidder delivers")
+    table = markdown_table(tmp_path / "r/tables.md", "delivers").set_index("bidder")
+    kept, run = log.drop(7), load(tmp_path / "r").iloc[0]
+    assert table.loc["as-logged"].tolist()[:2] == [f"{kept['value'].sum():.0f}", f"{kept['price'].sum():,.0f}"]
+    assert run["budget"] == pytest.approx(kept["price"].sum()) == run["logged_spend"]
+    assert float(table.loc["paced-ros"].iloc[3].split()[0]) == run["total_value"] - kept["value"].sum()
+    assert 0 < run["filled_value"] < run["total_value"]
+    assert cli("report", "r")[0] == 0
+    first_screen = html.unescape((tmp_path / "r/report.html").read_text().partition("<details>")[0])
+    sentence = next(line for line in output.splitlines() if "logged bids" in line)
+    for said in (sentence, "Bad rows skipped: 1.", "Several campaigns", "were lost"):
+        assert said in output and said in first_screen
+    assert "Leaderboard" not in first_screen
+
+
+def test_plain_money_cpm_and_micros_give_one_table(replay):
+    outputs = []
+    for unit, factor in (("each", 1e-3), ("cpm", 1), ("micros", 1e3)):
+        log = export()
+        log[["price", "bid"]] = (log[["price", "bid"]] * factor).round(8)
+        output, warnings = replay(log, "--price-unit", unit, "--target-cpa", 0.01)
+        assert "warning" not in warnings
+        outputs.append(output.partition("Read ")[0])
+    assert outputs[0] == outputs[1] == outputs[2] and "as-logged" in outputs[0]
+
+
+@pytest.mark.parametrize(
+    ("columns", "flags", "unit"),
+    [
+        ({"price": 2 + ROW % 3, "click": ROW % 100 == 0}, ["--target-cpa", 0.5], "cpm"),
+        ({"price": 2 + ROW % 3, "click": ROW % 100 == 0}, ["--budget", 2], "cpm"),
+        ({"price": 2000 + 1000 * (ROW % 3), "revenue": (ROW % 100 == 0) * 1.5}, ["--budget", 2], "micros"),
+    ],
+)
+def test_terms_that_are_far_from_the_logs_figures_get_a_warning_before_the_runs(replay, columns, flags, unit):
+    assert f"pass --price-unit {unit}" in replay(columns, *flags)[1]
+    assert "--price-unit" not in replay(columns, *flags, "--price-unit", unit)[1]
+
+
+@pytest.mark.parametrize("lost", [{"price": 4 * WON}, {"bid": 5, "price": np.where(WON, 4, np.nan)}])
+def test_a_budget_that_buys_every_known_row_ranks_nobody_and_names_one_that_does(replay, tmp_path, lost):
+    columns = {"won": WON, "click": ROW % 20 == 1, **lost}
+    assert "cannot rank bidders at this budget, which would buy nearly every" in replay(columns)[0]
+    assert "it can at --budget 1000." in replay(columns)[0]
+    output, _ = replay(columns, "--budget", 500)
+    assert "cannot" not in output and "no gain over as-logged to state" in output
+    assert load(tmp_path / "r3")["wins"].item() in (124, 125)
+
+
+def test_a_first_price_log_gets_no_verdict(replay):
+    log = export()
+    output, warnings = replay(log.assign(price=log["bid"].where(log["won"])))
+    assert "first price" in warnings and "cannot tell: it is first price" in output and "paced-ros" not in output
+
+
+def test_a_daily_budget_is_kept_on_each_day(replay, tmp_path):
+    times = pd.date_range("2025-01-01 12:00", periods=4000, freq="min")
+    replay(export(date=times)[::-1], "--time", "date", "--daily-budget", 150)
+    days = load(tmp_path / "r1")
+    assert days["horizon"].tolist() == [720, 1440, 1440, 400]
+    assert (days["total_spend"] <= 150 + 1e-9).all() and days["total_spend"].min() > 140
+
+
+def test_a_summary_is_refused_and_counts_are_no_money(replay, refused, tmp_path):
+    assert "so a budget alone" in replay({"price": 1, "clicks": np.where(ROW == 0, 2, ROW % 50 == 0)})[0]
+    pd.DataFrame({"day": range(30), "impressions": 50_000, "cost": 100, "clicks": 40}).to_csv(tmp_path / "daily.csv")
+    assert "a summary, not a log" in refused("replay", "daily.csv", "--price", "cost", "--out", "d")
+    assert "COL=VALUE" in refused("replay", "log.csv", "--where", "shoes", "--out", "d")
+
+
+def noise_log():
+    rng = np.random.default_rng(0)
+    return {"price": rng.integers(1, 30, 8000), "click": rng.random(8000) < 0.0034, "noise": rng.random(8000)}
+
+
+def test_a_useless_signal_inflates_v_but_changes_no_verdict():
+    logs = [read_log(noise_log(), signal=signal) for signal in (None, "noise")]
+    answers = [answer_on(log, ["paced-ros", "dual-pacing"], order="logged") for log in logs]
+    assert answers[0].verdict == answers[1].verdict and answers[0].verdict.startswith("This log cannot tell")
+    assert answers[0].table("") == answers[1].table("")
+    plain, noisy = (settle(log, "", Target(), {}).setting for log in logs)
+    assert noisy.env.oracle.value > 1.1 * plain.env.oracle.value > noisy.about_log["cross_fitted_value"]
+
+
+def test_a_log_in_its_own_order_is_shown_as_one_sample(cli, tmp_path):
+    log = noise_log()
+    evaluate(
+        "paced-ros",
+        "Replay",
+        3,
+        log=log,
+        signal="noise",
+        order="logged",
+        horizon=8000,
+        budget=3e4,
+        ros_target=0,
+        out=tmp_path,
+    )
+    cli("report", tmp_path)
+    row = markdown_table(tmp_path / "tables.md", ": means").iloc[0]
+    assert row["runs"] == "1 sample" and "±" not in "".join(row)
+    page = (tmp_path / "report.html").read_text()
+    assert f"resting on {log['click'].sum()} rows" in page and "V is inflated" in page
+
+
+@pytest.mark.parametrize("order", ["logged", "sample"])
+def test_an_interval_has_the_width_that_the_logs_clicks_allow(order):
+    log = cut(Market(3000, 0.025, is_noise=True).draw(0))
+    _, never_bids = answer_on(log, ["constant:share=0"], order=order).lines
+    clicks = log.observed.values.sum()
+    assert never_bids.gain.mean == -clicks
+    assert 1.5 < (never_bids.gain.high + clicks) / clicks**0.5 < (2.6 if order == "logged" else 3.7)
+    _, among_many, *_ = answer_on(log, [f"constant:share={share}e-9" for share in range(4)], order=order).lines
+    assert among_many.gain.high + clicks > 1.25 * (never_bids.gain.high + clicks)
+
+
+def test_the_interval_of_the_gain_covers_the_truth_and_noise_is_no_gain(monkeypatch):
+    """A small version of `check_replay.py`, so the shares are pooled."""
+    monkeypatch.setattr(verdict, "RESAMPLES", 8)
+    real, _ = check_replay.coverage(Market(1500, 0.05), logs=12, truth_logs=60)
+    noise, called_a_gain = check_replay.coverage(Market(1500, 0.05, is_noise=True), logs=12, truth_logs=60)
+    assert np.mean([*real.values(), *noise.values()]) >= 0.9 and called_a_gain == 0
+
+
+def test_the_sample_export_shows_a_real_gain(cli, monkeypatch):
+    monkeypatch.setattr(verdict, "RESAMPLES", 5)
+    status, output, errors = cli("replay", "--agent", "contextual-ros", "--bids", 21, "--seeds", 1, "--out", "r")
+    assert status == 0 and "warning" not in errors and "contextual-ros would have done better" in output
+
+
+@pytest.mark.parametrize(("campaign", "kind"), [(2997, "jitter"), (1458, "jitter"), (1458, "flat")])
+def test_a_cut_of_a_real_log_gives_the_whole_ones_values_or_says_that_it_cannot(data, campaign, kind):
+    whole = check_replay.with_logging_bidder(data / f"ipinyou_{campaign}.txt", kind).head(40_000)
+    truth, estimate, answer = check_replay.errors_of_cut(whole, share=0.5)
+    for line in answer.lines[1:]:
+        is_close = estimate[line.bidder] == pytest.approx(truth[line.bidder], rel=0.08)
+        assert is_close or (kind != "jitter" and not line.is_vouched_for and "cannot tell" in answer.verdict)
