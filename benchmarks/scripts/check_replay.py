@@ -105,7 +105,9 @@ def true_gains(market: Market, logs: int = _TRUTH_LOGS) -> "pd.Series[float]":
 
 
 def coverage(market: Market, logs: int, truth_logs: int = _TRUTH_LOGS) -> tuple[dict[str, float], float]:
-    """How often each agent's interval covers its true gain, and how often any agent is called a gain.
+    """How often each agent's interval covers its true gain, and how often the signal is called a gain.
+
+    It is so called when the whole interval of `contextual-ros` lies above 0, and above the true gain without a signal.
 
     Args:
         market: the market.
@@ -121,7 +123,9 @@ def coverage(market: Market, logs: int, truth_logs: int = _TRUTH_LOGS) -> tuple[
             for line in lines:
                 if not math.isnan(line.gain.mean):
                     covered[line.bidder].append(line.gain.low <= truth[line.bidder] <= line.gain.high)
-            called_a_gain.append(any(line.gain.low > 0 for line in lines))
+            called_a_gain.append(
+                any(line.gain.low > max(truth[AGENTS[0]], 0) for line in lines if line.bidder == AGENTS[1])
+            )
             advance(1)
     return {agent: float(np.mean(hits)) for agent, hits in covered.items()}, float(np.mean(called_a_gain))
 
@@ -137,7 +141,9 @@ def _coverage_table(logs: int) -> Table:
     for name, market in markets.items():
         covered, called = coverage(market, logs)
         rows.append([name, *(f"{share:.0%}" for share in (*covered.values(), called))])
-    return Table(f"{logs} cut logs each", ["market", *(f"covers {agent}" for agent in AGENTS), "called a gain"], rows)
+    return Table(
+        f"{logs} cut logs each", ["market", *(f"covers {agent}" for agent in AGENTS), "signal called a gain"], rows
+    )
 
 
 def with_logging_bidder(path: Path, kind: str) -> pd.DataFrame:

@@ -95,10 +95,30 @@ def test_a_budget_that_buys_every_known_row_ranks_nobody_and_names_one_that_does
     assert load(tmp_path / "r3")["wins"].item() in (124, 125)
 
 
-def test_a_first_price_log_gets_no_verdict(replay):
-    log = export()
-    output, warnings = replay(log.assign(price=log["bid"].where(log["won"])))
-    assert "first price" in warnings and "cannot tell: it is first price" in output and "paced-ros" not in output
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda log: log.assign(price=log["bid"].where(log["won"])), "it is first price"),
+        (lambda log: log.assign(price=0.85 * log["bid"].where(log["won"])), "it is first price"),
+        (lambda log: log[log["won"]].drop(columns="won").assign(price=log["bid"]), "it is first price"),
+        (lambda log: log.assign(bid=1000 * log["bid"]), "a won auction usually paid"),
+        (lambda log: log.assign(signal=log["signal"] * log["won"]), "its signal is 0 on every lost row"),
+    ],
+)
+def test_a_log_that_shows_no_rivals_prices_gets_no_verdict(replay, spoil, reason):
+    output, warnings = replay(spoil(export()), "--signal", "signal")
+    assert f"cannot tell: {reason}" in warnings and f"cannot tell: {reason}" in output and "paced-ros" not in output
+
+
+def test_a_guessed_column_that_shows_no_losses_changes_nothing(replay):
+    wins = export().dropna().drop(columns="won")
+    wins.iloc[0, 0] = 9
+    assert "as-logged" not in replay(wins)[0] and "as-logged" not in replay(wins.assign(win=wins["price"]))[0]
+
+
+def test_a_gain_that_comes_from_a_missed_target_is_not_called_more_outcomes(replay):
+    sentence = next(line for line in replay(export(), "--target-cpa", 4)[0].splitlines() if "logged bids" in line)
+    assert "once violations are charged" in sentence and "missed the target" in sentence
 
 
 def test_a_daily_budget_is_kept_on_each_day(replay, tmp_path):
@@ -126,6 +146,8 @@ def test_a_useless_signal_inflates_v_but_changes_no_verdict():
     answers = [answer_on(log, ["paced-ros", "dual-pacing"], order="logged") for log in logs]
     assert answers[0].verdict == answers[1].verdict and answers[0].verdict.startswith("This log cannot tell")
     assert answers[0].table("") == answers[1].table("")
+    with_its_user = answer_on(logs[1], ["paced-ros", "contextual-ros"], resamples=10, order="logged")
+    assert with_its_user.verdict.startswith("This log cannot tell")
     plain, noisy = (settle(log, "", Target(), {}).setting for log in logs)
     assert noisy.env.oracle.value > 1.1 * plain.env.oracle.value > noisy.about_log["cross_fitted_value"]
 
@@ -180,6 +202,7 @@ def test_the_sample_export_shows_a_real_gain(cli, monkeypatch):
 def test_a_cut_of_a_real_log_gives_the_whole_ones_values_or_says_that_it_cannot(data, campaign, kind):
     whole = check_replay.with_logging_bidder(data / f"ipinyou_{campaign}.txt", kind).head(40_000)
     truth, estimate, answer = check_replay.errors_of_cut(whole, share=0.5)
+    assert len(answer.lines) == 3
     for line in answer.lines[1:]:
         is_close = estimate[line.bidder] == pytest.approx(truth[line.bidder], rel=0.08)
         assert is_close or (kind != "jitter" and not line.is_vouched_for and "cannot tell" in answer.verdict)

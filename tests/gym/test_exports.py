@@ -46,7 +46,7 @@ def test_a_loss_at_price_zero_is_no_free_win_once_it_is_named():
         assert wins_at_the_top_bid(log=log, won="won") == 500
 
 
-@pytest.mark.parametrize("hidden", ["", "0", "-", "n/a", "3", "-1"])
+@pytest.mark.parametrize("hidden", ["", "0", "-", "n/a", "3", "-1", "5"])
 @pytest.mark.parametrize(("yes", "no"), [("1", "0"), ("TRUE", "FALSE"), (" Won", "lost ")])
 def test_a_lost_row_is_a_round_whose_price_is_above_its_bid(read, hidden, yes, no):
     text = "bid,won,price,click\n" + f"5,{yes},4,1\n5,{no},{hidden},\n" * 50
@@ -61,6 +61,21 @@ def test_a_lost_rows_own_price_counts_but_its_outcome_does_not():
 
 def test_a_bid_alone_shows_which_rows_were_lost(read):
     assert read("bid,price,click\n5,4,1\n5,,0\n5,7,0\n", bid="bid").observed.won.tolist() == [True, False, False]
+
+
+def test_a_bid_alone_does_not_hide_losses_at_price_zero_or_null(read):
+    with pytest.warns(UserWarning, match="played as free wins"):
+        read("bid,price,click\n5,4,1\n5,0,0\n", bid="bid")
+    assert read("bid,price,click\n5,4,1\n5,NULL,0\n", bid="bid").observed.won.tolist() == [True, False]
+
+
+@pytest.mark.parametrize("time", [{"$date": "2025-01-01"}, "0000-00-00 00:00:00", "9999-12-31 00:00:00 x"])
+def test_a_column_that_nobody_named_never_stops_the_reading(read, time):
+    rows = [{"timestamp": time, "price": 1, "value": 1}] * 2
+    assert len(read("\n".join(map(json.dumps, rows))).prices) == 2
+    assert len(read("date,price,value\n0000-00-00 00:00:00,1,1\n9999-12-31 00:00:00,1,1\n").prices) == 2
+    with pytest.raises(UsageError, match="'abc' is not a finite number"):
+        read("price,value\nabc,def\n1,1\n")
 
 
 def test_bad_cells_in_the_new_columns_are_named(read):

@@ -18,6 +18,7 @@ _BORROWED_ROWS = 20
 # show that it would bid beyond the log.
 _BEYOND_THE_LOG = (1.1, 1.25, 1.5, 2, 3)
 _FOLDS = 5
+_BINS = 1000
 _NEWTON_STEPS = 30
 _SLOPE_PRECISION = 1e-5
 # No outcome is taken to grow faster than this power of what predicts it.
@@ -84,19 +85,20 @@ def _events_and_exposure(seen: Ints, cleared: Ints, level_count: int) -> tuple[I
     return events, leaving[::-1].cumsum()[::-1]
 
 
-def _fill_prices(observed: Observed, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def _fill_prices(observed: Observed, groups: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Draw each hidden price above its bid, from Kaplan and Meier's survival curve. Also returns `Filled.reach`."""
     is_known = ~np.isnan(observed.prices)
     is_bounded = ~is_known & ~np.isnan(observed.bids)
     if not is_known.any():  # as in a resample that has missed every win
         return np.full(len(is_known), np.inf), np.zeros(len(is_known))
-    levels, seen = np.unique(observed.prices[is_known], return_inverse=True)
+    known_prices = observed.prices[is_known]
+    levels = np.unique(known_prices)
+    seen = levels.searchsorted(known_prices)
     # For each bounded row, how many of the levels its price is known to be above.
     cleared = levels.searchsorted(observed.bids[is_bounded], side="right")
     all_events, all_exposure = _events_and_exposure(seen, cleared, len(levels))
     pooled_hazard = all_events / all_exposure
 
-    groups = _signal_groups(observed)
     known_groups = groups[is_known]
     bounded_groups = groups[is_bounded]
     has_hidden_prices = np.bincount(groups[~is_known], minlength=_MOST_GROUPS) > 0
@@ -126,18 +128,17 @@ def _tilt(predictor: Floats, slope: float) -> Floats:
     return np.asarray(np.exp(exponents - exponents.max()))
 
 
-def _poisson_slope(predictor: Floats, values: Floats) -> float:
-    """The b for which c * exp(b * predictor) fits the values best, by Newton's method."""
-    if not values.any():
+def _poisson_slope(predictor: Floats, counts: Floats, totals: Floats) -> float:
+    """The b for which c * exp(b * predictor) fits best, by Newton's method. Each entry stands for `counts` rows."""
+    if not totals.any():
         return 0.0
-    target = (predictor * values).sum() / values.sum()
+    target = (predictor * totals).sum() / totals.sum()
     slope = 0.0
     for _ in range(_NEWTON_STEPS):
-        weights = _tilt(predictor, slope)
-        total = weights.sum()
-        weighted = weights * predictor
-        mean = weighted.sum() / total
-        variance = (weighted * predictor).sum() / total - mean**2
+        weights = counts * _tilt(predictor, slope)
+        weights /= weights.sum()
+        mean = (weights * predictor).sum()
+        variance = (weights * (predictor - mean) ** 2).sum()
         if variance < _SLOPE_PRECISION**2:
             break
         step = min(max((target - mean) / variance, -1), 1)
@@ -148,20 +149,36 @@ def _poisson_slope(predictor: Floats, values: Floats) -> float:
     return slope
 
 
+def _binned(column: Floats) -> Ints:
+    """Each entry's place among `_BINS` equal parts of the column's range."""
+    width = np.ptp(column) or 1.0
+    return np.asarray((column - column.min()) * ((_BINS - 1) / width)).astype(np.int64)
+
+
 def _cross_fitted_slope(predictor: Floats, values: Floats, folds: Ints) -> float:
     """The fitted slope, times the share of it that holds up on rows that it was not fitted to."""
-    centred = predictor - predictor.mean()
-    slopes = np.array([_poisson_slope(centred[folds != fold], values[folds != fold]) for fold in range(_FOLDS)])
-    trust = _poisson_slope(slopes[folds] * centred, values)
+    # Rows of one fold with nearly the same predictor are fitted as one, so that a long log is gone through only once.
+    cells = folds * _BINS + _binned(predictor)
+    all_counts = np.bincount(cells)
+    (used,) = all_counts.nonzero()
+    counts = all_counts[used].astype(np.float64)
+    totals = np.bincount(cells, values)[used]
+    centred = np.bincount(cells, predictor)[used] / counts - predictor.mean()
+    cell_folds = used // _BINS
+    slopes = np.zeros(_FOLDS)
+    for fold in range(_FOLDS):
+        others = cell_folds != fold
+        slopes[fold] = _poisson_slope(centred[others], counts[others], totals[others])
+    trust = _poisson_slope(slopes[cell_folds] * centred, counts, totals)
     return float(slopes.mean() * np.clip(trust, 0, 1))
 
 
 def _logarithm(column: Floats) -> Floats:
-    """With 0 taken as the least positive entry, and NaN as the median."""
+    """With 0 taken as the least positive entry, and NaN as the mean."""
     positive = column[column > 0]
     if len(positive) == 0:
         return np.zeros(len(column))
-    return np.asarray(np.log(np.nan_to_num(column, nan=float(np.median(positive))).clip(min=positive.min())))
+    return np.asarray(np.log(np.nan_to_num(column, nan=float(positive.mean())).clip(min=positive.min())))
 
 
 def _mean_outcomes(observed: Observed, row_ids: Ints) -> Floats:
@@ -178,7 +195,7 @@ def _mean_outcomes(observed: Observed, row_ids: Ints) -> Floats:
     return max(candidates, key=lambda means: (values * np.log(means[won])).sum())
 
 
-def _fill_values(observed: Observed, prices: Floats, row_ids: Ints, rng: np.random.Generator) -> Floats:
+def _fill_values(observed: Observed, prices: Floats, groups: Ints, row_ids: Ints, rng: np.random.Generator) -> Floats:
     won_values = observed.values[observed.won]
     values = np.where(observed.won, observed.values, 0.0)
     lost = np.flatnonzero(~observed.won & np.isfinite(prices))
@@ -192,7 +209,8 @@ def _fill_values(observed: Observed, prices: Floats, row_ids: Ints, rng: np.rand
         return values
     # Independent draws would cluster by chance, and so make a useless signal or price look telling. These are spread
     # evenly instead: a row gets an outcome whenever the chances so far pass a whole number.
-    lost = lost[np.lexsort((prices[lost], _signal_groups(observed)[lost]))]
+    places = groups[lost] * _BINS + _binned(_logarithm(prices[lost]))
+    lost = lost[np.argsort(places.astype(np.uint16), kind="stable")]  # numpy sorts so small a type in linear time
     chances = (means[lost] / positive.mean()).clip(max=1)
     has_outcome = np.diff(np.floor(rng.random() + chances.cumsum()), prepend=0) > 0
     values[lost[has_outcome]] = rng.choice(positive, np.count_nonzero(has_outcome))
@@ -208,8 +226,9 @@ def fill(observed: Observed, rng: np.random.Generator, known_value: bool, row_id
         known_value: whether the signal is the value itself, so that no outcome is hidden.
         row_ids: for a resampled log, each row's index in the real one. Copies of a row must not vouch for each other.
     """
-    prices, reach = _fill_prices(observed, rng)
+    groups = _signal_groups(observed)
+    prices, reach = _fill_prices(observed, groups, rng)
     if known_value and observed.signals is not None:
         return Filled(prices, observed.signals, reach)
-    values = _fill_values(observed, prices, np.arange(len(prices)) if row_ids is None else row_ids, rng)
+    values = _fill_values(observed, prices, groups, np.arange(len(prices)) if row_ids is None else row_ids, rng)
     return Filled(prices, values, reach)

@@ -21,7 +21,7 @@ class RowOptions(NamedTuple):
     Attributes:
         where: each filtered column's name, with the cells to keep.
         sorts: whether the user named a column of times.
-        names_bid: whether the user named a column of bids.
+        guessed: the roles whose columns were only found by their usual names.
     """
 
     decimal: str | None
@@ -32,7 +32,7 @@ class RowOptions(NamedTuple):
     day_first: bool | None
     where: tuple[tuple[str, tuple[str, ...]], ...]
     sorts: bool
-    names_bid: bool
+    guessed: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)

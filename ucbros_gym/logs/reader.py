@@ -105,7 +105,7 @@ def read_log(
         day_first=None if day_first is None else checks.flag("day_first", day_first),
         where=_conditions(where),
         sorts=time is not None,
-        names_bid=isinstance(bid, str | int),
+        guessed=tuple(role for role, given in columns.items() if given is IF_PRESENT),
     )
     # Some columns are read only so that their owner can be warned of what they show.
     wanted: dict[str, Any] = {

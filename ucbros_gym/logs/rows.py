@@ -1,5 +1,6 @@
 """From a table's cells to a log: choosing, checking and ordering its rows."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,7 +22,9 @@ from ucbros_gym.logs.totals import TOTALS_FAULT, totals_rows
 # A price is rounded to this many digits once its unit is taken out, so that every unit gives the very same number.
 _PRICE_DIGITS = 13
 _VALUES_LISTED = 12
-_MISSING_WORDS = ("", "na", "n/a", "nan", "null", "none", "-", "inf")
+_UNIT_OF_PRICE = re.compile(r"^(?!NAN|INF|NIL)[A-Z]{3}$|^[(\[]|[$€£¥]|(?i:usd|eur|cpm|micro|cent|dollar|currency|per )")
+# A column that was only guessed to say which auctions were won is given up if it says neither in this share of rows.
+_MOST_UNCLEAR_SHARE = 0.1
 
 
 class _Cells(NamedTuple):
@@ -48,28 +51,37 @@ def _text(table: RawTable, role: str, row: int) -> str:
     return "" if cell is None else str(cell).strip().removesuffix("e0")
 
 
+def _won_flags(table: RawTable, amounts: dict[str, Floats], options: RowOptions) -> Floats | None:
+    """Which auctions were won, by the column that says so or else by the bids. None if the log does not show it."""
+    if "won" in table.columns:
+        flags = to_flags(table.columns["won"])
+        is_something_else = "won" in options.guessed and np.isnan(flags).mean() > _MOST_UNCLEAR_SHARE
+        return None if is_something_else else flags
+    if "bid" not in table.columns:
+        return None
+    prices, bids = amounts["price"], amounts["bid"]
+    won = ~((prices > bids) | (np.isnan(prices) & _is_amount(bids)))
+    # A column that was only guessed at is of no use unless it shows losses, or that the log is first price.
+    is_first_price = notices.is_first_price(Observed(won, bids, prices, amounts["value"], None))
+    is_of_use = "bid" not in options.guessed or is_first_price or (~won).mean() > notices.STRAY_SHARE
+    return won.astype(np.float32) if is_of_use else None
+
+
 def _read_cells(table: RawTable, options: RowOptions) -> _Cells:
     amounts = to_numbers(table, options.decimal)
     if options.empty_as_zero:
         amounts["value"] = np.where(is_empty(table.columns["value"]), 0.0, amounts["value"])
-    won = None
-    if "won" in table.columns:
-        won = to_flags(table.columns["won"])
-    elif "bid" in table.columns:
-        is_lost = (amounts["price"] > amounts["bid"]) | (is_empty(table.columns["price"]) & _is_amount(amounts["bid"]))
-        # A column that was only guessed at tells nothing new unless it shows some losses.
-        won = (~is_lost).astype(np.float32) if is_lost.any() or options.names_bid else None
+    won = _won_flags(table, amounts, options)
     times = to_times(table.columns["time"], table.names["time"], options.day_first) if options.sorts else None
     return _Cells(amounts, won, times)
 
 
 def _is_row_of_units(table: RawTable, cells: _Cells) -> bool:
     """Whether the first row has words such as "USD" and "count" where the price and the value should be."""
-    texts = [_text(table, role, 0).lower() for role in ("price", "value")]
-    has_numbers = any(not np.isnan(cells.amounts[role][0]) for role in ("price", "value") if _text(table, role, 0))
+    has_numbers = any(re.search(r"\d", _text(table, role, 0)) for role in ("price", "value"))
     is_an_auction = "won" in table.columns and cells.won is not None and not np.isnan(cells.won[0])
-    is_a_price = texts[0] in _MISSING_WORDS or texts[0][0].isdigit()
-    return not (has_numbers or is_an_auction or is_a_price) and len(cells.amounts["price"]) > 1
+    names_a_unit = _UNIT_OF_PRICE.search(_text(table, "price", 0)) is not None
+    return names_a_unit and not has_numbers and not is_an_auction and len(cells.amounts["price"]) > 1
 
 
 def _folded(cell: str) -> str:
@@ -127,6 +139,8 @@ def _describe_bad_cell(table: RawTable, cells: _Cells, role: str, row: int) -> s
         fault += " (if that means no value, pass empty_as_zero=True, or --empty-as-zero)"
     if role == "price" and not text and cells.won is None:
         fault += " (if that auction was lost, keep it: name the column that says so with `won`, or --won)"
+    if role == "signal" and not text and cells.won is not None and cells.won[row] == 0:
+        fault += " (skipping lost auctions would flatter high bidders; if they have no signal, leave the signal out)"
     if role == "signal" and is_negative:
         fault += " (signals start at 0: shift a signed score, and keep its rows)"
     return f"At {table.place(row)}, column {table.names[role]!r}, {fault}"
@@ -195,8 +209,13 @@ def _day_starts(times: Times | None, rows: Ints | slice) -> Ints | None:
 def _observed(amounts: dict[str, Floats], won: Bools) -> Observed:
     prices = amounts["price"]
     bids = amounts["bid"] if "bid" in amounts else np.full(len(won), np.nan)
-    # On a lost row, exports put 0, the bid's floor or nothing at all where they do not know the price.
+    if not bids.all():
+        bids = np.where(won | (bids > 0), bids, np.nan)  # a lost bid of 0 says nothing of the price
+    # On a lost row, exports put 0, the floor, the bid itself or nothing at all where they do not know the price.
     is_real = won | ((prices > 0) & (prices < np.inf) & ~(prices < bids))
+    is_lost_tie = ~won & (prices == bids)
+    if 2 * np.count_nonzero(is_lost_tie) > np.count_nonzero(~won):
+        is_real &= ~is_lost_tie
     if not won.any():
         raise UsageError("No auction of this log was won, so it shows no outcome; check `won` (--won).")
     values = np.where(won, amounts["value"], 0.0)
@@ -240,9 +259,16 @@ def checked_log(table: RawTable, options: RowOptions) -> Log:
     if cells.won is None:
         numbers: dict[str, Any] = {"prices": read_only(amounts["price"]), "values": read_only(amounts["value"])}
         warnings += notices.about_unnamed_losses(table, amounts["price"])
+        if "won" in table.columns:
+            warnings.append(f"{table.names['won']!r} does not say won or lost, so every row is played as a win.")
     else:
         numbers = {"observed": _observed(amounts, cells.won[rows] == 1)}
         warnings += notices.about_bids(numbers["observed"])
+        if "won" not in table.columns:
+            warnings += notices.about_free_rows(amounts["price"])
+        lost_and_skipped = np.count_nonzero(is_chosen & ~is_kept & (cells.won == 0)) if skipped else 0
+        if lost_and_skipped > notices.STRAY_SHARE * len(kept_rows):
+            warnings.append(f"{lost_and_skipped:,} lost auctions were skipped, which flatters whoever bids high.")
         used |= {"won", "bid"}
     return (Log if cells.won is None else LogWithLosses)(
         **numbers,

@@ -132,8 +132,8 @@ def _local_seconds(cells: list[str], day_first: bool) -> Floats:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 parsed = pd.to_datetime(texts[rows], "coerce", day_first and year_last, utc=True, format=form)
-            since_1970 = (parsed - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-            seconds[rows] = since_1970.where(since_1970 >= 0)  # a date with no year is put in the year 1
+            since_1970 = (parsed.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+            seconds[rows] = np.where(since_1970 >= 0, since_1970, np.nan)  # a date with no year is put in the year 1
     return seconds
 
 
@@ -148,9 +148,13 @@ def to_times(column: Any, name: str, day_first: bool | None) -> Times:
     Raises:
         UsageError: if it cannot be worked out.
     """
-    times = _quickly(column)
-    if times is not None:
-        return times
+    try:
+        return _quickly(column) or _from_text(column, name, day_first)
+    except pa.ArrowException:
+        raise UsageError(f"The column {name!r} holds {column.type}; name a column of dates.") from None
+
+
+def _from_text(column: Any, name: str, day_first: bool | None) -> Times:
     cells, codes = distinct_cells(column)
     is_number = [re.fullmatch(r"\d+([.,]\d+)?(e0)?", cell) is not None for cell in cells]
     if 2 * sum(is_number) >= len(cells):
@@ -158,6 +162,12 @@ def to_times(column: Any, name: str, day_first: bool | None) -> Times:
             float(cell.replace(",", ".")) if fits else np.nan for cell, fits in zip(cells, is_number, strict=True)
         ]
         return _from_numbers(np.array(numbers)[codes])
+    # Summer time changes a zone's middle letter, and no more than an hour.
+    zones = {zone[0] + zone[-1]: zone for zone in re.findall(r"\b[A-Z]{2,3}T$", "\n".join(cells), re.MULTILINE)}
+    if len(zones) > 1:
+        raise UsageError(
+            f"The column {name!r} mixes the zones {', '.join(zones.values())}; give offsets, as in -05:00."
+        )
     local_cells, offsets = zip(*(_without_zone(" ".join(cell.split())) for cell in cells), strict=True)
     local = _local_seconds(list(local_cells), _is_day_first(cells, name, day_first))
     return Times((local - offsets)[codes], np.floor(local / _DAY_SECONDS)[codes])

@@ -162,6 +162,8 @@ def settle(log: Log, log_name: str, target: Target, given: Mapping[str, Any], ep
         given: the user's other arguments of `Replay-v0`, such as `budget` and `order`.
         episodes: how many episodes a run has. With a daily budget it has one for each day.
     """
+    if given.keys() & {"rows", "advance"}:
+        raise UsageError("To replay a part of a log, use --where or --horizon, and not `rows` or `advance`.")
     target_arguments, target_statement = _target_arguments(log, target)
     follows_time = log.observed is not None or "time" in log.names or "daily_budget" in given
     order = given.get("order", "logged" if follows_time else "sample")
@@ -192,4 +194,9 @@ def settle(log: Log, log_name: str, target: Target, given: Mapping[str, Any], ep
         f"Bids: {len(problem.bids):,}, from 0 to {problem.max_bid:,.6g}{default_bids}.",
     ]
     warnings = list(_far_figures(log, budget / rounds, target_arguments["value_scale"], problem.ros_target))
+    if target.cpa is not None and _MONEY_WORDS.search(log.names["value"]) and (log.values % 1).any():
+        warnings.append(
+            f"--target-cpa is a cost for each unit of {log.names['value']!r}, which looks like money. Name the column "
+            "of conversions with --value, or use --target-roas."
+        )
     return Terms(log, setting, rounds, budget, statements, warnings)

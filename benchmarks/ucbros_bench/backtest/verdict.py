@@ -20,7 +20,7 @@ from ucbros_bench.report.tables import interval
 from ucbros_bench.storage.labels import short_names
 from ucbros_bench.storage.results import Results
 from ucbros_gym.envs.auction.env import AuctionEnv
-from ucbros_gym.logs.notices import is_first_price
+from ucbros_gym.logs.notices import why_unfit_to_replay
 from ucbros_gym.scoring.ledger import is_worth_a_share
 
 RESAMPLES = 30
@@ -31,6 +31,8 @@ _SAME_SPEND = 0.01
 _MOST_UNTRIED = 0.1
 # A penalty below this share of the value is only rounding.
 _ROUNDING = 1e-9
+# From this share of the logged outcomes, the verdict itself speaks of penalties.
+_NOTABLE_PENALTY = 0.01
 _SUMMED = [
     "total_value",
     "total_spend",
@@ -95,6 +97,10 @@ def _as_logged(terms: Terms) -> Line | None:
     return Line(AS_LOGGED, outcomes, spend, float(_ros_penalty(terms, outcomes * scale, spend)) / scale, NO_ESTIMATE)
 
 
+def _why_unfit(terms: Terms) -> str | None:
+    return None if terms.log.observed is None else why_unfit_to_replay(terms.log.observed)
+
+
 def obstacle(terms: Terms) -> str | None:
     """Why no bidder can be ranked on these terms, if so. This needs no runs.
 
@@ -103,10 +109,8 @@ def obstacle(terms: Terms) -> str | None:
     """
     log = terms.log
     oracle: Any = terms.setting.env.oracle
-    if log.observed is not None and is_first_price(log.observed):
-        return (
-            "This log cannot tell: it is first price, so it shows no rival's price, and no other bid can be replayed."
-        )
+    if _why_unfit(terms) is not None:
+        return f"This log cannot tell: {_why_unfit(terms)}"
     rounds = min(terms.rounds, len(log.prices))  # drawing rows again adds no evidence
     if not is_worth_a_share(oracle.value, rounds, terms.setting.max_value):
         return f"This log cannot tell: {too_small_reason(oracle.value, rounds, terms.setting.max_value)}"
@@ -128,9 +132,17 @@ def _against_the_log(lines: Sequence[Line], logged: Line, outcome: str) -> str:
     sure = [line for line in lines if line.gain.low > 0]
     best = (sure or lines)[0]
     gain = f"{interval(best.gain, signed)} in {outcome!r}"
+    if best.penalty + logged.penalty > _NOTABLE_PENALTY * logged.outcomes:
+        # It may then gain while it delivers less, so the sentence must give what each really delivers.
+        missed = ", which missed the target" if logged.penalty else ""
+        gain += (
+            f" once violations are charged: it delivers {amount(best.outcomes)} for {amount(best.spend)}, against the "
+            f"logged {amount(logged.outcomes)} for {amount(logged.spend)}{missed}"
+        )
+    elif sure and logged.outcomes:
+        gain += f", or {best.gain.mean / logged.outcomes:+.0%}"
     if sure:
-        share = f", or {best.gain.mean / logged.outcomes:+.0%}" if logged.outcomes else ""
-        return f"{best.bidder} would have done better than the logged bids on the same budget, by {gain}{share}"
+        return f"{best.bidder} would have done better than the logged bids on the same budget, by {gain}"
     if all(line.gain.high < 0 for line in lines):
         return f"No bidder would have done as well as the logged bids: the best, {best.bidder}, gets {gain}"
     return f"This log cannot tell whether any bidder beats the logged bids: the best, {best.bidder}, gets {gain}"
@@ -161,11 +173,14 @@ def _verdict(lines: Sequence[Line], logged: Line | None, outcome: str) -> str:
 def _method_notes(terms: Terms, logged: Line | None, has_gain: bool) -> list[str]:
     notes = [
         f"The intervals come from {RESAMPLES} resamples of the log's rows, and allow for picking the best bidder. "
+        "The oracle knows the outcomes, so it is left out. "
         "Bidders are compared by their outcomes, less what the shortfall charges for breaking the budget or the target."
     ]
     if terms.log.observed is not None:
         hidden = np.count_nonzero(~terms.log.observed.won)
-        notes.append(f"{hidden:,} of the {len(terms.log.prices):,} auctions were lost. What they hide is filled in.")
+        notes.append(
+            f"{hidden:,} of the {len(terms.log.prices):,} auctions were lost. Any with a bid or price is filled in."
+        )
     if logged is not None and not has_gain:
         notes.append(f"The budget is not the logged spend, so there is no gain over {AS_LOGGED} to state.")
     return notes
@@ -227,7 +242,7 @@ def conclude(terms: Terms, real: Results, resampled: Results) -> Answer:
     if verdict is None and baseline is not None:
         lines = _with_gains(lines, baseline, spread)
     verdict = verdict or _verdict(lines, logged if has_gain else None, terms.log.names["value"])
-    if terms.log.observed is not None and is_first_price(terms.log.observed):
+    if _why_unfit(terms) is not None:
         lines = []  # their figures would rest on prices that no rival bid
     return Answer(
         verdict=verdict,

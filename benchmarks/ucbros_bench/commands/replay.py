@@ -101,7 +101,7 @@ def replay(file: Path | None, **given: Any) -> int:
     from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match
 
     print(one_line(f"Playing {len(log.prices):,} rows of {terms.setting.label}"), file=sys.stderr)
-    for message in [*log.warnings, *terms.warnings, *filter(None, [obstacle(terms)])]:
+    for message in dict.fromkeys([*log.warnings, *terms.warnings, *filter(None, [obstacle(terms)])]):
         warnings.warn(message, stacklevel=1)
     with open_store(given["out"]) as store:
         played = run_matches(matches, resources, store)

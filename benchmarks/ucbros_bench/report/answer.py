@@ -103,7 +103,8 @@ class Answer(NamedTuple):
             setting: the log's label.
         """
         headers = ["bidder", f"outcomes ({self.outcome})", "spend", "cost per outcome", "less for violations"]
-        headers += [f"gain over {self.baseline}, 95% interval", "value on filled rows", "untried bids"]
+        gain_name = "net gain" if any(line.penalty for line in self.lines) else "gain"
+        headers += [f"{gain_name} over {self.baseline}, 95% interval", "value on filled rows", "untried bids"]
         rows = []
         for bidder, outcomes, spend, penalty, gain, filled_share, untried_share, _ in self.lines:
             cost = spend / outcomes if outcomes else math.nan
