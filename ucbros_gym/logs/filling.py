@@ -162,7 +162,7 @@ def _cross_fitted_slope(predictor: Floats, values: Floats, folds: Ints) -> float
     all_counts = np.bincount(cells)
     (used,) = all_counts.nonzero()
     counts = all_counts[used].astype(np.float64)
-    totals = np.bincount(cells, values)[used]
+    totals = np.bincount(cells, values)[used].astype(np.float64)
     centred = np.bincount(cells, predictor)[used] / counts - predictor.mean()
     cell_folds = used // _BINS
     slopes = np.zeros(_FOLDS)
