@@ -192,6 +192,19 @@ def test_the_interval_of_the_gain_covers_the_truth_and_noise_is_no_gain(monkeypa
     assert np.mean([*real.values(), *noise.values()]) >= 0.9 and called_a_gain == 0
 
 
+@pytest.mark.parametrize(("timid_share", "is_vouched_for"), [(0.3, True), (0.7, False)])
+def test_a_bidder_that_mostly_bids_where_the_log_never_did_gets_no_verdict(timid_share, is_vouched_for):
+    rng = np.random.default_rng(0)
+    is_timid = rng.random(4000) < timid_share
+    signal = np.where(is_timid, 0.001, 1.0)
+    whole = pd.DataFrame(
+        {"price": rng.random(4000), "value": signal, "signal": signal, "bid": np.where(is_timid, 0.1, 2)}
+    )
+    answer = answer_on(cut(whole), ["constant:share=0.5"], resamples=2, budget=300, bids=11, max_bid=1)
+    assert answer.lines[1].untried_share == pytest.approx(timid_share, abs=0.03)
+    assert answer.lines[1].is_vouched_for == is_vouched_for == ("cannot tell how" not in answer.verdict)
+
+
 def test_the_sample_export_shows_a_real_gain(cli, monkeypatch):
     monkeypatch.setattr(verdict, "RESAMPLES", 5)
     status, output, errors = cli("replay", "--agent", "contextual-ros", "--bids", 21, "--seeds", 1, "--out", "r")

@@ -28,7 +28,9 @@ _NEARLY_ALL = 0.9
 # A budget within this share of the logged spend counts as the same.
 _SAME_SPEND = 0.01
 # The log cannot vouch for a bidder that wins more than this share of its value at prices beyond any that it tried.
-_MOST_UNTRIED = 0.1
+_MOST_UNTRIED_VALUE = 0.1
+# Nor for one that places most of its bids there: it would win whatever the guessed prices let it.
+_MOST_UNTRIED_BIDS = 0.5
 # A penalty below this share of the value is only rounding.
 _ROUNDING = 1e-9
 # From this share of the logged outcomes, the verdict itself speaks of penalties.
@@ -190,6 +192,8 @@ def _line(name: str, means: "pd.Series[float]", scale: float) -> Line:
     """One bidder's line, with no gain yet. `means` is its row of `_totals`, averaged over the seeds."""
     value = means["total_value"]
     penalty = means["penalty"] if means["penalty"] > _ROUNDING * value else 0.0
+    untried_share = float(means["untried_bids"] / means["horizon"])
+    rests_on_guesses = means["untried_value"] > _MOST_UNTRIED_VALUE * value or untried_share > _MOST_UNTRIED_BIDS
     return Line(
         bidder=name,
         outcomes=float(value / scale),
@@ -197,8 +201,8 @@ def _line(name: str, means: "pd.Series[float]", scale: float) -> Line:
         penalty=float(penalty / scale),
         gain=NO_ESTIMATE,
         filled_share=float(means["filled_value"] / value) if value else math.nan,
-        untried_share=float(means["untried_bids"] / means["horizon"]),
-        is_vouched_for=not means["untried_value"] > _MOST_UNTRIED * value,
+        untried_share=untried_share,
+        is_vouched_for=not rests_on_guesses,
     )
 
 
