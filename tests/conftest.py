@@ -17,7 +17,8 @@ settings.load_profile("seeded")
 def skip_rendering(request, monkeypatch):
     """Figures are drawn in every test, but turning them into files is slow, so only tests marked `renders` do."""
     if request.node.get_closest_marker("renders") is None:
-        for module in ("plotting", "writer"):
+        # The writer goes first: if it were imported after the other is patched, it would keep the stand-in for good.
+        for module in ("writer", "plotting"):
             monkeypatch.setattr(f"ucbros_bench.report.{module}.rendered", lambda *arguments, **options: b"")
 
 

@@ -13,8 +13,8 @@ import pandas as pd
 import ucbros_agents
 import ucbros_gym
 from ucbros_bench import evaluate, leaderboard
+from ucbros_bench.core.stats import Estimate, exponent, mean_interval, per_seed
 from ucbros_bench.play.rounds import play_rounds
-from ucbros_bench.report.stats import Estimate, exponent, mean_interval, per_seed
 from ucbros_bench.report.tables import Table, percent, plus_minus
 from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_bench.studies.sweep import fit_text

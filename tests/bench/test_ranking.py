@@ -13,7 +13,7 @@ from scipy import stats
 
 from helpers import markdown_table, steady_shortfalls
 from ucbros_bench import evaluate, leaderboard, load
-from ucbros_bench.report.stats import exponent
+from ucbros_bench.core.stats import exponent
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.storage.store import read_store
 
@@ -76,7 +76,7 @@ def shortfalls():
 
 @pytest.mark.parametrize("seed_count", [3, 5, 20])
 def test_an_interval_on_real_paired_gaps_covers_the_truth(shortfalls, seed_count):
-    from ucbros_bench.report.stats import paired_difference
+    from ucbros_bench.core.stats import paired_difference
 
     rng = np.random.default_rng(seed_count)
     alone = [[table] for table in shortfalls.values()]
@@ -123,15 +123,14 @@ def test_an_exponents_interval_covers_the_truth_with_few_seeds():
     assert np.mean([fit.low < 0.5 < fit.high for fit in fits]) > 0.9
 
 
-@pytest.mark.filterwarnings("always:.*no percentage")
 def test_a_target_that_no_bid_meets_gives_no_percentage_and_no_rank(cli, tmp_path):
     row = np.arange(1000)
     log = {"price": np.where(row == 0, 5000, 100 + row % 50), "revenue": np.where(row == 0, 4000, 50)}
     pd.DataFrame(log).to_csv(tmp_path / "unreachable.csv", index=False)
     status, output, errors = cli("replay", "unreachable.csv", "--agent", "paced-ros", "--seeds", 2, "--out", "r")
-    assert status == 0 and "no percentage and no rank: V = 0" in errors
+    assert status == 0 and "This log cannot tell: V = 0" in errors
     assert not re.search(r"\d\.\d+%", output)
-    assert board(cli, tmp_path / "r").loc["paced-ros", ["rank", "shortfall"]].tolist() == ["", ""]
+    assert leaderboard(load(tmp_path / "r"))[["rank", "score"]].isna().all(axis=None)
     assert load(tmp_path / "r")["shortfall"].notna().all()
 
 

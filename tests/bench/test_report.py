@@ -10,11 +10,11 @@ from scipy import stats
 
 from helpers import steady_shortfalls
 from ucbros_bench import evaluate, load
+from ucbros_bench.core.stats import exponent, mean_interval
 from ucbros_bench.plan.suite import Overrides, Suite, built_in_suites
 from ucbros_bench.report.plotting import styles
 from ucbros_bench.report.ranking import Ranking
 from ucbros_bench.report.setting_tables import comparisons
-from ucbros_bench.report.stats import exponent, mean_interval
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.storage.store import read_store
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 from ucbros_bench.backtest.terms import Terms, logged_spend
 from ucbros_bench.core.identity import fingerprint
+from ucbros_bench.core.stats import resampled_interval
 from ucbros_bench.plan.entrants import ORACLE, Entrant
 from ucbros_bench.plan.match import Match, too_small_reason
 from ucbros_bench.report.answer import AS_LOGGED, Answer, Line, amount, signed
 from ucbros_bench.report.scores import NO_ESTIMATE
-from ucbros_bench.report.stats import resampled_interval
 from ucbros_bench.report.tables import interval
 from ucbros_bench.storage.labels import short_names
 from ucbros_bench.storage.results import Results

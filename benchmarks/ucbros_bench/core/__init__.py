@@ -1,1 +1,1 @@
-"""What every other folder uses: safe files, progress bars, escaping, typed options and fingerprints."""
+"""What every other folder uses: safe files, progress bars, escaping, typed options, fingerprints and statistics."""

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 
+from ucbros_bench.core.stats import Estimate
 from ucbros_bench.report.plotting import Chart, Style, clipped
-from ucbros_bench.report.stats import Estimate
 from ucbros_bench.report.tables import Table, interval, number, percent
 
 AS_LOGGED = "as-logged"

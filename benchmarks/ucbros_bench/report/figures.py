@@ -10,10 +10,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from ucbros_bench.core.stats import Estimate, mean_interval
 from ucbros_bench.play.tally import Episode
 from ucbros_bench.report.plotting import Chart, Style, band, legend_label, percent_scale, short_ticks
 from ucbros_bench.report.scores import episode_shares
-from ucbros_bench.report.stats import Estimate, mean_interval
 from ucbros_bench.report.summaries import Summary, title_of
 
 # More marks than this for one agent would only hide each other, and swell the page.

@@ -18,7 +18,7 @@ from matplotlib.transforms import Bbox
 
 from ucbros_bench.core.escaping import one_line
 from ucbros_bench.core.files import write_atomically
-from ucbros_bench.report.stats import Estimate
+from ucbros_bench.core.stats import Estimate
 
 Panel = Callable[[Axes], None]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ucbros_bench.core.stats import Estimate
 from ucbros_bench.report.scores import CAUSES, NO_ESTIMATE, Score
-from ucbros_bench.report.stats import Estimate
 from ucbros_bench.report.summaries import OUTDATED_NOTE, Basis, Summary, title_of
 from ucbros_bench.report.tables import Table, percent, span
 from ucbros_gym.scoring.lp import TOLERANCE

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ucbros_bench.report.stats import Estimate, mean_interval, paired_difference
+from ucbros_bench.core.stats import Estimate, mean_interval, paired_difference
 from ucbros_bench.storage.results import STEADY_COLUMNS
 from ucbros_gym.core.arrays import Floats
 

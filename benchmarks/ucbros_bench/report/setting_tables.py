@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ucbros_bench.core.stats import mean_interval, per_seed
 from ucbros_bench.plan.match import too_small_reason
 from ucbros_bench.play.tally import Episode
-from ucbros_bench.report.stats import mean_interval, per_seed
 from ucbros_bench.report.summaries import OUTDATED_NOTE, Summary, title_of
 from ucbros_bench.report.tables import Table, interval, number, percent, plus_minus
 from ucbros_bench.storage.results import STEADY_COLUMNS

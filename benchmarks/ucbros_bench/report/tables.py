@@ -13,7 +13,7 @@ from rich.text import Text
 from ucbros_bench.core.escaping import markdown_text, one_line
 
 if TYPE_CHECKING:
-    from ucbros_bench.report.stats import Estimate
+    from ucbros_bench.core.stats import Estimate
 
 # An interval narrower than this share of its mean comes from floating-point rounding, and is shown as 0.
 _ROUNDING_SHARE = 1e-6

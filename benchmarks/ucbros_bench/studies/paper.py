@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
+from ucbros_bench.core.stats import mean_interval, paired_difference
 from ucbros_bench.execution.runner import Resources
 from ucbros_bench.report.plotting import Panel, band, save, short_ticks, styles
 from ucbros_bench.report.setting_tables import means
-from ucbros_bench.report.stats import mean_interval, paired_difference
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import plus_minus, say
 from ucbros_bench.studies.sweep import (

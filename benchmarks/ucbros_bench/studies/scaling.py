@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from scipy.special import bdtrc
 
 from ucbros_bench.core.progress import progress
+from ucbros_bench.core.stats import Estimate, mean_interval, ratio
 from ucbros_bench.execution.runner import Resources
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.report.plotting import band, save, short_ticks, styles
-from ucbros_bench.report.stats import Estimate, mean_interval, ratio
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import Table, number, say
 from ucbros_bench.studies import coverage

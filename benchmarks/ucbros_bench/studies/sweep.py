@@ -10,12 +10,12 @@ import pandas as pd
 
 from ucbros_bench.api import RunsFailedError
 from ucbros_bench.core.files import write_atomically
+from ucbros_bench.core.stats import Estimate, exponent, mean_interval, per_seed
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import Entrant, make_entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.settings import Setting, make_setting
 from ucbros_bench.report.latex import write_latex
-from ucbros_bench.report.stats import Estimate, exponent, mean_interval, per_seed
 from ucbros_bench.report.summaries import Summary, title_of
 from ucbros_bench.report.tables import Table, interval
 from ucbros_bench.storage.labels import short_names, shortened

@@ -13,11 +13,11 @@ from matplotlib.axes import Axes
 from ucbros_bench.api import RunsFailedError
 from ucbros_bench.core import files
 from ucbros_bench.core.escaping import csv_text
+from ucbros_bench.core.stats import mean_interval
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.report.plotting import clipped, save, styles
-from ucbros_bench.report.stats import mean_interval
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import Table, plus_minus, say
 from ucbros_bench.storage.labels import short_names
