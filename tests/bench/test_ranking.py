@@ -130,7 +130,8 @@ def test_a_target_that_no_bid_meets_gives_no_percentage_and_no_rank(cli, tmp_pat
     status, output, errors = cli("replay", "unreachable.csv", "--agent", "paced-ros", "--seeds", 2, "--out", "r")
     assert status == 0 and "This log cannot tell: V = 0" in errors
     assert not re.search(r"\d\.\d+%", output)
-    assert leaderboard(load(tmp_path / "r"))[["rank", "score"]].isna().all(axis=None)
+    with pytest.warns(UserWarning, match="No agent is ranked|is left out"):
+        assert leaderboard(load(tmp_path / "r"))[["rank", "score"]].isna().all(axis=None)
     assert load(tmp_path / "r")["shortfall"].notna().all()
 
 
