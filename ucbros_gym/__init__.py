@@ -1,5 +1,6 @@
 """Gymnasium environments for bidding under a budget and a Return-on-Spend target."""
 
+from ucbros_gym.auction.delay import Delay
 from ucbros_gym.auction.mechanisms import Mechanism, register_mechanism
 from ucbros_gym.auction.problem import Feedback, Problem
 from ucbros_gym.core.checks import UsageError
@@ -24,6 +25,7 @@ from ucbros_gym.wrappers import (
 __version__ = "0.2.0"
 __all__ = [
     "ContinuousAction",
+    "Delay",
     "DictObservation",
     "EpisodeInfo",
     "Feedback",

@@ -22,6 +22,7 @@ class Policy(Protocol[Action]):
     - `next_episode(problem)` starts a new budget and keeps what was learnt. Without it, every episode begins with
       `reset`.
     - `action_probability()` returns the chance with which the last action was chosen, for `ucbros collect` to record.
+    - `value_arrived(round_won, value)` is called after `learn`, under a delay, for each value that has just arrived.
     - `set_oracle(oracle)` is called for the oracle baseline alone.
     """
 

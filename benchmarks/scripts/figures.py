@@ -1,5 +1,6 @@
 """The measurements in docs/results.md that no single `ucbros` command gives: `python benchmarks/scripts/figures.py`."""
 
+import itertools
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -183,6 +184,23 @@ def steady(folders: Folders) -> Iterator[Table]:
     yield Table("Steady and plain shortfall, T = 200,000", headers, rows)
 
 
+def delay(folders: Folders) -> Iterator[Table]:
+    """What late conversions cost the agents that allow for them.
+
+    Args:
+        folders: not used.
+    """
+    agents = ["paced-ros", "dual-pacing"]
+    rows = []
+    for max_value, value_delay in itertools.product((3.5, 35), (None, "criteo")):
+        runs = evaluate(agents, "Delayed", 200, horizon=200_000, max_value=max_value, value_delay=value_delay)
+        board = leaderboard(runs).set_index("agent")
+        scores = [Estimate(*board.loc[agent, ["score", "low", "high"]]) for agent in agents]
+        cells = [plus_minus(score, as_percent=True) for score in scores]
+        rows.append([f"1 in {runs['max_value'][0] / 0.35:.0f}", value_delay or "none", *cells])
+    yield Table("Steady shortfall, T = 200,000", ["a win converts", "delay", *agents], rows, text_columns=2)
+
+
 def contextual(folders: Folders) -> Iterator[Table]:
     """The agent that reads the signal, against those that ignore it.
 
@@ -341,7 +359,7 @@ def rl(folders: Folders) -> Iterator[Table]:
 
 
 PARTS: dict[str, Callable[[Folders], Iterator[Table]]] = {
-    part.__name__: part for part in (random_markets, margin, steady, contextual, linear, logs, episodic, rl)
+    part.__name__: part for part in (random_markets, margin, steady, delay, contextual, linear, logs, episodic, rl)
 }
 
 

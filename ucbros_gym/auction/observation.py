@@ -33,6 +33,9 @@ _HEAD_BOUNDS = {
     "curves_seen": (0.0, 1.0),
 }
 HEAD = len(_HEAD_BOUNDS)
+# The entries that depend on the value that has arrived.
+ROS_SLACK = list(_HEAD_BOUNDS).index("ros_slack")
+VALUE = list(_HEAD_BOUNDS).index("value")
 
 
 class Field(NamedTuple):
@@ -208,12 +211,13 @@ def layout(terms: Terms, bids: int, signals: int, signal_scale: float) -> dict[s
     return fields
 
 
-def space(bids: int, signals: int) -> spaces.Box:
+def space(bids: int, signals: int, is_delayed: bool = False) -> spaces.Box:
     """The observation space. Every entry after the head lies in [0, 1].
 
     Args:
         bids: the number of bids.
         signals: the number of entries in a signal, which is 0 if the market has none.
+        is_delayed: whether values arrive late, so that several wins' may come in one round.
     """
     size = _size(bids, signals)
     low = np.zeros(size, np.float32)
@@ -221,4 +225,6 @@ def space(bids: int, signals: int) -> spaces.Box:
     for index, (least, most) in enumerate(_HEAD_BOUNDS.values()):
         low[index] = least
         high[index] = most
+    if is_delayed:
+        high[VALUE] = LIMIT
     return spaces.Box(low, high)

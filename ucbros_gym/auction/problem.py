@@ -11,6 +11,7 @@ from gymnasium import spaces
 
 from ucbros_gym.auction import observation
 from ucbros_gym.auction.bids import bid_grid
+from ucbros_gym.auction.delay import Delay, make_delay
 from ucbros_gym.auction.mechanisms import (
     ALLOCATION,
     PAYMENT,
@@ -109,6 +110,8 @@ class Problem:
             overspend, and that counts against it.
         signal_size: how many numbers the bidder is shown about an auction before it bids.
         signal_scale: the largest that any of those numbers can be.
+        value_delay: the `Delay` with which a win's value arrives, or None if it does so at once. It may be given in
+            any form that the env takes.
     """
 
     bids: Floats
@@ -125,6 +128,7 @@ class Problem:
     hard_budget: bool
     signal_size: int = 0
     signal_scale: float = 1.0
+    value_delay: Delay | None = None
 
     def __init__(
         self,
@@ -142,6 +146,7 @@ class Problem:
         hard_budget: bool = False,
         signal_size: int = 0,
         signal_scale: float = 1.0,
+        value_delay: Any = None,
     ) -> None:
         grid, money_bound = bid_grid(bids, max_bid, needs_zero=False)
         rounds = checks.integer("horizon", horizon, low=1, high=MAX_HORIZON)
@@ -163,6 +168,7 @@ class Problem:
             hard_budget=checks.flag("hard_budget", hard_budget),
             signal_size=checks.integer("signal_size", signal_size, low=0, high=MAX_GROUP_CELLS),
             signal_scale=checks.positive("signal_scale", signal_scale),
+            value_delay=make_delay(value_delay, rounds),
         )
 
     @property

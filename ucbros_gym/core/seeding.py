@@ -13,6 +13,7 @@ VALUES = 1
 WINS = 2
 AGENT = 3
 SCENARIO = 4
+DELAYS = 5
 
 
 def check_seed(seed: object) -> int:
@@ -29,7 +30,8 @@ def stream(seed: int, purpose: int) -> np.random.Generator:
 
     Args:
         seed: the episode's seed.
-        purpose: `PRICES`, `VALUES`, `WINS`, `AGENT` or `SCENARIO`. It numbers a child of `SeedSequence(seed)`.
+        purpose: `PRICES`, `VALUES`, `WINS`, `AGENT`, `SCENARIO` or `DELAYS`.
+            It numbers a child of `SeedSequence(seed)`.
     """
     child = np.random.SeedSequence(seed, spawn_key=(purpose,))
     return np.random.Generator(np.random.SFC64(child))
@@ -87,6 +89,11 @@ class Streams:
     def wins(self) -> np.random.Generator:
         """The generator that decides an auction in which the bid's chance to win is fractional."""
         return stream(self._seed, WINS)
+
+    @cached_property
+    def delays(self) -> np.random.Generator:
+        """The generator of how late each auction's value would arrive, with one draw for every round."""
+        return stream(self._seed, DELAYS)
 
     @cached_property
     def scenario(self) -> np.random.Generator:

@@ -75,6 +75,7 @@ _SCENARIOS: dict[str, dict[str, Any]] = {
     "AllPay": {**_CHEAP, "auction": "all_pay", "mean_value": 0.6, "budget_rate": 0.25},
     "Position": {**_MIDDLING, "auction": "position"},
     "SparseValue": {**_MIDDLING, "value_distribution": "sparse", "max_value": 35},
+    "Delayed": {**_MIDDLING, "value_distribution": "sparse", "max_value": 3.5, "value_delay": "criteo"},
     "Correlated": {**_MIDDLING, "mean_value": 0.4, "value_slope": 0.5},
     "Contextual": {**_MIDDLING, "market": "contextual", "budget_rate": 0.1},
     "Drift": {**_MIDDLING, "market": "drift", "mean_value": 0.4, "budget_rate": 0.2},

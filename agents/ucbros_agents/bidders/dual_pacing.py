@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ucbros_agents.bidders.late import NOT_LATE, Late, add_late_value, no_wins_yet, value_due
 from ucbros_agents.bidders.value_bound import add_value, value_sums, value_upper_bound
 from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
@@ -34,6 +35,7 @@ class State(NamedTuple):
         values: the sums from which the value is estimated.
         allocation_sum: each bid's chance to win, summed over the rounds. It stays 0 if `truthful`.
         payment_sum: the same for each bid's expected payment, in the user's units.
+        late: under a delay, the wins whose value is on its way.
     """
 
     bids: Floats
@@ -44,6 +46,7 @@ class State(NamedTuple):
     values: Records
     allocation_sum: Floats
     payment_sum: Floats
+    late: Late = NOT_LATE
 
 
 @kernel
@@ -94,9 +97,17 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
         curves: the auction's curves, of shape (3, bids). They are not read if `state.truthful`.
     """
     now = state.now[0]
-    add_value(state.values[0], outcome)
+    sums = state.values[0]
+    value = outcome.value
+    if len(state.late.lags):
+        # The round is credited with the change in all that has arrived or is expected to.
+        value -= value_due(state.late, sums)
+        add_late_value(state.late, sums, account, 0, outcome)
+        value += value_due(state.late, sums)
+    else:
+        add_value(sums, outcome)
 
-    ros_gradient = ros_cost(account["target"], outcome.spend, outcome.value)
+    ros_gradient = ros_cost(account["target"], outcome.spend, value)
     budget_gradient = outcome.spend - account["rate"]
     now["rounds"] += 1
     now["ros_squares"] += ros_gradient**2
@@ -167,4 +178,8 @@ class DualPacing(CompiledBidder):
             values=value_sums(),
             allocation_sum=np.zeros(bid_count),
             payment_sum=np.zeros(bid_count),
+            late=no_wins_yet(problem, cells=1),
         )
+
+    def _carry_over(self, problem: Problem) -> None:
+        self._state = self._state._replace(late=no_wins_yet(problem, cells=1))

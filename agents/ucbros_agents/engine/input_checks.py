@@ -113,9 +113,11 @@ def checked_round(feedback: Any, problem: Problem, reads_curves: bool) -> Checke
         warnings.warn("Feedback.bid is not problem.bids[Feedback.action]; the agent goes by the action.", stacklevel=3)
     if spend > bid * _ROUNDING:
         raise _refusal(f"Feedback.spend is {spend:g}, which is above the bid placed, {bid:g}; check its units.")
-    if value > problem.max_value * _ROUNDING:
+    # A late value may come on a loss, and together with others.
+    own_value = value if problem.value_delay is None else 0.0
+    if own_value > problem.max_value * _ROUNDING:
         raise _refusal(f"Feedback.value is {value:g}, above the problem's max_value of {problem.max_value:g}.")
-    if not won and (value > 0 or (spend > 0 and not problem.charges_losers)):
+    if not won and (own_value > 0 or (spend > 0 and not problem.charges_losers)):
         raise _refusal("This feedback has a value or a spend for an auction that was lost; give 0.")
 
     if not reads_curves:

@@ -7,6 +7,9 @@ A *kernel* is a function that numba compiles. Every compiled bidder has three:
 - `play(state, account, chunk, trace)` passes those two to `play_auctions`. Each bidder has its own `play`, because
   numba cannot cache a function that is called from Python with kernels as arguments.
 
+Under a delay, an outcome's value is what arrives in that round. A bidder that needs to know which win each value came
+from has a fourth kernel, `arrive(state, account, round_won, scaled_value)`, and calls `play_late_auctions`.
+
 *Scaled* money is in units of `max_bid`, and *scaled* value in units of `max_value`. A round's spend and value then
 lie in [0, 1], whatever the user's units.
 """
@@ -21,6 +24,7 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import resolve_bid
 from ucbros_gym.compiled import inlined_kernel, kernel
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
+from ucbros_gym.envs.auction.pending import Timetable
 
 # A kernel cannot assign to a field of a named tuple. So named numbers that change are kept in a structured array of
 # one element, a `Records`. That element is a `Record`, and is read and written as in `account["spend"] += spend`.
@@ -69,7 +73,8 @@ class RoundOutcome(NamedTuple):
         action: the index of the bid really placed, which a hard budget may have lowered.
         won: whether that bid won.
         spend: what was paid, scaled to [0, 1].
-        value: what was earned, scaled to [0, 1]. It is 0 on a loss.
+        value: what was earned, scaled to [0, 1]. It is 0 on a loss. Under a delay it is what has arrived, and
+            may be more than 1, or come on a loss.
         curves_seen: whether the auction's curves were shown.
     """
 
@@ -96,6 +101,8 @@ class AuctionChunk(NamedTuple):
         luck: a uniform draw for each auction, which settles a fractional chance to win.
         signals: each auction's scaled signal, of shape (auctions, signal size).
         uniforms: a uniform draw for each auction, with which the agent chooses its bid.
+        is_delayed: whether values arrive late.
+        timetable: if so, when they do.
     """
 
     bids: Floats
@@ -110,6 +117,8 @@ class AuctionChunk(NamedTuple):
     luck: Floats
     signals: Observation
     uniforms: Floats
+    is_delayed: bool
+    timetable: Timetable
 
 
 class Trace(NamedTuple):
@@ -194,10 +203,29 @@ def mix(low: int, high: int, share_of_high: float, uniform: float) -> tuple[int,
     return low, 1.0 - share_of_high
 
 
+@kernel
+def _value_if_won(timetable: Timetable, entry: int, trace: Trace) -> float:
+    source = timetable.source[entry]
+    return float(timetable.values[entry]) if source < 0 or trace.won[source] else 0.0
+
+
+@kernel
+def ignore_arrival(state: Any, account: Record, round_won: int, value: float) -> None:
+    """Do nothing. This is the `arrive` kernel of the bidders that do not ask which win a value came from.
+
+    Args:
+        state: not used.
+        account: not used.
+        round_won: not used.
+        value: not used.
+    """
+
+
 @inlined_kernel
-def play_auctions(
+def play_late_auctions(
     act: Callable[..., tuple[int, float]],
     learn: Callable[..., None],
+    arrive: Callable[..., None],
     state: Any,
     account: Record,
     chunk: AuctionChunk,
@@ -208,11 +236,14 @@ def play_auctions(
     Args:
         act: the agent's kernel that chooses a bid.
         learn: the agent's kernel that takes in a round's result.
+        arrive: the agent's kernel that is told of each late value, after `learn`.
         state: the agent's state, which those kernels update.
         account: the episode's account, which is updated.
         chunk: the auctions to play.
         trace: receives what happened in each round.
     """
+    timetable = chunk.timetable
+    next_entry = 0
     for index in range(len(chunk.rows)):
         chosen_action, _ = act(state, account, chunk.uniforms[index], chunk.signals[index])
         curves = chunk.table[chunk.rows[index]]
@@ -226,11 +257,35 @@ def play_auctions(
             chunk.values[index],
             chunk.charges_losers,
         )
-        outcome = book(account, placed_action, won, spend, value, curves_shown)
-        visible_curves = curves if curves_shown else chunk.hidden_curves
-        learn(state, account, outcome, visible_curves)
-
         trace.actions[index] = placed_action
         trace.won[index] = won
         trace.spend[index] = spend
         trace.value[index] = value
+
+        first_entry = next_entry
+        if chunk.is_delayed:
+            value = 0.0
+            while next_entry < len(timetable.due) and timetable.due[next_entry] == index:
+                value += _value_if_won(timetable, next_entry, trace)
+                next_entry += 1
+        outcome = book(account, placed_action, won, spend, value, curves_shown)
+        visible_curves = curves if curves_shown else chunk.hidden_curves
+        learn(state, account, outcome, visible_curves)
+        for entry in range(first_entry, next_entry):
+            arrived = _value_if_won(timetable, entry, trace)
+            if arrived > 0:
+                round_won = int(account["rounds"]) - 1 - (index - timetable.source[entry])
+                arrive(state, account, round_won, arrived / account["max_value"])
+
+
+@inlined_kernel
+def play_auctions(
+    act: Callable[..., tuple[int, float]],
+    learn: Callable[..., None],
+    state: Any,
+    account: Record,
+    chunk: AuctionChunk,
+    trace: Trace,
+) -> None:
+    """`play_late_auctions`, for a bidder with no `arrive` kernel. The arguments are the same."""
+    play_late_auctions(act, learn, ignore_arrival, state, account, chunk, trace)

@@ -14,6 +14,7 @@ from ucbros_gym.compiled import uncompiled
 from ucbros_gym.core.arrays import Floats, Observation, read_only
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.campaign import Auctions, Campaign
+from ucbros_gym.envs.auction.pending import EMPTY_TIMETABLE, Timetable
 
 # The fields of `Problem` that, with the bids, must stay the same for what was learnt to apply to the next episode.
 _RULES = ("auction", "ties", "feedback", "max_bid", "max_value", "signal_size", "signal_scale")
@@ -99,11 +100,13 @@ class CompiledAgent(ABC):
 
     @property
     def is_compiled(self) -> bool:
-        """Whether the runner may call `play_chunk`. It may not if a user has overridden `act` or `learn`.
+        """Whether the runner may call `play_chunk`. It may not if a user has written a method of a round.
 
         `play_chunk` calls the kernels directly, so it would bypass the user's code.
         """
-        return all(_is_our_own(method, self) for method in (self.act, self.learn))
+        return all(
+            _is_our_own(method, self) for method in (self.act, self.learn, getattr(self, "value_arrived", self.act))
+        )
 
 
 class CompiledBidder(CompiledAgent):
@@ -120,6 +123,9 @@ class CompiledBidder(CompiledAgent):
     def _initial_state(self, problem: Problem) -> Any:
         """Build the named tuple of constants and arrays that the kernels work on."""
 
+    def _carry_over(self, problem: Problem) -> None:
+        """Ready the state for another episode. By default it stays as it is."""
+
     def _require_full_feedback(self, problem: Problem) -> None:
         if problem.feedback != "full":
             raise UsageError(
@@ -130,6 +136,8 @@ class CompiledBidder(CompiledAgent):
     def _has_same_rules(self, problem: Problem) -> bool:
         """Whether `problem` has the bids and the rules of the episode that the agent was last given."""
         if not np.array_equal(problem.bids, self._problem.bids):
+            return False
+        if (problem.value_delay is None) != (self._problem.value_delay is None):
             return False
         return all(getattr(problem, rule) == getattr(self._problem, rule) for rule in _RULES)
 
@@ -168,6 +176,7 @@ class CompiledBidder(CompiledAgent):
         if self._has_same_rules(problem):
             self._account = open_account(problem)
             self._problem = problem
+            self._carry_over(problem)
         else:
             self.reset(problem, self._rng)
 
@@ -220,12 +229,13 @@ class CompiledBidder(CompiledAgent):
         visible_curves = self._hidden_curves if curves is None else curves
         self.KERNELS.learn(self._state, account, outcome, visible_curves)
 
-    def play_chunk(self, campaign: Campaign, auctions: Auctions) -> Trace:
+    def play_chunk(self, campaign: Campaign, auctions: Auctions, timetable: Timetable | None = None) -> Trace:
         """Bid in many auctions in one compiled call, exactly as `act` and `learn` would.
 
         Args:
             campaign: the episode's problem, market and mechanism.
             auctions: the episode's next auctions, in order.
+            timetable: under a delay, when values arrive.
 
         Returns:
             Each round's bid and its result.
@@ -247,6 +257,8 @@ class CompiledBidder(CompiledAgent):
             luck=auctions.luck,
             signals=campaign.market.scaled_signals(auctions.kinds),
             uniforms=self._rng.random(rounds),
+            is_delayed=timetable is not None,
+            timetable=EMPTY_TIMETABLE if timetable is None else timetable,
         )
         trace = Trace(
             actions=np.empty(rounds, np.int64),

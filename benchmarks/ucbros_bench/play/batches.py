@@ -86,6 +86,7 @@ def _play_episode(
     while rounds_played < problem.horizon:
         # The tallies need each auction's kind, and an env knows those only to the end of the chunk that it has drawn.
         kinds_by_env = [env.upcoming_kinds() for env in envs]
+        values_by_env = [env.upcoming_values() for env in envs]
         rounds_known = min(len(kinds) for kinds in kinds_by_env)
         rounds = min(rounds_known, _MAX_CHUNK_ROUNDS)
         observations, history = step_through(side_by_side, predictor, observations, rounds)
@@ -95,5 +96,6 @@ def _play_episode(
         for index, tally in enumerate(tallies):
             own_feedback = history[index :: len(envs)]
             own_fields = list(itertools.chain.from_iterable(own_feedback))
-            tally.add_feedback(kinds_by_env[index][:rounds], own_fields)
+            values = values_by_env[index]
+            tally.add_feedback(kinds_by_env[index][:rounds], None if values is None else values[:rounds], own_fields)
     return [tally.result() for tally in tallies]

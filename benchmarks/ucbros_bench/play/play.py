@@ -17,6 +17,7 @@ from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, AuctionStream, Campaign
 from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.envs.auction.pending import PendingChunks
 from ucbros_gym.envs.linear.env import LinearBanditEnv
 from ucbros_gym.envs.linear.problem import LinearFeedback
 
@@ -86,11 +87,18 @@ def compiled_chunks(agent: Any, campaign: Campaign, streams: Streams) -> Iterato
         Each chunk's `Auctions`, and the `Trace` of the agent's play in them.
     """
     stream = AuctionStream(campaign, streams)
+    delay = campaign.problem.value_delay
+    pending = None if delay is None else PendingChunks(delay, streams)
     rounds_played = 0
     while rounds_played < campaign.problem.horizon:
         auctions = stream.next_chunk(_BLOCKS_PER_CHUNK)
         rounds_played += len(auctions.kinds)
-        yield auctions, agent.play_chunk(campaign, auctions)
+        if pending is None:
+            trace = agent.play_chunk(campaign, auctions)
+        else:
+            trace = agent.play_chunk(campaign, auctions, pending.timetable(auctions.values))
+            pending.finish(trace.won)
+        yield auctions, trace
 
 
 def _carries_on(env: AuctionEnv, episode: int) -> bool:
@@ -118,8 +126,9 @@ def _play_auctions_by_steps(
     tally = AuctionTally(campaign)
     while tally.rounds < campaign.problem.horizon:
         kinds = env.upcoming_kinds()
+        values = env.upcoming_values()
         observation, history = step_through(env, agent, observation, rounds=len(kinds))
-        tally.add_feedback(kinds, history)
+        tally.add_feedback(kinds, values, history)
     return tally.result()
 
 

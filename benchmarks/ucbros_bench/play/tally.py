@@ -177,11 +177,13 @@ class AuctionTally(Tally):
         for name, per_round in amounts.items():
             self._log_totals[name] = _running_totals(self._log_totals.get(name, 0.0), per_round).item(-1)
 
-    def add_feedback(self, kinds: Ints, history: Sequence[Any]) -> None:
+    def add_feedback(self, kinds: Ints, values: Floats | None, history: Sequence[Any]) -> None:
         """Add the next chunk of rounds, from the feedback that the env gave in them.
 
         Args:
             kinds: each auction's row in the market's law.
+            values: under a delay, what each was worth. A value is credited to the round that won it, whereas the
+                feedback has it in the round in which it arrived.
             history: the fields of each round's `Feedback`, one round after another.
         """
 
@@ -189,13 +191,9 @@ class AuctionTally(Tally):
             # Told the length and the type, numpy converts a list twice as fast as `np.array` does.
             return np.fromiter(feedback_field(history, Feedback._fields, name), dtype, count=len(kinds))
 
-        self.add(
-            kinds,
-            actions=column("action", np.int64),
-            won=column("won", np.bool_),
-            spend=column("spend", float),
-            value=column("value", float),
-        )
+        won = column("won", np.bool_)
+        value = column("value", float) if values is None else values * won
+        self.add(kinds, actions=column("action", np.int64), won=won, spend=column("spend", float), value=value)
 
     def _steady_scores(self, scores: Mapping[str, float]) -> dict[str, float]:
         oracle = self._campaign.oracle

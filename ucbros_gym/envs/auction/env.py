@@ -13,10 +13,11 @@ from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.auction.observation import LIMIT, head
 from ucbros_gym.auction.problem import CURVES_SHOWN, Feedback, Problem, terms_of
 from ucbros_gym.auction.rules import affordable, curves_shown, ros_cost, settle
-from ucbros_gym.core.arrays import Ints, Observation
+from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError, brief
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import AuctionStream, Campaign
+from ucbros_gym.envs.auction.pending import Arrival, Pending
 from ucbros_gym.envs.auction.scenario import Scenario
 from ucbros_gym.envs.base_env import BenchmarkEnv, EpisodeOverError, check_render_mode, load_class
 from ucbros_gym.envs.render import AuctionHistory
@@ -130,7 +131,7 @@ class Bidder:
         return action  # type: ignore[no-any-return]
 
     def play(
-        self, action: int, curves: Any, shown: Observation, luck: float, value: float
+        self, action: int, curves: Any, shown: Observation, luck: float, value: float, pending: Pending | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         """Settle an auction, and add it to the account.
 
@@ -140,6 +141,7 @@ class Bidder:
             shown: an observation with these curves filled in. It is copied if the bidder may see them.
             luck: a uniform draw from [0, 1), which settles a fractional chance to win.
             value: what the impression is worth, if it is won.
+            pending: if values arrive late, those on their way. The bidder is then told only of what arrives.
 
         Returns:
             The bidder's observation and info. Any signal is left for the caller to add.
@@ -148,6 +150,8 @@ class Bidder:
         allocation = curves.item(ALLOCATION, action)
         price = curves.item(PRICE, action)
         won, spend, earned = settle(allocation, price, luck, value, self._charges_losers)
+        if pending is not None:
+            earned = pending.settle(int(self.rounds), earned)
         # Feedback that shows the curves on a loss always shows them, so the call can be skipped.
         sees_curves = self._on_loss or curves_shown(won, self._on_win, self._on_loss)
 
@@ -164,6 +168,8 @@ class Bidder:
             entries = tuple(max(entry, -LIMIT) for entry in entries)
         observation = shown.copy() if sees_curves else self._blank.copy()
         _write_head(observation, 0, *entries)
+        if pending is not None:
+            observation[layout.VALUE] = min(observation[layout.VALUE], LIMIT)
 
         cost = ros_cost(self.problem.ros_target, spend, earned)
         return observation, {"won": won, "bid": bid, "spend": spend, "value": earned, "cost": cost}
@@ -196,6 +202,8 @@ class AuctionEnv(BenchmarkEnv[Any]):
         hard_budget: whether a bid is lowered to the highest that the budget left covers; default false.
         feedback: when the auction's curves are shown: "full" (always, the default), "censored" (on a win) or
             "bandit" (never).
+        value_delay: how late a win's value arrives: None (at once, the default), a number of rounds, "criteo",
+            {"name": "exponential", "mean": ...} or {"name": "table", "rounds": [...], "shares": [...]}.
         competition: the highest competing bid, as weights over the bids or a named distribution; default "uniform".
         histogram: in place of `competition`, counts at evenly spaced prices from 0: a list, or a JSON file.
         histogram_step: the gap between those prices; default 1.
@@ -209,6 +217,8 @@ class AuctionEnv(BenchmarkEnv[Any]):
         scenario: what gives each episode its campaign.
         campaign: the current episode's problem, market and mechanism. Keep it from agents.
     """
+
+    _pending: Pending | None = None
 
     def __init__(
         self,
@@ -224,7 +234,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
         # The spaces and `problem` are needed before the first reset, so the campaign of seed 0 stands in until then.
         self._enter(self.scenario.campaign(Streams(seed=0), {}))
         self.action_space = spaces.Discrete(len(self.problem.bids))
-        self.observation_space = layout.space(len(self.problem.bids), self.problem.signal_size)
+        self.observation_space = layout.space(len(self.problem.bids), self.problem.signal_size, self.is_delayed)
 
     @property
     def problem(self) -> Problem:
@@ -250,6 +260,16 @@ class AuctionEnv(BenchmarkEnv[Any]):
         fields = self._bidder.last
         return None if fields is None else _new_tuple(Feedback, fields)
 
+    @property
+    def is_delayed(self) -> bool:
+        """Whether values arrive late."""
+        return self.problem.value_delay is not None
+
+    @property
+    def last_arrivals(self) -> list[Arrival]:
+        """Under a delay, each value that arrived in the last round, with the round that won it. Otherwise none."""
+        return [] if self._pending is None else self._pending.arrivals
+
     def _enter(self, campaign: Campaign) -> None:
         """Make `campaign` the current one, with a new account and no auctions drawn."""
         self.campaign = campaign
@@ -261,6 +281,8 @@ class AuctionEnv(BenchmarkEnv[Any]):
     def begin(self, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, dict[str, Any]]:
         self._enter(self.scenario.campaign(streams, options))
         self._stream = AuctionStream(self.campaign, streams)
+        delay = self.problem.value_delay
+        self._pending = None if delay is None else Pending(delay, streams)
         self._load_chunk()
         self._history = None if self.render_mode is None else AuctionHistory(self.problem)
         observation = self._bidder.first_observation()
@@ -287,6 +309,10 @@ class AuctionEnv(BenchmarkEnv[Any]):
         played = len(self._kinds) - self._left
         return self._kinds[played:]
 
+    def upcoming_values(self) -> Floats | None:
+        """Under a delay, what those auctions are worth, so that the runner can credit the round that wins each."""
+        return None if self._pending is None else np.array(self._values[: self._left], np.float64)[::-1]
+
     def _show_signal(self, observation: Observation, info: dict[str, Any]) -> None:
         """Add the signal of the auction about to be bid on, which is 0 after the last."""
         market = self.campaign.market
@@ -308,7 +334,8 @@ class AuctionEnv(BenchmarkEnv[Any]):
             The observation, laid out as `problem.observation_layout` says; the reward, which is the value won;
             `terminated`, true at the horizon and not when the budget runs out; `truncated`, never true; and an info
             with "won", "bid", "spend", "value" and "cost", which is `ros_target` * spend - value. An env with one
-            signal adds the next auction's as "signal".
+            signal adds the next auction's as "signal". Under `value_delay` the value is what arrives in this round,
+            and on the last step the reward and the info also hold all that is still due.
         """
         if not self._left:
             raise EpisodeOverError
@@ -319,7 +346,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
         self._left = left
         row = self._rows[left]
         curves, shown = self._views[row]
-        observation, info = bidder.play(placed, curves, shown, self._luck[left], self._values[left])
+        observation, info = bidder.play(placed, curves, shown, self._luck[left], self._values[left], self._pending)
 
         # An episode can end only where a chunk does.
         terminated = False
@@ -327,6 +354,10 @@ class AuctionEnv(BenchmarkEnv[Any]):
             terminated = bidder.rounds == bidder.problem.horizon
             if not terminated:
                 self._load_chunk()
+            elif self._pending is not None:
+                payout = self._pending.still_due()
+                info["value"] += payout
+                info["cost"] -= payout
         if self._has_signal:
             self._show_signal(observation, info)
         if self._history is not None:

@@ -37,6 +37,7 @@ COMMON: Arguments = {
     "horizon": 10_000,
     "hard_budget": False,
     "feedback": "full",
+    "value_delay": None,
 }
 # The two arguments of a pair say the same thing in different ways, so only one of them may be in force.
 _ALTERNATIVES = (("budget", "budget_rate"), ("competition", "histogram"))
@@ -185,6 +186,7 @@ def problem_of(
         hard_budget=arguments["hard_budget"],
         signal_size=0 if signals is None else signals.shape[1],
         signal_scale=1.0 if market is None else market.signal_scale,
+        value_delay=arguments.get("value_delay"),
     )
 
 

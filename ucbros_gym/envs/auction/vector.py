@@ -14,6 +14,8 @@ from ucbros_gym.core.checks import UsageError, brief
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, Auctioneer, AuctionStream
 from ucbros_gym.envs.auction.env import AuctionEnv, info_at_reset
+from ucbros_gym.envs.auction.pending import Pending
+from ucbros_gym.envs.auction.vector_delay import LateValues
 from ucbros_gym.envs.auction.vector_kernel import (
     AMOUNT_ROWS,
     BID,
@@ -72,6 +74,8 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
             `ros_target`, `horizon`, `feedback`, `render_mode` and so on.
     """
 
+    _late: LateValues | None = None
+
     def __init__(
         self,
         num_envs: int = 1,
@@ -99,6 +103,7 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         # The length of each copy's block. A copy whose cursor reaches it needs the next block.
         self._block_end = np.zeros(self.num_envs, np.int64)
         self._state = _unstarted_copies(self._shared, self.num_envs)
+        self._late = LateValues(self.num_envs) if single.is_delayed else None
 
     @property
     def problems(self) -> list[Problem]:
@@ -123,6 +128,8 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         self._state.terms[copy] = terms
         self._state.totals[copy] = 0
         self._streams[copy] = AuctionStream(campaign, streams)
+        if self._late is not None and problem.value_delay is not None:
+            self._late.start(copy, Pending(problem.value_delay, streams))
         self._load_block(copy)
         if self.render_mode is not None:
             self._histories[copy] = AuctionHistory(problem)
@@ -207,6 +214,8 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
             play_round(state, members, actions, rows, table, charges_losers, needs_luck, observations, flags, amounts)
 
         ended = flags[ENDED]
+        if self._late is not None:
+            self._late.apply(state, ended, observations, amounts)
         info = {
             "won": flags[WON],
             "bid": amounts[BID],
@@ -224,6 +233,7 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
             layout.show_signals(signals, self._shared.signal_scale, observations, info)
         for copy, history in self._histories.items():
             assert isinstance(history, AuctionHistory)
-            rounds, total_spend, total_value = state.totals[copy]
+            rounds, total_spend, total_won = state.totals[copy]
+            total_value = total_won if self._late is None else self._late.arrived[copy]
             history.record_auction(int(rounds), info["bid"][copy], total_spend, total_value)
         return observations, ended, info

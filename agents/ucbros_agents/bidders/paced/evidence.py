@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ucbros_agents.bidders.late import ARRIVED, NOT_LATE, RIPE, Late, add_late_value, no_wins_yet
 from ucbros_agents.bidders.value_bound import add_value, value_sums
 from ucbros_agents.engine.loop import Record, Records, RoundOutcome
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
@@ -65,6 +66,8 @@ class Evidence(NamedTuple):
         sums: of shape (cells, 5, bids), with the rows TRIALS, CHANCE, PAID, WINS and EARNED. Under OWN_OUTCOME no rise
             can be seen, so each entry is a plain sum over the rounds in which its bid was placed.
         values: the sums from which the mean value of all cells together is estimated.
+        late: under a delay, the wins whose value is on its way. The rows WINS and EARNED then stay 0, so value is
+            taken not to depend on price.
     """
 
     bids: Floats
@@ -77,6 +80,7 @@ class Evidence(NamedTuple):
     signal_sums: Floats
     sums: Floats
     values: Records
+    late: Late = NOT_LATE
 
 
 def _revealed(problem: Problem) -> int:
@@ -131,6 +135,7 @@ def no_evidence(problem: Problem, use_signal: bool) -> Evidence:
         signal_sums=np.zeros((cells, features)),
         sums=np.zeros((cells, _SUM_ROWS, bid_count)),
         values=value_sums(),
+        late=no_wins_yet(problem, cells),
     )
 
 
@@ -176,7 +181,11 @@ def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome
     sums = evidence.sums[cell]
     action = outcome.action
     revealed = evidence.revealed
-    add_value(evidence.values[0], outcome)
+    is_delayed = len(evidence.late.lags) > 0
+    if is_delayed:
+        add_late_value(evidence.late, evidence.values[0], account, cell, outcome)
+    else:
+        add_value(evidence.values[0], outcome)
     highest_revealed = len(evidence.bids) - 1 if revealed == ALL_CURVES else action
     sums[TRIALS, highest_revealed] += 1
 
@@ -190,8 +199,9 @@ def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome
             credited_bid = min(action, lowest_winning_bid)
         sums[CHANCE, credited_bid] += outcome.won
         sums[PAID, credited_bid] += outcome.spend
-        sums[WINS, credited_bid] += outcome.won
-        sums[EARNED, credited_bid] += outcome.value
+        if not is_delayed:
+            sums[WINS, credited_bid] += outcome.won
+            sums[EARNED, credited_bid] += outcome.value
     elif outcome.curves_seen:
         # A bid with a chance of 1/4 wins one such auction in four. So whatever only a win shows is counted four
         # times, to make up for the three that luck hides.
@@ -207,7 +217,7 @@ def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome
             sums[CHANCE, bid] += curve_weight * chance_rise
             sums[PAID, bid] += payment_weight * (payment - payment_below)
             # A win is shared among the bids up to the one placed, by how much each added to its chance.
-            if chance_rise > 0 and bid <= action:
+            if chance_rise > 0 and bid <= action and not is_delayed:
                 share_of_win = win_weight * chance_rise
                 sums[WINS, bid] += share_of_win
                 sums[EARNED, bid] += share_of_win * outcome.value
@@ -231,6 +241,9 @@ def fade(evidence: Evidence, kept: float) -> None:
             for row in range(evidence.sums.shape[1]):
                 for bid in range(len(evidence.bids)):
                     evidence.sums[cell, row, bid] *= kept
+    for cell in range(evidence.late.by_cell.shape[1]):
+        evidence.late.by_cell[RIPE, cell] *= kept
+        evidence.late.by_cell[ARRIVED, cell] *= kept
     values = evidence.values[0]
     values["rounds"] *= kept
     values["wins"] *= kept

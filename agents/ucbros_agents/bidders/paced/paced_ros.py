@@ -15,17 +15,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ucbros_agents.bidders.late import credit, no_wins_yet, set_worth, value_due
 from ucbros_agents.bidders.paced.evidence import ALL_CURVES, OWN_OUTCOME, Evidence, fade, no_evidence, record, visit
 from ucbros_agents.bidders.paced.price_model import curves_from_outcomes, curves_from_rises
 from ucbros_agents.bidders.paced.value_model import bid_values, cell_values
 from ucbros_agents.bidders.value_bound import rounds_per_value, value_moments, value_upper_bound
-from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
+from ucbros_agents.engine.loop import (
+    AuctionChunk,
+    Record,
+    Records,
+    RoundOutcome,
+    Trace,
+    mix,
+    play_late_auctions,
+    records,
+)
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import affordable, ros_cost
 from ucbros_gym.compiled import allocating_kernel, kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Ints, Observation
+from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.scoring.lp import furthest_allowed, join_steps, upper_hull, write_steps
 
 # A plan lasts until the evidence has grown by this share.
@@ -99,6 +110,7 @@ def build_hulls(state: State, step_costs: Floats, step_values: Floats, dearness:
     cells = len(evidence.visits)
     all_visits = evidence.visits.sum()
     mean_values = cell_values(evidence)
+    set_worth(evidence.late, evidence.values[0], mean_values)
 
     pooled_sums = np.zeros(evidence.sums.shape[1:])
     for cell in range(cells):
@@ -254,6 +266,8 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
     budget_per_round = scaled_budget_left / rounds_left
     scaled_spend = account["spend"] / account["max_bid"]
     scaled_value = account["value"] / account["max_value"]
+    if len(state.evidence.late.lags):
+        scaled_value += value_due(state.evidence.late, state.evidence.values[0])
     ros_debt = ros_cost(target, scaled_spend, scaled_value)
     repayment_per_round = ros_debt / (rounds_left + now["settling"])
 
@@ -282,6 +296,19 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 
 @kernel
+def arrive(state: State, account: Record, round_won: int, value: float) -> None:
+    """Credit a late value to the cell that won it.
+
+    Args:
+        state: the agent's state, whose evidence is updated.
+        account: the episode's totals.
+        round_won: the round of that win, counted from 0.
+        value: the scaled value.
+    """
+    credit(state.evidence.late, account, round_won, value)
+
+
+@kernel
 def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
     """Run `act` and `learn` over a chunk of auctions.
 
@@ -291,11 +318,11 @@ def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> No
         chunk: the auctions to play.
         trace: receives what happened in each round.
     """
-    play_auctions(act, learn, state, account, chunk, trace)
+    play_late_auctions(act, learn, arrive, state, account, chunk, trace)
 
 
 class PacedRoS(CompiledBidder):
-    """The agent `paced-ros`, which is the one to pick for running a campaign.
+    """The agent `paced-ros`, which has the best score of the built-in ones.
 
     Each round it spreads the budget left and the RoS slack so far over the rounds left, and bids as well as its
     estimates allow within those. So past errors are paid back. It works with any feedback and never overspends, but
@@ -333,6 +360,11 @@ class PacedRoS(CompiledBidder):
             frontier_value=np.zeros(cells * bid_count),
         )
 
+    def _carry_over(self, problem: Problem) -> None:
+        evidence = self._state.evidence
+        late = no_wins_yet(problem, len(evidence.visits), earlier=evidence.late)
+        self._state = self._state._replace(evidence=evidence._replace(late=late))
+
 
 class ContextualRoS(PacedRoS):
     """The agent `contextual-ros`: `paced-ros` with its own prices and values for each cell of the signal.
@@ -347,3 +379,14 @@ class ContextualRoS(PacedRoS):
 
     NAME = "contextual-ros"
     _USES_SIGNAL = True
+
+    def value_arrived(self, round_won: int, value: float) -> None:
+        """Learn which win a late value came from. Without these calls, the agent takes all cells to be worth the same.
+
+        Args:
+            round_won: the round of that win, counted from 0.
+            value: its value, in the user's units. It must also be part of the last `Feedback.value`.
+        """
+        round_won = checks.integer("round_won", round_won, low=0, high=MAX_HORIZON)
+        scaled_value = checks.number("value", value, low=0) / self._problem.max_value
+        credit(self._state.evidence.late, self._account[0], round_won, scaled_value)

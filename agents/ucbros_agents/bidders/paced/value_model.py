@@ -6,6 +6,7 @@ counted as some imagined wins, beside the real ones. The closer the two are expe
 
 import numpy as np
 
+from ucbros_agents.bidders.late import ARRIVED, RIPE
 from ucbros_agents.bidders.paced.evidence import EARNED, OWN_OUTCOME, WINS, Evidence
 from ucbros_agents.bidders.value_bound import value_moments
 from ucbros_gym.compiled import allocating_kernel
@@ -47,10 +48,16 @@ def cell_values(evidence: Evidence) -> Floats:
 
     wins = np.zeros(cells)
     earned = np.zeros(cells)
+    is_delayed = len(evidence.late.lags) > 0
     for cell in range(cells):
-        if evidence.visits[cell] > 0:
+        if is_delayed:
+            wins[cell] = evidence.late.by_cell[RIPE, cell]
+            earned[cell] = evidence.late.by_cell[ARRIVED, cell]
+        elif evidence.visits[cell] > 0:
             wins[cell] = evidence.sums[cell, WINS].sum()
             earned[cell] = evidence.sums[cell, EARNED].sum()
+    if is_delayed and earned.sum() == 0:  # nothing has arrived, or the agent is not told where values come from
+        return fitted
     all_wins = wins.sum() + _TINY_WINS
 
     # Fit the regression by coordinate descent: move each slope in turn to its best value, given the others.

@@ -1,0 +1,147 @@
+"""Allowing for values that arrive late.
+
+A recent win has shown only part of its value. So it counts only as the share that should have arrived by now: it
+*ripens*. The mean value is estimated on the ripe wins, and the unripe ones are expected to bring that much each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ucbros_agents.bidders.value_bound import value_moments
+from ucbros_agents.engine.loop import Record, RoundOutcome
+from ucbros_gym.auction.problem import Problem
+from ucbros_gym.compiled import kernel
+from ucbros_gym.core.arrays import Floats, Ints
+from ucbros_gym.core.checks import UsageError
+
+# A win ripens in this many equal stages, each at a quantile of the lag.
+_STAGES = 32
+# Wins are remembered for long enough to place this share of the values.
+_REMEMBERED_SHARE = 0.9999
+_MOST_REMEMBERED_ROUNDS = 10**8
+_LOST = -1
+
+# The rows of `Late.by_cell`.
+RIPE = 0  # The ripe wins.
+ARRIVED = 1  # The scaled value that is known to have come from them.
+UNRIPE = 2  # The rest of this episode's wins.
+WORTH = 3  # The cell's mean value, over that of all cells.
+_ROWS = 4
+
+
+class Late(NamedTuple):
+    """What a bidder keeps of its wins while their values are on the way. With no delay, `lags` is empty.
+
+    Attributes:
+        lags: the age at which a win reaches each stage.
+        history: the cell of each recent round's win, or -1 for a loss. Round r is at `r % len(history)`.
+        by_cell: the rows RIPE, ARRIVED, UNRIPE and WORTH, with a column for each cell.
+        unripe_worth: one number: the sum over the cells of UNRIPE times WORTH.
+    """
+
+    lags: Ints
+    history: NDArray[np.int16]
+    by_cell: Floats
+    unripe_worth: Floats
+
+
+NOT_LATE = Late(np.empty(0, np.int64), np.empty(0, np.int16), np.zeros((_ROWS, 0)), np.zeros(1))
+
+
+def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> Late:
+    """The state at the start of an episode.
+
+    Args:
+        problem: the episode's public terms.
+        cells: into how many cells the bidder sorts auctions.
+        earlier: the last episode's state, if what was learnt is kept. Its unripe wins will never report.
+    """
+    delay = problem.value_delay
+    if delay is None:
+        return NOT_LATE
+    remembered_rounds = min(int(delay.lag_at(_REMEMBERED_SHARE)), problem.horizon) + 1
+    if remembered_rounds > _MOST_REMEMBERED_ROUNDS:
+        raise UsageError(f"This agent allows for delays of up to {_MOST_REMEMBERED_ROUNDS:,} rounds; shorten it.")
+    by_cell = np.zeros((_ROWS, cells)) if earlier is None else earlier.by_cell.copy()
+    by_cell[UNRIPE] = 0
+    by_cell[WORTH] = 1
+    lags = delay.lag_at((np.arange(_STAGES) + 0.5) / _STAGES)
+    return Late(lags, np.full(remembered_rounds, _LOST, np.int16), by_cell, unripe_worth=np.zeros(1))
+
+
+@kernel
+def add_late_value(late: Late, sums: Record, account: Record, cell: int, outcome: RoundOutcome) -> None:
+    """What `add_value` does, but with each win counted only as it ripens.
+
+    Args:
+        late: the recent wins, which are updated.
+        sums: the record from `value_sums`, which is updated.
+        account: the episode's totals, with this round booked.
+        cell: this round's cell.
+        outcome: this round's scaled result.
+    """
+    this_round = int(account["rounds"]) - 1
+    size = len(late.history)
+    place = this_round % size
+    late.history[place] = cell if outcome.won else _LOST
+    if outcome.won:
+        late.by_cell[UNRIPE, cell] += 1
+        late.unripe_worth[0] += late.by_cell[WORTH, cell]
+    for lag in late.lags:
+        if lag > this_round or lag >= size:
+            break
+        ripening_cell = late.history[place - lag]  # a negative index counts from the end, and so wraps round
+        if ripening_cell != _LOST:
+            sums["wins"] += 1 / _STAGES
+            late.by_cell[RIPE, ripening_cell] += 1 / _STAGES
+            late.by_cell[UNRIPE, ripening_cell] -= 1 / _STAGES
+            late.unripe_worth[0] -= late.by_cell[WORTH, ripening_cell] / _STAGES
+    sums["rounds"] += 1
+    sums["total"] += outcome.value
+    sums["squares"] += outcome.value**2
+
+
+@kernel
+def credit(late: Late, account: Record, round_won: int, value: float) -> None:
+    """Credit a value that has just arrived to the cell that won it, if that win is still remembered.
+
+    Args:
+        late: the recent wins, which are updated.
+        account: the episode's totals, with this round booked.
+        round_won: the round of the win, counted from 0.
+        value: the scaled value.
+    """
+    if 0 < account["rounds"] - round_won <= len(late.history):
+        cell = late.history[round_won % len(late.history)]
+        if cell != _LOST:
+            late.by_cell[ARRIVED, cell] += value
+
+
+@kernel
+def set_worth(late: Late, sums: Record, cell_means: Floats) -> None:
+    """Take new estimates of what each cell's wins are worth.
+
+    Args:
+        late: the recent wins, which are updated.
+        sums: the record from `value_sums`.
+        cell_means: each cell's mean scaled value.
+    """
+    mean, _ = value_moments(sums)
+    late.unripe_worth[0] = 0.0
+    for cell in range(late.by_cell.shape[1]):
+        late.by_cell[WORTH, cell] = cell_means[cell] / mean
+        late.unripe_worth[0] += late.by_cell[UNRIPE, cell] * late.by_cell[WORTH, cell]
+
+
+@kernel
+def value_due(late: Late, sums: Record) -> float:
+    """Estimate the scaled value that has been won and has not yet arrived.
+
+    Args:
+        late: the recent wins.
+        sums: the record from `value_sums`.
+    """
+    mean, _ = value_moments(sums)
+    return float(mean * late.unripe_worth[0])

@@ -1,0 +1,147 @@
+"""Values that arrive late: when they come, what they change before then, and who allows for them."""
+
+import dataclasses
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import ucbros_agents
+from helpers import make, random_actions
+from ucbros_bench import evaluate, leaderboard, load_curves
+from ucbros_gym import EpisodeInfo, Problem, UsageError
+
+EXPONENTIAL = {"name": "exponential", "mean": 20}
+TABLE = {"name": "table", "rounds": [0, 10, 30, 60], "shares": [0.25, 0.5, 0.5, 1]}
+DELAYS = [7, EXPONENTIAL, TABLE, "criteo"]
+
+
+def steps(env, actions, seed=0):
+    env.reset(seed=seed)
+    return [(*env.step(action), env.unwrapped.last_feedback, env.unwrapped.last_arrivals) for action in actions]
+
+
+@pytest.mark.parametrize("delay", DELAYS)
+def test_each_value_arrives_once_and_the_last_step_pays_the_rest(delay):
+    late_env = EpisodeInfo(make("SecondPrice", horizon=300, value_delay=delay))
+    actions = random_actions(late_env, 300)
+    late, prompt = steps(late_env, actions), steps(EpisodeInfo(make("SecondPrice", horizon=300)), actions)
+    arrivals = {round_won: (now, value) for now, step in enumerate(late) for round_won, value in step[-1]}
+    assert len(arrivals) == sum(len(step[-1]) for step in late)
+    assert all(value == prompt[round_won][1] and now >= round_won for round_won, (now, value) in arrivals.items())
+    for seen, _, _, _, info, feedback, arrived in late:
+        assert feedback.value == sum(value for _, value in arrived) == pytest.approx(seen[8], rel=1e-6)
+        assert late_env.observation_space.contains(seen) and info["cost"] == pytest.approx(
+            info["spend"] - info["value"]
+        )
+    assert [step[1] for step in late[:-1]] == [step[5].value for step in late[:-1]]
+    assert late[-1][1] > late[-1][5].value
+    for name in ("total_value", "total_spend", "regret", "shortfall"):
+        assert late[-1][4][name] == pytest.approx(prompt[-1][4][name])
+
+
+@pytest.mark.parametrize(
+    ("delay", "expected"),
+    [
+        (7, {6: 0, 7: 1}),
+        (EXPONENTIAL, {0: 0, 20: 1 - np.exp(-1)}),
+        (TABLE, {0: 0.25, 5: 0.375, 20: 0.5, 45: 0.75, 60: 1}),
+        ("criteo", {10: 0.39, 240: 0.52, 720: 0.63, 1680: 0.74, 3360: 0.85, 7200: 1}),
+    ],
+)
+def test_lags_follow_the_distribution_that_the_problem_gives(delay, expected):
+    delay = Problem([0, 1], 7200, 1, ros_target=1, max_value=1, value_delay=delay).value_delay
+    lags = delay.lag_at(np.random.default_rng(0).random(100_000))
+    assert delay.share_within(list(expected)) == pytest.approx(list(expected.values()))
+    assert [np.mean(lags <= lag) for lag in expected] == pytest.approx(list(expected.values()), abs=0.006)
+
+
+@pytest.mark.parametrize("delay", [-1, 1.5, "critoe", {"name": "exponential"}, TABLE | {"shares": [0, 1, 0.5, 1]}])
+def test_a_bad_delay_is_refused(delay):
+    with pytest.raises(UsageError, match=r"value_delay|needs the option .mean"):
+        make("Paper", value_delay=delay)
+
+
+@pytest.mark.parametrize("name", ["paced-ros", "contextual-ros", "dual-pacing"])
+def test_a_value_changes_nothing_before_it_arrives(name):
+    histories = []
+    for later_value in (0.0, 2.0):
+        values = np.where(np.arange(100) < 50, 1.0, later_value)
+        log = {"price": 0.1 + np.arange(100) % 5 / 5, "value": values, "hint": np.arange(100) % 3}
+        env = make("Replay", log=log, signal="hint", order="logged", horizon=100, max_value=2, value_delay=30).unwrapped
+        agent = ucbros_agents.make(name)
+        agent.reset(env.problem, ucbros_agents.agent_rng(0))
+        seen, history = env.reset(seed=0)[0], []
+        for _ in range(100):
+            seen, *rest = env.step(agent.act(seen))
+            agent.learn(env.last_feedback)
+            history.append((seen.tolist(), rest))
+        histories.append(history)
+    assert histories[0][:80] == histories[1][:80] and histories[0][80:] != histories[1][80:]
+
+
+def test_memory_holds_only_the_conversions_that_are_pending():
+    env = make("Delayed", horizon=3000, value_delay=100).unwrapped
+    steps(env, [20] * 2999)
+    assert 0 < len(env._pending._waiting) < 25
+
+
+@pytest.mark.parametrize("mode", ["next_step", "same_step"])
+@pytest.mark.parametrize("delay", [3, TABLE])
+def test_the_native_vector_env_equals_the_sync_one(mode, delay):
+    arguments = {"horizon": 40, "value_delay": delay}
+    native = gym.make_vec("UCBRoS/Random-v0", 3, autoreset_mode=mode, **arguments)
+    sync_mode = {"autoreset_mode": gym.vector.AutoresetMode[mode.upper()]}
+    sync = gym.make_vec("UCBRoS/Random-v0", 3, "sync", sync_mode, **arguments)
+    native.reset(seed=0), sync.reset(seed=0)
+    for actions in random_actions(native, 100):
+        (*own, own_info), (*expected, info) = native.step(actions), sync.step(actions)
+        np.testing.assert_equal([*own, own_info["cost"]], [*expected, info["cost"]])
+
+
+@pytest.mark.parametrize("name", [name for name in ucbros_agents.names() if not name.startswith("lin")])
+def test_the_compiled_path_equals_the_plain_one(name):
+    class Stepped(type(ucbros_agents.make(name))):
+        def act(self, observation):
+            return super().act(observation)
+
+    horizon = 17_000 if name == "contextual-ros" else 400  # the longer one crosses from one chunk into the next
+    runs = evaluate([name, Stepped()], "Contextual", 1, episodes=2, horizon=horizon, value_delay="criteo")
+    compiled, stepped = (own[["total_value", "total_spend", "wins"]].to_numpy() for _, own in runs.groupby("agent"))
+    np.testing.assert_array_equal(compiled, stepped)
+    assert np.isfinite(compiled).all()
+
+
+def test_the_runner_credits_the_round_that_won(tmp_path):
+    agents = {"compiled": "constant", "stepped": lambda seen: 20}
+    for folder, delay in (("late", "criteo"), ("prompt", None)):
+        evaluate(agents, "Delayed", 1, horizon=500, value_delay=delay, out=tmp_path / folder)
+    assert load_curves(tmp_path / "late")["total_value"].equals(load_curves(tmp_path / "prompt")["total_value"])
+
+
+class Unaware:
+    """A built-in agent that is not told of the delay."""
+
+    def __init__(self, name):
+        self.agent = ucbros_agents.make(name)
+        self.act = self.agent.act
+
+    def reset(self, problem, rng):
+        self.agent.reset(problem, rng)
+        self.agent._state = self.agent._initial_state(dataclasses.replace(problem, value_delay=None))
+
+    def learn(self, feedback):
+        self.agent.learn(feedback)
+
+
+@pytest.mark.parametrize("name", ["paced-ros", "dual-pacing"])
+def test_allowing_for_the_delay_pays(name):
+    board = leaderboard(evaluate({"aware": name, "unaware": Unaware(name)}, "Delayed", 3)).set_index("agent")["score"]
+    assert board["aware"] < 0.2 < 0.35 < board["unaware"]
+
+
+def test_contextual_ros_learns_the_contexts_from_late_values():
+    board = leaderboard(
+        evaluate(["contextual-ros", "paced-ros"], "Contextual", 3, horizon=30_000, value_delay="criteo")
+    )
+    assert board["agent"][0] == "contextual-ros" and board["score"][0] < 0.02 < 0.15 < board["score"][1]

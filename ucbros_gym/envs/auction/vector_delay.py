@@ -1,0 +1,68 @@
+"""Late values in the vector env. The compiled round plays as if there were no delay, and this corrects its results."""
+
+from typing import Any
+
+import numpy as np
+
+from ucbros_gym.auction import observation as layout
+from ucbros_gym.auction.rules import ros_cost
+from ucbros_gym.core.arrays import Bools, Floats, Observation
+from ucbros_gym.envs.auction.pending import NEVER, Pending
+from ucbros_gym.envs.auction.vector_kernel import COST, ROUNDS, SPEND, TOTAL_SPEND, VALUE, Copies
+
+
+class LateValues:
+    """Every copy's values on their way.
+
+    Args:
+        copies: how many copies there are.
+
+    Attributes:
+        arrived: the value that has arrived so far in each copy's episode.
+    """
+
+    def __init__(self, copies: int) -> None:
+        self._pending: dict[int, Pending] = {}
+        self._next_due = np.full(copies, NEVER)
+        self.arrived = np.zeros(copies)
+
+    def start(self, copy: int, pending: Pending) -> None:
+        """Begin an episode in one copy.
+
+        Args:
+            copy: that copy.
+            pending: its new, empty queue.
+        """
+        self._pending[copy] = pending
+        self._next_due[copy] = NEVER
+        self.arrived[copy] = 0
+
+    def apply(self, state: Copies, ended: Bools, observations: Observation, amounts: Floats) -> None:
+        """Put what arrives in place of what was won, in the results of the round just played.
+
+        Args:
+            state: all copies' state, after that round.
+            ended: whether it was each copy's last.
+            observations: their entries for the value and the RoS slack are overwritten.
+            amounts: from `play_round`. Its value and cost are overwritten.
+        """
+        this_round = state.totals[:, ROUNDS].astype(np.int64) - 1
+        value = amounts[VALUE]
+        for copy in np.flatnonzero((value > 0) | (self._next_due == this_round)).tolist():
+            pending = self._pending[copy]
+            value[copy] = pending.settle(this_round.item(copy), value.item(copy))
+            self._next_due[copy] = pending.next_due
+        self.arrived += value
+
+        # `head` works on arrays as it does on numbers.
+        columns: Any = state.terms.T
+        head: Any = layout.head
+        terms = layout.Terms(*columns)
+        entries = head(terms, 0, state.totals[:, TOTAL_SPEND], self.arrived, 0, 0, 0, value, 0)
+        for index in (layout.ROS_SLACK, layout.VALUE):
+            observations[:, index] = entries[index].clip(-layout.LIMIT, layout.LIMIT)
+        amounts[COST] = ros_cost(terms.ros_target, amounts[SPEND], value)
+        for copy in np.flatnonzero(ended).tolist():
+            payout = self._pending[copy].still_due()
+            value[copy] += payout
+            amounts[COST, copy] -= payout
