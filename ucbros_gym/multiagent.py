@@ -28,6 +28,7 @@ __all__ = ["parallel_env"]
 # The arguments that describe the auction itself, and so cannot differ between bidders.
 _SHARED = ("bids", "max_bid", "auction", "reserve", "ties", "horizon")
 _DEFAULTS = {**COMMON, "ties": "random", "budget_rate": 0.15, "mean_value": 0.5, "value_distribution": "beta"}
+del _DEFAULTS["value_delay"]  # values arrive at once here, so it must be refused
 
 
 def _checked_bidder_count(count: object) -> int:

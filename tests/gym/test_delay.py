@@ -8,8 +8,10 @@ import pytest
 
 import ucbros_agents
 from helpers import make, random_actions
+from ucbros_agents.bidders.value_bound import value_moments
 from ucbros_bench import evaluate, leaderboard, load_curves
 from ucbros_gym import EpisodeInfo, Problem, UsageError
+from ucbros_gym.multiagent import parallel_env
 
 EXPONENTIAL = {"name": "exponential", "mean": 20}
 TABLE = {"name": "table", "rounds": [0, 10, 30, 60], "shares": [0.25, 0.5, 0.5, 1]}
@@ -145,3 +147,57 @@ def test_contextual_ros_learns_the_contexts_from_late_values():
         evaluate(["contextual-ros", "paced-ros"], "Contextual", 3, horizon=30_000, value_delay="criteo")
     )
     assert board["agent"][0] == "contextual-ros" and board["score"][0] < 0.02 < 0.15 < board["score"][1]
+
+
+@pytest.mark.parametrize("lag", [200, 500])
+def test_dual_pacing_recovers_from_a_start_in_which_nothing_arrives(lag):
+    assert evaluate(["dual-pacing"], "Delayed", 5, value_delay=lag)["shortfall"].mean() < 0.2
+
+
+@pytest.mark.parametrize(
+    "delay",
+    [
+        {"name": "exponential", "mean": 400_000},
+        {"name": "table", "rounds": [0, 9000, 9001], "shares": [0.015, 0.015, 1]},
+    ],
+)
+def test_the_mean_value_is_found_when_little_arrives_within_the_episode(delay):
+    env = make("SecondPrice", horizon=4000, value_delay=delay).unwrapped
+    agent = ucbros_agents.make("dual-pacing")
+    agent.reset(env.problem, ucbros_agents.agent_rng(0))
+    seen, _ = env.reset(seed=0)
+    for _ in range(4000):
+        seen, *_ = env.step(agent.act(seen))
+        agent.learn(env.last_feedback)
+    assert value_moments(agent._state.values[0])[0] == pytest.approx(0.35, abs=0.15)
+
+
+def test_shares_may_miss_one_by_rounding_and_every_share_has_a_lag():
+    tenths = {"name": "table", "rounds": list(range(1, 11)), "shares": np.cumsum([0.1] * 10).tolist()}
+    assert make("Paper", value_delay=tenths).unwrapped.problem.value_delay.lag_at(1) == 10
+    assert make("Paper", value_delay=EXPONENTIAL).unwrapped.problem.value_delay.lag_at(1) > 500
+
+
+def test_many_advertisers_refuse_a_delay():
+    with pytest.raises(UsageError, match="value_delay"):
+        parallel_env(2, value_delay=5)
+
+
+class BrokenHook:
+    def reset(self, problem, rng):
+        pass
+
+    def act(self, observation):
+        return 20
+
+    def learn(self, feedback):
+        pass
+
+    def value_arrived(self, round_won, value):
+        raise KeyError("the hook was called")
+
+
+@pytest.mark.parametrize("command", [["check-agent"], ["collect", "--seeds", 1, "--out", "data", "--agent"]])
+def test_every_command_that_plays_an_agent_calls_its_hook(cli, command):
+    status, output, errors = cli(*command, f"{__file__}:BrokenHook", "--env", "Delayed", "--horizon", 200)
+    assert status != 0 and "the hook was called" in output + errors

@@ -17,6 +17,8 @@ from ucbros_gym.core.limits import MAX_HORIZON
 _CRITEO_SHARE_BY_DAY = {1 / 24: 0.39, 1: 0.52, 3: 0.63, 7: 0.74, 14: 0.85, 30: 1.0}
 _CRITEO_DAYS = 30
 _MAX_TABLE_POINTS = 10_000
+_ROUNDING = 1e-9
+_JUST_BELOW_ONE = np.nextafter(1, 0)
 
 
 class Delay(ABC):
@@ -35,7 +37,7 @@ class Delay(ABC):
         """The least lag within which each of some shares of the values arrive. Uniform draws give random lags.
 
         Args:
-            shares: numbers from 0 up to, but not including, 1.
+            shares: numbers from 0 to 1.
         """
 
 
@@ -47,7 +49,7 @@ class _Exponential(Delay):
         return np.asarray(-np.expm1(-np.asarray(lags) / self.mean))
 
     def lag_at(self, shares: Any) -> Ints:
-        return np.asarray(np.ceil(-self.mean * np.log1p(-np.asarray(shares))), np.int64)
+        return np.asarray(np.ceil(-self.mean * np.log1p(-np.minimum(shares, _JUST_BELOW_ONE))), np.int64)
 
 
 @dataclass(frozen=True)
@@ -74,11 +76,11 @@ def _table(horizon: int, rounds: Any, shares: Any) -> Delay:
     checks.integer("The number of points of value_delay", len(lags), low=1, high=_MAX_TABLE_POINTS)
     if len(lags) != len(arrived) or lags[0] < 0 or lags[-1] > MAX_HORIZON or (np.diff(lags) <= 0).any():
         raise UsageError("The rounds of value_delay must rise from 0 or more, with a share for each.")
-    if arrived[0] < 0 or (np.diff(arrived) < 0).any() or arrived[-1] != 1:
+    if arrived[0] < 0 or (np.diff(arrived) < 0).any() or abs(arrived[-1] - 1) > _ROUNDING:
         raise UsageError(
             "The shares of value_delay are how much has arrived by then: they must never fall, and end at 1."
         )
-    return _Table(rounds=(0.0, *lags.tolist()), shares=(0.0, *arrived.tolist()))
+    return _Table(rounds=(0.0, *lags.tolist()), shares=(0.0, *(arrived / arrived[-1]).tolist()))
 
 
 def _criteo(horizon: int) -> Delay:

@@ -20,6 +20,9 @@ from ucbros_gym.core.arrays import Floats, Observation
 _MAX_LOG = 30.0
 # The sums of squared gradients start here, so that a first gradient of 0 is not divided by 0.
 _TINY_SQUARE = 1e-30
+# Under a delay, a RoS gradient is at most this many times sqrt(T) times the largest that a round can give without one.
+# Its square is then a fixed share of what a whole episode's squares can sum to.
+_LARGEST_PART = 0.04
 
 
 class State(NamedTuple):
@@ -31,7 +34,8 @@ class State(NamedTuple):
         ros_step: the RoS multiplier's step size, in units of 1 / sqrt(T).
         budget_step: the same for the budget's multiplier.
         now: one record. `log_ros` and `log_budget` are the multipliers' logarithms. `ros_squares` and
-            `budget_squares` sum their squared gradients over the `rounds` of all episodes so far.
+            `budget_squares` sum their squared gradients over the `rounds` of all episodes so far. Under a delay,
+            `ros_backlog` is the RoS cost that the multiplier has not yet been moved by.
         values: the sums from which the value is estimated.
         allocation_sum: each bid's chance to win, summed over the rounds. It stays 0 if `truthful`.
         payment_sum: the same for each bid's expected payment, in the user's units.
@@ -87,6 +91,25 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 
 @kernel
+def _late_ros_gradient(state: State, account: Record, outcome: RoundOutcome) -> float:
+    """Add a round to the estimates, and return the RoS cost to act on, counting the value that is still expected."""
+    now = state.now[0]
+    sums = state.values[0]
+    due_before = value_due(state.late, sums)
+    add_late_value(state.late, sums, account, 0, outcome)
+    value = outcome.value + value_due(state.late, sums) - due_before
+    now["ros_backlog"] += ros_cost(account["target"], outcome.spend, value)
+    if sums["wins"] == 0:  # with no ripe win, what is expected is only a guess
+        return 0.0
+    # A new estimate revalues every unripe win at once. So large a gradient would shrink all later steps, so it is
+    # passed on in parts of a limited size.
+    limit = max(_LARGEST_PART * math.sqrt(account["horizon"]), 1.0)
+    gradient = min(max(now["ros_backlog"], -limit), limit * account["target"])
+    now["ros_backlog"] -= gradient
+    return float(gradient)
+
+
+@kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     """Update the estimates, and raise the multiplier of each constraint that the round broke, or else lower it.
 
@@ -97,17 +120,11 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
         curves: the auction's curves, of shape (3, bids). They are not read if `state.truthful`.
     """
     now = state.now[0]
-    sums = state.values[0]
-    value = outcome.value
     if len(state.late.lags):
-        # The round is credited with the change in all that has arrived or is expected to.
-        value -= value_due(state.late, sums)
-        add_late_value(state.late, sums, account, 0, outcome)
-        value += value_due(state.late, sums)
+        ros_gradient = _late_ros_gradient(state, account, outcome)
     else:
-        add_value(sums, outcome)
-
-    ros_gradient = ros_cost(account["target"], outcome.spend, value)
+        add_value(state.values[0], outcome)
+        ros_gradient = ros_cost(account["target"], outcome.spend, outcome.value)
     budget_gradient = outcome.spend - account["rate"]
     now["rounds"] += 1
     now["ros_squares"] += ros_gradient**2
@@ -174,7 +191,14 @@ class DualPacing(CompiledBidder):
             truthful=truthful,
             ros_step=self.ros_step,
             budget_step=self.budget_step,
-            now=records(log_ros=0.0, log_budget=0.0, rounds=0.0, ros_squares=_TINY_SQUARE, budget_squares=_TINY_SQUARE),
+            now=records(
+                log_ros=0.0,
+                log_budget=0.0,
+                rounds=0.0,
+                ros_squares=_TINY_SQUARE,
+                budget_squares=_TINY_SQUARE,
+                ros_backlog=0.0,
+            ),
             values=value_sums(),
             allocation_sum=np.zeros(bid_count),
             payment_sum=np.zeros(bid_count),

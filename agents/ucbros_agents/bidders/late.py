@@ -16,8 +16,8 @@ from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.core.checks import UsageError
 
-# A win ripens in this many equal stages, each at a quantile of the lag.
-_STAGES = 32
+# A win ripens in stages, between these quantiles of the lag. The first are small, since early estimates rest on them.
+_STAGE_EDGES = np.union1d(np.linspace(0, 1, 33), [1 / 512, 1 / 256, 1 / 128, 1 / 64])
 # Wins are remembered for long enough to place this share of the values.
 _REMEMBERED_SHARE = 0.9999
 _MOST_REMEMBERED_ROUNDS = 10**8
@@ -36,18 +36,20 @@ class Late(NamedTuple):
 
     Attributes:
         lags: the age at which a win reaches each stage.
+        shares: how much of the win ripens at each.
         history: the cell of each recent round's win, or -1 for a loss. Round r is at `r % len(history)`.
         by_cell: the rows RIPE, ARRIVED, UNRIPE and WORTH, with a column for each cell.
         unripe_worth: one number: the sum over the cells of UNRIPE times WORTH.
     """
 
     lags: Ints
+    shares: Floats
     history: NDArray[np.int16]
     by_cell: Floats
     unripe_worth: Floats
 
 
-NOT_LATE = Late(np.empty(0, np.int64), np.empty(0, np.int16), np.zeros((_ROWS, 0)), np.zeros(1))
+NOT_LATE = Late(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int16), np.zeros((_ROWS, 0)), np.zeros(1))
 
 
 def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> Late:
@@ -67,8 +69,10 @@ def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> La
     by_cell = np.zeros((_ROWS, cells)) if earlier is None else earlier.by_cell.copy()
     by_cell[UNRIPE] = 0
     by_cell[WORTH] = 1
-    lags = delay.lag_at((np.arange(_STAGES) + 0.5) / _STAGES)
-    return Late(lags, np.full(remembered_rounds, _LOST, np.int16), by_cell, unripe_worth=np.zeros(1))
+    edges = _STAGE_EDGES * delay.share_within(problem.horizon)  # nothing that comes later can be seen
+    lags = delay.lag_at((edges[:-1] + edges[1:]) / 2)
+    history = np.full(remembered_rounds, _LOST, np.int16)
+    return Late(lags, np.diff(edges), history, by_cell, unripe_worth=np.zeros(1))
 
 
 @kernel
@@ -89,15 +93,17 @@ def add_late_value(late: Late, sums: Record, account: Record, cell: int, outcome
     if outcome.won:
         late.by_cell[UNRIPE, cell] += 1
         late.unripe_worth[0] += late.by_cell[WORTH, cell]
-    for lag in late.lags:
+    for stage in range(len(late.lags)):
+        lag = late.lags[stage]
         if lag > this_round or lag >= size:
             break
         ripening_cell = late.history[place - lag]  # a negative index counts from the end, and so wraps round
         if ripening_cell != _LOST:
-            sums["wins"] += 1 / _STAGES
-            late.by_cell[RIPE, ripening_cell] += 1 / _STAGES
-            late.by_cell[UNRIPE, ripening_cell] -= 1 / _STAGES
-            late.unripe_worth[0] -= late.by_cell[WORTH, ripening_cell] / _STAGES
+            share = late.shares[stage]
+            sums["wins"] += share
+            late.by_cell[RIPE, ripening_cell] += share
+            late.by_cell[UNRIPE, ripening_cell] -= share
+            late.unripe_worth[0] -= late.by_cell[WORTH, ripening_cell] * share
     sums["rounds"] += 1
     sums["total"] += outcome.value
     sums["squares"] += outcome.value**2
@@ -144,4 +150,4 @@ def value_due(late: Late, sums: Record) -> float:
         sums: the record from `value_sums`.
     """
     mean, _ = value_moments(sums)
-    return float(mean * late.unripe_worth[0])
+    return float(min(mean, 1.0) * late.unripe_worth[0])

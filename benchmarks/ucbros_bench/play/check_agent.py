@@ -46,10 +46,9 @@ class _WatchedEnv:
         self.actions.append(np.asarray(action).tolist())
         return stepped
 
-    @property
-    def last_feedback(self) -> Any:
-        """The wrapped env's feedback from the last round."""
-        return self._env.last_feedback
+    def __getattr__(self, name: str) -> Any:
+        """All else, such as `last_feedback`, is the wrapped env's."""
+        return getattr(self._env, name)
 
 
 def _play_for_actions(env: ScoredEnv, agent: Any, seed: int) -> list[Any]:

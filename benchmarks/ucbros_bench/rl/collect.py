@@ -44,6 +44,7 @@ class _Recorder:
     def __init__(self, agent: Any) -> None:
         self._agent = agent
         self.learn = agent.learn
+        self.value_arrived = getattr(agent, "value_arrived", None)
         self.actions: list[Any] = []
         self.chances: list[float | None] = []
 

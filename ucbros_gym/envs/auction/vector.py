@@ -122,6 +122,8 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
     def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
         campaign = self._scenario.campaign(streams, options)
         problem = campaign.problem
+        if (problem.value_delay is None) != (self._late is None):
+            raise UsageError("A scenario must have a value_delay in all of its episodes, or in none.")
         terms = terms_of(problem)
         self._campaigns[copy] = campaign
         self._members = None  # the new campaign may have another auctioneer

@@ -322,7 +322,7 @@ def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> No
 
 
 class PacedRoS(CompiledBidder):
-    """The agent `paced-ros`, which has the best score of the built-in ones.
+    """The agent `paced-ros`, which is the one to pick for running a campaign.
 
     Each round it spreads the budget left and the RoS slack so far over the rounds left, and bids as well as its
     estimates allow within those. So past errors are paid back. It works with any feedback and never overspends, but
