@@ -34,12 +34,12 @@ class State(NamedTuple):
         ros_step: the RoS multiplier's step size, in units of 1 / sqrt(T).
         budget_step: the same for the budget's multiplier.
         now: one record. `log_ros` and `log_budget` are the multipliers' logarithms. `ros_squares` and
-            `budget_squares` sum their squared gradients over the `rounds` of all episodes so far. Under a delay,
-            `ros_backlog` is the RoS cost that the multiplier has not yet been moved by.
+            `budget_squares` sum their squared gradients over the `rounds` of all episodes so far.
         values: the sums from which the value is estimated.
         allocation_sum: each bid's chance to win, summed over the rounds. It stays 0 if `truthful`.
         payment_sum: the same for each bid's expected payment, in the user's units.
         late: under a delay, the wins whose value is on its way.
+        ros_backlog: under a delay, one number: the RoS cost that the multiplier has not yet been moved by.
     """
 
     bids: Floats
@@ -51,6 +51,7 @@ class State(NamedTuple):
     allocation_sum: Floats
     payment_sum: Floats
     late: Late = NOT_LATE
+    ros_backlog: Floats = np.zeros(1)
 
 
 @kernel
@@ -93,19 +94,18 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 @kernel
 def _late_ros_gradient(state: State, account: Record, outcome: RoundOutcome) -> float:
     """Add a round to the estimates, and return the RoS cost to act on, counting the value that is still expected."""
-    now = state.now[0]
     sums = state.values[0]
     due_before = value_due(state.late, sums)
     add_late_value(state.late, sums, account, 0, outcome)
     value = outcome.value + value_due(state.late, sums) - due_before
-    now["ros_backlog"] += ros_cost(account["target"], outcome.spend, value)
+    state.ros_backlog[0] += ros_cost(account["target"], outcome.spend, value)
     if sums["wins"] == 0:  # with no ripe win, what is expected is only a guess
         return 0.0
     # A new estimate revalues every unripe win at once. So large a gradient would shrink all later steps, so it is
     # passed on in parts of a limited size.
     limit = max(_LARGEST_PART * math.sqrt(account["horizon"]), 1.0)
-    gradient = min(max(now["ros_backlog"], -limit), limit * account["target"])
-    now["ros_backlog"] -= gradient
+    gradient = min(max(state.ros_backlog[0], -limit), limit * account["target"])
+    state.ros_backlog[0] -= gradient
     return float(gradient)
 
 
@@ -191,18 +191,12 @@ class DualPacing(CompiledBidder):
             truthful=truthful,
             ros_step=self.ros_step,
             budget_step=self.budget_step,
-            now=records(
-                log_ros=0.0,
-                log_budget=0.0,
-                rounds=0.0,
-                ros_squares=_TINY_SQUARE,
-                budget_squares=_TINY_SQUARE,
-                ros_backlog=0.0,
-            ),
+            now=records(log_ros=0.0, log_budget=0.0, rounds=0.0, ros_squares=_TINY_SQUARE, budget_squares=_TINY_SQUARE),
             values=value_sums(),
             allocation_sum=np.zeros(bid_count),
             payment_sum=np.zeros(bid_count),
             late=no_wins_yet(problem, cells=1),
+            ros_backlog=np.zeros(1),
         )
 
     def _carry_over(self, problem: Problem) -> None:
