@@ -160,14 +160,6 @@ class Bernasconi(CompiledBidder):
             violation=np.zeros(CONSTRAINTS),
         )
 
-    def next_episode(self, problem: Problem) -> None:
-        """Start a new budget with no violation so far, and keep the weights and the estimated costs.
-
-        Args:
-            problem: the new episode's public terms. If its bids or its auction's rules differ, the agent is reset.
-
-        Raises:
-            UsageError: if `reset` has never been called.
-        """
-        super().next_episode(problem)
+    def _carry_over(self, problem: Problem) -> None:
+        """Start a new budget with no violation so far, and keep the weights and the estimated costs."""
         self._state.violation[:] = 0

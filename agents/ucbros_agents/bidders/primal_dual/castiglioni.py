@@ -278,14 +278,6 @@ class Castiglioni(CompiledBidder):
             violation=np.zeros(CONSTRAINTS),
         )
 
-    def next_episode(self, problem: Problem) -> None:
-        """Start a new budget with no violation so far, and keep both learners and the phase that they are in.
-
-        Args:
-            problem: the new episode's public terms. If its bids or its auction's rules differ, the agent is reset.
-
-        Raises:
-            UsageError: if `reset` has never been called.
-        """
-        super().next_episode(problem)
+    def _carry_over(self, problem: Problem) -> None:
+        """Start a new budget with no violation so far, and keep both learners and the phase that they are in."""
         self._state.violation[:] = 0
