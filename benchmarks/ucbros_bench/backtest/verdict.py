@@ -111,8 +111,9 @@ def obstacle(terms: Terms) -> str | None:
     """
     log = terms.log
     oracle: Any = terms.setting.env.oracle
-    if _why_unfit(terms) is not None:
-        return f"This log cannot tell: {_why_unfit(terms)}"
+    why_unfit = _why_unfit(terms)
+    if why_unfit is not None:
+        return f"This log cannot tell: {why_unfit}"
     rounds = min(terms.rounds, len(log.prices))  # drawing rows again adds no evidence
     if not is_worth_a_share(oracle.value, rounds, terms.setting.max_value):
         return f"This log cannot tell: {too_small_reason(oracle.value, rounds, terms.setting.max_value)}"
