@@ -62,6 +62,7 @@ MOVED = {
     "ucbros_agents.ucb_ros": "ucbros_agents.bidders.ucb_ros",
     "ucbros_agents.value_bound": "ucbros_agents.bidders.value_bound",
     "ucbros_agents.value_model": "ucbros_agents.bidders.paced.value_model",
+    "ucbros_agents.value_model:cell_values": "ucbros_agents.bidders.paced.signal_model:cell_values",
     "ucbros_bench.adapters": "ucbros_bench.plan.adapters",
     "ucbros_bench.backends": "ucbros_bench.execution.backends",
     "ucbros_bench.backends:on_cluster": "ucbros_bench.execution.cluster:on_cluster",

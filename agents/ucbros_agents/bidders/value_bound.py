@@ -54,6 +54,20 @@ def value_moments(sums: Record) -> tuple[float, float]:
 
 
 @kernel
+def variance_at(sums: Record, cell_mean: float) -> float:
+    """Estimate the variance of a win's scaled value, in a part of the market that has a mean of its own.
+
+    It is taken to be in proportion to that mean, as it is for rare outcomes such as clicks.
+
+    Args:
+        sums: the record from `value_sums`, for the whole market.
+        cell_mean: the mean scaled value in that part.
+    """
+    mean, variance = value_moments(sums)
+    return variance * cell_mean / mean
+
+
+@kernel
 def value_upper_bound(sums: Record) -> float:
     """Give an empirical Bernstein upper bound on the mean scaled value of a win. It is at most 1.
 

@@ -44,7 +44,7 @@ _MAX_CELL_BIDS = 2**21
 _MAX_FEATURES = 8
 # A lone signal's cells cover this many halvings of the largest signal. Anything smaller falls in the first cell.
 _OCTAVES = 32
-_LEAST_SIGNAL = 2.0**-_OCTAVES
+LEAST_SIGNAL = 2.0**-_OCTAVES
 # Added before a root is rounded down, since a whole root may be computed as 3.999...
 _ROOT_ROUNDING = 1e-9
 # A scaled spend is at most 1, so moving towards this number is always moving up.
@@ -155,7 +155,7 @@ def visit(evidence: Evidence, signal: Observation) -> int:
         # The feature's place on its scale, from 0 to 1.
         place = float(signal[feature])
         if evidence.features == 1:
-            log_signal = math.log2(max(place, _LEAST_SIGNAL))
+            log_signal = math.log2(max(place, LEAST_SIGNAL))
             place = 1 + log_signal / _OCTAVES
         level = min(max(int(place * levels), 0), levels - 1)
         # The features' levels are the digits of the cell's number.

@@ -18,7 +18,8 @@ import numpy as np
 from ucbros_agents.bidders.late import credit, no_wins_yet, set_worth, value_due
 from ucbros_agents.bidders.paced.evidence import ALL_CURVES, OWN_OUTCOME, Evidence, fade, no_evidence, record, visit
 from ucbros_agents.bidders.paced.price_model import curves_from_outcomes, curves_from_rises
-from ucbros_agents.bidders.paced.value_model import bid_values, cell_values
+from ucbros_agents.bidders.paced.signal_model import cell_values
+from ucbros_agents.bidders.paced.value_model import bid_values
 from ucbros_agents.bidders.value_bound import rounds_per_value, value_moments, value_upper_bound
 from ucbros_agents.engine.loop import (
     AuctionChunk,
