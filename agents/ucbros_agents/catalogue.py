@@ -14,6 +14,7 @@ _CLASSES = {
     "bernasconi": "bidders.primal_dual.bernasconi:Bernasconi",
     "paced-ros": "bidders.paced.paced_ros:PacedRoS",
     "dual-pacing": "bidders.dual_pacing:DualPacing",
+    "pid": "bidders.pid:PID",
     "contextual-ros": "bidders.paced.paced_ros:ContextualRoS",
     "linear": "bidders.fixed:SignalMultiple",
     "lin-ucb-ros": "linear_bandit.lin_ucb_ros:LinUCBRoS",

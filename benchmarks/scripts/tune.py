@@ -76,6 +76,21 @@ def _tune_dual_pacing() -> None:
     search("dual-pacing", {"ros_step": steps, "budget_step": steps}, trials)
 
 
+def _tune_pid() -> None:
+    trials = [
+        Trial("Random", seeds=200, arguments={"horizon": 1000}),
+        Trial("Random", seeds=100, arguments={"horizon": 10_000}),
+        Trial("Random", seeds=40, arguments={"horizon": 48_000, "value_delay": "criteo"}),
+        Trial("Random", seeds=20, arguments={"horizon": 200_000}),
+    ]
+    gains: dict[str, Sequence[float]] = {
+        "proportional": [0, 0.05, 0.2],
+        "integral": [0.05, 0.1, 0.15, 0.3],
+        "derivative": [0, 0.05],
+    }
+    search("pid", gains, trials)
+
+
 def _tune_lin_primal_dual() -> None:
     trials = []
     for index, slater in enumerate([True, False, True, False]):
@@ -92,5 +107,6 @@ def _tune_paced_ros() -> None:
 
 if __name__ == "__main__":
     _tune_dual_pacing()
+    _tune_pid()
     _tune_lin_primal_dual()
     _tune_paced_ros()

@@ -20,7 +20,10 @@ CASES = [
     *((name, "Position", {"ties": "split", "hard_budget": True, "budget_rate": 0.05}) for name in BIDDERS),
     *((name, "AllPay", {"bids": 2000, "horizon": 300}) for name in BIDDERS),
     *((name, "Contextual", {}) for name in ("contextual-ros", "oracle")),
-    *((name, "Replay", {"signal": "pctr", "budget_rate": 0.1}) for name in ("contextual-ros", "oracle", "linear")),
+    *(
+        (name, "Replay", {"signal": "pctr", "budget_rate": 0.1})
+        for name in ("contextual-ros", "pid", "oracle", "linear")
+    ),
     *(
         (name, env, {"feedback": kind})
         for name in ANY_FEEDBACK

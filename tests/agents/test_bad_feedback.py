@@ -11,7 +11,7 @@ from helpers import make, own_loop
 from ucbros_gym import Feedback, Problem, UsageError
 
 TERMS = {"bids": [0, 0.5, 1], "horizon": 100, "budget": 18, "ros_target": 1, "max_value": 2}
-LEARNERS = ["paced-ros", "contextual-ros", "dual-pacing", "ucb-ros", "castiglioni", "bernasconi"]
+LEARNERS = ["paced-ros", "contextual-ros", "dual-pacing", "pid", "ucb-ros", "castiglioni", "bernasconi"]
 FAULTS = [
     {"spend": math.nan},
     {"spend": pd.NA},
@@ -33,7 +33,7 @@ CURVE_FAULTS = [{"curves": None}, {"curves": np.zeros((3, 2))}, {"curves": np.fu
 @pytest.mark.parametrize("name", LEARNERS)
 def test_bad_feedback_is_refused_and_leaves_no_trace(name):
     expected, _ = own_loop(make("FirstPrice", horizon=80), ucbros_agents.make(name), seed=0)
-    faults = FAULTS if name in ("castiglioni", "bernasconi") else FAULTS + CURVE_FAULTS
+    faults = FAULTS if name in ("pid", "castiglioni", "bernasconi") else FAULTS + CURVE_FAULTS
     env, agent = make("FirstPrice", horizon=80).unwrapped, ucbros_agents.make(name)
     seen, _ = env.reset(seed=0)
     agent.reset(env.problem, ucbros_agents.agent_rng(0))

@@ -1,13 +1,15 @@
 """The practical agents: quality on fewer seeds than docs/results.md uses, and the budget guarantee."""
 
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ucbros_agents
 from figures import MCPC, episodic_totals
-from helpers import make, markets
-from ucbros_bench import evaluate
+from helpers import make, markets, own_loop
+from ucbros_bench import evaluate, leaderboard
 from ucbros_bench.play.play import play_run
 
 
@@ -18,7 +20,7 @@ def shortfall(agent, env, seeds, score="shortfall", **arguments):
 @settings(max_examples=150)
 @given(
     markets(),
-    st.sampled_from(["paced-ros", "contextual-ros"]),
+    st.sampled_from(["paced-ros", "contextual-ros", "pid"]),
     st.sampled_from(["full", "censored", "bandit"]),
     st.sampled_from(["stationary", "shock", "contextual"]),
     st.sampled_from([1, 2, 30, 2000]),
@@ -76,6 +78,59 @@ def test_forgetting_helps_after_a_shock():
 def test_context_is_used():
     contextual, blind = (shortfall(name, "Contextual", 3, horizon=200_000) for name in ("contextual-ros", "paced-ros"))
     assert contextual <= min(0.03, blind / 3)
+
+
+def test_noise_is_not_taken_for_a_trend_and_a_trend_is_not_overdrawn():
+    # Fitting a trend to noise cost 0.07% on the first, and a trend in price rank 0.10% on the second.
+    for env, most in (("AllPay", 0.0004), ("Correlated", 0.0007)):
+        assert leaderboard(evaluate("paced-ros", env, 24, horizon=200_000, jobs=1))["score"].item() < most
+
+
+def heavy_tailed_log(seed):
+    """Clicks as rare as real ones, and 25 rows whose prediction is far too high."""
+    rng = np.random.default_rng(seed)
+    pctr = np.exp(rng.normal(-8.6, 1, 80_000))
+    pctr[:25] = 0.9
+    clicks = 1.0 * (rng.random(len(pctr)) < np.minimum(pctr, 0.02))
+    return pd.DataFrame({"price": rng.integers(1, 300, len(pctr)), "click": clicks, "pctr": pctr})
+
+
+def clicks_won(log, seeds, **terms):
+    terms |= {"log": log, "value": "click", "signal": "pctr", "ros_target": 0, "bids": 101, "max_bid": 300}
+    return evaluate(["contextual-ros", "pid", "paced-ros"], "Replay", seeds, jobs=1, **terms).groupby("agent")
+
+
+def test_a_few_huge_signals_do_not_hide_the_rest():
+    runs = [clicks_won(heavy_tailed_log(seed), 2, horizon=80_000, budget_rate=37) for seed in range(4)]
+    clicks = sum(run["total_value"].sum() for run in runs)
+    assert clicks["contextual-ros"] >= 0.95 * clicks["pid"] > 1.1 * clicks["paced-ros"]
+
+
+def test_a_real_signal_is_used(data):
+    clicks = clicks_won(data / "ipinyou_1458.txt", 6, horizon=220_000, budget_rate=17)["total_value"].sum()
+    assert clicks["contextual-ros"] >= 0.95 * clicks["pid"] > 1.4 * clicks["paced-ros"]
+
+
+@pytest.mark.parametrize("slope", [0, -1])
+def test_a_signal_that_is_useless_or_backwards_is_not_trusted(slope):
+    rng = np.random.default_rng(0)
+    signal = rng.random(50_000)
+    rate = 0.02 * (1 + slope * signal)
+    log = pd.DataFrame({"price": rng.integers(1, 300, 50_000), "click": rng.binomial(1, rate), "pctr": signal})
+    clicks = clicks_won(log, 3, horizon=50_000, budget_rate=37)["total_value"].sum()
+    assert clicks["contextual-ros"] > (1.05 if slope else 0.96) * clicks["paced-ros"] > clicks["pid"]
+
+
+@pytest.mark.parametrize("env", ["TightBudget", "FirstPrice", "SecondPrice"])
+def test_pid_settles_on_the_constraint_that_binds(env):
+    assert shortfall("pid", env, 10, horizon=50_000, feedback="bandit") < 0.015
+    assert shortfall("pid:integral=0", env, 2, horizon=5000) > 0.05
+
+
+def test_pid_changes_its_bid_only_between_periods():
+    history, _ = own_loop(make("FineGrid", horizon=500), ucbros_agents.make("pid", period=100), 0)
+    periods = np.reshape([feedback.action for feedback in history], (5, 100))
+    assert np.ptp(periods, axis=1).max() <= 1 < np.diff(periods.mean(axis=1)).min()
 
 
 def test_next_episode_keeps_what_was_learnt():

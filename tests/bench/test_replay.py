@@ -104,7 +104,7 @@ def test_command_says_what_it_read_and_chose(cli, tmp_path):
     ):
         assert expected in output
     everything = load(tmp_path / "r")
-    assert set(everything["agent"]) == {"paced-ros", "dual-pacing", "ucb-ros", "oracle"}
+    assert set(everything["agent"]) == {"paced-ros", "pid", "dual-pacing", "ucb-ros", "oracle"}
     np.testing.assert_allclose(everything["ros_violation"], everything["total_spend"] - everything["total_value"])
     assert (everything["total_value"] % 4 == 0).all()
 

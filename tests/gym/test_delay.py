@@ -136,7 +136,7 @@ class Unaware:
         self.agent.learn(feedback)
 
 
-@pytest.mark.parametrize("name", ["paced-ros", "dual-pacing"])
+@pytest.mark.parametrize("name", ["paced-ros", "dual-pacing", "pid"])
 def test_allowing_for_the_delay_pays(name):
     board = leaderboard(evaluate({"aware": name, "unaware": Unaware(name)}, "Delayed", 3)).set_index("agent")["score"]
     assert board["aware"] < 0.2 < 0.35 < board["unaware"]

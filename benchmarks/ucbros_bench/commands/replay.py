@@ -31,8 +31,8 @@ from ucbros_gym.logs.reader import SAMPLE_EXPORT, LogWarning
 if TYPE_CHECKING:
     from ucbros_bench.report.answer import Answer
 
-_AGENTS = ["paced-ros", "dual-pacing", "ucb-ros", "oracle"]
-_AGENTS_FOR_ANY_FEEDBACK = ["paced-ros", "oracle"]  # the others need feedback="full"
+_AGENTS = ["paced-ros", "pid", "dual-pacing", "ucb-ros", "oracle"]
+_AGENTS_FOR_ANY_FEEDBACK = ["paced-ros", "pid", "oracle"]  # the others need feedback="full"
 _SAMPLE_FLAGS = {"price_unit": "cpm", "time": "timestamp", "signal": "pctr", "where": {"campaign": ["shoes"]}}
 _RESAMPLES_FOLDER = "resampled"
 

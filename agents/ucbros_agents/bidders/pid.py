@@ -1,0 +1,222 @@
+"""`pid`: a multiplier on the signal, or a flat bid, steered once a period by feedback on spend and RoS."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ucbros_agents.bidders.late import Late, add_late_value, no_wins_yet, value_due
+from ucbros_agents.bidders.value_bound import add_value, rounds_per_value, value_moments, value_sums
+from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
+from ucbros_agents.engine.shell import CompiledBidder, Kernels
+from ucbros_gym.auction.problem import Problem
+from ucbros_gym.auction.rules import affordable, bid_at_most, ros_cost
+from ucbros_gym.compiled import kernel
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.core.limits import MAX_HORIZON
+
+# By default an episode has this many periods, unless they would be shorter than this many rounds.
+PERIODS = 500
+SHORTEST_PERIOD = 10
+# RoS slack is spread over the rounds left plus the time that this many typical values take to come, so that one rare
+# conversion near the end does not swing the bid.
+_SETTLING_VALUES = 20.0
+# The bid level, as a share of `max_bid`, starts here. It stays within these bounds, so that the controller never winds
+# up far beyond where it has any effect. With a signal it may pass the top bid, since small signals then bid less.
+_FIRST_LEVEL = 0.25
+_LEAST_LEVEL = 1e-6
+_MOST_LEVEL_WITH_SIGNAL = 1e4
+# This only keeps a divisor from being 0.
+_TINY = 1e-300
+
+
+class State(NamedTuple):
+    """What `pid` keeps between rounds. Money and value are scaled.
+
+    Attributes:
+        bids: the bid grid, in the user's units.
+        period: the rounds between two changes of the level.
+        gains: the proportional, integral and derivative gains.
+        now: one record. `level` is the bid for a typical auction. `rounds`, `wins` and `spend` are this period's.
+            `last_error` and `earlier_error` are those of the two periods before. `log_signal_sum` adds up the
+            logarithms of the `signals` above 0 that have been seen, and `typical_signal` is their geometric mean.
+        values: the sums from which the mean value of a win is estimated.
+        late: under a delay, the wins whose value is on its way.
+    """
+
+    bids: Floats
+    period: int
+    gains: tuple[float, float, float]
+    now: Records
+    values: Records
+    late: Late
+
+
+@kernel
+def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
+    """Bid the level, times the signal over a typical one if there is just one signal.
+
+    Args:
+        state: the agent's state, in which the signal is counted.
+        account: the episode's terms and totals.
+        uniform: a uniform draw from [0, 1). An amount between two bids is placed as one or the other, at random.
+        signal: the auction's scaled signal, which may be empty.
+
+    Returns:
+        The index of a bid that the budget left covers, and the chance that it had.
+    """
+    now = state.now[0]
+    money = now["level"] * account["max_bid"]
+    if len(signal) == 1:
+        if signal[0] > 0:
+            now["signals"] += 1
+            now["log_signal_sum"] += math.log(np.float64(signal[0]))
+            now["typical_signal"] = math.exp(now["log_signal_sum"] / now["signals"])
+        money *= np.float64(signal[0]) / now["typical_signal"]
+    bids = state.bids
+    below = max(bid_at_most(bids, money), 0)
+    above = min(below + 1, len(bids) - 1)
+    share_of_above = max(money - bids[below], 0.0) / (bids[above] - bids[below] + _TINY)
+    low = affordable(bids, below, account["spend"], account["budget"])
+    high = affordable(bids, above, account["spend"], account["budget"])
+    return mix(low, high, share_of_above, uniform)
+
+
+@kernel
+def _gap(allowed: float, used: float) -> float:
+    """How much more might have been used, from -1 (nothing was allowed) to 1 (nothing was used)."""
+    allowed = max(allowed, 0.0)
+    return (allowed - used) / (max(allowed, used) + _TINY)
+
+
+@kernel
+def _error(state: State, account: Record) -> float:
+    """By how much the period just ended should have spent more, going by the tighter of the two constraints."""
+    now = state.now[0]
+    sums = state.values[0]
+    # The period's share of what is left: of the budget, and of the RoS slack before it began.
+    rounds_left = account["horizon"] - account["rounds"] + now["rounds"]
+    total_spend = account["spend"] / account["max_bid"]
+    budget_left = account["budget"] / account["max_bid"] - total_spend + now["spend"]
+    budget_gap = _gap(min(budget_left / rounds_left, 1.0) * now["rounds"], now["spend"])
+    if account["target"] == 0 or now["spend"] == 0:
+        return budget_gap
+
+    total_value = account["value"] / account["max_value"]
+    if len(state.late.lags):
+        total_value += value_due(state.late, sums)
+    slack = -ros_cost(account["target"], total_spend, total_value)
+    share_of_slack = now["rounds"] / (rounds_left + _SETTLING_VALUES * rounds_per_value(sums))
+    # A period may hold no conversion at all, so its wins are valued at the mean so far.
+    mean_value, _ = value_moments(sums)
+    ros_gap = _gap(now["wins"] * mean_value + slack * share_of_slack, account["target"] * now["spend"])
+    return min(budget_gap, ros_gap)
+
+
+@kernel
+def _steer(state: State, account: Record) -> None:
+    """End a period. This is the velocity form of PID, on the logarithm of the level."""
+    now = state.now[0]
+    proportional, integral, derivative = state.gains
+    error = _error(state, account)
+    change = error - now["last_error"]
+    last_change = now["last_error"] - now["earlier_error"]
+    move = proportional * change + integral * error + derivative * (change - last_change)
+    most_level = _MOST_LEVEL_WITH_SIGNAL if now["signals"] else 1.0
+    now["level"] = min(max(now["level"] * math.exp(move), _LEAST_LEVEL), most_level)
+    now["earlier_error"] = now["last_error"]
+    now["last_error"] = error
+    now["rounds"] = 0.0
+    now["wins"] = 0.0
+    now["spend"] = 0.0
+
+
+@kernel
+def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
+    """Add a round to the period, and steer if the period is over.
+
+    Args:
+        state: the agent's state, which is updated.
+        account: the episode's terms and totals.
+        outcome: the round's scaled result.
+        curves: not used.
+    """
+    now = state.now[0]
+    if len(state.late.lags):
+        add_late_value(state.late, state.values[0], account, 0, outcome)
+    else:
+        add_value(state.values[0], outcome)
+    now["rounds"] += 1
+    now["wins"] += outcome.won
+    now["spend"] += outcome.spend
+    if now["rounds"] >= state.period:
+        _steer(state, account)
+
+
+@kernel
+def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
+    """Run `act` and `learn` over a chunk of auctions.
+
+    Args:
+        state: the agent's state, which is updated.
+        account: the episode's terms and totals, which are updated.
+        chunk: the auctions to play.
+        trace: receives what happened in each round.
+    """
+    play_auctions(act, learn, state, account, chunk, trace)
+
+
+class PID(CompiledBidder):
+    """The agent `pid`: the feedback controller that most campaigns are run by.
+
+    It bids a multiple of the signal if there is exactly one, and otherwise a flat amount. After each period it compares
+    that period's spend with what the budget and the RoS target allowed, and moves the bid by the tighter of the two.
+    It needs only its own outcomes, and never overspends.
+
+    Args:
+        period: the rounds between two changes of the bid. By default a 500th of the horizon, and at least 10.
+        proportional: the gain on the error.
+        integral: the gain on the sum of the errors.
+        derivative: the gain on the change in the error.
+    """
+
+    NAME = "pid"
+    KERNELS = Kernels(act, learn, play)
+
+    def __init__(
+        self, period: int | None = None, proportional: float = 0.0, integral: float = 0.15, derivative: float = 0.0
+    ) -> None:
+        self.period = None if period is None else checks.integer("period", period, low=1, high=MAX_HORIZON)
+        self.proportional = checks.number("proportional", proportional, low=0, high=10)
+        self.integral = checks.number("integral", integral, low=0, high=10)
+        self.derivative = checks.number("derivative", derivative, low=0, high=10)
+
+    def _period_for(self, problem: Problem) -> int:
+        return self.period or max(problem.horizon // PERIODS, SHORTEST_PERIOD)
+
+    def _initial_state(self, problem: Problem) -> State:
+        now = records(
+            level=_FIRST_LEVEL,
+            rounds=0.0,
+            wins=0.0,
+            spend=0.0,
+            last_error=0.0,
+            earlier_error=0.0,
+            signals=0.0,
+            log_signal_sum=0.0,
+            typical_signal=1.0,
+        )
+        return State(
+            bids=problem.bids,
+            period=self._period_for(problem),
+            gains=(self.proportional, self.integral, self.derivative),
+            now=now,
+            values=value_sums(),
+            late=no_wins_yet(problem, cells=1),
+        )
+
+    def _carry_over(self, problem: Problem) -> None:
+        for unfinished in ("rounds", "wins", "spend"):
+            self._state.now[unfinished] = 0
+        self._state = self._state._replace(period=self._period_for(problem), late=no_wins_yet(problem, cells=1))
