@@ -18,6 +18,7 @@ from ucbros_gym.wrappers import (
     DictObservation,
     EpisodeInfo,
     LagrangianReward,
+    Periods,
     RunningEstimates,
     VectorEpisodeInfo,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "MarketSetting",
     "Mechanism",
     "Oracle",
+    "Periods",
     "Problem",
     "RunningEstimates",
     "Streams",

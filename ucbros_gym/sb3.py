@@ -11,7 +11,7 @@ from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.envs.registry import resolve_id
-from ucbros_gym.wrappers import VectorEpisodeInfo
+from ucbros_gym.wrappers import Periods, VectorEpisodeInfo
 
 checks.require_extra("stable_baselines3", extra="rl")
 
@@ -36,17 +36,22 @@ class SB3VecEnv(VecEnv):
         env_id: a registered id, or a short name such as "Paper".
         num_envs: the number of copies.
         episode_info: whether each info also holds the running totals and scores, as with `EpisodeInfo`.
+        period: if given, one step plays this many auctions, as with `Periods`.
         **arguments: the env's own, for every copy. `AuctionEnv` and `LinearBanditEnv` list them.
 
     Attributes:
         native: the Gymnasium vector env underneath.
     """
 
-    def __init__(self, env_id: str, num_envs: int = 1, *, episode_info: bool = False, **arguments: Any) -> None:
+    def __init__(
+        self, env_id: str, num_envs: int = 1, *, episode_info: bool = False, period: int | None = None, **arguments: Any
+    ) -> None:
         # SB3 expects the step that ends an episode to return the next one's first observation.
         self.native: Any = gym.make_vec(
             resolve_id(env_id), num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments
         )
+        if period is not None:
+            self.native = Periods(self.native, period)
         self._env: Any = VectorEpisodeInfo(self.native) if episode_info else self.native
         super().__init__(num_envs, self.native.single_observation_space, self.native.single_action_space)
         self.metadata = dict(self.native.metadata)

@@ -224,12 +224,24 @@ def _against_cart_pole(rng: np.random.Generator, copies: int | None, steps: int,
     yield _ratio(f"CartPole step / SecondPrice step{suffix}", cart_pole, second_price, "us")
 
 
+def _periods_against_steps(env: str, at_least: float | None = None, **arguments: Any) -> Ratio:
+    rounds, length = 48_000, 1000
+    bare, inner = (gym.make(f"UCBRoS/{env}-v0", horizon=rounds, **arguments) for _ in range(2))
+    by_round = _single_steps(bare, actions=[9] * rounds)
+    by_period = _single_steps(ucbros_gym.Periods(inner, length), actions=[0] * (rounds // length))
+    step, auction = [seconds / rounds for seconds in fastest(by_round, by_period, repeats=9)]
+    what = "step / an auction under Periods of 1,000" + (", with every value late" if arguments else "")
+    return _ratio(what, step, auction, "ns", at_least=at_least)
+
+
 def envs() -> Iterator[Ratio]:
     """The time of a step against that of Gymnasium's CartPole, for single envs and for vector envs."""
     rng = np.random.default_rng(0)
     # These steps cover whole episodes, so that resets and the drawing of every auction count.
     yield from _against_cart_pole(rng, copies=None, steps=50_000, target=3)
     yield from _against_cart_pole(rng, copies=1024, steps=10_001, target=1)
+    yield _periods_against_steps("SecondPrice", at_least=20)
+    yield _periods_against_steps("SecondPrice", value_delay="criteo")
 
 
 class DoNothing:

@@ -126,6 +126,19 @@ def test_every_algorithm_learns(cli, tmp_path, algo, steps, hyper):
     assert evaluate(f"sb3:{tmp_path / 'p'}", "Random", 30, horizon=50, jobs=1)["shortfall"].mean() < 0.6
 
 
+def test_a_policy_that_acts_by_the_period_learns_and_is_scored_like_any_other(cli, refused, tmp_path):
+    flags = ["--period", 25, "--horizon", 500, "--env", "TightBudget", "--validation-seeds", 4, "--checkpoints", 1]
+    assert cli("train", *flags, "--steps", 8000, "--hyper", "n_steps=8", "--out", "p")[0] == 0
+    untrained, trained = json.loads((tmp_path / "p/policy.json").read_text())["training"]["history"]
+    assert trained["shortfall"] < untrained["shortfall"] / 4
+    rows = evaluate(["sb3:p", "pid"], "TightBudget", seeds.validation_seeds(4), horizon=500, jobs=1)
+    assert rows["shortfall"][:4].mean() == pytest.approx(trained["shortfall"])
+    assert rows["setting_id"].nunique() == 1 and rows["steady_regret"].notna().all()
+    assert "another period" in refused("train", *flags, "--hyper", "n_steps=8", "--period", 50, "--out", "p")
+    assert "use ppo" in refused("train", *flags, "--algo", "dqn", "--out", "q")
+    assert "once a period" in refused("collect", "--env", "Paper", "--agent", "sb3:p", "--out", "d")
+
+
 def test_training_env_is_the_single_wrappers_on_every_copy():
     vector = TrainingEnv(SB3VecEnv("Random", 2, horizon=6), Lagrangian(), continuous=True)
     single = ContinuousAction(RunningEstimates(LagrangianReward(make("Random", horizon=6))))
@@ -208,7 +221,7 @@ def test_bad_input(refused, policy, tmp_path, monkeypatch):
     assert snapshot(folder) == before and not (tmp_path / "q").exists()
     (tmp_path / "junk.zip").write_text("junk")
     assert "cannot be loaded" in refused("run", "--env", "Paper", "--agent", "sb3:junk.zip", "--out", "r")
-    (folder / "policy.json").write_text('{"kind": "ucbros policy", "format": 2}')
+    (folder / "policy.json").write_text('{"kind": "ucbros policy", "format": 3}')
     assert "upgrade" in refused("run", "--env", "Paper", "--agent", "sb3:p", "--out", "r")
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     assert "pip install '.[rl]'" in refused("train", "--out", "q")

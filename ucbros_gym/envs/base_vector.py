@@ -41,6 +41,21 @@ def masked(info: Info, mask: Bools) -> Info:
     return reported | masks
 
 
+def as_played(info: Info, key: str, default: Any = None) -> Any:
+    """Each copy's entry for the step just played, even where a new episode has taken its place in the info.
+
+    Args:
+        info: from a vector env's `step`.
+        key: the entry's name.
+        default: what to return if the info has no such entry.
+    """
+    if key not in info:
+        return default
+    if "final_info" not in info:
+        return info[key]
+    return np.where(info["_final_info"], info["final_info"][key], info[key])
+
+
 def _autoreset_mode(given: AutoresetMode | str) -> AutoresetMode:
     """Accept the mode itself, our spelling of it ("next_step") or Gymnasium's ("NextStep")."""
     if isinstance(given, AutoresetMode):

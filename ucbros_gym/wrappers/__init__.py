@@ -3,6 +3,7 @@
 from ucbros_gym.wrappers.episode_info import EpisodeInfo, VectorEpisodeInfo
 from ucbros_gym.wrappers.estimates import RunningEstimates
 from ucbros_gym.wrappers.lagrangian import LagrangianReward
+from ucbros_gym.wrappers.periods.single import Periods
 from ucbros_gym.wrappers.spaces import ContinuousAction, DictObservation
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "DictObservation",
     "EpisodeInfo",
     "LagrangianReward",
+    "Periods",
     "RunningEstimates",
     "VectorEpisodeInfo",
 ]

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from ucbros_gym.core.arrays import Bools
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.base_env import BenchmarkEnv
-from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info, masked
+from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info, as_played, masked
 from ucbros_gym.scoring import ledger
 from ucbros_gym.wrappers.base import EpisodeWrapper
 
@@ -42,7 +42,7 @@ class EpisodeInfo(EpisodeWrapper, gym.utils.RecordConstructorArgs):
         return observation, info | self._ledger.score(self._rounds, self._totals)
 
     def _add_round(self, observation: Any, reward: Any, info: Info) -> tuple[Any, Any, Info]:
-        self._rounds += 1
+        self._rounds += info.get("rounds", 1)  # a step of `Periods` has many
         for key in self._totals:
             self._totals[key] += info[key]
         return observation, reward, info | self._ledger.score(self._rounds, self._totals)
@@ -107,12 +107,9 @@ class VectorEpisodeInfo(VectorWrapper):
         # If a copy ended and restarted within this step, its round is in "final_info", and `info` has its reset.
         final_info = info.get("final_info")
         ended = terminated | truncated
-        self._rounds += 1
+        self._rounds += as_played(info, "rounds", default=1)
         for key in self._totals:
-            amounts = info[key]
-            if final_info is not None:
-                amounts = np.where(ended, final_info[key], amounts)
-            self._totals[key] += amounts
+            self._totals[key] += as_played(info, key)
         if final_info is not None:
             final_info.update(self._scores(ended))
 

@@ -11,7 +11,7 @@ from ucbros_gym.core.arrays import Bools, Observation
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.wrappers.base import EpisodeWrapper
-from ucbros_gym.wrappers.spaces import auction_problem
+from ucbros_gym.wrappers.spaces import auction_problem, refuse_periods
 
 # How many features describe the episode as a whole, and how many describe each bid.
 _OVERALL_FEATURES = 4
@@ -154,6 +154,7 @@ class RunningEstimates(EpisodeWrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
+        refuse_periods(env, wrapper=self)
         self._estimator = Estimator(auction_problem(env, wrapper=self), copies=1)
         self.observation_space = self._estimator.space(env.observation_space)
 

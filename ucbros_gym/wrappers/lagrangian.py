@@ -45,6 +45,8 @@ class Lagrangian:
         sharpness: how steeply an adaptive multiplier moves with the violation.
     """
 
+    _due: Elementwise = 0.0
+
     def __init__(
         self,
         budget: float = 1.0,
@@ -102,6 +104,7 @@ class Lagrangian:
         self._rounds = self._rounds * kept_share
         self._spend = self._spend * kept_share
         self._value = self._value * kept_share
+        self._due = self._due * kept_share
         self._penalty = self._penalty_so_far()
 
     def _violations(self) -> Floats:
@@ -136,16 +139,20 @@ class Lagrangian:
         # This equals cap / (1 + exp(-logits)), but cannot overflow.
         return np.asarray(self._cap * (1 + np.tanh(logits / 2)) / 2)
 
-    def reward(self, value: Elementwise, spend: Elementwise) -> Floats:
+    def reward(self, value: Elementwise, spend: Elementwise, rounds: Elementwise = 1, due: Elementwise = 0.0) -> Floats:
         """Add one round to each copy's totals, and return each copy's reward for it, in units of `max_value`.
 
         Args:
             value: the value that each copy won in the round, in the user's units.
             spend: what each copy paid in it, in the user's units.
+            rounds: how many auctions the step had, if it was a whole period.
+            due: an estimate of the value that is won and has not arrived. It is credited in advance, so that late
+                value does not look like a violation. It must be 0 at the end, which leaves the return as it is.
         """
-        scaled_value = value / self._max_value
+        scaled_value = (value + due - self._due) / self._max_value
+        self._due = due
         scaled_spend = spend / self._max_bid
-        self._rounds = self._rounds + 1
+        self._rounds = self._rounds + rounds
         self._spend = self._spend + scaled_spend
         self._value = self._value + scaled_value
         penalty_before = self._penalty
@@ -201,5 +208,6 @@ class LagrangianReward(EpisodeWrapper, gym.utils.RecordConstructorArgs):
         return observation, self._with_multipliers(info)
 
     def _add_round(self, observation: Any, reward: Any, info: Info) -> tuple[Any, Any, Info]:
-        charged_reward = self._lagrangian.reward(info["value"], info["spend"]).item()
+        rounds, due = info.get("rounds", 1), info.get("value_due", 0.0)  # only `Periods` gives these
+        charged_reward = self._lagrangian.reward(info["value"], info["spend"], rounds, due).item()
         return observation, charged_reward, self._with_multipliers(info)

@@ -1,5 +1,6 @@
 """Other shapes for the action and the observation."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -7,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ucbros_gym.auction.problem import Problem
-from ucbros_gym.core.arrays import Ints, Observation
+from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError, brief
 
 
@@ -24,9 +25,44 @@ def auction_problem(env: gym.Env[Any, Any], wrapper: object) -> Problem:
     return problem
 
 
+def refuse_periods(env: Any, wrapper: object) -> None:
+    """Raise `UsageError` if an env is played by the period, for a wrapper that needs to see each auction.
+
+    Args:
+        env: a single or vector env, which may be wrapped.
+        wrapper: the wrapper that asks, which the error names.
+    """
+    while env is not None:
+        if getattr(env, "plays_periods", False):
+            raise UsageError(
+                f"{type(wrapper).__name__} does not go with Periods, which has a continuous action and an observation "
+                "with estimates of its own; leave it out."
+            )
+        env = getattr(env, "env", None)
+
+
 def continuous_space() -> spaces.Box:
     """The space of a continuous action: one number from -1 to 1, in single precision."""
     return spaces.Box(low=-1, high=1, shape=(1,), dtype=np.float32)
+
+
+def continuous_levels(actions: Any, count: int | None = None) -> Floats:
+    """Continuous actions as a flat array of numbers from -1 to 1. Any beyond the ends count as the ends.
+
+    Args:
+        actions: what the agent gave.
+        count: how many there must be, if that is known.
+    """
+    try:
+        levels = np.asarray(actions, np.float64).ravel()
+    except (TypeError, ValueError):
+        levels = np.empty(0)
+    if len(levels) == 0 or len(levels) != (count or len(levels)):
+        raise UsageError(f"The action {brief(actions)} does not fit: give one number from -1 to 1 for each env.")
+    clipped: Floats = np.minimum(np.maximum(levels, -1.0), 1.0)
+    if math.isnan(clipped.sum()):
+        raise UsageError(f"The action {brief(actions)} holds a NaN; give a number from -1 to 1.")
+    return clipped
 
 
 def nearest_index(actions: Any, bids: int) -> Ints:
@@ -36,10 +72,7 @@ def nearest_index(actions: Any, bids: int) -> Ints:
         actions: numbers from -1, the lowest bid, to 1, the highest. Any beyond the ends count as the ends.
         bids: the number of bids.
     """
-    levels = np.asarray(actions, np.float64).ravel()
-    if np.isnan(levels).any():
-        raise UsageError(f"The action {brief(actions)} holds a NaN; give a number from -1 to 1.")
-    shares = (levels.clip(-1, 1) + 1) / 2
+    shares = (continuous_levels(actions) + 1) / 2
     top_index = bids - 1
     return np.asarray(np.rint(shares * top_index), np.int64)
 
@@ -56,6 +89,7 @@ class ContinuousAction(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstru
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
+        refuse_periods(env, wrapper=self)
         problem = auction_problem(env, wrapper=self)
         self._bids = len(problem.bids)
         self.action_space = continuous_space()
@@ -81,6 +115,7 @@ class DictObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordCon
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
+        refuse_periods(env, wrapper=self)
         flat_space = env.observation_space
         problem = getattr(env.unwrapped, "problem", None)
         if problem is None or not isinstance(flat_space, spaces.Box):

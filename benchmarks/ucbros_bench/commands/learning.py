@@ -21,6 +21,7 @@ from ucbros_gym.core import checks
 @click.option("--algo", type=click.Choice(list(RECIPES), case_sensitive=False), default="ppo", help="The algorithm.")
 @click.option("--env", default="UCBRoS/Random-v0", metavar="ID", help="The env to train on.")
 @click.option("--steps", default=1_000_000, help="Env steps in all. Raise it to train a folder further.")
+@click.option("--period", type=int, metavar="N", help="Act once in N auctions. A step is then a period.")
 @click.option("--seed", default=0, help="The training seed.")
 @click.option("--reward", type=click.Choice(["lagrangian", "raw"]), default="lagrangian", help="What to train on.")
 @click.option("--hyper", multiple=True, metavar="NAME=VALUE", help="An argument of the SB3 algorithm.")
@@ -41,6 +42,7 @@ def train(algo: str, env: str, steps: int, seed: int, reward: str, out: Path, **
         reward=reward,
         hyper=parse_pairs(given["hyper"]),
         validation_runs=given["validation_seeds"],
+        period=given["period"],
     )
     saved_policy = trainer.train(job, steps, stages=given["checkpoints"], folder=out)
     training = saved_policy["training"]

@@ -83,6 +83,17 @@ class Entrant(ABC):
         """
         self.build().reset(problem, rng)
 
+    def check_plays_rounds(self, problem: Any, rng: np.random.Generator) -> None:
+        """`check_fits`, for a command that needs the agent to act in each round of the bare env.
+
+        Args:
+            problem: as for `check_fits`.
+            rng: as for `check_fits`.
+        """
+        self.check_fits(problem, rng)
+        if self.predicts_in_batches:
+            self.build().reset(problem, rng)
+
 
 @dataclass(frozen=True, kw_only=True)
 class BuiltInEntrant(Entrant):
@@ -118,6 +129,9 @@ class SavedPolicyEntrant(Entrant):
 
     def build(self) -> Any:
         return load_policy(self.files)
+
+    def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
+        self.build().reset_batch(problem, copies=1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """Anything with SB3's `predict` as a policy. This module loads no torch."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ucbros_gym.auction import observation as layout
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core.arrays import Floats, Observation
 from ucbros_gym.core.checks import UsageError
+from ucbros_gym.wrappers import Periods
 from ucbros_gym.wrappers.estimates import Estimator
 from ucbros_gym.wrappers.spaces import continuous_space, nearest_index
 
@@ -40,9 +42,16 @@ class Predictor:
         model: anything with SB3's `predict`.
         estimates: whether the model was trained behind `RunningEstimates`, and so expects its features.
         normaliser: the statistics that scaled its observations in training, if any did.
+        period: if it was trained behind `Periods`, their length.
+
+    Attributes:
+        wrappers: those whose work it cannot do itself, so that its env must have them.
     """
 
-    def __init__(self, model: Any, estimates: bool = False, normaliser: Normaliser | None = None) -> None:
+    def __init__(
+        self, model: Any, estimates: bool = False, normaliser: Normaliser | None = None, period: int | None = None
+    ) -> None:
+        self.wrappers = [] if period is None else [partial(Periods, length=period)]
         self._model = model
         self._wants_estimates = estimates
         self._normaliser = normaliser
@@ -56,15 +65,17 @@ class Predictor:
         """
         is_auction = isinstance(problem, Problem)
         self._estimator = Estimator(problem, copies) if self._wants_estimates and is_auction else None
+        self._has_acted = False
+        self._recurrent_state = None
 
         # A model trained behind `ContinuousAction` gives a number, which must be mapped to one of this many bids.
         self._bid_count: int | None = None
+        if self.wrappers and is_auction:
+            return  # a period's spaces are the same in every auction env
         if is_auction and getattr(self._model, "action_space", None) == continuous_space():
             self._bid_count = len(problem.bids)
 
         self._check_fits(problem)
-        self._has_acted = False
-        self._recurrent_state = None
 
     def _observation_width(self, problem: Any) -> int:
         """How many features the model will be given."""
@@ -121,6 +132,8 @@ class Predictor:
             problem: that env's problem.
             rng: not used, since the actions are deterministic.
         """
+        if self.wrappers:
+            raise UsageError("This policy acts once a period, not auction by auction; score it with `ucbros run`.")
         self.reset_batch(problem, copies=1)
 
     def act(self, observation: Observation) -> Any:

@@ -18,7 +18,9 @@ from ucbros_bench.plan.predictor import Normaliser, Predictor
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
 
-FORMAT = 1
+# Format 2 adds "period". A policy without one is still written as format 1, so that earlier releases can read it.
+FORMAT = 2
+FORMAT_WITHOUT_PERIOD = 1
 MARKER = "policy.json"
 KIND = "ucbros policy"
 _REMEDY = "restore it from a copy, or train again"
@@ -147,7 +149,7 @@ def make_predictor(model: Any, description: Mapping[str, Any]) -> Predictor:
 
     Args:
         model: an SB3 model from `ucbros train`.
-        description: its `policy.json`, of which `wrappers` and `normalisation` are used.
+        description: its `policy.json`, of which `wrappers`, `normalisation` and any `period` are used.
     """
     statistics = description["normalisation"]
     normaliser = Normaliser(
@@ -156,7 +158,7 @@ def make_predictor(model: Any, description: Mapping[str, Any]) -> Predictor:
         clip=statistics["clip"],
     )
     uses_estimates = "RunningEstimates" in description["wrappers"]
-    return Predictor(model, estimates=uses_estimates, normaliser=normaliser)
+    return Predictor(model, estimates=uses_estimates, normaliser=normaliser, period=description.get("period"))
 
 
 def model_bytes(model: Any) -> bytes:

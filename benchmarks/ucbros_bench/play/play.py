@@ -65,7 +65,6 @@ def step_through(env: Any, agent: Any, seen: Observation, rounds: int) -> tuple[
 
     Returns:
         The last observation, and one flat list with the fields of each round's feedback, one round after another.
-        (Where the env stands for several, a round's feedback is a list, and its fields are each env's feedback.)
         Keeping a tuple for each round instead would keep the garbage collector busy for a tenth of the time.
     """
     history: list[Any] = []

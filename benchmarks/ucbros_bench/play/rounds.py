@@ -10,7 +10,7 @@ Round = tuple[Any, tuple[Any, ...], Any]
 def play_rounds(env: Any, agent: Any, observation: Any, count: int) -> Iterator[Round]:
     """Play some rounds, and yield each once the agent has learnt from it.
 
-    Several envs, or several agents, are played by passing an object that stands for all of them.
+    Several agents are played by passing an object that stands for all of them.
 
     Args:
         env: anything with `step(action)` and `last_feedback`, as an unwrapped env has.

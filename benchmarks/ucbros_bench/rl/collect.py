@@ -163,7 +163,7 @@ def _check_request(setting: Setting, entrant: Entrant, episodes: int, dataset_id
         )
     # Starting the last episode raises an error if a log is too short to hold them all.
     env.reset(options={"episode": episodes - 1})
-    entrant.check_fits(env.problem, agent_rng(0))
+    entrant.check_plays_rounds(env.problem, agent_rng(0))
 
 
 def collect(setting: Setting, entrant: Entrant, seeds: Sequence[int], dataset_id: str, root: Path | None) -> Path:

@@ -72,3 +72,36 @@ RECIPES = {
         settings={**_OFF_POLICY, "learning_rate": 1e-3, "ent_coef": 0.01, "policy_kwargs": _NETWORK},
     ),
 }
+
+# Under `Periods` a step is dear and an episode has few, so there are fewer copies, and more is learnt from each step.
+# A period's bid also shapes the next periods', so the discount looks further ahead.
+_PERIOD_GAMMA = 0.8
+_GAUSSIAN_NETWORK = {**_NETWORK, "log_std_init": -2.0}
+PERIOD_RECIPES = {
+    "ppo": Recipe(
+        copies=64,
+        continuous=True,
+        settings={
+            "gamma": _PERIOD_GAMMA,
+            "n_steps": 32,
+            "batch_size": 512,
+            "n_epochs": 5,
+            "learning_rate": 1e-3,
+            "gae_lambda": 0.8,
+            "policy_kwargs": _GAUSSIAN_NETWORK,
+        },
+    ),
+    "a2c": Recipe(
+        copies=64,
+        continuous=True,
+        settings={
+            "gamma": _PERIOD_GAMMA,
+            "n_steps": 4,
+            "learning_rate": 1e-3,
+            "gae_lambda": 0.8,
+            "normalize_advantage": True,
+            "policy_kwargs": _GAUSSIAN_NETWORK,
+        },
+    ),
+    "sac": Recipe(copies=32, continuous=True, settings={**RECIPES["sac"].settings, "gamma": _PERIOD_GAMMA}),
+}

@@ -28,11 +28,12 @@ from ucbros_bench.play.batches import play_runs
 from ucbros_bench.report.plotting import percent_scale, save, short_ticks
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.rl.log_split import split_log
-from ucbros_bench.rl.recipes import GAMMA, RECIPES
+from ucbros_bench.rl.recipes import GAMMA, PERIOD_RECIPES, RECIPES, Recipe
 from ucbros_bench.rl.seeds import MAX_TRAINING_SEED, training_seed, validation_seeds
 from ucbros_bench.rl.training_env import TrainingEnv
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.sb3 import SB3VecEnv
 from ucbros_gym.wrappers.lagrangian import Lagrangian
@@ -65,6 +66,7 @@ class Job:
         reward: "lagrangian" to charge for the constraints, or "raw" for the value alone.
         hyper: arguments of the SB3 algorithm that override its recipe.
         validation_runs: on how many validation seeds each checkpoint is scored.
+        period: the auctions that one action lasts for, under `Periods`. With None, each auction is a step.
     """
 
     algo: str
@@ -74,12 +76,24 @@ class Job:
     reward: str
     hyper: Mapping[str, Any]
     validation_runs: int
+    period: int | None = None
 
     def __post_init__(self) -> None:
         checks.choice("algorithm", self.algo, RECIPES)
         checks.choice("reward", self.reward, ["lagrangian", "raw"])
         checks.integer("--seed", self.seed, low=0, high=MAX_TRAINING_SEED)
         checks.integer("--validation-seeds", self.validation_runs, low=1, high=_MAX_VALIDATION_RUNS)
+        if self.period is not None:
+            checks.integer("--period", self.period, low=1, high=MAX_HORIZON)
+            if self.algo not in PERIOD_RECIPES:
+                raise UsageError(
+                    f"--period has a continuous action, which {self.algo} cannot take; use ppo, a2c or sac."
+                )
+
+    @property
+    def recipe(self) -> Recipe:
+        """How its algorithm is trained."""
+        return (RECIPES if self.period is None else PERIOD_RECIPES)[self.algo]
 
 
 class _StageCallback(BaseCallback):
@@ -120,12 +134,12 @@ def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
         setting: the job's env, which gives its full id.
         steps_done: the steps taken so far, so that a resumed run meets new episodes.
     """
-    recipe = RECIPES[job.algo]
+    recipe = job.recipe
     split = split_log(setting)
-    copies = SB3VecEnv(setting.env_id, recipe.copies, **{**job.arguments, **split.training})
+    copies = SB3VecEnv(setting.env_id, recipe.copies, period=job.period, **{**job.arguments, **split.training})
     lagrangian = Lagrangian() if job.reward == "lagrangian" else None
     env = TrainingEnv(copies, lagrangian, continuous=recipe.continuous, stagger=True)
-    gamma = job.hyper.get("gamma", GAMMA)
+    gamma = {"gamma": GAMMA, **recipe.settings, **job.hyper}["gamma"]
     normalised = VecNormalize(env, gamma=gamma, clip_obs=_OBSERVATION_CLIP, epsilon=_VARIANCE_EPSILON)
     first_seed = training_seed(job.seed, steps_done)
     normalised.seed(first_seed)
@@ -143,7 +157,7 @@ def new_model(job: Job, env: VecNormalize) -> Any:
         job: gives the algorithm, its settings and the seed.
         env: what the model is to learn on, from `make_env`.
     """
-    recipe_settings = deepcopy(RECIPES[job.algo].settings)  # SB3 writes into `policy_kwargs`.
+    recipe_settings = deepcopy(job.recipe.settings)  # SB3 writes into `policy_kwargs`.
     settings = {"gamma": GAMMA, **recipe_settings, **job.hyper}
     checks.number("learning_rate", settings["learning_rate"], low=0)
     algorithm = saved.algorithm(job.algo)
@@ -263,14 +277,15 @@ def _checkpoint(folder: Path, description: dict[str, Any], model: Any, env: Any,
 
 def _new_description(job: Job, terms: dict[str, Any]) -> dict[str, Any]:
     """The description of a policy that has no checkpoint yet."""
-    wrappers = ["RunningEstimates"]
+    wrappers = ["RunningEstimates" if job.period is None else "Periods"]
     if job.reward == "lagrangian":
         wrappers.append("LagrangianReward")
-    if RECIPES[job.algo].continuous:
+    if job.recipe.continuous and job.period is None:
         wrappers.append("ContinuousAction")
     return {
         "kind": saved.KIND,
-        "format": saved.FORMAT,
+        "format": saved.FORMAT_WITHOUT_PERIOD if job.period is None else saved.FORMAT,
+        "period": job.period,
         "algo": job.algo,
         "wrappers": wrappers,
         "model": None,

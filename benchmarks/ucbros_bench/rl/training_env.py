@@ -6,6 +6,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from ucbros_gym.envs.base_vector import as_played
 from ucbros_gym.sb3 import SB3VecEnv
 from ucbros_gym.wrappers.estimates import Estimator
 from ucbros_gym.wrappers.lagrangian import Lagrangian
@@ -28,22 +29,30 @@ class TrainingEnv(VecEnvWrapper):
     def __init__(self, env: SB3VecEnv, lagrangian: Lagrangian | None, continuous: bool, stagger: bool = False) -> None:
         self._native = env.native
         self._lagrangian = lagrangian
-        self._continuous = continuous
+        # `Periods` has a continuous action and estimates of its own.
+        period = getattr(env.native, "length", None)
+        self._continuous = continuous and period is None
         self._problem = env.native.problems[0]
-        self._estimator = Estimator(self._problem, env.num_envs)
+        self._estimator = Estimator(self._problem, env.num_envs) if period is None else None
         # The step at which each copy is cut short. Steps count from 1, so 0 means never.
         self._cut_at = np.zeros(env.num_envs, np.int64)
         if stagger:
-            self._cut_at = np.arange(env.num_envs) * self._problem.horizon // env.num_envs
-        observation_space = self._estimator.space(env.observation_space)
+            self._cut_at = np.arange(env.num_envs) * self._problem.horizon // (env.num_envs * (period or 1))
+        observation_space = (
+            env.observation_space if self._estimator is None else self._estimator.space(env.observation_space)
+        )
         action_space = continuous_space() if continuous else env.action_space
         super().__init__(env, observation_space, action_space)
 
     def _restart(self, copies: Any) -> None:
         """Forget the last episode of each copy for which the mask `copies` is true."""
-        self._estimator.restart(copies)
+        if self._estimator is not None:
+            self._estimator.restart(copies)
         if self._lagrangian is not None:
             self._lagrangian.restart(self._native.problems, copies)
+
+    def _extend(self, observations: Any) -> Any:
+        return observations if self._estimator is None else self._estimator.extend(observations)
 
     def reset(self) -> Any:
         """Start a new episode in every copy.
@@ -55,7 +64,7 @@ class TrainingEnv(VecEnvWrapper):
         self._steps = 0
         every_copy = np.ones(self.num_envs, np.bool_)
         self._restart(every_copy)
-        return self._estimator.extend(observations)
+        return self._extend(observations)
 
     def step_async(self, actions: Any) -> None:
         """Note the actions that `step_wait` is to play.
@@ -76,16 +85,20 @@ class TrainingEnv(VecEnvWrapper):
         next_observations, value, ended, _, info = self._native.step(self._actions)
 
         # A copy that ended has already been reset, so what this round did to it is in the info's "final" entries.
-        spend = info["spend"]
         round_observations = next_observations
         if "final_info" in info:
-            spend = np.where(ended, info["final_info"]["spend"], spend)
             round_observations = next_observations.copy()
             round_observations[ended] = np.stack(info["final_obs"][ended])
 
-        reward = value / self._problem.max_value if self._lagrangian is None else self._lagrangian.reward(value, spend)
-        self._estimator.update(round_observations)
-        extended = self._estimator.extend(round_observations)
+        reward = value / self._problem.max_value
+        if self._lagrangian is not None:
+            spend = as_played(info, "spend")
+            reward = self._lagrangian.reward(
+                value, spend, as_played(info, "rounds", 1), as_played(info, "value_due", 0)
+            )
+        if self._estimator is not None:
+            self._estimator.update(round_observations)
+        extended = self._extend(round_observations)
 
         self._steps += 1
         cut_short = self._cut_at == self._steps
@@ -98,5 +111,5 @@ class TrainingEnv(VecEnvWrapper):
             for copy in np.flatnonzero(ended):
                 infos[copy] = {"terminal_observation": extended[copy], "TimeLimit.truncated": bool(cut_short[copy])}
             self._restart(ended)
-            extended = self._estimator.extend(next_observations)
+            extended = self._extend(next_observations)
         return extended, reward.astype(np.float32), ended, infos

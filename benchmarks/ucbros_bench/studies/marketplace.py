@@ -208,7 +208,7 @@ def make_lineup(entrants: Sequence[Entrant], problems: Mapping[str, Problem]) ->
         if entrant.built_in_name == ORACLE:
             raise UsageError("No oracle exists against rivals who react; seat another agent.")
         with running(entrant.codes):
-            entrant.check_fits(problem, agent_rng(0))
+            entrant.check_plays_rounds(problem, agent_rng(0))
     label = " vs ".join(entrant.label for entrant in entrants)
     return Lineup(
         label=label, identity=fingerprint([entrant.identity for entrant in entrants]), members=tuple(entrants)

@@ -13,6 +13,7 @@ from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.auction.observation import LIMIT, head
 from ucbros_gym.auction.problem import CURVES_SHOWN, Feedback, Problem, terms_of
 from ucbros_gym.auction.rules import affordable, curves_shown, ros_cost, settle
+from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError, brief
 from ucbros_gym.core.seeding import Streams
@@ -290,6 +291,22 @@ class AuctionEnv(BenchmarkEnv[Any]):
         if self._has_signal:
             self._show_signal(observation, info)
         return observation, info
+
+    def hand_over(self, seed: int | None, options: Mapping[str, Any] | None) -> tuple[Streams, AuctionHistory | None]:
+        """Begin an episode that the caller will play without `step`, as `Periods` does.
+
+        Args:
+            seed: as for `reset`.
+            options: as for `reset`.
+
+        Returns:
+            The episode's random generators, with no auction drawn, and the record that `render` draws, if any.
+        """
+        checks.reset_options(options or {}, self.known_reset_options)
+        streams = self.episode_streams(seed)
+        self._enter(self.scenario.campaign(streams, options or {}))
+        self._history = history = None if self.render_mode is None else AuctionHistory(self.problem)
+        return streams, history
 
     def _load_chunk(self) -> None:
         """Draw the next auctions, and lay them out so that `step` has only to index lists."""

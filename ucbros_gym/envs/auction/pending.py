@@ -96,13 +96,28 @@ class Timetable(NamedTuple):
     source: Ints
     values: Floats
 
-    def take(self, chosen: Bools | Ints) -> "Timetable":
+    def take(self, chosen: Ints) -> "Timetable":
         """Some of the entries.
 
         Args:
-            chosen: a mask, or indices.
+            chosen: their indices.
         """
         return Timetable(self.due[chosen], self.source[chosen], self.values[chosen])
+
+    def arrived(self, start: int, stop: int, won: Bools) -> float:
+        """The value that really arrives in some of the chunk's rounds, which must have been played.
+
+        Args:
+            start: the first of those rounds.
+            stop: the one after the last.
+            won: whether each auction of the chunk was won, as far as it has been played.
+        """
+        first, end = self.due.searchsorted((start, stop))
+        return float(self.values[first:end] @ _were_won(self.source[first:end], won))
+
+
+def _were_won(sources: Ints, won: Bools) -> Bools:
+    return np.asarray((sources < 0) | won[np.maximum(sources, 0)])
 
 
 EMPTY_TIMETABLE = Timetable(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
@@ -133,8 +148,8 @@ class PendingChunks:
         columns: list[Any] = [np.concatenate(pair) for pair in zip(self._later, own, strict=True)]
         everything = Timetable(*columns)
         is_in_chunk = everything.due < len(values)
-        self._later = everything.take(~is_in_chunk)
-        now = everything.take(is_in_chunk)
+        self._later = everything.take(np.flatnonzero(~is_in_chunk))
+        now = everything.take(np.flatnonzero(is_in_chunk))
         return now.take(np.argsort(now.due, kind="stable"))
 
     def finish(self, won: Bools) -> None:
@@ -144,5 +159,9 @@ class PendingChunks:
             won: whether each of its auctions was.
         """
         later = self._later
-        due, source, values = later.take((later.source < 0) | won[later.source.clip(min=0)])
+        due, source, values = later.take(np.flatnonzero(_were_won(later.source, won)))
         self._later = Timetable(due - len(won), source - len(won), values)
+
+    def still_due(self) -> float:
+        """The value that has not arrived by the end of the chunk that was last finished."""
+        return float(self._later.values.sum())

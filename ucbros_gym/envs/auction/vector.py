@@ -72,6 +72,9 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         max_episode_steps: truncate each episode after this many rounds; by default, never.
         **arguments: any that `AuctionEnv` lists, for every copy: `bids`, `auction`, `competition`, `budget_rate`,
             `ros_target`, `horizon`, `feedback`, `render_mode` and so on.
+
+    Attributes:
+        single: one env of the kind that is copied. It is never played.
     """
 
     _late: LateValues | None = None
@@ -83,7 +86,7 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         max_episode_steps: int | None = None,
         **arguments: Any,
     ) -> None:
-        single = AuctionEnv(**arguments)
+        self.single = single = AuctionEnv(**arguments)
         # One episode's problem, read only for what all episodes share, such as the bids and the size of a signal.
         self._shared = single.problem
         super().__init__(

@@ -1,0 +1,1 @@
+"""Decisions by the period: one step plays many auctions."""

@@ -1,0 +1,155 @@
+"""The observation after a period: its totals, and how they compare with what the constraints allow."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from ucbros_gym.auction import observation as layout
+from ucbros_gym.auction.observation import LIMIT
+from ucbros_gym.auction.problem import Problem, terms_of
+from ucbros_gym.auction.rules import ros_cost
+from ucbros_gym.core.arrays import Observation
+
+# The entries in order, with the least and the most that each can be. The first nine are those of a single auction's
+# observation, with the last four of them as means over the period.
+BOUNDS = {
+    "time_left": (0.0, 1.0),
+    "budget_left": (-LIMIT, 1.0),
+    "ros_slack": (-LIMIT, 1.0),
+    "budget_rate": (0.0, LIMIT),
+    "ros_target": (0.0, LIMIT),
+    "last_bid": (0.0, 1.0),
+    "last_spend": (0.0, 1.0),
+    "won": (0.0, 1.0),
+    "value": (0.0, LIMIT),
+    "last_action": (-1.0, 1.0),
+    "mean_value": (0.0, 1.0),
+    "value_due": (0.0, 1.0),
+    "budget_excess": (-1.0, 1.0),
+    "ros_excess": (-1.0, 1.0),
+}
+_LOW, _HIGH = np.array(list(BOUNDS.values()), np.float32).T
+# Under a delay, wins are remembered by which of this many equal parts of the episode they fell in.
+_AGE_GROUPS = 256
+# The mean value starts as if one impression of this share of `max_value` had been won.
+_PRIOR_VALUE = 0.5
+# Keeps a divisor above 0.
+_TINY = 1e-300
+
+
+class PeriodTotals(NamedTuple):
+    """What a period's auctions add up to, in the user's units.
+
+    Attributes:
+        rounds: how many there were.
+        bids: the sum of the bids placed.
+        wins: how many were won.
+        spend: what was paid.
+        value: the value that arrived during the period.
+    """
+
+    rounds: int = 0
+    bids: float = 0.0
+    wins: int = 0
+    spend: float = 0.0
+    value: float = 0.0
+
+
+def space() -> spaces.Box:
+    """The space of the observation, which is the same for every env."""
+    return spaces.Box(_LOW.copy(), _HIGH.copy())
+
+
+def _excess(used: float, allowed: float) -> float:
+    """A difference over a sum: from -1, where nothing was used, to 1, where nothing was allowed."""
+    return (used - allowed) / (used + abs(allowed) + _TINY)
+
+
+class Summary:
+    """An episode's totals so far, as the bidder knows them.
+
+    Args:
+        problem: the episode's terms.
+
+    Attributes:
+        rounds: the auctions played.
+        spend: what they cost.
+        value: the value that has arrived.
+        value_due: an estimate of the value that is won and has not arrived. It rests only on what has.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._terms: Any = tuple(terms_of(problem))
+        self.rounds = 0
+        self.spend = 0.0
+        self.value = 0.0
+        self.value_due = 0.0
+        self._wins = 0
+        self._mean_value = _PRIOR_VALUE * problem.max_value
+        # For each age group: its wins, and the sum of the rounds that they were won in.
+        self._wins_by_age = np.zeros(_AGE_GROUPS)
+        self._win_rounds_by_age = np.zeros(_AGE_GROUPS)
+
+    def _unripe_wins(self, period: PeriodTotals) -> float:
+        """Note a period's wins, and count all wins by the share of their value that should still be on its way."""
+        delay = self._problem.value_delay
+        if delay is None:
+            return 0.0
+        middle_round = self.rounds - (period.rounds + 1) / 2
+        newest_group = int(middle_round * _AGE_GROUPS / self._problem.horizon)
+        self._wins_by_age[newest_group] += period.wins
+        self._win_rounds_by_age[newest_group] += period.wins * middle_round
+        wins = self._wins_by_age[: newest_group + 1]
+        mean_rounds = self._win_rounds_by_age[: newest_group + 1] / (wins + _TINY)
+        ages = np.maximum(self.rounds - 1 - mean_rounds, 0)
+        return float(wins @ (1 - delay.share_within(ages)))
+
+    def add(self, period: PeriodTotals) -> None:
+        """Count a period.
+
+        Args:
+            period: the one just played.
+        """
+        self.rounds += period.rounds
+        self.spend += period.spend
+        self.value += period.value
+        self._wins += period.wins
+        unripe_wins = self._unripe_wins(period)
+        max_value = self._problem.max_value
+        mean_value = (self.value + _PRIOR_VALUE * max_value) / (self._wins - unripe_wins + 1)
+        self._mean_value = min(mean_value, max_value)
+        self.value_due = self._mean_value * unripe_wins
+
+    def observation(self, period: PeriodTotals, action: float) -> Observation:
+        """A new array with the entries of `BOUNDS`.
+
+        Args:
+            period: the one that was last added, or an empty one before the first.
+            action: the action that played it.
+        """
+        problem = self._problem
+        rounds = max(period.rounds, 1)
+        spend = period.spend / rounds
+        won = period.wins / rounds
+        bid = period.bids / rounds
+        *head, _ = layout.head(
+            self._terms, self.rounds, self.spend, self.value, bid, spend, won, period.value / rounds, 0
+        )
+
+        # The period's spend is set against each constraint, with what is left of it spread over the rounds left.
+        rounds_left = max(problem.horizon - self.rounds, 1)
+        budget_per_round = max(problem.budget - self.spend, 0) / rounds_left
+        slack = -ros_cost(problem.ros_target, self.spend, self.value + self.value_due)
+        value_per_round = self._mean_value * won + slack / rounds_left
+        entries = (
+            *head,
+            action,
+            self._mean_value / problem.max_value,
+            self.value_due / (problem.horizon * problem.max_value),
+            _excess(spend, budget_per_round),
+            _excess(problem.ros_target * spend, value_per_round),
+        )
+        observation: Observation = np.minimum(np.maximum(entries, _LOW), _HIGH).astype(np.float32)
+        return observation

@@ -1,0 +1,101 @@
+"""`Periods` for the native vector env."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ucbros_gym.auction.problem import Problem
+from ucbros_gym.core import checks
+from ucbros_gym.core.arrays import Bools, Observation
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.limits import MAX_HORIZON
+from ucbros_gym.core.seeding import Streams
+from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info
+from ucbros_gym.envs.render import AuctionHistory
+from ucbros_gym.scoring.ledger import Ledger
+from ucbros_gym.scoring.oracle import Oracle
+from ucbros_gym.wrappers.periods import summary
+from ucbros_gym.wrappers.spaces import continuous_levels, continuous_space
+
+if TYPE_CHECKING:
+    from ucbros_gym.wrappers.periods.episode import PeriodEpisode
+
+
+def checked_length(length: object) -> int:
+    """A period's length as a plain int, or a `UsageError`.
+
+    Args:
+        length: what the user gave.
+    """
+    return checks.integer("The length of a period", length, low=1, high=MAX_HORIZON)
+
+
+class VectorPeriods(BenchmarkVectorEnv):
+    """`Periods` for every copy of a native vector env. `Periods(vector_env, length)` builds it.
+
+    It takes over the env's scenario, copies and autoreset mode, and is its own `unwrapped`.
+
+    Args:
+        env: an auction env straight from `gym.make_vec`, with no wrapper and no `max_episode_steps`.
+        length: the auctions in a period.
+    """
+
+    observation_names = tuple(summary.BOUNDS)
+    plays_periods = True
+
+    def __init__(self, env: VectorEnv[Any, Any, Any], length: int) -> None:
+        single = getattr(env, "single", None)
+        if not isinstance(env, BenchmarkVectorEnv) or not isinstance(single, AuctionEnv) or env._time_limit:
+            raise UsageError(
+                "Periods takes an auction env straight from gym.make_vec, with no max_episode_steps. Apply any other "
+                "wrapper after it."
+            )
+        self.length = checked_length(length)
+        super().__init__(single, env.num_envs, width=len(summary.BOUNDS), autoreset_mode=env.autoreset_mode)
+        self.single_action_space = continuous_space()
+        self.single_observation_space = summary.space()
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._scenario = single.scenario
+        self._campaigns = [single.campaign] * self.num_envs
+        self._episodes: dict[int, PeriodEpisode] = {}
+
+    @property
+    def problems(self) -> list[Problem]:
+        """What a bidder may know about each copy's current episode. A reset may change it."""
+        return [campaign.problem for campaign in self._campaigns]
+
+    @property
+    def oracles(self) -> list[Oracle]:
+        """The best policy for each copy's current episode. They are for scoring, so keep them from agents."""
+        return [campaign.oracle for campaign in self._campaigns]
+
+    @property
+    def ledgers(self) -> list[Ledger]:
+        return [campaign.ledger for campaign in self._campaigns]
+
+    def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
+        from ucbros_gym.wrappers.periods.episode import PeriodEpisode
+
+        campaign = self._scenario.campaign(streams, options)
+        episode = PeriodEpisode(campaign, streams, self.length)
+        if self.render_mode is not None:
+            episode.history = self._histories[copy] = AuctionHistory(campaign.problem)
+        self._campaigns[copy] = campaign
+        self._episodes[copy] = episode
+        return episode.opening()
+
+    def _play(self, actions: Any, idle: Bools | None) -> tuple[Observation, Bools, Info]:
+        # A period is long enough that a plain loop over the copies adds little to it.
+        levels = continuous_levels(actions, count=self.num_envs).tolist()
+        episodes = [self._episodes[copy] for copy in range(self.num_envs)]
+        results = []
+        for episode, level in zip(episodes, levels, strict=True):
+            results.append(episode.opening() if episode.has_ended else episode.play(level))
+        observations, infos = zip(*results, strict=True)
+        info = {key: np.array([own[key] for own in infos]) for key in infos[0]}
+        return np.array(observations), np.array([episode.has_ended for episode in episodes]), info
