@@ -20,6 +20,7 @@ _CLASSES = {
     "lin-ucb-ros": "linear_bandit.lin_ucb_ros:LinUCBRoS",
     "lin-primal-dual": "linear_bandit.lin_primal_dual:LinPrimalDual",
     "oracle": "reference:OraclePlayer",
+    "paced-oracle": "reference:PacedOracle",
     "constant": "reference:Constant",
     "random": "reference:Uniform",
 }

@@ -1,4 +1,4 @@
-"""The reference points `oracle`, `constant` and `random`, which play both auctions and the linear bandit."""
+"""The reference points, which do not learn: `oracle`, `paced-oracle`, `constant` and `random`."""
 
 from abc import abstractmethod
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ucbros_agents.bidders.fixed import MixtureBidder
-from ucbros_agents.engine.shell import CompiledAgent
+from ucbros_agents.bidders.told import ToldBidder
+from ucbros_agents.engine.shell import CompiledAgent, CompiledBidder
 from ucbros_agents.linear_bandit.linear_fixed import FixedAction
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import bid_at_most
@@ -20,14 +21,14 @@ from ucbros_gym.scoring.oracle import Oracle
 class Reference(CompiledAgent):
     """An agent that does not learn, and hands every call to a *player* that suits the problem.
 
-    The player is a `MixtureBidder` for auctions and a `FixedAction` for the linear bandit. A subclass chooses it in
+    The player is a compiled bidder for auctions and a `FixedAction` for the linear bandit. A subclass chooses it in
     `_player_for`.
     """
 
     _player: Any = None
 
     @abstractmethod
-    def _player_for(self, problem: Problem | LinearProblem) -> MixtureBidder | FixedAction | None:
+    def _player_for(self, problem: Problem | LinearProblem) -> CompiledBidder | FixedAction | None:
         """Build the player for `problem`, or return None if something that it needs has not been given yet."""
 
     def _ready_player(self) -> Any:
@@ -84,7 +85,7 @@ class Reference(CompiledAgent):
         Returns:
             That chance, or None in the linear bandit, whose actions are continuous.
         """
-        if isinstance(self._player, MixtureBidder):
+        if isinstance(self._player, CompiledBidder):
             return self._player.action_probability()
         return None
 
@@ -155,7 +156,7 @@ class OraclePlayer(Reference):
         if was_reset:
             self.reset(self._problem, self._rng)
 
-    def _player_for(self, problem: Problem | LinearProblem) -> MixtureBidder | FixedAction | None:
+    def _player_for(self, problem: Problem | LinearProblem) -> CompiledBidder | FixedAction | None:
         # The oracle may be left over from an episode of another shape. Then there is no player until `set_oracle`.
         oracle = self._oracle
         if isinstance(oracle, LinearOracle) and isinstance(problem, LinearProblem):
@@ -165,5 +166,23 @@ class OraclePlayer(Reference):
             same_bid_count = len(oracle.weights) == len(problem.bids)
             signal_fits = oracle.contexts is None or len(oracle.contexts.weights) == problem.signal_size
             if same_bid_count and signal_fits:
-                return MixtureBidder(oracle.context_weights, oracle.contexts)
+                return self._bidder(oracle)
         return None
+
+    def _bidder(self, oracle: Oracle) -> CompiledBidder:
+        return MixtureBidder(oracle.context_weights, oracle.contexts, oracle.phase_ends)
+
+
+class PacedOracle(OraclePlayer):
+    """The agent `paced-oracle`, which is told the true market and paces as `paced-ros` does.
+
+    Its shortfall is what luck costs a good bidder, so whatever a learner loses beyond that is the cost of not knowing.
+    """
+
+    def _player_for(self, problem: Problem | LinearProblem) -> CompiledBidder | FixedAction | None:
+        if not isinstance(problem, Problem):
+            raise UsageError("paced-oracle bids in auctions; for the linear bandit use oracle.")
+        return super()._player_for(problem)
+
+    def _bidder(self, oracle: Oracle) -> CompiledBidder:
+        return ToldBidder(oracle)

@@ -74,6 +74,7 @@ def evaluate(
     seeds: int | Iterable[int] | None = None,
     *,
     suite: str | os.PathLike[str] | None = None,
+    rivals: bool = True,
     episodes: int | None = None,
     out: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
@@ -92,6 +93,7 @@ def evaluate(
         seeds: the seeds themselves, or a count of seeds from 0 up; by default the suite's, or 20. Each agent plays
             one run on each seed.
         suite: a suite's name or file, in place of `env_id`. Its own agents play too.
+        rivals: set this to false to leave the suite's own agents out, and take their scores from `reference` instead.
         episodes: episodes in each run; by default the suite's, or 1. An agent with `next_episode` keeps what it
             learnt between them, unless each has a new market.
         out: a results folder to save in. Runs that it already holds are not played again, unless they failed or
@@ -114,7 +116,9 @@ def evaluate(
     """
     entrants = _make_entrants(agent)
     resources = Resources(jobs=jobs, scheduler=scheduler, timeout=timeout, progress=progress)
-    overrides = Overrides(entrants, env_kwargs, None if seeds is None else seed_list(seeds), episodes=episodes)
+    overrides = Overrides(
+        entrants, env_kwargs, None if seeds is None else seed_list(seeds), episodes=episodes, rivals=rivals
+    )
     chosen_suite = _suite_of(env_id, suite)
     matches = chosen_suite.matches(overrides)
     check_matches(matches)

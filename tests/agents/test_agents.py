@@ -19,7 +19,8 @@ CASES = [
     *((name, "NoSlater", {"horizon": 4300}) for name in BIDDERS),
     *((name, "Position", {"ties": "split", "hard_budget": True, "budget_rate": 0.05}) for name in BIDDERS),
     *((name, "AllPay", {"bids": 2000, "horizon": 300}) for name in BIDDERS),
-    *((name, "Contextual", {}) for name in ("contextual-ros", "oracle")),
+    *((name, "Contextual", {}) for name in ("contextual-ros", "oracle", "paced-oracle")),
+    *((name, "Drift", {"score_against": "plan", "value_delay": 9}) for name in ("oracle", "paced-oracle")),
     *(
         (name, "Replay", {"signal": "pctr", "budget_rate": 0.1})
         for name in ("contextual-ros", "pid", "oracle", "linear")

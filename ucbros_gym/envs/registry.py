@@ -78,6 +78,13 @@ _SCENARIOS: dict[str, dict[str, Any]] = {
     "Delayed": {**_MIDDLING, "value_distribution": "sparse", "max_value": 3.5, "value_delay": "criteo"},
     "Correlated": {**_MIDDLING, "mean_value": 0.4, "value_slope": 0.5},
     "Contextual": {**_MIDDLING, "market": "contextual", "budget_rate": 0.1},
+    "HeavyTail": {
+        **_MIDDLING,
+        "market": "heavy_tail",
+        "value_distribution": "sparse",
+        "max_value": 20,
+        "budget_rate": 0.1,
+    },
     "Drift": {**_MIDDLING, "market": "drift", "mean_value": 0.4, "budget_rate": 0.2},
     "Shock": {**_CHEAP, "market": "shock", "auction": "first_price", "mean_value": 0.5, "budget_rate": 0.2},
 }

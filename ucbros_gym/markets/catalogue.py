@@ -12,6 +12,7 @@ from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.markets import synthetic
 from ucbros_gym.markets.base import Law, Market
+from ucbros_gym.markets.heavy_tail import HeavyTailMarket
 from ucbros_gym.markets.synthetic import MarketArguments
 
 
@@ -23,6 +24,7 @@ def _stationary(arguments: MarketArguments) -> Market:
 _BUILT_IN: dict[str, Callable[..., Market]] = {
     "stationary": _stationary,
     "contextual": synthetic.ContextualMarket,
+    "heavy_tail": HeavyTailMarket,
     "drift": synthetic.drift,
     "shock": synthetic.shock,
 }

@@ -215,8 +215,7 @@ class PhasedMarket(SyntheticMarket):
     def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime]) -> None:
         elapsed = np.cumsum([regime.share for regime in regimes])
         unrounded_ends = elapsed / elapsed[-1] * arguments.horizon
-        # For each phase, the number of the first round after it.
-        self._ends = np.rint(unrounded_ends).astype(np.int64)
+        self._ends: Ints = np.rint(unrounded_ends).astype(np.int64)
         # A phase lasts a whole number of rounds. The law takes its shares from those, so that the oracle is exact.
         lengths = np.diff(self._ends, prepend=0)
         regimes_as_played = []
@@ -224,6 +223,11 @@ class PhasedMarket(SyntheticMarket):
             regimes_as_played.append(regime._replace(share=length / arguments.horizon))
         super().__init__(arguments, regimes_as_played)
         self._samplers = [Sampler(line_up_chances) for line_up_chances in self._chances]
+
+    @property
+    def phase_ends(self) -> Ints:
+        """For each phase, the number of the first round after it."""
+        return self._ends
 
     def draw_kinds(self, rng: np.random.Generator, start: int, count: int) -> Ints:
         end = start + count

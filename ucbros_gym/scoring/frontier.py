@@ -130,6 +130,24 @@ class Frontier:
             return 0.0
         return float((self.value[vertex + 1] - self.value[vertex]) / (self.cost[vertex + 1] - self.cost[vertex]))
 
+    def stops(self) -> tuple[Ints, Ints]:
+        """Each group's hull, as two arrays of shape (groups, bids), padded at the end of each row.
+
+        Returns:
+            The bid at each vertex of the hull, and the vertex of the frontier at which the group moves up to it. The
+            padding of the latter is never reached.
+        """
+        bids = np.zeros(self._shape, np.int64)
+        stops = np.full(self._shape, np.iinfo(np.int64).max)
+        steps_by_group = np.argsort(self._step_group, kind="stable")
+        start = 0
+        for group, hull_bids in enumerate(self._hulls):
+            end = start + len(hull_bids) - 1
+            bids[group, : len(hull_bids)] = hull_bids
+            stops[group, : len(hull_bids)] = [0, *(steps_by_group[start:end] + 1)]
+            start = end
+        return bids, stops
+
     def _bids_at(self, vertex: int) -> list[int]:
         """The index of the bid that each group plays at a vertex of the frontier."""
         steps_taken = np.bincount(self._step_group[:vertex], minlength=len(self._hulls))

@@ -8,7 +8,7 @@ import numpy as np
 from ucbros_gym.auction.mechanisms import EXPECTED_ALLOCATION, EXPECTED_PAYMENT, EXPECTED_VALUE, Mechanism
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import ros_cost
-from ucbros_gym.core.arrays import Floats, read_only
+from ucbros_gym.core.arrays import Floats, Ints, read_only
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_GROUP_CELLS
 from ucbros_gym.markets.base import Contexts, Law
@@ -44,7 +44,11 @@ class Oracle:
         ros_dual: lambda, the value that one unit of allowed RoS violation would add. Where several pairs of duals are
             optimal, these are the pair with the least lambda, and then the least mu.
         group_bid_loss: what placing each bid loses in each context or phase, with spend and RoS priced by the duals,
-            of shape (groups, bids). It is 0 for an optimal bid, and can be negative only in a phase.
+            of shape (groups, bids). It is 0 for an optimal bid, and can be negative only in a phase, against a fixed mixture.
+        context_curves: the three expected curves of each row of `context_weights`, times that row's share of the
+            rounds, of shape (3, contexts, bids).
+        phase_ends: where V is that of the best time-varying plan, the rows of `context_weights` are phases, and this
+            has the first round after each. Otherwise it is None.
     """
 
     value: float
@@ -64,6 +68,8 @@ class Oracle:
     budget_dual: float = math.nan
     ros_dual: float = math.nan
     group_bid_loss: Floats | None = None
+    context_curves: Floats | None = None
+    phase_ends: Ints | None = None
 
 
 class Expectations:
@@ -74,11 +80,17 @@ class Expectations:
         contexts: how signals map to the law's groups. If it is None, any groups are phases that are not shown.
         mechanism: the auction's rules.
         bids: the bid grid.
+        phase_ends: the first round after each phase, if V is to be that of the best time-varying plan.
     """
 
-    _group_payment: Floats | None = None  # the first release pickled none
+    # The first release pickled none of these.
+    _group_payment: Floats | None = None
+    _context_curves: Floats | None = None
+    _phase_ends: Ints | None = None
 
-    def __init__(self, law: Law, contexts: Contexts | None, mechanism: Mechanism, bids: Floats) -> None:
+    def __init__(
+        self, law: Law, contexts: Contexts | None, mechanism: Mechanism, bids: Floats, phase_ends: Ints | None = None
+    ) -> None:
         groups = _split_by_group(law, contexts, bid_count=len(bids))
         expected = [mechanism.expected(bids, group.rivals, group.chance, group.mean_value) for group in groups]
         # This has shape (3, groups, bids). A group's curves are weighted by its share, so they sum to the market's.
@@ -87,6 +99,7 @@ class Expectations:
         value_by_group = curves_by_group[EXPECTED_VALUE]
 
         self._contexts = contexts
+        self._phase_ends = phase_ends
         self._shares = np.array([group.chance.sum() for group in groups])
         self._curves = read_only(curves_by_group.sum(axis=1))
         nonzero_shares = np.maximum(self._shares, _LEAST_SHARE)
@@ -96,16 +109,18 @@ class Expectations:
         frontier_by_group = Frontier(payment_by_group, value_by_group)
         self._plan_frontier: Frontier | None
         groups_are_phases = len(groups) > 1 and contexts is None
-        if groups_are_phases:
+        if groups_are_phases and phase_ends is None:
             # The bidder is not shown the phase, so V is that of one mixture for the whole episode, as if there were
             # one group. The best plan for each phase is reported beside it.
             payment = self._curves[EXPECTED_PAYMENT]
             value = self._curves[EXPECTED_VALUE]
             self._frontier = Frontier(payment[np.newaxis], value[np.newaxis])
             self._plan_frontier = frontier_by_group
+            self._context_curves = self._curves[:, np.newaxis]
         else:
             self._frontier = frontier_by_group
             self._plan_frontier = None
+            self._context_curves = read_only(curves_by_group)
 
     def oracle(self, problem: Problem, hindsight_value: float | None = None) -> Oracle:
         """Solve for the best policy in this market.
@@ -115,9 +130,9 @@ class Expectations:
             hindsight_value: is passed on unchanged, as `Oracle.hindsight_value`.
         """
         best = self._frontier.solve(problem.budget_rate, problem.ros_target)
-        # Without contexts the policy has one row. With them, each row counts as often as its context occurs.
-        overall_weights = best.weights[0] if self._contexts is None else self._shares @ best.weights
-        plan_value = None
+        # Where the policy has several rows, each counts as often as its context or phase occurs.
+        overall_weights = best.weights[0] if len(best.weights) == 1 else self._shares @ best.weights
+        plan_value = None if self._phase_ends is None else best.value
         if self._plan_frontier is not None:
             plan_value = self._plan_frontier.solve(problem.budget_rate, problem.ros_target).value
         budget_dual, ros_dual = _duals(best, problem)
@@ -138,6 +153,8 @@ class Expectations:
             budget_dual=budget_dual,
             ros_dual=ros_dual,
             group_bid_loss=self._bid_losses(problem, best.value, budget_dual, ros_dual),
+            context_curves=self._context_curves,
+            phase_ends=self._phase_ends,
         )
 
     def _bid_losses(self, problem: Problem, optimum: float, budget_dual: float, ros_dual: float) -> Floats | None:

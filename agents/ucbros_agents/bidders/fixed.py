@@ -10,9 +10,11 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import affordable, bid_at_most, context_of
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core import checks
-from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.markets.base import Contexts
+
+NO_PHASES = np.empty(0, np.int64)
 
 
 class Mixtures(NamedTuple):
@@ -23,12 +25,28 @@ class Mixtures(NamedTuple):
         cumulative: the running sums along each row of `chances`, scaled to end at exactly 1.
         signal_weights: the weights that reduce a signal to one number. It is empty if there is only one context.
         context_edges: the values of that number at which one context gives way to the next.
+        phase_ends: if the rows are phases and not contexts, the first round after each.
     """
 
     chances: Floats
     cumulative: Floats
     signal_weights: Floats
     context_edges: Floats
+    phase_ends: Ints = NO_PHASES
+
+
+@kernel
+def row_of(mixtures: Mixtures, account: Record, signal: Observation) -> int:
+    """The row of the mixtures that applies to the next auction: its phase, or its signal's context.
+
+    Args:
+        mixtures: say how rows are told apart.
+        account: the episode's totals, for the round.
+        signal: the auction's scaled signal, which may be empty.
+    """
+    if len(mixtures.phase_ends):
+        return int(np.searchsorted(mixtures.phase_ends[:-1], int(account["rounds"]), side="right"))
+    return int(context_of(signal, mixtures.signal_weights, mixtures.context_edges))
 
 
 @kernel
@@ -37,14 +55,14 @@ def draw_bid(state: Mixtures, account: Record, uniform: float, signal: Observati
 
     Args:
         state: the mixtures.
-        account: not used, so the bid may be more than the budget left.
+        account: gives the round. The budget is not looked at, so the bid may be more than is left.
         uniform: a uniform draw from [0, 1).
         signal: the auction's scaled signal, which may be empty.
 
     Returns:
         The index of the bid, and the chance that it had.
     """
-    context = context_of(signal, state.signal_weights, state.context_edges)
+    context = row_of(state, account, signal)
     action = int(np.searchsorted(state.cumulative[context], uniform, side="right"))
     return action, state.chances[context, action]
 
@@ -80,12 +98,13 @@ class MixtureBidder(CompiledBidder):
     Args:
         chances: each bid's chance in each context, of shape (contexts, bids). Each row sums to 1.
         contexts: sorts signals into the rows of `chances`. With None, the first row is always used.
+        phase_ends: in place of `contexts`, the first round after each row's phase.
     """
 
     NAME = "a fixed mixture"
     KERNELS = Kernels(draw_bid, ignore, play_mixtures)
 
-    def __init__(self, chances: Floats, contexts: Contexts | None = None) -> None:
+    def __init__(self, chances: Floats, contexts: Contexts | None = None, phase_ends: Ints | None = None) -> None:
         if contexts is None:
             contexts = Contexts(weights=np.empty(0), edges=np.empty(0))
         signal_weights, context_edges = contexts
@@ -97,7 +116,13 @@ class MixtureBidder(CompiledBidder):
             cumulative=running_sums / row_totals,
             signal_weights=signal_weights,
             context_edges=context_edges,
+            phase_ends=NO_PHASES if phase_ends is None else phase_ends,
         )
+
+    @property
+    def mixtures(self) -> Mixtures:
+        """What it draws its bids from."""
+        return self._mixtures
 
     def _initial_state(self, problem: Problem) -> Mixtures:
         return self._mixtures

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ucbros_agents.bidders.late import Late, add_late_value, no_wins_yet, value_due
-from ucbros_agents.bidders.value_bound import add_value, rounds_per_value, value_moments, value_sums
+from ucbros_agents.bidders.value_bound import add_value, settling_rounds, value_moments, value_sums
 from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.problem import Problem
@@ -19,9 +19,6 @@ from ucbros_gym.core.limits import MAX_HORIZON
 # By default an episode has this many periods, unless they would be shorter than this many rounds.
 PERIODS = 500
 SHORTEST_PERIOD = 10
-# RoS slack is spread over the rounds left plus the time that this many typical values take to come, so that one rare
-# conversion near the end does not swing the bid.
-_SETTLING_VALUES = 20.0
 # The bid level, as a share of `max_bid`, starts here. It stays within these bounds, so that the controller never winds
 # up far beyond where it has any effect. With a signal it may pass the top bid, since small signals then bid less.
 _FIRST_LEVEL = 0.25
@@ -107,7 +104,7 @@ def _error(state: State, account: Record) -> float:
     if len(state.late.lags):
         total_value += value_due(state.late, sums)
     slack = -ros_cost(account["target"], total_spend, total_value)
-    share_of_slack = now["rounds"] / (rounds_left + _SETTLING_VALUES * rounds_per_value(sums))
+    share_of_slack = now["rounds"] / (rounds_left + settling_rounds(sums))
     # A period may hold no conversion at all, so its wins are valued at the mean so far.
     mean_value, _ = value_moments(sums)
     ros_gap = _gap(now["wins"] * mean_value + slack * share_of_slack, account["target"] * now["spend"])

@@ -8,6 +8,9 @@ from ucbros_gym.compiled import kernel
 # The bound fails with a chance near rounds ** -CONFIDENCE. So it widens while nothing is won, and a bidder whose
 # bound fell too low tries again.
 CONFIDENCE = 1.0
+# RoS slack is spread over the rounds left plus the time that this many typical values take to come. Otherwise,
+# near the end, one rare conversion would swing the bid from one extreme to the other.
+SETTLING_VALUES = 20.0
 
 # Every estimate counts one imagined win, which is worth 0 or 1 with equal chance. That keeps the mean above 0 before
 # the first rare conversion. The imagined win's mean and its mean square are both this number.
@@ -96,3 +99,13 @@ def rounds_per_value(sums: Record) -> float:
     total = sums["total"] + _IMAGINED_VALUE
     squares = sums["squares"] + _IMAGINED_VALUE
     return float(squares * rounds / total**2)
+
+
+@kernel
+def settling_rounds(sums: Record) -> float:
+    """The rounds to add to those left, when RoS slack is spread over them.
+
+    Args:
+        sums: the record from `value_sums`.
+    """
+    return SETTLING_VALUES * rounds_per_value(sums)

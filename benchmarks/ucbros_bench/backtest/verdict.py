@@ -12,7 +12,7 @@ import pandas as pd
 from ucbros_bench.backtest.terms import Terms, logged_spend
 from ucbros_bench.core.identity import fingerprint
 from ucbros_bench.core.stats import resampled_interval
-from ucbros_bench.plan.entrants import ORACLE, Entrant
+from ucbros_bench.plan.entrants import ORACLES, Entrant
 from ucbros_bench.plan.match import Match, too_small_reason
 from ucbros_bench.report.answer import AS_LOGGED, Answer, Line, amount, signed
 from ucbros_bench.report.scores import NO_ESTIMATE
@@ -61,7 +61,7 @@ def resampled_match(terms: Terms, entrants: Sequence[Entrant], count: int | None
         env = AuctionEnv(scenario="ucbros_gym.envs.auction.resampled:Resampled", **setting.arguments)
     resampled = dataclasses.replace(setting, env=env, identity=fingerprint(setting.identity, "resampled"))
     return Match(
-        resampled, [entrant for entrant in entrants if entrant.built_in_name != ORACLE], range(count or RESAMPLES)
+        resampled, [entrant for entrant in entrants if entrant.built_in_name not in ORACLES], range(count or RESAMPLES)
     )
 
 
@@ -69,7 +69,7 @@ def _totals(results: Results, terms: Terms) -> pd.DataFrame:
     """Each run's sums over its episodes, with its `penalty` and `net` value, indexed by agent and seed."""
     rows = results.frame()
     failed = rows["agent"][rows["error"].notna()]
-    rows = rows[(rows["built_in"] != ORACLE) & ~rows["agent"].isin(failed)]
+    rows = rows[~rows["built_in"].isin(ORACLES) & ~rows["agent"].isin(failed)]
     # As in the shortfall, 1% too much spend costs 1% of the optimum; but of one that has memorised nothing.
     fair_optimum = (terms.setting.about_log or {})["cross_fitted_value"]
     overspend = rows["budget_violation"].clip(lower=0) / rows["budget"] * rows["horizon"] * fair_optimum

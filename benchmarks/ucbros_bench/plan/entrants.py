@@ -26,8 +26,9 @@ from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.old_imports import current_path
 
 ENTRY_POINT_GROUP = "ucbros.agents"
-# The built-in agent that is shown for reference, and does not compete.
+# The built-in agents that are told the market. They are shown for reference, and do not compete.
 ORACLE = "oracle"
+ORACLES = (ORACLE, "paced-oracle")
 _SAVED_POLICY_PREFIX = "sb3:"
 
 

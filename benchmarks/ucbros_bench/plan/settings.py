@@ -33,7 +33,7 @@ _MAX_PAIR_LENGTH = 60
 _CUT_PAIR_LENGTH = 40
 _LABEL_HASH_DIGITS = 6
 # Env arguments that the first release lacked. One at its default is left out of the identity, which so stays the same.
-_LATER_ARGUMENTS = ("advance", "rows", "daily_budget", "value_delay")
+_LATER_ARGUMENTS = ("advance", "rows", "daily_budget", "value_delay", "score_against")
 
 
 class Stage(NamedTuple):

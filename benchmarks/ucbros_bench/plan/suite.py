@@ -43,6 +43,7 @@ class Overrides(NamedTuple):
         seeds: a count or a list of seeds to use in place of the suite's, or None to keep those.
         first_seed: the seed to count from. If it is not 0, a suite's list of seeds gives only their number.
         episodes: the episodes in each run, or None to keep the suite's.
+        rivals: whether the suite's own agents play too.
     """
 
     agents: Sequence[str | Entrant] = ()
@@ -50,6 +51,7 @@ class Overrides(NamedTuple):
     seeds: int | list[int] | None = None
     first_seed: int = 0
     episodes: int | None = None
+    rivals: bool = True
 
 
 def built_in_suites() -> dict[str, Any]:
@@ -150,7 +152,8 @@ class Suite:
         for given in self._table["envs"]:
             env_table = _checked_table("env", given, _ENV_KEYS, required="id")
             suite_arguments = self._arguments(env_table)
-            entrants = self._entrants(env_table) + added_entrants
+            suite_entrants = self._entrants(env_table) if overrides.rivals else []
+            entrants = suite_entrants + added_entrants
             if not entrants:
                 raise UsageError("There is no agent to run; add --agent, or `agents` to the suite.")
             setting = self._setting(env_table, suite_arguments, overrides)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ucbros_bench.core.stats import Estimate
+from ucbros_bench.plan.entrants import ORACLE
 from ucbros_bench.report.scores import CAUSES, NO_ESTIMATE, Score
 from ucbros_bench.report.summaries import OUTDATED_NOTE, Basis, Summary, title_of
 from ucbros_bench.report.tables import Table, percent, span
@@ -81,10 +82,15 @@ class Ranking:
     def _note(self, agent: str) -> str:
         notes = []
         failures = self._failures(agent)
-        if failures:
+        unplayable = self._summary.unplayable.get(agent)
+        if unplayable:
+            notes.append(f"is not ranked, since it cannot play {'; '.join(unplayable)}")
+        elif failures:
             notes.append(f"is not ranked, since {failures} of its runs failed")
-        elif self._summary.is_oracle(agent):
+        elif self._summary.results.agents[agent]["built_in"] == ORACLE:
             notes.append("is not ranked: it plays the optimal mixture without pacing, and shows what luck alone costs")
+        elif self._summary.is_oracle(agent):
+            notes.append("is not ranked: it is told the true market, and shows what luck costs a bidder that paces")
         if any(agent == outdated_agent for _, outdated_agent in self._summary.outdated):
             notes.append("has outdated runs")
         return ", and ".join(notes)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ucbros_bench.plan.entrants import ORACLE
+from ucbros_bench.plan.entrants import ORACLES
 from ucbros_bench.report.scores import Sample, Score, episode_shares
+from ucbros_bench.storage.reference import CANNOT_PLAY
 from ucbros_bench.storage.results import Results
 from ucbros_gym.scoring.ledger import is_worth_a_share
 
@@ -73,6 +74,7 @@ class Summary:
         shares: `shares[setting, agent]` holds the mean of `episode_shares` on each seed that has a shortfall.
         max_values: the most that one round can earn, for each setting.
         failed: `failed[setting, agent]` counts that pair's failed runs.
+        unplayable: by agent, the settings that the reference results say it cannot play. Each counts as a failure.
         outdated: the (setting, agent) pairs whose runs are from an earlier revision.
         episodes: `episodes[setting, agent]` holds that pair's finished episodes, with their curves.
         agents: the agents that have a run on any setting.
@@ -85,6 +87,7 @@ class Summary:
         self.failed: dict[tuple[str, str], int] = {}
         self.shares: dict[tuple[str, str], pd.DataFrame] = {}
         self.max_values: dict[str, float] = {}
+        self.unplayable: dict[str, list[str]] = {}
         self.outdated: set[tuple[str, str]] = set()
         for label, setting_rows in results.frame().groupby("setting", sort=False):
             self._add_setting(str(label), setting_rows)
@@ -105,6 +108,8 @@ class Summary:
             agent = str(label)
             has_failed = runs["error"].notna()
             self.failed[setting, agent] = int(has_failed.sum())
+            if any(str(error).startswith(CANNOT_PLAY) for error in runs["error"][has_failed]):
+                self.unplayable.setdefault(agent, []).append(setting)
             self.groups[setting][agent] = runs[~has_failed]
             scored = runs.dropna(subset="shortfall")
             self.shares[setting, agent] = shares.loc[scored.index].groupby(scored["seed"]).mean()
@@ -131,12 +136,12 @@ class Summary:
         )
 
     def is_oracle(self, agent: str) -> bool:
-        """Whether an agent is the built-in oracle, which is shown for reference and does not compete.
+        """Whether an agent is a built-in oracle, which is shown for reference and does not compete.
 
         Args:
             agent: its label, which need not be "oracle".
         """
-        return bool(self.results.agents[agent]["built_in"] == ORACLE)
+        return bool(self.results.agents[agent]["built_in"] in ORACLES)
 
     def constraints(self, setting: str) -> list[str]:
         """The names of a setting's constraints, such as "budget" and "ros". There are none if no run finished.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ucbros_agents import agent_rng
 from ucbros_bench.core.identity import fingerprint
-from ucbros_bench.plan.entrants import ORACLE, Entrant
+from ucbros_bench.plan.entrants import ORACLES, Entrant
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.user_code.snapshot import UserCode, running
 from ucbros_bench.play.rounds import play_rounds
@@ -205,7 +205,7 @@ def make_lineup(entrants: Sequence[Entrant], problems: Mapping[str, Problem]) ->
     if len(problems) != len(entrants):
         raise UsageError(f"There are {len(problems)} bidders and {len(entrants)} agents; give --agent once for each.")
     for entrant, problem in zip(entrants, problems.values(), strict=True):
-        if entrant.built_in_name == ORACLE:
+        if entrant.built_in_name in ORACLES:
             raise UsageError("No oracle exists against rivals who react; seat another agent.")
         with running(entrant.codes):
             entrant.check_plays_rounds(problem, agent_rng(0))

@@ -151,15 +151,16 @@ class Campaign:
         return auction_ledger(self.oracle.value, problem.budget_rate, problem.ros_target, problem.max_value)
 
 
-def solve_exactly(campaign: Campaign) -> Oracle:
+def solve_exactly(campaign: Campaign, phase_ends: Ints | None = None) -> Oracle:
     """A campaign's oracle, from exact expectations over every kind of auction in its market.
 
     Args:
         campaign: the one to solve.
+        phase_ends: the first round after each phase, if V is to be that of the best time-varying plan.
     """
     market = campaign.market
     problem = campaign.problem
-    expectations = Expectations(market.law, market.contexts, campaign.auctioneer.mechanism, problem.bids)
+    expectations = Expectations(market.law, market.contexts, campaign.auctioneer.mechanism, problem.bids, phase_ends)
     return expectations.oracle(problem)
 
 

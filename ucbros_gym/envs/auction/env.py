@@ -212,7 +212,9 @@ class AuctionEnv(BenchmarkEnv[Any]):
         mean_value: the mean of an impression's value; default 0.4.
         value_distribution: "beta" (default), "constant" or "sparse".
         value_slope: how steeply the mean value rises with the highest competing bid; default 0.
-        market: "stationary" (default), "contextual", "drift", "shock", or a registered market.
+        market: "stationary" (default), "contextual", "heavy_tail", "drift", "shock", or a registered market.
+        score_against: in a market that changes, whether V is that of the best fixed "mixture" (default), or of the
+            best time-varying "plan".
 
     Attributes:
         scenario: what gives each episode its campaign.

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,7 +19,7 @@ from ucbros_gym.envs.auction.campaign import Auctioneer, Campaign, solve_exactly
 from ucbros_gym.markets.base import Market
 from ucbros_gym.markets.catalogue import make_market
 from ucbros_gym.markets.competition import competition_weights, histogram_weights
-from ucbros_gym.markets.synthetic import MarketArguments
+from ucbros_gym.markets.synthetic import MarketArguments, PhasedMarket
 from ucbros_gym.markets.values import make_noise, value_bounds
 
 Arguments = Mapping[str, Any]
@@ -229,7 +230,12 @@ def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = Non
     problem = problem_of(arguments, mechanism, bids, max_bid, max_value, market)
     if auctioneer is None:
         auctioneer = Auctioneer(mechanism, problem, market.law.rivals)
-    return Campaign(problem, market, auctioneer, solve_exactly)
+    solve = solve_exactly
+    if checks.choice("score_against", arguments.get("score_against", "mixture"), ("mixture", "plan")) == "plan":
+        if not isinstance(market, PhasedMarket):
+            raise UsageError("score_against='plan' is for the markets 'drift' and 'shock'; leave it out.")
+        solve = partial(solve_exactly, phase_ends=market.phase_ends)
+    return Campaign(problem, market, auctioneer, solve)
 
 
 class Synthetic(Scenario):
@@ -250,6 +256,7 @@ class Synthetic(Scenario):
         "value_distribution": "beta",
         "value_slope": 0.0,
         "market": "stationary",
+        "score_against": "mixture",
     }
 
     def __init__(self, preset: Arguments, given: Arguments) -> None:

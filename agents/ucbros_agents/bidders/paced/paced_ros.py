@@ -20,7 +20,7 @@ from ucbros_agents.bidders.paced.evidence import ALL_CURVES, OWN_OUTCOME, Eviden
 from ucbros_agents.bidders.paced.price_model import curves_from_outcomes, curves_from_rises
 from ucbros_agents.bidders.paced.signal_model import cell_values
 from ucbros_agents.bidders.paced.value_model import bid_values
-from ucbros_agents.bidders.value_bound import rounds_per_value, value_moments, value_upper_bound
+from ucbros_agents.bidders.value_bound import settling_rounds, value_moments, value_upper_bound
 from ucbros_agents.engine.loop import (
     AuctionChunk,
     Record,
@@ -48,9 +48,6 @@ TRIAL_ROUNDS = 32
 # Of the value that might meet the RoS target, this share is bid for even when the agent is behind on RoS. `replan`
 # explains why.
 TRUSTED_SHARE = 0.5
-# RoS slack is spread over the rounds left plus the time that this many typical values take to come. Otherwise,
-# near the end, one rare conversion would swing the bid from one extreme to the other.
-SETTLING_VALUES = 20.0
 
 # Planning takes time in proportion to the points, one for each bid in each visited cell. A plan that is cut short for
 # the sake of trials still lasts a round for every this many points, which bounds the time per round.
@@ -207,7 +204,7 @@ def replan(state: State, target: float) -> None:
     while trusted_vertex > 0 and state.frontier_value[trusted_vertex - 1] >= enough_value:
         trusted_vertex -= 1
     now["trusted"] = trusted_vertex
-    now["settling"] = SETTLING_VALUES * rounds_per_value(value_sums)
+    now["settling"] = settling_rounds(value_sums)
 
     # Decide how long this plan lasts.
     now["plan_age"] = 0.0

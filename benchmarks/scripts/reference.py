@@ -1,0 +1,115 @@
+"""Play every built-in agent on the published suites, and rebuild the shipped results and their tables in the docs.
+
+python benchmarks/scripts/reference.py
+"""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+import ucbros_agents
+from ucbros_bench import reference
+from ucbros_bench.core.identity import RESULTS_REVISION
+from ucbros_bench.execution.runner import Resources, run_matches
+from ucbros_bench.execution.work import failed
+from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.match import Match
+from ucbros_bench.plan.suite import Overrides, Suite
+from ucbros_bench.report.summaries import Summary
+from ucbros_bench.report.tables import Table, percent, plus_minus
+from ucbros_bench.storage.outcome import RunKey
+from ucbros_bench.storage.reference import CANNOT_PLAY, SUITES, encode, reference_file
+from ucbros_bench.storage.rows import results_of
+from ucbros_gym import UsageError
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "docs/results.md"]
+# In a page, a table stands between two comments. The first names its suite and its agents, and may ask for intervals.
+_TABLE = re.compile(r"(<!-- reference (\w+)( with intervals)?: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+# The linear bandit's agents play no auctions.
+_BIDDERS = [name for name in ucbros_agents.names() if not name.startswith("lin-")]
+
+
+def play(suite: str) -> pd.DataFrame:
+    """Play a suite's own agents, and every other built-in bidder, wherever each can.
+
+    Args:
+        suite: its name.
+    """
+    matches = []
+    refusals = []
+    for setting, own_entrants, seeds in Suite.read(suite).matches(Overrides()):
+        entrants = {entrant.label: entrant for entrant in [*own_entrants, *map(make_entrant, _BIDDERS)]}
+        able = []
+        for entrant in entrants.values():
+            try:
+                entrant.check_fits(setting.env.problem, ucbros_agents.agent_rng(0))
+                able.append(entrant)
+            except UsageError as error:
+                refusals.append(
+                    (RunKey(setting.identity, entrant.identity, seeds[0], RESULTS_REVISION), f"{CANNOT_PLAY}: {error}")
+                )
+        matches.append(Match(setting, able, seeds))
+    results, _ = run_matches(matches, Resources(), store=None)
+    if results.failures():
+        raise click.ClickException(results.failures()[0].outcome.traceback or "A run failed.")
+    for key, reason in refusals:
+        (results.runs[key],) = failed([key.seed], reason)
+    return results.frame()
+
+
+def table(suite: str, agents: list[str], with_intervals: bool) -> str:
+    """Some agents' steady shortfall on each setting of a suite, from the shipped results, in Markdown.
+
+    Args:
+        suite: its name.
+        agents: the columns.
+        with_intervals: whether each figure has its 95% interval.
+    """
+    summary = Summary(results_of(reference(suite).query("agent in @agents")))
+    rows = []
+    for setting in summary.groups:
+        row = [setting.partition(" horizon=")[0]]
+        for agent in agents:
+            score = summary.score(agent, [summary.basis(setting, [agent])])
+            if score is None:
+                row.append("cannot play")
+            else:
+                estimate = score.estimate()
+                row.append(plus_minus(estimate, as_percent=True) if with_intervals else percent(estimate.mean))
+        rows.append(row)
+    lines = Table(suite, ["setting", *agents], rows).markdown().splitlines(keepends=True)
+    return "".join(line for line in lines if line.startswith("|"))
+
+
+def with_current_tables(page: str) -> str:
+    """A page's text, with each of its reference tables made afresh.
+
+    Args:
+        page: the text.
+    """
+
+    def rebuilt(found: Any) -> str:
+        opening, suite, with_intervals, agents, closing = found.groups()
+        return f"{opening}{table(suite, agents.split(), bool(with_intervals))}{closing}"
+
+    return _TABLE.sub(rebuilt, page)
+
+
+@click.command(help=__doc__)
+@click.argument("suites", nargs=-1, type=click.Choice(SUITES))
+@click.option("--tables-only", is_flag=True, help="Rebuild the tables from the results as they are.")
+def main(suites: tuple[str, ...], tables_only: bool) -> None:
+    warnings.simplefilter("error", UserWarning)  # a setting that cannot be ranked has no place in a published suite
+    for suite in () if tables_only else suites or SUITES:
+        reference_file(suite).write_bytes(encode(play(suite)))
+    for path in PAGES:
+        path.write_text(with_current_tables(path.read_text()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""The shipped reference results, and what the suite `hard` promises."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ucbros_agents
+from helpers import ROOT, lp_optimum, make, steady_shortfalls
+from reference import PAGES, with_current_tables
+from ucbros_bench import evaluate, leaderboard, reference
+from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.suite import Overrides, Suite
+from ucbros_bench.play.play import play_run
+from ucbros_gym import UsageError
+
+TOTALS = ["total_value", "total_spend", "steady_regret", "shortfall"]
+
+
+@pytest.mark.parametrize("suite", ["standard", "hard"])
+def test_a_sample_of_the_reference_replays(suite):
+    rows = reference(suite)
+    assert not rows["outdated"].any(), "Run: python benchmarks/scripts/reference.py"
+    matches = {match.setting.label: match for match in Suite.read(suite).matches(Overrides())}
+    bidders = {name for name in ucbros_agents.names() if not name.startswith("lin-")}
+    for label, own in rows.groupby("setting"):
+        assert set(own["setting_id"]) == {matches[label].setting.identity} and bidders <= set(own["agent"])
+    played = rows[rows["error"].isna()]
+    assert set(played["setting"]) == set(matches)
+    assert set(played.groupby(["setting", "agent"])["seed"].apply(tuple)) == {tuple(matches[label].seeds)}
+
+    # Every agent is in the sample, and so is every setting.
+    slow = played["setting"].str.startswith("FineGrid") & (played["agent"] != "pid")
+    sample = pd.concat(played[~slow].groupby(by).sample(1, random_state=0) for by in ("agent", "setting"))
+    for row in sample.to_dict("records"):
+        (episode,) = play_run(matches[row["setting"]].setting.env, make_entrant(row["agent"]).build(), row["seed"])
+        assert [episode["scores"][key] for key in TOTALS] == pytest.approx([row[key] for key in TOTALS], rel=1e-6)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_tables_in_the_docs_are_those_of_the_reference(page):
+    assert page.is_relative_to(ROOT) and "<!-- reference hard" in page.read_text()
+    assert with_current_tables(page.read_text()) == page.read_text()
+
+
+def test_every_hard_setting_has_real_room():
+    scores = steady_shortfalls(reference("hard").query("error.isna()"))
+    best = scores.drop(columns=["oracle", "paced-oracle"]).min(axis=1)
+    assert len(best) == 8 and best.min() >= 0.01
+    assert (scores["paced-oracle"] <= best / 2).all()
+
+
+def test_an_agent_is_ranked_against_the_reference_without_playing_it():
+    mine = evaluate({"mine": "pid:integral=0.01"}, suite="hard", seeds=2, rivals=False, jobs=1)
+    assert set(mine["agent"]) == {"mine"}
+    board = leaderboard(pd.concat([reference("hard").query("seed < 2"), mine])).set_index("agent")
+    assert board["score"]["mine"] == pytest.approx(steady_shortfalls(mine)["mine"].mean())
+    assert "cannot play Blind first price" in board["note"]["dual-pacing"]
+    assert board["rank"][["dual-pacing", "paced-oracle"]].isna().all()
+    with pytest.raises(UsageError, match="standard"):
+        reference("quick")
+
+
+@pytest.mark.parametrize("name", ["Drift", "Shock"])
+def test_scoring_against_the_plan(name):
+    env, plain = (make(name, horizon=20_000, **extra).unwrapped for extra in ({"score_against": "plan"}, {}))
+    _, cost, value = env.oracle.context_curves
+    assert env.oracle.value == plain.oracle.plan_value > plain.oracle.value
+    assert env.oracle.value == pytest.approx(lp_optimum(cost, value, 0.2, 1))
+    rows = evaluate(["oracle", "paced-oracle", "random"], name, 8, horizon=20_000, score_against="plan", jobs=1)
+    wrong_bids = rows.groupby("agent")["wrong_bids"].max()
+    assert wrong_bids["oracle"] == 0 and wrong_bids["paced-oracle"] < 0.002 * 20_000 * env.oracle.value
+    luck = rows["regret"] - rows["steady_regret"]
+    assert abs(luck.mean()) < 4 * luck.std() / np.sqrt(8)
+    with pytest.raises(UsageError, match="'drift' and 'shock'"):
+        make("Paper", score_against="plan")
+
+
+def test_the_heavy_tailed_market():
+    env = make("HeavyTail", market={"name": "heavy_tail", "value_power": 1, "error": 0}, max_value=1000).unwrapped
+    market = env.campaign.market
+    law, signals = market.law, market.signals[:, 0]
+    assert law.chance @ law.mean_value == pytest.approx(0.35)
+    np.testing.assert_allclose(law.mean_value / signals, 0.35 / (law.chance @ signals))
+    assert signals.max() > 100 * (law.chance @ signals)
+    np.testing.assert_array_equal(market.contexts.of(market.scaled_signals(np.arange(len(signals)))), law.group)
