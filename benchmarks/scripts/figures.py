@@ -14,6 +14,7 @@ import pandas as pd
 import ucbros_agents
 import ucbros_gym
 from ucbros_bench import evaluate, leaderboard
+from ucbros_bench.backtest.terms import Target, settle
 from ucbros_bench.core.stats import Estimate, exponent, mean_interval, per_seed
 from ucbros_bench.play.rounds import play_rounds
 from ucbros_bench.report.tables import Table, percent, plus_minus
@@ -265,6 +266,31 @@ def logs(folders: Folders) -> Iterator[Table]:
     yield shortfalls("iPinYou logs, T = 100,000", ["paced-ros", "dual-pacing", "ucb-ros", "oracle"], cases)
 
 
+def clicks_by_agent(log: Path) -> list[str]:
+    """The mean clicks of `contextual-ros`, of the best of several paced linear bidders, and of `paced-ros`.
+
+    Args:
+        log: one with the columns `click` and `pctr`. It is played on the default terms of `ucbros replay`.
+    """
+    terms = settle(ucbros_gym.read_log(log, value="click", signal="pctr"), log.name, Target(), given={})
+    linear_bidders = ["pid", "pid:integral=0.05", "pid:integral=0.4", "pid:period=50"]
+    runs = evaluate(["contextual-ros", "paced-ros", *linear_bidders], "Replay", 20, **terms.setting.arguments)
+    clicks = runs.groupby("agent")["total_value"].mean()
+    best_linear = clicks[linear_bidders].max()
+    counts = [f"{count:.1f}" for count in (clicks["contextual-ros"], best_linear, clicks["paced-ros"])]
+    return [log.name, *counts, percent(clicks["contextual-ros"] / best_linear)]
+
+
+def signal(folders: Folders) -> Iterator[Table]:
+    """Whether `contextual-ros` gets as much from a real pCTR as a bidder that simply trusts it.
+
+    Args:
+        folders: its `data` must hold `ipinyou_2997.txt` and `ipinyou_1458.txt`.
+    """
+    rows = [clicks_by_agent(folders.data / f"ipinyou_{campaign}.txt") for campaign in (1458, 2997)]
+    yield Table("Clicks won", ["log", "contextual-ros", "best paced linear bidder", "paced-ros", "ratio"], rows)
+
+
 def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
     """Play the protocol of Cai et al. (2017): the log in order, in episodes of 1,000 with a hard budget of 1,969.
 
@@ -317,10 +343,10 @@ def episodic(folders: Folders) -> Iterator[Table]:
     yield Table("Campaign 2997 in episodes", ["agent", "wins", "clicks", "spend", "pctr won"], rows)
 
 
-def _best_constant_bidder() -> str:
+def _best_constant_bidder(**arguments: Any) -> str:
     """The spec of the single bid that does best on `Random`. Like a checkpoint, it is chosen on validation seeds."""
     specs = [f"constant:index={index}" for index in range(_BIDS_IN_RANDOM_ENV)]
-    runs = evaluate(specs, "Random", validation_seeds(100))
+    runs = evaluate(specs, "Random", validation_seeds(100), **arguments)
     mean_shortfalls = runs.groupby("agent")["shortfall"].mean()
     return str(mean_shortfalls.idxmin())
 
@@ -351,15 +377,32 @@ def rl(folders: Folders) -> Iterator[Table]:
     Args:
         folders: its `policies` holds folders named `random-*` and `tight-*`, after the env that each was trained on.
     """
-    rivals = ["ucb-ros", _best_constant_bidder(), "dual-pacing", "paced-ros", "oracle"]
+    rivals = ["ucb-ros", _best_constant_bidder(), "dual-pacing", "pid", "paced-ros", "oracle"]
     random_policies = _trained_policies(folders.policies, prefix="random-")
     tight_policies = _trained_policies(folders.policies, prefix="tight-")
     yield _policy_table("Random", random_policies, rivals)
     yield _policy_table("TightBudget", tight_policies, rivals=["paced-ros", "oracle"])
 
 
+def periods(folders: Folders) -> Iterator[Table]:
+    """Policies that act once in 1,000 auctions, beside the built-in agents, on random markets with late values.
+
+    Args:
+        folders: its `policies` holds folders named `period-*`.
+    """
+    arguments: dict[str, Any] = {"horizon": 48_000, "value_delay": "criteo"}
+    rivals = ["paced-ros", "pid", "pid:period=1000,integral=0.4", _best_constant_bidder(**arguments)]
+    agents = _trained_policies(folders.policies, prefix="period-") | {spec: spec for spec in rivals}
+    rows = []
+    for line in leaderboard(evaluate(agents, "Random", seeds=200, **arguments)).to_dict("records"):
+        score = Estimate(line["score"], line["low"], line["high"])
+        rows.append([line["agent"], plus_minus(score, as_percent=True), percent(line["shortfall"])])
+    yield Table("Random, T = 48,000, with Criteo's delay", ["agent", "steady shortfall", "plain"], rows)
+
+
 PARTS: dict[str, Callable[[Folders], Iterator[Table]]] = {
-    part.__name__: part for part in (random_markets, margin, steady, delay, contextual, linear, logs, episodic, rl)
+    part.__name__: part
+    for part in (random_markets, margin, steady, delay, contextual, linear, logs, signal, episodic, rl, periods)
 }
 
 
