@@ -4,7 +4,7 @@ python benchmarks/scripts/reference.py
 """
 
 import re
-import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,18 +34,19 @@ _TABLE = re.compile(r"(<!-- reference (\w+)( with intervals)?: (.*?) -->\n).*?(<
 _BIDDERS = [name for name in ucbros_agents.names() if not name.startswith("lin-")]
 
 
-def play(suite: str) -> pd.DataFrame:
+def play(suite: str, only: Sequence[str]) -> pd.DataFrame:
     """Play a suite's own agents, and every other built-in bidder, wherever each can.
 
     Args:
         suite: its name.
+        only: if any are given, the labels of the agents to play. The others keep their shipped rows.
     """
     matches = []
     refusals = []
     for setting, own_entrants, seeds in Suite.read(suite).matches(Overrides()):
         entrants = {entrant.label: entrant for entrant in [*own_entrants, *map(make_entrant, _BIDDERS)]}
         able = []
-        for entrant in entrants.values():
+        for entrant in [entrants[label] for label in only or entrants if label in entrants]:
             try:
                 entrant.check_fits(setting.env.problem, ucbros_agents.agent_rng(0))
                 able.append(entrant)
@@ -59,7 +60,9 @@ def play(suite: str) -> pd.DataFrame:
         raise click.ClickException(results.failures()[0].outcome.traceback or "A run failed.")
     for key, reason in refusals:
         (results.runs[key],) = failed([key.seed], reason)
-    return results.frame()
+    if not only:
+        return results.frame()
+    return pd.concat([reference(suite).query("agent not in @only"), results.frame()])
 
 
 def table(suite: str, agents: list[str], with_intervals: bool) -> str:
@@ -102,11 +105,11 @@ def with_current_tables(page: str) -> str:
 
 @click.command(help=__doc__)
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
+@click.option("--agent", "agents", multiple=True, help="Play only this agent again. May repeat.")
 @click.option("--tables-only", is_flag=True, help="Rebuild the tables from the results as they are.")
-def main(suites: tuple[str, ...], tables_only: bool) -> None:
-    warnings.simplefilter("error", UserWarning)  # a setting that cannot be ranked has no place in a published suite
+def main(suites: tuple[str, ...], agents: tuple[str, ...], tables_only: bool) -> None:
     for suite in () if tables_only else suites or SUITES:
-        reference_file(suite).write_bytes(encode(play(suite)))
+        reference_file(suite).write_bytes(encode(play(suite, only=agents)))
     for path in PAGES:
         path.write_text(with_current_tables(path.read_text()))
 

@@ -77,16 +77,21 @@ def _tune_dual_pacing() -> None:
 
 
 def _tune_pid() -> None:
+    # The budget binds in most random markets. Without one, RoS does.
+    no_budget = {"budget_rate": 1}
+    rare_values = {"value_distribution": "sparse", "mean_value": 0.1}
     trials = [
-        Trial("Random", seeds=200, arguments={"horizon": 1000}),
-        Trial("Random", seeds=100, arguments={"horizon": 10_000}),
-        Trial("Random", seeds=40, arguments={"horizon": 48_000, "value_delay": "criteo"}),
-        Trial("Random", seeds=20, arguments={"horizon": 200_000}),
+        Trial("Random", seeds=100, arguments={"horizon": 1000}),
+        Trial("Random", seeds=100, arguments={"horizon": 1000, **no_budget, "ros_target": 1.5}),
+        Trial("Random", seeds=30, arguments={"horizon": 48_000, "value_delay": "criteo"}),
+        Trial("Random", seeds=30, arguments={"horizon": 48_000, **no_budget, **rare_values, "ros_target": 0.3}),
+        Trial("Random", seeds=10, arguments={"horizon": 200_000}),
+        Trial("Random", seeds=20, arguments={"horizon": 200_000, **no_budget, "ros_target": 1.5}),
     ]
     gains: dict[str, Sequence[float]] = {
-        "proportional": [0, 0.05, 0.2],
-        "integral": [0.05, 0.1, 0.15, 0.3],
-        "derivative": [0, 0.05],
+        "proportional": [0, 0.1],
+        "integral": [0.1, 0.15, 0.25],
+        "ros_weight": [1, 2, 4, 8],
     }
     search("pid", gains, trials)
 

@@ -35,6 +35,7 @@ class State(NamedTuple):
         bids: the bid grid, in the user's units.
         period: the rounds between two changes of the level.
         gains: the proportional, integral and derivative gains.
+        ros_weight: the factor on the RoS error.
         now: one record. `level` is the bid for a typical auction. `rounds`, `wins` and `spend` are this period's.
             `last_error` and `earlier_error` are those of the two periods before. `log_signal_sum` adds up the
             logarithms of the `signals` above 0 that have been seen, and `typical_signal` is their geometric mean.
@@ -45,6 +46,7 @@ class State(NamedTuple):
     bids: Floats
     period: int
     gains: tuple[float, float, float]
+    ros_weight: float
     now: Records
     values: Records
     late: Late
@@ -108,7 +110,7 @@ def _error(state: State, account: Record) -> float:
     # A period may hold no conversion at all, so its wins are valued at the mean so far.
     mean_value, _ = value_moments(sums)
     ros_gap = _gap(now["wins"] * mean_value + slack * share_of_slack, account["target"] * now["spend"])
-    return min(budget_gap, ros_gap)
+    return max(min(budget_gap, state.ros_weight * ros_gap), -1.0)
 
 
 @kernel
@@ -176,18 +178,25 @@ class PID(CompiledBidder):
         proportional: the gain on the error.
         integral: the gain on the sum of the errors.
         derivative: the gain on the change in the error.
+        ros_weight: the factor on the RoS error. A change of bid moves RoS far less than it moves spend.
     """
 
     NAME = "pid"
     KERNELS = Kernels(act, learn, play)
 
     def __init__(
-        self, period: int | None = None, proportional: float = 0.0, integral: float = 0.15, derivative: float = 0.0
+        self,
+        period: int | None = None,
+        proportional: float = 0.0,
+        integral: float = 0.15,
+        derivative: float = 0.0,
+        ros_weight: float = 4.0,
     ) -> None:
         self.period = None if period is None else checks.integer("period", period, low=1, high=MAX_HORIZON)
         self.proportional = checks.number("proportional", proportional, low=0, high=10)
         self.integral = checks.number("integral", integral, low=0, high=10)
         self.derivative = checks.number("derivative", derivative, low=0, high=10)
+        self.ros_weight = checks.positive("ros_weight", ros_weight)
 
     def _period_for(self, problem: Problem) -> int:
         return self.period or max(problem.horizon // PERIODS, SHORTEST_PERIOD)
@@ -208,6 +217,7 @@ class PID(CompiledBidder):
             bids=problem.bids,
             period=self._period_for(problem),
             gains=(self.proportional, self.integral, self.derivative),
+            ros_weight=self.ros_weight,
             now=now,
             values=value_sums(),
             late=no_wins_yet(problem, cells=1),
