@@ -21,7 +21,7 @@ def test_a_sample_of_the_reference_replays(suite):
     rows = reference(suite)
     assert not rows["outdated"].any(), "Run: python benchmarks/scripts/reference.py"
     matches = {match.setting.label: match for match in Suite.read(suite).matches(Overrides())}
-    bidders = {name for name in ucbros_agents.names() if not name.startswith("lin-")}
+    bidders = {name for name in ucbros_agents.names() if not name.startswith("lin")}  # `linear` needs a signal
     for label, own in rows.groupby("setting"):
         assert set(own["setting_id"]) == {matches[label].setting.identity} and bidders <= set(own["agent"])
     played = rows[rows["error"].isna()]
