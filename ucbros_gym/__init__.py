@@ -20,7 +20,10 @@ from ucbros_gym.wrappers import (
     LagrangianReward,
     Periods,
     RunningEstimates,
+    VectorContinuousAction,
     VectorEpisodeInfo,
+    VectorLagrangianReward,
+    VectorRunningEstimates,
 )
 
 __version__ = "0.2.0"
@@ -44,7 +47,10 @@ __all__ = [
     "RunningEstimates",
     "Streams",
     "UsageError",
+    "VectorContinuousAction",
     "VectorEpisodeInfo",
+    "VectorLagrangianReward",
+    "VectorRunningEstimates",
     "env_ids",
     "read_log",
     "register_market",

@@ -23,8 +23,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Enough hexadecimal digits to tell versions of the code apart, and few enough for a file name.
 _DIGEST_LENGTH = 12
 
-# Kernels may call these plain functions, which the single env and the oracle run uncompiled.
-_SHARED_RULES: tuple[Any, ...] = (
+
+def allow_in_kernels(*functions: Callable[..., Any]) -> None:
+    """Let kernels call some plain functions, which Python goes on calling uncompiled.
+
+    Args:
+        *functions: ones that stay within what numba compiles, and allocate nothing.
+    """
+    for function in functions:
+        register_jitable(error_model="numpy", _nrt=False)(function)
+
+
+# The single env and the oracle run these uncompiled.
+allow_in_kernels(
     rules.affordable,
     rules.bid_at_most,
     rules.ordered_dot,
@@ -39,9 +50,6 @@ _SHARED_RULES: tuple[Any, ...] = (
     lp.join_steps,
     lp.furthest_allowed,
 )
-_allow_in_kernels = register_jitable(error_model="numpy", _nrt=False)
-for _rule in _SHARED_RULES:
-    _allow_in_kernels(_rule)
 
 
 def _is_package(folder: Path) -> bool:

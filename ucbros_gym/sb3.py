@@ -1,6 +1,7 @@
 """The native vector env as a Stable-Baselines3 `VecEnv`. It needs the extra `rl`."""
 
 import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -11,7 +12,7 @@ from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.envs.registry import resolve_id
-from ucbros_gym.wrappers import Periods, VectorEpisodeInfo
+from ucbros_gym.wrappers import VectorEpisodeInfo
 
 checks.require_extra("stable_baselines3", extra="rl")
 
@@ -36,24 +37,30 @@ class SB3VecEnv(VecEnv):
         env_id: a registered id, or a short name such as "Paper".
         num_envs: the number of copies.
         episode_info: whether each info also holds the running totals and scores, as with `EpisodeInfo`.
-        period: if given, one step plays this many auctions, as with `Periods`.
+        wrappers: vector wrappers to apply, such as `VectorLagrangianReward`, the innermost first.
         **arguments: the env's own, for every copy. `AuctionEnv` and `LinearBanditEnv` list them.
 
     Attributes:
         native: the Gymnasium vector env underneath.
+        wrapped: that env behind its wrappers.
     """
 
     def __init__(
-        self, env_id: str, num_envs: int = 1, *, episode_info: bool = False, period: int | None = None, **arguments: Any
+        self,
+        env_id: str,
+        num_envs: int = 1,
+        *,
+        episode_info: bool = False,
+        wrappers: Sequence[Callable[[Any], Any]] = (),
+        **arguments: Any,
     ) -> None:
         # SB3 expects the step that ends an episode to return the next one's first observation.
-        self.native: Any = gym.make_vec(
-            resolve_id(env_id), num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments
-        )
-        if period is not None:
-            self.native = Periods(self.native, period)
-        self._env: Any = VectorEpisodeInfo(self.native) if episode_info else self.native
-        super().__init__(num_envs, self.native.single_observation_space, self.native.single_action_space)
+        env: Any = gym.make_vec(resolve_id(env_id), num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
+        for wrap in wrappers:
+            env = wrap(env)
+        self.native: Any = env.unwrapped
+        self.wrapped: Any = VectorEpisodeInfo(env) if episode_info else env
+        super().__init__(num_envs, env.single_observation_space, env.single_action_space)
         self.metadata = dict(self.native.metadata)
         self._made_at = time.monotonic()
         # The reward and the rounds of each copy's episode so far.
@@ -68,7 +75,7 @@ class SB3VecEnv(VecEnv):
         """
         first_options = self._options[0]
         if all(options == first_options for options in self._options):
-            observations, info = self._env.reset(seed=self._seeds, options=first_options)
+            observations, info = self.wrapped.reset(seed=self._seeds, options=first_options)
             self.reset_infos = _per_copy(info)
         else:
             observations = self._reset_one_by_one()
@@ -81,12 +88,12 @@ class SB3VecEnv(VecEnv):
     def _reset_one_by_one(self) -> Any:
         """Give each copy its own options. The native env takes only one set of them in a reset."""
         # The native env's first reset must cover every copy.
-        observations, info = self._env.reset(seed=self._seeds)
+        observations, info = self.wrapped.reset(seed=self._seeds)
         self.reset_infos = _per_copy(info)
         for copy in range(self.num_envs):
             only_this_copy = np.arange(self.num_envs) == copy
             options = {**self._options[copy], "reset_mask": only_this_copy}
-            observations, info = self._env.reset(seed=self._seeds, options=options)
+            observations, info = self.wrapped.reset(seed=self._seeds, options=options)
             self.reset_infos[copy] = _per_copy(info)[copy]
         return observations
 
@@ -106,7 +113,7 @@ class SB3VecEnv(VecEnv):
             new episode's first observation, and the old one's last in its info as "terminal_observation". Its
             return and length are there too, as "episode".
         """
-        observations, rewards, terminated, truncated, info = self._env.step(self._actions)
+        observations, rewards, terminated, truncated, info = self.wrapped.step(self._actions)
         ended = terminated | truncated
         self._returns += rewards
         self._lengths += 1
@@ -132,7 +139,7 @@ class SB3VecEnv(VecEnv):
 
     def close(self) -> None:
         """Close the vector env underneath."""
-        self._env.close()
+        self.wrapped.close()
 
     def get_images(self) -> Any:
         """A tuple with each copy's frame in the env's render mode, or None without a render mode."""

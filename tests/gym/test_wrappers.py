@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
+import ucbros_gym
 from helpers import make, random_actions
 from ucbros_gym import ContinuousAction, DictObservation, EpisodeInfo, LagrangianReward, RunningEstimates, UsageError
 
@@ -67,3 +69,56 @@ def test_estimates_approach_the_truth(feedback):
     assert features[0] == pytest.approx(0.4, abs=0.02)
     np.testing.assert_allclose(features[4:8], [0.2, 0.7, 0.9, 1], atol=0.05)
     assert not env.reset()[0]["features"][4:8].any()
+
+
+def stacked(env, names, prefix=""):
+    for name in names:
+        env = getattr(ucbros_gym, prefix + name)(env)
+    return env
+
+
+def assert_same_info(native, sync):
+    for key in sync.keys() - {"final_obs", "final_info"}:
+        np.testing.assert_allclose(native[key], sync[key], atol=1e-9, err_msg=key)
+    assert ("final_obs" in native) == ("final_obs" in sync)
+    if "final_obs" in sync:
+        np.testing.assert_equal(list(native["final_obs"]), list(sync["final_obs"]))
+        assert_same_info(native["final_info"], sync["final_info"])
+
+
+ALL = ["ContinuousAction", "RunningEstimates", "LagrangianReward", "EpisodeInfo"]
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize(
+    ("names", "arguments"),
+    [
+        *(([name], {}) for name in ALL),
+        (ALL, {"feedback": "bandit", "value_delay": 2}),
+        (ALL[::-1], {"max_episode_steps": 4, "market": "contextual"}),
+    ],
+)
+def test_a_vector_wrapper_is_sync_over_its_single_form(names, arguments, mode):
+    native = stacked(gym.make_vec("UCBRoS/Random-v0", 3, autoreset_mode=mode, horizon=6, **arguments), names, "Vector")
+    sync = SyncVectorEnv([lambda: stacked(make("Random", horizon=6, **arguments), names)] * 3, autoreset_mode=mode)
+    assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)
+    np.testing.assert_equal(native.reset(seed=1)[0], sync.reset(seed=1)[0])
+    for step, actions in enumerate(random_actions(native, 30)):
+        ours, theirs = native.step(actions), sync.step(actions)
+        for own, expected in zip(ours[:4], theirs[:4], strict=True):
+            np.testing.assert_allclose(own, expected, atol=1e-9)
+        assert_same_info(ours[4], theirs[4])
+        # One copy is also reset early, so that the copies end at different times.
+        mask = (ours[2] | ours[3]) & (mode is AutoresetMode.DISABLED) | np.array([step == 2, False, False])
+        if mask.any():
+            ours, theirs = (env.reset(options={"reset_mask": mask}) for env in (native, sync))
+            np.testing.assert_equal(ours[0], theirs[0])
+            assert_same_info(ours[1], theirs[1])
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_the_wrong_form_names_the_right_one(name):
+    with pytest.raises(UsageError, match=f"use {name}"):
+        stacked(make("Paper"), [name], "Vector")
+    with pytest.raises(UsageError, match=f"use Vector{name}"):
+        stacked(gym.make_vec("UCBRoS/Paper-v0", 2), [name])

@@ -33,9 +33,11 @@ _HEAD_BOUNDS = {
     "curves_seen": (0.0, 1.0),
 }
 HEAD = len(_HEAD_BOUNDS)
+# Gives the index of an entry of the head, by its name.
+head_index = list(_HEAD_BOUNDS).index
 # The entries that depend on the value that has arrived.
-ROS_SLACK = list(_HEAD_BOUNDS).index("ros_slack")
-VALUE = list(_HEAD_BOUNDS).index("value")
+ROS_SLACK = head_index("ros_slack")
+VALUE = head_index("value")
 
 
 class Field(NamedTuple):

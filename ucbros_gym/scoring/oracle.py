@@ -44,7 +44,8 @@ class Oracle:
         ros_dual: lambda, the value that one unit of allowed RoS violation would add. Where several pairs of duals are
             optimal, these are the pair with the least lambda, and then the least mu.
         group_bid_loss: what placing each bid loses in each context or phase, with spend and RoS priced by the duals,
-            of shape (groups, bids). It is 0 for an optimal bid, and can be negative only in a phase, against a fixed mixture.
+            of shape (groups, bids). It is 0 for an optimal bid. It can be negative only in a phase that is scored
+            against a fixed mixture.
         context_curves: the three expected curves of each row of `context_weights`, times that row's share of the
             rounds, of shape (3, contexts, bids).
         phase_ends: where V is that of the best time-varying plan, the rows of `context_weights` are phases, and this

@@ -4,17 +4,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv
 
 from ucbros_gym.core.arrays import Bools
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.base_env import BenchmarkEnv
-from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info, as_played, masked
+from ucbros_gym.envs.base_vector import Info, as_played
 from ucbros_gym.scoring import ledger
-from ucbros_gym.wrappers.base import EpisodeWrapper
-
-# The mask beside "value" in a vector env's info. Every copy that reports has a value, so this tells which ones did.
-_REPORTED = "_value"
+from ucbros_gym.wrappers.base import EpisodeWrapper, VectorEpisodeWrapper
 
 
 class EpisodeInfo(EpisodeWrapper, gym.utils.RecordConstructorArgs):
@@ -48,7 +45,7 @@ class EpisodeInfo(EpisodeWrapper, gym.utils.RecordConstructorArgs):
         return observation, reward, info | self._ledger.score(self._rounds, self._totals)
 
 
-class VectorEpisodeInfo(VectorWrapper):
+class VectorEpisodeInfo(VectorEpisodeWrapper):
     """`EpisodeInfo` for the native vector envs: the same keys, each with an array over the copies.
 
     In the autoreset mode "same_step", the scores of an episode that has just ended are in `info["final_info"]`.
@@ -58,17 +55,11 @@ class VectorEpisodeInfo(VectorWrapper):
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
-        if not isinstance(env.unwrapped, BenchmarkVectorEnv):
-            raise UsageError("VectorEpisodeInfo wraps a native vector env; else pass wrappers=[EpisodeInfo].")
         super().__init__(env)
-        self._native = env.unwrapped
         self._rounds = np.zeros(env.num_envs)
         self._totals: Info = {}
-        # The copies whose episodes ended on the last step.
-        self._ended = np.zeros(env.num_envs, np.bool_)
 
     def _restart(self, mask: Bools) -> None:
-        """Take every copy's current ledger, and clear the totals of those that `mask` picks."""
         self._ledger = ledger.stack(self._native.ledgers)
         self._rounds = np.where(mask, 0, self._rounds)
         totals = {}
@@ -76,46 +67,12 @@ class VectorEpisodeInfo(VectorWrapper):
             so_far = self._totals.get(key, 0.0)  # there are no totals before the first reset
             totals[key] = np.where(mask, 0.0, so_far)
         self._totals = totals
-        self._ended = self._ended & ~mask
 
-    def _scores(self, mask: Bools) -> Info:
-        scores = self._ledger.score(self._rounds, self._totals)
-        return masked(scores, mask)
-
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
-        """Start new episodes, with their totals at 0.
-
-        Args:
-            seed: passed to the env.
-            options: passed to the env. With a "reset_mask", the other copies keep their totals.
-
-        Returns:
-            The env's observations, and its info with the totals and scores added.
-        """
-        observations, info = self.env.reset(seed=seed, options=options)
-        restarted = info[_REPORTED]
-        self._restart(restarted)
-        return observations, info | self._scores(restarted)
-
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
-        """Play one round, and return the env's results with the totals and scores so far added to the info.
-
-        Args:
-            actions: passed to the env.
-        """
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
-        # If a copy ended and restarted within this step, its round is in "final_info", and `info` has its reset.
-        final_info = info.get("final_info")
-        ended = terminated | truncated
+    def _add_round(self, observations: Any, rewards: Any, info: Info) -> Any:
         self._rounds += as_played(info, "rounds", default=1)
         for key in self._totals:
             self._totals[key] += as_played(info, key)
-        if final_info is not None:
-            final_info.update(self._scores(ended))
+        return rewards
 
-        restarts_at_once = self._native.autoreset_mode is AutoresetMode.SAME_STEP
-        restarted = ended if restarts_at_once else self._ended
-        if restarted.any():
-            self._restart(restarted)
-        self._ended = ended
-        return observations, rewards, terminated, truncated, info | self._scores(info[_REPORTED])
+    def _added_info(self) -> Info:
+        return self._ledger.score(self._rounds, {key: total.copy() for key, total in self._totals.items()})

@@ -1,27 +1,33 @@
 """Running estimates as observation features, made from past observations alone."""
 
+from functools import cache, cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector import VectorEnv
+from gymnasium.vector.utils import batch_space
 
+from ucbros_gym.auction.observation import HEAD
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core.arrays import Bools, Observation
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.base_vector import Info
-from ucbros_gym.wrappers.base import EpisodeWrapper
-from ucbros_gym.wrappers.spaces import auction_problem, refuse_periods
+from ucbros_gym.wrappers.base import EpisodeWrapper, VectorEpisodeWrapper
+from ucbros_gym.wrappers.spaces import auction_problem, auction_problems, refuse_periods
 
 # How many features describe the episode as a whole, and how many describe each bid.
 _OVERALL_FEATURES = 4
 _FEATURES_PER_BID = 3
-# The mean value starts as if one impression of this scaled value had been won, so that it exists before any win.
-_PRIOR_VALUE = 0.5
-# A pace is multiplied by this before tanh squashes it, so that being a few per cent off already shows.
-_PACE_GAIN = 5
-# Keeps a divisor above 0 where no time or budget is left.
-_TINY = 1e-9
+
+
+@cache
+def _kernels() -> Any:
+    """The compiled arithmetic. It is imported at first use, so that importing the package loads no numba."""
+    from ucbros_gym.wrappers import estimates_kernel
+
+    return estimates_kernel
 
 
 class Estimator:
@@ -43,8 +49,6 @@ class Estimator:
     """
 
     def __init__(self, problem: Problem, copies: int) -> None:
-        # Where each named part of an observation is.
-        self._at = {name: field.slice for name, field in problem.observation_layout.items()}
         # Like the observation, this class has money in units of `max_bid`, and value in units of `max_value`.
         self._bids = problem.bids / problem.max_bid
         self._sees_all = problem.feedback == "full"
@@ -58,6 +62,18 @@ class Estimator:
         self._wins = np.zeros((copies, 1))
         self._earned = np.zeros_like(self._wins)
 
+    @cached_property
+    def _feature_count(self) -> int:
+        return _OVERALL_FEATURES + _FEATURES_PER_BID * len(self._bids)
+
+    def _checked(self, seen: Observation) -> Observation:
+        """The observations as the kernels need them. They check no bounds themselves."""
+        seen = np.ascontiguousarray(seen, np.float32)
+        copies, bid_count = self._trials.shape
+        if seen.ndim != 2 or len(seen) != copies or seen.shape[1] < HEAD + 2 * bid_count:
+            raise UsageError("RunningEstimates needs the env's own observation; apply it before any that change that.")
+        return seen
+
     def space(self, inner: spaces.Space[Any]) -> spaces.Box:
         """The space of one extended observation.
 
@@ -66,8 +82,7 @@ class Estimator:
         """
         if not isinstance(inner, spaces.Box):
             raise UsageError("RunningEstimates needs the flat observation; apply it before DictObservation.")
-        feature_count = _OVERALL_FEATURES + _FEATURES_PER_BID * len(self._bids)
-        ones = np.ones(feature_count, np.float32)
+        ones = np.ones(self._feature_count, np.float32)
         return spaces.Box(low=np.append(inner.low, -ones), high=np.append(inner.high, ones))
 
     def restart(self, copies: Bools) -> None:
@@ -85,23 +100,9 @@ class Estimator:
         Args:
             seen: the observations that the step returned, of shape (copies, entries).
         """
-        at = self._at
-        won = seen[:, at["won"]]
-        self._wins += won
-        self._earned += seen[:, at["value"]]
-        if self._sees_all:
-            # The curves say what every bid would have won and paid.
-            allocation = seen[:, at["allocation"]]
-            price = seen[:, at["price"]]
-            self._trials += 1
-            self._won += allocation
-            self._paid += price if self._charges_losers else allocation * price
-        else:
-            # Curves that are shown only on a win would be a biased sample, so a bid learns only when it is placed.
-            is_placed = self._bids.astype(np.float32) == seen[:, at["last_bid"]]
-            self._trials += is_placed
-            self._won += is_placed * won
-            self._paid += is_placed * seen[:, at["last_spend"]]
+        rules = (self._bids, self._sees_all, self._charges_losers)
+        sums = (self._trials, self._won, self._paid, self._wins, self._earned)
+        _kernels().add_round(self._checked(seen), *rules, *sums)
 
     def extend(self, seen: Observation) -> Observation:
         """A new batch of observations, with the features appended to each. It learns nothing from them.
@@ -109,35 +110,10 @@ class Estimator:
         Args:
             seen: the latest observations, of shape (copies, entries).
         """
-        at = self._at
-        time_left = seen[:, at["time_left"]] + _TINY
-        budget_left = seen[:, at["budget_left"]]
-        ros_slack = seen[:, at["ros_slack"]]
-        budget_rate = seen[:, at["budget_rate"]]
-        ros_target = seen[:, at["ros_target"]]
-
-        wins_with_prior = self._wins + 1
-        mean_value = (self._earned + _PRIOR_VALUE) / wins_with_prior
-        uncertainty = wins_with_prior**-0.5
-
-        budget_pace = np.tanh(_PACE_GAIN * (1 - budget_left / time_left))
-        ros_allowance = ros_target * budget_rate * time_left + _TINY
-        ros_pace = np.tanh(-_PACE_GAIN * ros_slack / ros_allowance)
-
-        per_trial = 1 / np.maximum(self._trials, 1)
-        # Single precision is enough for a mean, and makes the rest faster.
-        chance = (self._won * per_trial).astype(np.float32)
-        payment = (self._paid * per_trial).astype(np.float32)
-
-        # Each excess is a difference over a sum, which keeps it within [-1, 1].
-        rate_left = np.maximum(budget_rate * budget_left / time_left, _TINY)
-        budget_excess = (payment - rate_left) / (payment + rate_left)
-        cost = ros_target * payment
-        gain = mean_value.astype(np.float32) * chance + ros_slack / time_left
-        ros_excess = (cost - gain) / (cost + abs(gain) + _TINY)
-
-        parts = [seen, mean_value, uncertainty, budget_pace, ros_pace, chance, budget_excess, ros_excess]
-        return np.concatenate(parts, axis=1, dtype=np.float32)
+        seen = self._checked(seen)
+        extended = np.empty((len(seen), seen.shape[1] + self._feature_count), np.float32)
+        _kernels().write_features(seen, self._trials, self._won, self._paid, self._wins, self._earned, extended)
+        return extended
 
 
 class RunningEstimates(EpisodeWrapper, gym.utils.RecordConstructorArgs):
@@ -153,9 +129,9 @@ class RunningEstimates(EpisodeWrapper, gym.utils.RecordConstructorArgs):
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
-        super().__init__(env)
         refuse_periods(env, wrapper=self)
         self._estimator = Estimator(auction_problem(env, wrapper=self), copies=1)
+        super().__init__(env)
         self.observation_space = self._estimator.space(env.observation_space)
 
     def _begin(self, observation: Any, info: Info) -> tuple[Any, Info]:
@@ -167,3 +143,29 @@ class RunningEstimates(EpisodeWrapper, gym.utils.RecordConstructorArgs):
         batch_of_one = observation[np.newaxis]
         self._estimator.update(batch_of_one)
         return self._estimator.extend(batch_of_one)[0], reward, info
+
+
+class VectorRunningEstimates(VectorEpisodeWrapper):
+    """`RunningEstimates` for the native vector envs.
+
+    Args:
+        env: an auction env from `gym.make_vec`, in any autoreset mode. It may be wrapped already, but not by a wrapper
+            that changes the observation's own entries, such as `NormalizeObservation`.
+    """
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        refuse_periods(env, wrapper=self)
+        self._estimator = Estimator(auction_problems(env, wrapper=self)[0], env.num_envs)
+        self.single_observation_space = self._estimator.space(env.single_observation_space)
+        self.observation_space = batch_space(self.single_observation_space, env.num_envs)
+
+    def _restart(self, mask: Bools) -> None:
+        self._estimator.restart(mask)
+
+    def _add_round(self, observations: Any, rewards: Any, info: Info) -> Any:
+        self._estimator.update(observations)
+        return rewards
+
+    def _shown(self, observations: Any) -> Any:
+        return self._estimator.extend(observations)

@@ -5,23 +5,20 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
-from ucbros_gym.core.arrays import Elementwise, Floats
+from ucbros_gym.core.arrays import Bools, Elementwise, Floats
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.envs.base_vector import Info
-from ucbros_gym.scoring import ledger
-from ucbros_gym.wrappers.base import EpisodeWrapper
-from ucbros_gym.wrappers.spaces import auction_problem
+from ucbros_gym.envs.base_vector import Info, as_played
+from ucbros_gym.wrappers import penalty
+from ucbros_gym.wrappers.base import EpisodeWrapper, VectorEpisodeWrapper
+from ucbros_gym.wrappers.spaces import auction_problem, auction_problems
 
 # The defaults of `cap` and `sharpness`.
 CAP = 10.0
 SHARPNESS = 5.0
-# How many numbers `Lagrangian.restart` keeps of each copy's problem.
-_TERM_COUNT = 5
-# Keeps a divisor above 0 where no round is left.
-_TINY = 1e-12
 
 
 class Lagrangian:
@@ -43,9 +40,10 @@ class Lagrangian:
         adaptive: whether the multipliers move with the violations. If so, both must start between 0 and `cap`.
         cap: the most that an adaptive multiplier can be.
         sharpness: how steeply an adaptive multiplier moves with the violation.
-    """
 
-    _due: Elementwise = 0.0
+    Attributes:
+        options: those five, checked.
+    """
 
     def __init__(
         self,
@@ -57,22 +55,16 @@ class Lagrangian:
     ) -> None:
         budget_multiplier = checks.number("budget_multiplier", budget, low=0)
         ros_multiplier = checks.number("ros_multiplier", ros, low=0)
-        # Every two-dimensional array that describes the constraints has a row for the budget, and then one for RoS.
-        self._first = np.array([[budget_multiplier], [ros_multiplier]])
-        self._adaptive = checks.flag("adaptive", adaptive)
-        self._cap = checks.positive("cap", cap)
-        self._sharpness = checks.positive("sharpness", sharpness)
-        if adaptive:
-            if self._first.min() <= 0 or self._first.max() >= cap:
-                raise UsageError(f"Adaptive multipliers must start above 0 and below the cap, {cap:g}.")
-            # Where on the logistic curve each multiplier has its first value.
-            self._first_logit = np.log(self._first / (cap - self._first))
-        else:
-            self._first_logit = self._first  # never read
-        # Each copy's totals. `restart` widens them to the number of copies.
-        self._rounds = np.zeros(1)
-        self._spend = np.zeros(1)
-        self._value = np.zeros(1)
+        self.options: penalty.Options = (
+            budget_multiplier,
+            ros_multiplier,
+            float(checks.flag("adaptive", adaptive)),
+            checks.positive("cap", cap),
+            checks.positive("sharpness", sharpness),
+        )
+        if adaptive and not (0 < budget_multiplier < cap and 0 < ros_multiplier < cap):
+            raise UsageError(f"Adaptive multipliers must start above 0 and below the cap, {cap:g}.")
+        self._accounts = np.empty((0, penalty.ENTRIES))
 
     def restart(self, problems: Sequence[Problem], restarted: Elementwise = True) -> None:
         """Take the problems of the copies that have begun a new episode, and clear their totals.
@@ -81,63 +73,15 @@ class Lagrangian:
             problems: every copy's current problem.
             restarted: a boolean for each copy, or one for all. The first call must restart them all.
         """
-        copies = len(problems)
-        if np.all(restarted):
-            self._terms = np.empty((_TERM_COUNT, copies))
-        restarted_copies = np.flatnonzero(np.broadcast_to(restarted, copies))
-        for copy in restarted_copies.tolist():
-            problem = problems[copy]
-            self._terms[:, copy] = (
-                problem.horizon,
-                problem.max_bid,
-                problem.max_value,
-                problem.scaled_budget_rate,
-                problem.scaled_target,
-            )
-        self._horizon, self._max_bid, self._max_value, budget_rate, ros_target = self._terms
-        # Only the ledger's constraints are used, so it needs no true optimum.
-        self._ledger = ledger.auction_ledger(optimum=0.0, budget_rate=budget_rate, ros_target=ros_target, max_value=1.0)
-        # What one round may spend, in each constraint's own unit, over the sharpness.
-        self._allowance = np.array([budget_rate, budget_rate * ros_target]) / self._sharpness
-
-        kept_share = np.where(restarted, 0.0, np.ones(copies))
-        self._rounds = self._rounds * kept_share
-        self._spend = self._spend * kept_share
-        self._value = self._value * kept_share
-        self._due = self._due * kept_share
-        self._penalty = self._penalty_so_far()
-
-    def _violations(self) -> Floats:
-        """Each constraint's signed violation so far, of shape (2, copies)."""
-        totals = {"value": self._value, "spend": self._spend}
-        return np.array([constraint.violation(self._rounds, totals) for constraint in self._ledger.constraints])
-
-    def _logits(self) -> tuple[Floats, Floats]:
-        """Where each multiplier is on its logistic curve, and the violation that would move it along by 1."""
-        rounds_left = self._horizon - self._rounds
-        width = self._allowance * rounds_left + _TINY
-        logits = self._violations() / width + self._first_logit
-        return logits, width
-
-    def _penalty_so_far(self) -> Floats:
-        """What each copy has been charged in its episode, for both constraints together."""
-        if not self._adaptive:
-            penalties = self._first * self._violations()
-            return np.asarray(penalties.sum(axis=0))
-        logits, width = self._logits()
-        # The logistic curve's integral is log(1 + exp(logit)). It is measured from the first logit, where there is no
-        # violation, so that staying on pace costs nothing.
-        integral = np.logaddexp(0, logits) - np.logaddexp(0, self._first_logit)
-        return np.asarray(self._cap * (width * integral).sum(axis=0))
+        if len(self._accounts) != len(problems):
+            self._accounts = np.zeros((len(problems), penalty.ENTRIES))
+        for copy in np.flatnonzero(np.broadcast_to(restarted, len(problems))).tolist():
+            self._accounts[copy] = penalty.new_account(self.options, problems[copy])
 
     @property
     def multipliers(self) -> Floats:
-        """The budget's multiplier and the RoS constraint's as they stand, of shape (2, copies)."""
-        if not self._adaptive:
-            return np.asarray(self._first * np.ones_like(self._rounds))
-        logits, _ = self._logits()
-        # This equals cap / (1 + exp(-logits)), but cannot overflow.
-        return np.asarray(self._cap * (1 + np.tanh(logits / 2)) / 2)
+        """The budget's multiplier and the RoS constraint's as they stand, in a new array of shape (2, copies)."""
+        return self._accounts[:, penalty.BUDGET_MULTIPLIER :].T.copy()
 
     def reward(self, value: Elementwise, spend: Elementwise, rounds: Elementwise = 1, due: Elementwise = 0.0) -> Floats:
         """Add one round to each copy's totals, and return each copy's reward for it, in units of `max_value`.
@@ -146,19 +90,15 @@ class Lagrangian:
             value: the value that each copy won in the round, in the user's units.
             spend: what each copy paid in it, in the user's units.
             rounds: how many auctions the step had, if it was a whole period.
-            due: an estimate of the value that is won and has not arrived. It is credited in advance, so that late
-                value does not look like a violation. It must be 0 at the end, which leaves the return as it is.
+            due: as for `penalty.charge`.
         """
-        scaled_value = (value + due - self._due) / self._max_value
-        self._due = due
-        scaled_spend = spend / self._max_bid
-        self._rounds = self._rounds + rounds
-        self._spend = self._spend + scaled_spend
-        self._value = self._value + scaled_value
-        penalty_before = self._penalty
-        self._penalty = self._penalty_so_far()
-        charge = self._penalty - penalty_before
-        return np.asarray(scaled_value - charge)
+        from ucbros_gym.wrappers.penalty_kernel import charge_all  # importing the package must not load numba
+
+        steps = np.empty((4, len(self._accounts)))
+        steps[0], steps[1], steps[2], steps[3] = value, spend, rounds, due
+        rewards = np.empty(len(self._accounts))
+        charge_all(self._accounts, steps, rewards)
+        return rewards
 
 
 class LagrangianReward(EpisodeWrapper, gym.utils.RecordConstructorArgs):
@@ -195,19 +135,71 @@ class LagrangianReward(EpisodeWrapper, gym.utils.RecordConstructorArgs):
             cap=cap,
             sharpness=sharpness,
         )
+        problem = auction_problem(env, wrapper=self)
         super().__init__(env)
-        self._lagrangian = Lagrangian(budget_multiplier, ros_multiplier, adaptive, cap, sharpness)
-        self._lagrangian.restart([auction_problem(env, wrapper=self)])
+        self._options = Lagrangian(budget_multiplier, ros_multiplier, adaptive, cap, sharpness).options
+        self._account = penalty.new_account(self._options, problem)
 
-    def _with_multipliers(self, info: dict[str, Any]) -> dict[str, Any]:
-        budget_multiplier, ros_multiplier = self._lagrangian.multipliers.ravel().tolist()
-        return info | {"budget_multiplier": budget_multiplier, "ros_multiplier": ros_multiplier}
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_lagrangian" in state:  # the first release pickled its totals there, scaled, each in an array of one
+            old = vars(vars(self).pop("_lagrangian"))
+            first_budget, first_ros = old["_first"].ravel().tolist()
+            self._options = (first_budget, first_ros, float(old["_adaptive"]), old["_cap"], old["_sharpness"])
+            self._account = [
+                *self._options,
+                *old["_terms"].ravel().tolist(),
+                *[0.0] * (penalty.ENTRIES - penalty.ROUNDS),
+            ]
+            value, spend = old["_value"] * old["_max_value"], old["_spend"] * old["_max_bid"]
+            penalty.charge(self._account, value.item(), spend.item(), old["_rounds"].item(), due=0.0)
+
+    def _with_multipliers(self, info: Info) -> Info:
+        budget_multiplier, ros_multiplier = self._account[penalty.BUDGET_MULTIPLIER :]
+        return {**info, "budget_multiplier": budget_multiplier, "ros_multiplier": ros_multiplier}
 
     def _begin(self, observation: Any, info: Info) -> tuple[Any, Info]:
-        self._lagrangian.restart([auction_problem(self.env, wrapper=self)])
+        self._account = penalty.new_account(self._options, auction_problem(self.env, wrapper=self))
         return observation, self._with_multipliers(info)
 
     def _add_round(self, observation: Any, reward: Any, info: Info) -> tuple[Any, Any, Info]:
         rounds, due = info.get("rounds", 1), info.get("value_due", 0.0)  # only `Periods` gives these
-        charged_reward = self._lagrangian.reward(info["value"], info["spend"], rounds, due).item()
+        charged_reward = penalty.charge(self._account, info["value"], info["spend"], rounds, due)
         return observation, charged_reward, self._with_multipliers(info)
+
+
+class VectorLagrangianReward(VectorEpisodeWrapper):
+    """`LagrangianReward` for the native vector envs.
+
+    Args:
+        env: an auction env from `gym.make_vec`, in any autoreset mode. It may be wrapped already.
+        budget_multiplier: as for `LagrangianReward`.
+        ros_multiplier: likewise.
+        adaptive: likewise.
+        cap: likewise.
+        sharpness: likewise.
+    """
+
+    def __init__(
+        self,
+        env: VectorEnv[Any, Any, Any],
+        budget_multiplier: float = 1.0,
+        ros_multiplier: float = 1.0,
+        adaptive: bool = True,
+        cap: float = CAP,
+        sharpness: float = SHARPNESS,
+    ) -> None:
+        super().__init__(env)
+        self._lagrangian = Lagrangian(budget_multiplier, ros_multiplier, adaptive, cap, sharpness)
+        self._lagrangian.restart(auction_problems(env, wrapper=self))
+
+    def _restart(self, mask: Bools) -> None:
+        self._lagrangian.restart(self._native.problems, mask)
+
+    def _add_round(self, observations: Any, rewards: Any, info: Info) -> Any:
+        rounds, due = as_played(info, "rounds", default=1), as_played(info, "value_due", default=0.0)
+        return self._lagrangian.reward(as_played(info, "value"), as_played(info, "spend"), rounds, due)
+
+    def _added_info(self) -> Info:
+        budget_multipliers, ros_multipliers = self._lagrangian.multipliers
+        return {"budget_multiplier": budget_multipliers, "ros_multiplier": ros_multipliers}

@@ -6,10 +6,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector import VectorActionWrapper, VectorEnv
+from gymnasium.vector.utils import batch_space
 
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError, brief
+from ucbros_gym.wrappers.base import native_env
 
 
 def auction_problem(env: gym.Env[Any, Any], wrapper: object) -> Problem:
@@ -21,8 +24,22 @@ def auction_problem(env: gym.Env[Any, Any], wrapper: object) -> Problem:
     """
     problem = getattr(env.unwrapped, "problem", None)
     if not isinstance(problem, Problem):
-        raise UsageError(f"{type(wrapper).__name__} wraps a single UCBRoS auction env; make one with gym.make.")
+        name = type(wrapper).__name__
+        raise UsageError(f"{name} wraps a single UCBRoS auction env, from gym.make. For a vector env use Vector{name}.")
     return problem
+
+
+def auction_problems(env: Any, wrapper: object) -> list[Problem]:
+    """Each copy's current problem, in a native vector env of auctions. Any other env raises `UsageError`.
+
+    Args:
+        env: the env, which may be wrapped.
+        wrapper: the wrapper that asks, which the error names.
+    """
+    problems: list[Problem] = getattr(native_env(env, wrapper), "problems", [])
+    if not problems or not isinstance(problems[0], Problem):
+        raise UsageError(f"{type(wrapper).__name__} is for auction envs, not the linear bandit.")
+    return problems
 
 
 def refuse_periods(env: Any, wrapper: object) -> None:
@@ -88,9 +105,9 @@ class ContinuousAction(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstru
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
-        super().__init__(env)
         refuse_periods(env, wrapper=self)
         problem = auction_problem(env, wrapper=self)
+        super().__init__(env)
         self._bids = len(problem.bids)
         self.action_space = continuous_space()
 
@@ -101,6 +118,29 @@ class ContinuousAction(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstru
             action: one number, or an array that holds one. Beyond -1 or 1, it counts as that end.
         """
         return nearest_index(action, self._bids)
+
+
+class VectorContinuousAction(VectorActionWrapper):
+    """`ContinuousAction` for the native vector envs. The actions have the shape (copies, 1), or just (copies,).
+
+    Args:
+        env: an auction env from `gym.make_vec`, in any autoreset mode. It may be wrapped already.
+    """
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        self._bids = len(auction_problems(env, wrapper=self)[0].bids)
+        refuse_periods(env, wrapper=self)
+        super().__init__(env)
+        self.single_action_space = continuous_space()
+        self.action_space = batch_space(self.single_action_space, env.num_envs)
+
+    def actions(self, actions: Any) -> Any:
+        """The index of the bid that each action stands for.
+
+        Args:
+            actions: one number for each copy. Beyond -1 or 1, it counts as that end.
+        """
+        return nearest_index(actions, self._bids)
 
 
 class DictObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):

@@ -36,6 +36,7 @@ from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.sb3 import SB3VecEnv
+from ucbros_gym.wrappers import Periods
 from ucbros_gym.wrappers.lagrangian import Lagrangian
 
 # The scores that are recorded at each checkpoint, and drawn as learning curves.
@@ -136,7 +137,8 @@ def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
     """
     recipe = job.recipe
     split = split_log(setting)
-    copies = SB3VecEnv(setting.env_id, recipe.copies, period=job.period, **{**job.arguments, **split.training})
+    periods = [] if job.period is None else [partial(Periods, length=job.period)]
+    copies = SB3VecEnv(setting.env_id, recipe.copies, wrappers=periods, **{**job.arguments, **split.training})
     lagrangian = Lagrangian() if job.reward == "lagrangian" else None
     env = TrainingEnv(copies, lagrangian, continuous=recipe.continuous, stagger=True)
     gamma = {"gamma": GAMMA, **recipe.settings, **job.hyper}["gamma"]
