@@ -10,6 +10,7 @@ from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import Entrant, make_entrant
 from ucbros_bench.plan.match import seed_list, warn_of_unranked_settings
 from ucbros_bench.plan.suite import Overrides, Suite
+from ucbros_bench.plan.wrapping import Wrap, checked_wrappers
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import open_store, read_store
 from ucbros_gym.core.checks import UsageError, brief
@@ -75,6 +76,7 @@ def evaluate(
     *,
     suite: str | os.PathLike[str] | None = None,
     rivals: bool = True,
+    wrappers: Sequence[Wrap] = (),
     episodes: int | None = None,
     out: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
@@ -87,13 +89,15 @@ def evaluate(
 
     Args:
         agent: a spec as for `--agent`, such as `paced-ros:margin=0.02`; a `Policy` or its class; a function of the
-            observation; anything with SB3's `predict`; a list of these, or a dict of them by label.
+            observation, or a `batched` one; anything with SB3's `predict`; a list of these, or a dict of them by label.
         env_id: the env to play, or a list of envs. The default, `Paper`, is short for `UCBRoS/Paper-v0`, and
             `my_file.py:Mine/Market-v0` names an env that a file of yours registers.
         seeds: the seeds themselves, or a count of seeds from 0 up; by default the suite's, or 20. Each agent plays
             one run on each seed.
         suite: a suite's name or file, in place of `env_id`. Its own agents play too.
         rivals: set this to false to leave the suite's own agents out, and take their scores from `reference` instead.
+        wrappers: those that your agents were trained behind, the innermost first: classes, or functions from an env to
+            an env. Scores come from the bare env. Built-in agents, and folders from `ucbros train`, are not wrapped.
         episodes: episodes in each run; by default the suite's, or 1. An agent with `next_episode` keeps what it
             learnt between them, unless each has a new market.
         out: a results folder to save in. Runs that it already holds are not played again, unless they failed or
@@ -114,7 +118,7 @@ def evaluate(
         RunsFailedError: some runs failed. Its `results` holds every row.
         UsageError: an agent, the env or the folder cannot be used.
     """
-    entrants = _make_entrants(agent)
+    entrants = [entrant.behind(checked_wrappers(wrappers)) for entrant in _make_entrants(agent)]
     resources = Resources(jobs=jobs, scheduler=scheduler, timeout=timeout, progress=progress)
     overrides = Overrides(
         entrants, env_kwargs, None if seeds is None else seed_list(seeds), episodes=episodes, rivals=rivals

@@ -17,6 +17,7 @@ from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.user_code.snapshot import check_compatible, running
+from ucbros_bench.play.batches import scored_copy
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import Store
@@ -75,6 +76,15 @@ def _label_owner(item: Setting | Entrant) -> tuple[str, list[str | None]]:
     return item.identity, [code.folder for code in item.codes]
 
 
+def _check_fits(setting: Setting, entrant: Entrant) -> None:
+    if not entrant.wrappers:
+        entrant.check_fits(setting.env.problem, agent_rng(seed=0))
+        return
+    _, wrapped_env = scored_copy(setting.env, entrant.wrappers)
+    if entrant.predicts_in_batches:
+        entrant.build().reset_batch(setting.env.problem, copies=1, wrapped_env=wrapped_env)
+
+
 def check_matches(matches: Sequence[Match]) -> None:
     """Raise `UsageError` for whatever could never run. Call this before anything is written.
 
@@ -91,7 +101,7 @@ def check_matches(matches: Sequence[Match]) -> None:
         for entrant in entrants:
             check_compatible([*setting.codes, *entrant.codes])
             with running(entrant.codes):
-                entrant.check_fits(setting.env.problem, agent_rng(seed=0))
+                _check_fits(setting, entrant)
 
 
 def _run_size(setting: Setting) -> int:

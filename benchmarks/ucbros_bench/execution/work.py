@@ -1,6 +1,7 @@
 """Units of work, and what comes back from them."""
 
 import dataclasses
+import re
 import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,13 +9,18 @@ from typing import Any, NamedTuple
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Setting, Stage
 from ucbros_bench.plan.user_code.snapshot import UserCode
-from ucbros_bench.play.batches import play_runs
+from ucbros_bench.plan.wrapping import ADVICE
+from ucbros_bench.play.batches import play_runs, play_wrapped_run
 from ucbros_bench.play.play import play_run
 from ucbros_bench.play.tally import Episode
 from ucbros_bench.storage.outcome import RunOutcome
 
 # A run's `error` goes in a cell of a table. Its traceback keeps the whole message.
 _MAX_ERROR_LENGTH = 1000
+# How numpy, torch and our envs word an observation or an action that has the wrong form.
+_MISFIT = re.compile(
+    r"shapes|size mismatch|must match the size|core dimension|out of bounds for axis|The action \D*\d+\.\d"
+)
 
 
 class Task(NamedTuple):
@@ -43,16 +49,17 @@ def failed(seeds: Sequence[int], error: str, details: str | None = None) -> list
     return [outcome] * len(seeds)
 
 
-def failed_by(seeds: Sequence[int], error: BaseException) -> list[RunOutcome]:
+def failed_by(seeds: Sequence[int], error: BaseException, advice: str = "") -> list[RunOutcome]:
     """The same failed outcome for every run of a task, from an exception.
 
     Args:
         seeds: the task's seeds.
         error: the exception, whose message and traceback are kept as text.
+        advice: a sentence to add to both.
     """
-    message = f"{type(error).__name__}: {error}"
+    message = f"{type(error).__name__}: {error} {advice}"
     on_one_line = " ".join(message.split())
-    details = "".join(traceback.format_exception(error))
+    details = "".join(traceback.format_exception(error)) + (advice and f"{advice}\n")
     return failed(seeds, on_one_line[:_MAX_ERROR_LENGTH], details)
 
 
@@ -62,12 +69,14 @@ def _play(
     if entrant.predicts_in_batches:
         predictor = entrant.build()
         when_built(predictor)
-        return play_runs(stage.env, predictor, seeds, stage.episodes)
+        return play_runs(stage.env, predictor, seeds, stage.episodes, entrant.wrappers)
     runs = []
     for seed in seeds:
         agent = entrant.build()
         when_built(agent)
-        if stage.play is None:
+        if entrant.wrappers:
+            runs.append(play_wrapped_run(stage.env, agent, seed, stage.episodes, entrant.wrappers))
+        elif stage.play is None:
             runs.append(play_run(stage.env, agent, seed, stage.episodes))
         else:
             runs.append(stage.play(stage.env, agent, seed))
@@ -94,7 +103,8 @@ def execute(
         return [RunOutcome(episodes=run) for run in _play(stage, entrant, seeds, when_built)]
     except (Exception, SystemExit) as error:
         if len(seeds) == 1:
-            return failed_by(seeds, error)
+            may_lack_wrappers = entrant.built_in_name is None and _MISFIT.search(str(error))
+            return failed_by(seeds, error, ADVICE if may_lack_wrappers else "")
 
     # One bad run stops a whole batch, so play each seed alone to find which failed.
     outcomes = []

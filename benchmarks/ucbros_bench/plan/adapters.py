@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ucbros_bench.plan.normalisation import live_normaliser
-from ucbros_bench.plan.predictor import Predictor
+from ucbros_bench.plan.predictor import BatchedFunction, Predictor
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.checks import UsageError
@@ -50,7 +50,7 @@ def _has_method(agent: Any, method: str) -> bool:
 
 
 def is_sb3_model(agent: Any) -> bool:
-    """Whether this is a Stable-Baselines3 model. Only those are known to predict for a batch of observations.
+    """Whether this is a Stable-Baselines3 model.
 
     Args:
         agent: any object. One with an `act` of its own does not count, since it is played through that.
@@ -58,6 +58,15 @@ def is_sb3_model(agent: Any) -> bool:
     if _has_method(agent, "act"):
         return False
     return any(base.__module__.startswith("stable_baselines3") for base in type(agent).__mro__)
+
+
+def takes_batches(agent: Any) -> bool:
+    """Whether this is known to act on a batch of observations.
+
+    Args:
+        agent: any object.
+    """
+    return isinstance(agent, BatchedFunction) or is_sb3_model(agent)
 
 
 def check_shape(agent: Any, options: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, ClassVar
@@ -18,9 +18,12 @@ import ucbros_agents
 from ucbros_agents.catalogue import default_options
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe, parse_list
-from ucbros_bench.plan.adapters import as_policy, check_shape, is_sb3_model
+from ucbros_bench.plan.adapters import as_policy, check_shape, is_sb3_model, takes_batches
+from ucbros_bench.plan.predictor import BatchedFunction
 from ucbros_bench.plan.saved_policy import load_policy, policy_files
 from ucbros_bench.plan.user_code.snapshot import UserCode
+from ucbros_bench.plan.wrapping import Wrap
+from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.old_imports import current_path
@@ -41,12 +44,14 @@ class Entrant(ABC):
         identity: a fingerprint of everything that decides how it plays. Stored runs are found by it.
         options: the arguments of its constructor.
         code: the user's code that defines it, which must be loaded wherever it plays.
+        wrappers: those that the user gave for it, the innermost first.
     """
 
     label: str
     identity: str
     options: Mapping[str, Any] = field(default_factory=dict)
     code: UserCode | None = None
+    wrappers: tuple[Wrap, ...] = ()
 
     # Whether it lives in the caller's process, and so plays there unless the caller asks for workers.
     is_live: ClassVar[bool] = False
@@ -70,6 +75,21 @@ class Entrant(ABC):
     def predicts_in_batches(self) -> bool:
         """Whether `build` gives a `Predictor` that can act for many seeds in one call."""
         return False
+
+    def behind(self, wrappers: tuple[Wrap, ...]) -> "Entrant":
+        """This agent, to be played behind a user's wrappers. One that knows what it needs comes back as it is.
+
+        Args:
+            wrappers: the innermost first.
+        """
+        if not wrappers or not self._takes_wrappers:
+            return self
+        # Wrappers are live objects, so nothing shows whether a stored run was played behind the same.
+        return replace(self, wrappers=wrappers, identity=fingerprint(unrepeatable()))
+
+    @property
+    def _takes_wrappers(self) -> bool:
+        return self.built_in_name is None
 
     @abstractmethod
     def build(self) -> Any:
@@ -131,8 +151,15 @@ class SavedPolicyEntrant(Entrant):
     def build(self) -> Any:
         return load_policy(self.files)
 
+    @property
+    def _takes_wrappers(self) -> bool:
+        return "description" not in self.files  # a folder from `ucbros train` records its own
+
     def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
-        self.build().reset_batch(problem, copies=1)
+        predictor = self.build()
+        # A period's spaces are the same in every auction env.
+        if not (predictor.wrappers and isinstance(problem, Problem)):
+            predictor.reset_batch(problem, copies=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,10 +169,16 @@ class CodeEntrant(Entrant):
     Attributes:
         code: that file or module.
         attribute: the agent's name in it.
+        is_batched: whether it was made by `batched`.
     """
 
     code: UserCode
     attribute: str
+    is_batched: bool = False
+
+    @property
+    def predicts_in_batches(self) -> bool:
+        return self.is_batched
 
     def build(self) -> Any:
         return as_policy(self.code.attribute(self.attribute), self.options)
@@ -172,7 +205,7 @@ class LiveEntrant(Entrant):
 
     @property
     def predicts_in_batches(self) -> bool:
-        return is_sb3_model(self.agent)
+        return takes_batches(self.agent)
 
     def build(self) -> Any:
         return as_policy(self.agent, self.options)
@@ -208,9 +241,16 @@ def _code_entrant(name: str, options: Mapping[str, Any], label: str) -> Entrant:
     # A stored suite may name one of our own classes by the path that it was released with.
     where, _, attribute = current_path(f"{where}:{attribute}").rpartition(":")
     code = UserCode.find(where, options.values())
-    code.attribute(attribute)  # raises if the code does not import, or lacks this name
+    agent = code.attribute(attribute)  # raises if the code does not import, or lacks this name
     identity = fingerprint(code.identity(), attribute, options)
-    return CodeEntrant(label=label, identity=identity, options=options, code=code, attribute=attribute)
+    return CodeEntrant(
+        label=label,
+        identity=identity,
+        options=options,
+        code=code,
+        attribute=attribute,
+        is_batched=isinstance(agent, BatchedFunction),
+    )
 
 
 def _split_options(spec: str) -> tuple[str, dict[str, Any]]:

@@ -1,15 +1,17 @@
 """Anything with SB3's `predict` as a policy. This module loads no torch."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
+from ucbros_bench.plan.wrapping import ADVICE
 from ucbros_gym.auction import observation as layout
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core.arrays import Floats, Observation
-from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.checks import UsageError, brief
 from ucbros_gym.wrappers import Periods
 from ucbros_gym.wrappers.estimates import Estimator
 from ucbros_gym.wrappers.spaces import continuous_space, nearest_index
@@ -31,6 +33,44 @@ class Normaliser(NamedTuple):
     def __call__(self, seen: Observation) -> Observation:
         standardised = (seen - self.mean) / self.deviation
         return standardised.clip(-self.clip, self.clip).astype(np.float32)
+
+
+class BatchedFunction:
+    """A function of a batch of observations, with SB3's `predict`. `batched` makes one.
+
+    Args:
+        function: as for `batched`.
+    """
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+        self.__name__ = getattr(function, "__name__", type(function).__name__)
+
+    def predict(self, observations: Any, deterministic: bool = True) -> tuple[Any, None]:
+        """The function's actions as an array, and no recurrent state.
+
+        Args:
+            observations: a batch, or one flat observation, which is passed on as a batch of one.
+            deterministic: not used.
+        """
+        is_single = np.ndim(observations) == 1
+        actions = self._function(observations[np.newaxis] if is_single else observations)
+        if hasattr(actions, "detach"):  # a torch tensor
+            actions = actions.detach().cpu()
+        actions = np.asarray(actions)
+        return actions[0] if is_single else actions, None
+
+
+def batched(function: Callable[[Any], Any]) -> BatchedFunction:
+    """Mark a policy as one that takes many observations at once, so that `evaluate` plays many seeds side by side.
+
+    Args:
+        function: takes a float32 array with a row for each env, and returns an array or a torch tensor with an action
+            for each. Each action must depend on its own row alone.
+    """
+    if not callable(function):
+        raise UsageError(f"batched() takes a function of a batch of observations, not {brief(function)}.")
+    return BatchedFunction(function)
 
 
 class Predictor:
@@ -56,59 +96,65 @@ class Predictor:
         self._wants_estimates = estimates
         self._normaliser = normaliser
 
-    def reset_batch(self, problem: Any, copies: int) -> None:
+    def reset_batch(self, problem: Any, copies: int, wrapped_env: Any = None) -> None:
         """Begin an episode in several envs at once. Raises `UsageError` if the model does not fit them.
 
         Args:
             problem: the problem that they share.
             copies: how many envs there are, and so how many rows each observation given to `act` has.
+            wrapped_env: one of them, if they have wrappers.
         """
         is_auction = isinstance(problem, Problem)
         self._estimator = Estimator(problem, copies) if self._wants_estimates and is_auction else None
+        self._copies = copies
         self._has_acted = False
         self._recurrent_state = None
+        if wrapped_env is None:
+            shape, action_space = (self._observation_width(problem),), problem.action_space
+        else:
+            shape, action_space = wrapped_env.observation_space.shape, wrapped_env.action_space
 
         # A model trained behind `ContinuousAction` gives a number, which must be mapped to one of this many bids.
         self._bid_count: int | None = None
-        if self.wrappers and is_auction:
-            return  # a period's spaces are the same in every auction env
-        if is_auction and getattr(self._model, "action_space", None) == continuous_space():
+        is_continuous = getattr(self._model, "action_space", None) == continuous_space()
+        if is_auction and is_continuous and action_space == problem.action_space:
             self._bid_count = len(problem.bids)
-
-        self._check_fits(problem)
+        self._check_fits(shape, action_space)
 
     def _observation_width(self, problem: Any) -> int:
-        """How many features the model will be given."""
+        """How many features the model will be given on the bare env."""
         if self._estimator is None:
             return int(max(field.slice.stop for field in problem.observation_layout.values()))
         bare_space = layout.space(len(problem.bids), problem.signal_size)
         extended_space = self._estimator.space(bare_space)
         return len(extended_space.low)
 
-    def _check_fits(self, problem: Any) -> None:
+    def _check_fits(self, env_shape: Any, env_actions: spaces.Space[Any]) -> None:
         """Compare the model's spaces with the env's. A model that does not declare a space is trusted."""
-        width = self._observation_width(problem)
         observation_space = getattr(self._model, "observation_space", None)
         action_space = getattr(self._model, "action_space", None)
         is_mapped_to_bids = self._bid_count is not None
-        actions_fit = action_space is None or is_mapped_to_bids or _actions_fit(action_space, problem.action_space)
-        observations_fit = observation_space is None or observation_space.shape == (width,)
+        actions_fit = action_space is None or is_mapped_to_bids or _actions_fit(action_space, env_actions)
+        observations_fit = observation_space is None or observation_space.shape == env_shape
         if not (actions_fit and observations_fit):
             shape = getattr(observation_space, "shape", None)
+            advice = "" if self._wants_estimates else f" {ADVICE}"  # `ucbros train` records its own wrappers
             raise UsageError(
-                f"This policy takes observations of shape {shape} and acts in {action_space}, but "
-                f"the env gives ({width},) and needs {problem.action_space}. Score it on an env with as many bids "
-                "and signals as it was trained on."
+                f"This policy takes observations of shape {shape} and acts in {action_space}, but the env gives "
+                f"{env_shape} and needs {env_actions}. Score it on an env with as many bids and signals as it was "
+                f"trained on.{advice}"
             )
 
-    def _actions(self, observations: Observation, is_batch: bool) -> Any:
-        """`observations` always has a row for each env. Unless `is_batch`, the model is given the one row alone."""
+    def _actions(self, observations: Any, is_batch: bool) -> Any:
+        """Unless `is_batch`, `observations` is one env's, and so is the result."""
         features = observations
         if self._estimator is not None:
+            rows = np.atleast_2d(observations)
             # An episode's first observation reports no round, so there is nothing in it to count.
             if self._has_acted:
-                self._estimator.update(observations)
-            features = self._estimator.extend(observations)
+                self._estimator.update(rows)
+            extended = self._estimator.extend(rows)
+            features = extended if is_batch else extended[0]
         if self._normaliser is not None:
             features = self._normaliser(features)
 
@@ -116,9 +162,8 @@ class Predictor:
         recurrent_arguments: dict[str, Any] = {}
         if self._recurrent_state is not None:
             recurrent_arguments["state"] = self._recurrent_state
-            recurrent_arguments["episode_start"] = np.zeros(len(features), bool)
-        model_input = features if is_batch else features[0]
-        actions, self._recurrent_state = self._model.predict(model_input, deterministic=True, **recurrent_arguments)
+            recurrent_arguments["episode_start"] = np.zeros(self._copies, bool)
+        actions, self._recurrent_state = self._model.predict(features, deterministic=True, **recurrent_arguments)
         self._has_acted = True
 
         if self._bid_count is None:
@@ -142,9 +187,15 @@ class Predictor:
         Args:
             observation: one env's observation, or after `reset_batch` an array with a row for each env.
         """
-        is_batch = observation.ndim == 2
-        observations = observation if is_batch else observation[np.newaxis]
-        return self._actions(observations, is_batch)
+        return self._actions(observation, is_batch=np.ndim(observation) == 2)
+
+    def act_in_batch(self, observations: Any) -> Any:
+        """An array with the model's action for each env. Call it once a step, after `reset_batch`.
+
+        Args:
+            observations: an array with a row for each env, or a dict of such arrays.
+        """
+        return np.asarray(self._actions(observations, is_batch=True))
 
     def learn(self, feedback: Any) -> None:
         """Do nothing, since the model is already trained and the estimates come from the observations.

@@ -12,14 +12,13 @@ import numpy as np
 from ucbros_agents import agent_rng
 from ucbros_bench.plan.settings import ScoredEnv
 from ucbros_bench.play.rounds import play_rounds
-from ucbros_bench.play.tally import AuctionTally, Episode, LinearTally, feedback_field
+from ucbros_bench.play.tally import AuctionTally, Episode, LinearTally
 from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, AuctionStream, Campaign
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.auction.pending import PendingChunks
 from ucbros_gym.envs.linear.env import LinearBanditEnv
-from ucbros_gym.envs.linear.problem import LinearFeedback
 
 # Each compiled call has a fixed cost in Python, which a chunk of several blocks spreads over more rounds.
 _BLOCKS_PER_CHUNK = 4
@@ -100,16 +99,21 @@ def compiled_chunks(agent: Any, campaign: Campaign, streams: Streams) -> Iterato
         yield auctions, trace
 
 
-def _carries_on(env: AuctionEnv, episode: int) -> bool:
-    """Evidence from one market would mislead an agent in another, so it is kept only where the market stays."""
-    return episode > 0 and not env.scenario.draws_new_markets
+def carries_on(env: ScoredEnv, episode: int) -> bool:
+    """Whether an agent may keep what it has learnt. Evidence from one market would mislead it in another.
+
+    Args:
+        env: an unwrapped env.
+        episode: the number of the episode that is about to begin, from 0.
+    """
+    return episode > 0 and not (isinstance(env, AuctionEnv) and env.scenario.draws_new_markets)
 
 
 def _play_auctions_compiled(
     env: AuctionEnv, agent: Any, streams: Streams, rng: np.random.Generator, episode: int
 ) -> Episode:
     campaign = env.scenario.campaign(streams, {"episode": episode})
-    start_episode(agent, campaign.problem, campaign.oracle, rng, _carries_on(env, episode))
+    start_episode(agent, campaign.problem, campaign.oracle, rng, carries_on(env, episode))
     tally = AuctionTally(campaign)
     for auctions, trace in compiled_chunks(agent, campaign, streams):
         tally.add(auctions.kinds, trace.actions, trace.won, trace.spend, trace.value)
@@ -121,7 +125,7 @@ def _play_auctions_by_steps(
 ) -> Episode:
     observation, _ = env.begin(streams, {"episode": episode})
     campaign = env.campaign
-    start_episode(agent, campaign.problem, campaign.oracle, rng, _carries_on(env, episode))
+    start_episode(agent, campaign.problem, campaign.oracle, rng, carries_on(env, episode))
     tally = AuctionTally(campaign)
     while tally.rounds < campaign.problem.horizon:
         kinds = env.upcoming_kinds()
@@ -136,7 +140,7 @@ def _play_linear(
 ) -> Episode:
     observation, _ = env.begin(streams, {})
     tally = LinearTally(env.instance)
-    start_episode(agent, env.problem, env.oracle, rng, carries_on=episode > 0)
+    start_episode(agent, env.problem, env.oracle, rng, carries_on(env, episode))
     while tally.rounds < env.problem.horizon:
         rounds = min(BLOCK_ROUNDS, env.problem.horizon - tally.rounds)
         if is_compiled:
@@ -145,10 +149,7 @@ def _play_linear(
             tally.add(chunk.actions, chunk.responses)
         else:
             observation, history = step_through(env, agent, observation, rounds)
-            actions = feedback_field(history, LinearFeedback._fields, "action")
-            values = feedback_field(history, LinearFeedback._fields, "value")
-            costs = feedback_field(history, LinearFeedback._fields, "costs")
-            tally.add(np.array(actions), responses=np.column_stack([values, costs]))
+            tally.add_feedback(history)
     return tally.result()
 
 

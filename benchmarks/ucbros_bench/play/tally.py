@@ -8,7 +8,7 @@ import numpy as np
 from ucbros_gym.auction.problem import Feedback
 from ucbros_gym.core.arrays import Bools, Elementwise, Floats, Ints
 from ucbros_gym.envs.auction.campaign import Campaign
-from ucbros_gym.envs.linear.problem import LinearInstance
+from ucbros_gym.envs.linear.problem import LinearFeedback, LinearInstance
 from ucbros_gym.markets.logged import LoggedPlay, LogMarket
 from ucbros_gym.scoring.ledger import Ledger, auction_ledger, steady_scores
 from ucbros_gym.scoring.lp import TOLERANCE
@@ -281,6 +281,17 @@ class LinearTally(Tally):
         self._add(amounts, expected_values)
         # Every path adds whole blocks here, so a plain sum is the same on all of them.
         self._lagrangian += float((actions @ self._lagrangian_weights).sum())
+
+    def add_feedback(self, history: Sequence[Any]) -> None:
+        """Add the next chunk of rounds, from the feedback that the env gave in them.
+
+        Args:
+            history: the fields of each round's `LinearFeedback`, one round after another.
+        """
+        actions, values, costs = [
+            feedback_field(history, LinearFeedback._fields, name) for name in ("action", "value", "costs")
+        ]
+        self.add(np.array(actions), responses=np.column_stack([values, costs]))
 
     def result(self) -> Episode:
         """Score the episode, once all its rounds have been added. This adds the steady regret to `Tally.result`."""

@@ -1,0 +1,68 @@
+"""The wrappers that a policy was trained behind, and so must be scored behind."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import VectorWrapper
+
+from ucbros_gym import wrappers as our_wrappers
+from ucbros_gym.core.checks import UsageError, brief
+
+# Takes an env, and returns it wrapped.
+Wrap = Callable[[Any], Any]
+
+ADVICE = (
+    "A likely cause is that the policy was trained behind wrappers. Give evaluate() the same ones, as in "
+    "wrappers=[RunningEstimates]."
+)
+
+
+def _single_form(wrap: Any) -> Wrap:
+    """The wrapper itself or, for one of our vector wrappers, the one that does the same to a single env."""
+    if isinstance(wrap, partial):
+        return partial(_single_form(wrap.func), *wrap.args, **wrap.keywords)
+    if isinstance(wrap, gym.Env | gym.vector.VectorEnv) or not callable(wrap):
+        raise UsageError(f"Each wrapper must be a class, or a function from an env to an env; not {brief(wrap)}.")
+    if not (isinstance(wrap, type) and issubclass(wrap, VectorWrapper)):
+        return wrap  # type: ignore[no-any-return]
+    name = wrap.__name__
+    if wrap is not getattr(our_wrappers, name, None):
+        raise UsageError(f"{name} is a vector wrapper, but each run has a single env; give its single form.")
+    single_form: Wrap = getattr(our_wrappers, name.removeprefix("Vector"))
+    return single_form
+
+
+def checked_wrappers(given: Any) -> tuple[Wrap, ...]:
+    """A user's wrappers, each ready to apply to a single env.
+
+    Args:
+        given: a list of wrappers, or just one, or None.
+    """
+    if given is None:
+        return ()
+    wrappers = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return tuple(_single_form(wrap) for wrap in wrappers)
+
+
+def wrapped(env: Any, wrappers: Sequence[Wrap]) -> Any:
+    """An env behind some wrappers.
+
+    Args:
+        env: the env.
+        wrappers: the innermost first.
+    """
+    bare_env = env.unwrapped
+    for wrap in wrappers:
+        name = getattr(wrap, "__name__", None) or brief(wrap)
+        try:
+            env = wrap(env)
+        except TypeError as error:
+            raise UsageError(
+                f"The wrapper {name} cannot be applied ({error}). Give any arguments of its own through a function, as "
+                "in lambda env: Periods(env, 1000)."
+            ) from error
+        if getattr(env, "unwrapped", None) is not bare_env:
+            raise UsageError(f"The wrapper {name} must return the env that it was given, wrapped.")
+    return env
