@@ -5,11 +5,14 @@ that allocates arrays and counts references to them, and `error_model="numpy"` m
 infinity or a NaN, which spares a test before every division.
 """
 
+import gc
 import hashlib
 import inspect
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property, update_wrapper
+from operator import attrgetter
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -31,7 +34,7 @@ def allow_in_kernels(*functions: Callable[..., Any]) -> None:
         *functions: ones that stay within what numba compiles, and allocate nothing.
     """
     for function in functions:
-        register_jitable(error_model="numpy", _nrt=False)(function)
+        register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function)
 
 
 # The single env and the oracle run these uncompiled.
@@ -77,18 +80,66 @@ def _digest(folder: Path) -> str:
     return digest.hexdigest()[:_DIGEST_LENGTH]
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    """Hand a function to numba, which compiles it at its first call and keeps the result on disk if it can."""
+def _dispatcher(function: Any, suffix: str = "", names: dict[str, Any] | None = None, **options: Any) -> Any:
+    """Hand a copy of a function to numba, which compiles it at its first call, and caches it on disk if it can."""
+    twin = FunctionType(function.__code__, names or function.__globals__, function.__name__, function.__defaults__)
     # numba notices edits to a kernel's own file only, yet a kernel may take code or constants from other files.
     # The cache entry is named after the function, so a digest of those files in its name keeps a stale one unused.
     folder = Path(inspect.getfile(function)).parent
-    function.__qualname__ += "_" + _digest(folder)
-    options |= {"nogil": True, "error_model": "numpy"}
+    twin.__qualname__ = f"{function.__qualname__}{suffix}_{_digest(folder)}"
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **options)(twin)
     except RuntimeError:  # No cache folder can be written.
-        compiled = numba.njit(**options)(function)
-    return cast(Function, compiled)
+        return numba.njit(**options)(twin)
+
+
+class _Kernel:
+    """A compiled function, in one form for Python to call and in another for kernels to call.
+
+    Only the first has the glue that unpacks Python's objects. Most kernels are never called from Python, and for those
+    that take an agent's whole state, that glue is slow to compile. The second is usually merged into its caller, which
+    spares passing that state: a round of `ucb-ros` takes 30% less time for it.
+    """
+
+    def __init__(self, function: Any, is_merged: bool = True, **options: Any) -> None:
+        update_wrapper(self, function)
+        self.py_func = function
+        self._options = options
+        self._is_merged = is_merged
+        self._call: Any = self._first_call
+
+    @cached_property
+    def _for_python(self) -> Any:
+        return _dispatcher(self.py_func, **self._options)
+
+    @cached_property
+    def _for_kernels(self) -> Any:
+        return _dispatcher(
+            self.py_func, "_inner", no_cpython_wrapper=True, forceinline=self._is_merged, **self._options
+        )
+
+    @property
+    def _numba_type_(self) -> Any:
+        """This is how numba asks an object what it is."""
+        return self._for_kernels._numba_type_
+
+    def _first_call(self, *arguments: Any, **keywords: Any) -> Any:
+        self._call = self._for_python
+        if not gc.isenabled():
+            return self._call(*arguments, **keywords)
+        # Compiling makes millions of small objects. Without the collector it takes a tenth less time.
+        gc.disable()
+        try:
+            return self._call(*arguments, **keywords)
+        finally:
+            gc.enable()
+
+    # A call goes straight to `_call`, with no Python in between. That spares the vector env 3% of a step.
+    __call__ = property(attrgetter("_call"))
+
+    def __reduce__(self) -> str:
+        return str(self.py_func.__name__)  # pickled by name, as a function is
 
 
 def uncompiled(function: Function) -> Function:
@@ -106,7 +157,16 @@ def kernel(function: Function) -> Function:
     Args:
         function: the function to decorate. It may write to the arrays that it is given, but may not make any.
     """
-    return _compile(function, _nrt=False)
+    return cast(Function, _Kernel(function, _nrt=False))
+
+
+def occasional_kernel(function: Function) -> Function:
+    """A `kernel` that is not merged into its callers. For a long one that is seldom called, that compiles sooner.
+
+    Args:
+        function: the function to decorate.
+    """
+    return cast(Function, _Kernel(function, is_merged=False, _nrt=False))
 
 
 def allocating_kernel(function: Function) -> Function:
@@ -115,7 +175,7 @@ def allocating_kernel(function: Function) -> Function:
     Args:
         function: the function to decorate.
     """
-    return _compile(function, _nrt=True)
+    return cast(Function, _Kernel(function, is_merged=False, _nrt=True))
 
 
 def inlined_kernel(function: Function) -> Function:
@@ -124,4 +184,22 @@ def inlined_kernel(function: Function) -> Function:
     Args:
         function: the function to decorate. Like a `kernel`, it may not allocate.
     """
-    return _compile(function, _nrt=False, inline="always")
+    return cast(Function, _dispatcher(function, _nrt=False, inline="always"))
+
+
+def specialised(template: Callable[..., Any], kernels: dict[str, Any], others: dict[str, Any], name: str) -> Any:
+    """Compile a copy of a function for Python to call, with some of the global names that it uses replaced.
+
+    numba can cache such a copy, which it cannot do for a function that is passed kernels.
+
+    Args:
+        template: the function. Like a `kernel`, it may not allocate.
+        kernels: the kernel that each of some names is to stand for.
+        others: what any other replaced name is to stand for.
+        name: describes `others`, so that the cache can tell this copy from the rest.
+    """
+    for function in map(uncompiled, kernels.values()):
+        name += f"{function.__module__}.{function.__name__}:{_digest(Path(inspect.getfile(function)).parent)}"
+    suffix = "_" + hashlib.sha256(name.encode()).hexdigest()[:_DIGEST_LENGTH]
+    # Such a call is too short to be worth releasing the GIL for.
+    return _dispatcher(template, suffix, template.__globals__ | kernels | others, _nrt=False, nogil=False)

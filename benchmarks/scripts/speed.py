@@ -7,7 +7,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,95 +20,17 @@ from scipy.optimize import linprog
 
 import ucbros_agents
 import ucbros_gym
+from timing import Job, Ratio, fastest, peak_memory, ratio
 from ucbros_bench import evaluate
 from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.plan.wrapping import wrapped
 from ucbros_bench.play.play import play_run
-from ucbros_bench.report.tables import Table, number
+from ucbros_bench.report.tables import Table
+from ucbros_gym.envs import picture
 from ucbros_gym.logs.filling import fill
 
-# Something to be timed. Its result is ignored.
-Job = Callable[[], object]
-
-# What turns seconds, or bytes, into each unit.
-_UNIT_FACTORS = {"ns": 1e9, "us": 1e6, "s": 1, "MB": 1e-6}
 # A vector env cycles through this many batches of actions, since a new one for each step would take much memory.
 _ACTION_BATCHES = 64
-
-
-class Ratio(NamedTuple):
-    """One measurement, and its target if it has one.
-
-    Attributes:
-        what: what is divided by what.
-        detail: the two measurements, as text.
-        value: their ratio.
-        at_least: the target, where a higher value is better.
-        at_most: the target, where a lower value is better.
-    """
-
-    what: str
-    detail: str
-    value: float
-    at_least: float | None = None
-    at_most: float | None = None
-
-    def row(self) -> list[str]:
-        """The cells of this ratio's row, ending in its target and whether that was met."""
-        measured = [self.what, self.detail, number(self.value)]
-        if self.at_least is None and self.at_most is None:
-            return [*measured, "", ""]
-        target = f">= {self.at_least:,g}" if self.at_most is None else f"<= {self.at_most:,g}"
-        lowest = self.at_least or -np.inf
-        highest = self.at_most or np.inf
-        verdict = "met" if lowest <= self.value <= highest else "MISSED"
-        return [*measured, target, verdict]
-
-
-def fastest(*jobs: Job, repeats: int = 5) -> list[float]:
-    """Each job's shortest time, in seconds.
-
-    Args:
-        *jobs: what to time. They take turns, so that a busy spell on the machine slows them all alike.
-        repeats: how many times each is run.
-    """
-    shortest = [np.inf] * len(jobs)
-    for _ in range(repeats):
-        for index, job in enumerate(jobs):
-            start = time.perf_counter()
-            job()
-            elapsed = time.perf_counter() - start
-            shortest[index] = min(shortest[index], elapsed)
-    return shortest
-
-
-def against(first: float, second: float, unit: str = "s") -> str:
-    """Two measurements as in "247 and 198 ns".
-
-    Args:
-        first: the ratio's numerator, in seconds or bytes.
-        second: its denominator, likewise.
-        unit: the unit to show them in: "ns", "us", "s" or "MB".
-    """
-    factor = _UNIT_FACTORS[unit]
-    return f"{number(first * factor)} and {number(second * factor)} {unit}"
-
-
-def _ratio(
-    what: str, first: float, second: float, unit: str, *, at_least: float | None = None, at_most: float | None = None
-) -> Ratio:
-    return Ratio(what, against(first, second, unit), first / second, at_least, at_most)
-
-
-def peak_memory(code: str) -> float:
-    """The most memory that a new Python process holds, in bytes. It needs Linux.
-
-    Args:
-        code: what the process runs. It must print nothing.
-    """
-    # VmHWM is the "high-water mark" of resident memory, in KiB.
-    print_peak = "print(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
-    kibibytes = float(subprocess.check_output([sys.executable, "-c", f"{code}\n{print_peak}"]))
-    return 1024 * kibibytes
 
 
 def command(*arguments: object) -> Job:
@@ -153,7 +74,7 @@ def _against_lp_solver() -> Ratio:
     solver_seconds, agent_seconds = fastest(solve, _run_job("ucb-ros", "Paper", rounds))
     per_call = solver_seconds / calls
     per_round = agent_seconds / rounds
-    return _ratio("linprog call / ucb-ros round, 4 bids", per_call, per_round, "ns", at_least=5000)
+    return ratio("linprog call / ucb-ros round, 4 bids", per_call, per_round, "ns", at_least=10_000)
 
 
 def _growth_with_bids() -> Iterator[Ratio]:
@@ -165,16 +86,16 @@ def _growth_with_bids() -> Iterator[Ratio]:
         paced_seconds, ucb_seconds = fastest(paced_job, ucb_job)
         paced_round = paced_seconds / rounds
         ucb_round[bids] = ucb_seconds / rounds
-        yield _ratio(f"paced-ros round / ucb-ros round, {bids:,} bids", paced_round, ucb_round[bids], "ns", at_most=3)
+        yield ratio(f"paced-ros round / ucb-ros round, {bids:,} bids", paced_round, ucb_round[bids], "ns", at_most=3)
     linear_growth = round(1001 / 21, ndigits=1)
-    yield _ratio("ucb-ros round, 1,001 bids / 21 bids", ucb_round[1001], ucb_round[21], "ns", at_most=linear_growth)
+    yield ratio("ucb-ros round, 1,001 bids / 21 bids", ucb_round[1001], ucb_round[21], "ns", at_most=linear_growth)
 
 
 def _memory_with_horizon() -> Ratio:
     code = "import ucbros_bench; ucbros_bench.evaluate('ucb-ros', 'Paper', 1, jobs=1, progress=False, horizon={})"
     long_run = peak_memory(code.format(20_000_000))
     short_run = peak_memory(code.format(2_000_000))
-    return _ratio("peak memory, T = 20,000,000 / 2,000,000", long_run, short_run, "MB", at_most=1.2)
+    return ratio("peak memory, T = 20,000,000 / 2,000,000", long_run, short_run, "MB", at_most=1.2)
 
 
 def agents() -> Iterator[Ratio]:
@@ -197,13 +118,13 @@ def _single_steps(env: Any, actions: Sequence[int]) -> Job:
     return run
 
 
-def _random_steps(env_id: str, copies: int | None, steps: int, rng: np.random.Generator) -> Job:
+def _random_steps(env_id: str, copies: int | None, steps: int, rng: np.random.Generator, wrappers: Any = ()) -> Job:
     """A job that plays random actions: in a single env if `copies` is None, and otherwise in a vector env."""
     if copies is None:
-        env: Any = gym.make(env_id)
+        env: Any = wrapped(gym.make(env_id), wrappers)
         return _single_steps(env, rng.integers(env.action_space.n, size=steps).tolist())
 
-    vector_env: Any = gym.make_vec(env_id, copies)
+    vector_env: Any = wrapped(gym.make_vec(env_id, copies), wrappers)
     batches = list(rng.integers(vector_env.single_action_space.n, size=(_ACTION_BATCHES, copies)))
     actions_by_step = [batches[step % _ACTION_BATCHES] for step in range(steps)]
     vector_env.reset(seed=0)
@@ -220,8 +141,8 @@ def _against_cart_pole(rng: np.random.Generator, copies: int | None, steps: int,
     jobs = [_random_steps(env_id, copies, steps, rng) for env_id in env_ids]
     cart_pole, paper, second_price = [seconds / steps for seconds in fastest(*jobs)]
     suffix = "" if copies is None else f", {copies:,} copies"
-    yield _ratio(f"CartPole step / Paper step{suffix}", cart_pole, paper, "us", at_least=target)
-    yield _ratio(f"CartPole step / SecondPrice step{suffix}", cart_pole, second_price, "us")
+    yield ratio(f"CartPole step / Paper step{suffix}", cart_pole, paper, "us", at_least=target)
+    yield ratio(f"CartPole step / SecondPrice step{suffix}", cart_pole, second_price, "us")
 
 
 def _periods_against_steps(env: str, at_least: float | None = None, **arguments: Any) -> Ratio:
@@ -231,7 +152,7 @@ def _periods_against_steps(env: str, at_least: float | None = None, **arguments:
     by_period = _single_steps(ucbros_gym.Periods(inner, length), actions=[0] * (rounds // length))
     step, auction = [seconds / rounds for seconds in fastest(by_round, by_period, repeats=9)]
     what = "step / an auction under Periods of 1,000" + (", with every value late" if arguments else "")
-    return _ratio(what, step, auction, "ns", at_least=at_least)
+    return ratio(what, step, auction, "ns", at_least=at_least)
 
 
 def envs() -> Iterator[Ratio]:
@@ -242,6 +163,75 @@ def envs() -> Iterator[Ratio]:
     yield from _against_cart_pole(rng, copies=1024, steps=10_001, target=1)
     yield _periods_against_steps("SecondPrice", at_least=20)
     yield _periods_against_steps("SecondPrice", value_delay="criteo")
+
+
+def _documented_loop(name: str, rounds: int) -> Job:
+    """The loop of docs/agents.md, as a user would write it."""
+    env: Any = ucbros_gym.EpisodeInfo(gym.make("UCBRoS/FirstPrice-v0", horizon=rounds))
+    agent = ucbros_agents.make(name)
+
+    def run() -> None:
+        observation, _ = env.reset(seed=0)
+        agent.reset(env.unwrapped.problem, ucbros_agents.agent_rng(0))
+        terminated = False
+        while not terminated:
+            observation, _, terminated, _, _ = env.step(agent.act(observation))
+            agent.learn(env.unwrapped.last_feedback)
+
+    return run
+
+
+def _frames(rounds: int) -> Job:
+    """A job that renders after every step of an episode, starting with no axes drawn."""
+    env: Any = gym.make("UCBRoS/FirstPrice-v0", horizon=rounds, render_mode="rgb_array")
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=rounds).tolist()
+
+    def run() -> None:
+        picture._background.cache_clear()
+        env.reset(seed=0)
+        for action in actions:
+            env.step(action)
+            env.render()
+
+    return run
+
+
+def own_loops() -> Iterator[Ratio]:
+    """What a loop that a user writes takes: with a built-in agent, with wrappers, and with rendering."""
+    rng = np.random.default_rng(0)
+    rounds, frames = 20_000, 1000
+    bare_job = _random_steps("UCBRoS/FirstPrice-v0", None, rounds, rng)
+    for name in ("paced-ros", "ucb-ros"):
+        loop, bare = [seconds / rounds for seconds in fastest(_documented_loop(name, rounds), bare_job, repeats=15)]
+        yield ratio(f"the documented loop with {name} / bare step", loop, bare, "us", at_most=3.5)
+    rendering, stepping = fastest(_frames(frames), bare_job, repeats=3)
+    yield ratio("rgb_array frame / bare step", rendering / frames, stepping / rounds, "us", at_most=4000)
+
+    single = [ucbros_gym.LagrangianReward, ucbros_gym.RunningEstimates, ucbros_gym.EpisodeInfo]
+    vector = [ucbros_gym.VectorLagrangianReward, ucbros_gym.VectorRunningEstimates]
+    for what, wrappers, copies, steps, target in (
+        ("step under three wrappers / CartPole step", single, None, rounds, 2.5),
+        ("step under two vector wrappers / CartPole step, 1,024 copies", vector, 1024, 10_001, 6),
+    ):
+        ours = _random_steps("UCBRoS/SecondPrice-v0", copies, steps, rng, wrappers)
+        ours_seconds, cart_pole = fastest(ours, _random_steps("CartPole-v1", copies, steps, rng), repeats=3)
+        yield ratio(what, ours_seconds / steps, cart_pole / steps, "us", at_most=target)
+
+
+def _first_use(name: str) -> Job:
+    code = f"import ucbros_bench; ucbros_bench.evaluate({name!r}, 'SecondPrice', 1, jobs=1, progress=False)"
+
+    def run() -> None:
+        with tempfile.TemporaryDirectory() as empty_cache:
+            subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"NUMBA_CACHE_DIR": empty_cache})
+
+    return run
+
+
+def first_use() -> Iterator[Ratio]:
+    """The time that a new process takes to score an agent once, when nothing has been compiled yet."""
+    paced, ucb = fastest(_first_use("paced-ros"), _first_use("ucb-ros"), repeats=4)
+    yield ratio("first use, paced-ros / ucb-ros", paced, ucb, "s", at_most=2.5)
 
 
 class DoNothing:
@@ -276,14 +266,14 @@ def _runner_overhead() -> Ratio:
     bare_job = _single_steps(gym.make("UCBRoS/Paper-v0", horizon=rounds), actions=[1] * rounds)
     scored_job = _run_job(DoNothing(), "Paper", rounds)
     bare, scored = [seconds / rounds for seconds in fastest(bare_job, scored_job)]
-    return _ratio("bare step / do-nothing Python agent's round", bare, scored, "us", at_least=0.6)
+    return ratio("bare step / do-nothing Python agent's round", bare, scored, "us", at_least=0.6)
 
 
 def _gain_from_two_jobs() -> Ratio:
     line = "run --env SecondPrice --agent ucb-ros --agent paced-ros --horizon 2000000 --seeds 50"
     arguments = line.split()
     one_job, two_jobs = fastest(command(*arguments, "--jobs", 1), command(*arguments, "--jobs", 2), repeats=1)
-    return _ratio("a long suite, 1 job / 2 jobs", one_job, two_jobs, "s", at_least=1.7)
+    return ratio("a long suite, 1 job / 2 jobs", one_job, two_jobs, "s", at_least=1.7)
 
 
 def _stored_runs(seeds: int) -> Job:
@@ -301,7 +291,7 @@ def runner() -> Iterator[Ratio]:
     yield _runner_overhead()
     yield _gain_from_two_jobs()
     many, few = fastest(_stored_runs(seeds=3000), _stored_runs(seeds=300), repeats=3)
-    yield _ratio("3,000 stored runs / 300", many, few, "s", at_most=11)
+    yield ratio("3,000 stored runs / 300", many, few, "s", at_most=11)
     (quick_seconds,) = fastest(command("run", "--suite", "quick"), repeats=1)
     yield Ratio("seconds for the suite `quick`", detail="", value=quick_seconds, at_most=60)
 
@@ -339,9 +329,9 @@ def logs() -> Iterator[Ratio]:
     with tempfile.TemporaryDirectory() as folder:
         short = _reading_cost(Path(folder), rows=1_000_000, rng=rng)
         long = _reading_cost(Path(folder), rows=10_000_000, rng=rng)
-    yield _ratio("read_log / pyarrow's read_csv, 10,000,000 rows", long.seconds, long.pyarrow_seconds, "s", at_most=2)
-    yield _ratio("read_log time, 10,000,000 rows / 1,000,000", long.seconds, short.seconds, "s", at_most=12)
-    yield _ratio("read_log peak memory, 10,000,000 rows / 1,000,000", long.memory, short.memory, "MB", at_most=12)
+    yield ratio("read_log / pyarrow's read_csv, 10,000,000 rows", long.seconds, long.pyarrow_seconds, "s", at_most=2)
+    yield ratio("read_log time, 10,000,000 rows / 1,000,000", long.seconds, short.seconds, "s", at_most=12)
+    yield ratio("read_log peak memory, 10,000,000 rows / 1,000,000", long.memory, short.memory, "MB", at_most=12)
 
 
 def _clock_and_user_seconds(work: Callable[[], object]) -> tuple[float, float]:
@@ -387,11 +377,11 @@ def exports() -> Iterator[Ratio]:
     with tempfile.TemporaryDirectory() as folder:
         _, _, short_filling, short_computing = _export_cost(Path(folder), rows=1_000_000, rng=rng)
         reading, pyarrow_reading, filling, computing = _export_cost(Path(folder), rows=10_000_000, rng=rng)
-    yield _ratio("an export: read_log / pyarrow, 10,000,000 rows", reading, pyarrow_reading, "s", at_most=3)
+    yield ratio("an export: read_log / pyarrow, 10,000,000 rows", reading, pyarrow_reading, "s", at_most=3)
     # Growth as n log n gives 10 * 7 / 6. The clock also counts the system's time to map large arrays, which small ones
     # are spared.
-    yield _ratio("filling in 10,000,000 rows / 1,000,000, user time", computing, short_computing, "s", at_most=11.7)
-    yield _ratio("filling in 10,000,000 rows / 1,000,000, by the clock", filling, short_filling, "s")
+    yield ratio("filling in 10,000,000 rows / 1,000,000, user time", computing, short_computing, "s", at_most=11.7)
+    yield ratio("filling in 10,000,000 rows / 1,000,000, by the clock", filling, short_filling, "s")
 
 
 def _seconds_in_env(timings: Any) -> float:
@@ -424,10 +414,10 @@ def training() -> Iterator[Ratio]:
         model.learn(total_timesteps=512_000, reset_num_timesteps=False)
     timings: Any = pstats.Stats(profile)
     what = "env and wrappers / all of PPO's training, by profile"
-    yield _ratio(what, _seconds_in_env(timings), timings.total_tt, "s", at_most=0.15)
+    yield ratio(what, _seconds_in_env(timings), timings.total_tt, "s", at_most=0.15)
 
 
-PARTS = {part.__name__: part for part in (agents, envs, runner, logs, exports, training)}
+PARTS = {part.__name__: part for part in (agents, envs, own_loops, first_use, runner, logs, exports, training)}
 
 
 @click.command(help=__doc__)
@@ -436,7 +426,7 @@ def main(parts: tuple[str, ...]) -> None:
     rows = []
     for name in parts or PARTS:
         print(f"Measuring {name} ...", file=sys.stderr)
-        rows += [ratio.row() for ratio in PARTS[name]()]
+        rows += [measured.row() for measured in PARTS[name]()]
     Table("Speed and memory", ["ratio", "measured", "value", "target", ""], rows, text_columns=2).print()
 
 

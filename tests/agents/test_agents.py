@@ -1,6 +1,7 @@
 """What every built-in agent must do."""
 
 import copy
+import pickle
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ CASES = [
     *((name, "Position", {"ties": "split", "hard_budget": True, "budget_rate": 0.05}) for name in BIDDERS),
     *((name, "AllPay", {"bids": 2000, "horizon": 300}) for name in BIDDERS),
     *((name, "Contextual", {}) for name in ("contextual-ros", "oracle", "paced-oracle")),
-    *((name, "Drift", {"score_against": "plan", "value_delay": 9}) for name in ("oracle", "paced-oracle")),
+    *((name, "Drift", {"score_against": "plan"}) for name in ("oracle", "paced-oracle")),
     *(
         (name, "Replay", {"signal": "pctr", "budget_rate": 0.1})
         for name in ("contextual-ros", "pid", "oracle", "linear")
@@ -62,6 +63,21 @@ class Plain:
 def test_both_paths_give_the_same_results_over_several_episodes(name, env):
     env = make(env, horizon=400).unwrapped
     assert play_run(env, ucbros_agents.make(name), 1, 3) == play_run(env, Plain(ucbros_agents.make(name)), 1, 3)
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda agent: pickle.loads(pickle.dumps(agent))])
+def test_a_copy_in_mid_episode_has_a_state_of_its_own(clone):
+    env, agent = make("FirstPrice", horizon=300), ucbros_agents.make("paced-ros")
+    expected, _ = own_loop(env, ucbros_agents.make("paced-ros"), 0)
+    agent.reset(env.unwrapped.problem, ucbros_agents.agent_rng(0))
+    for index, feedback in enumerate(expected):
+        if index % 100 == 50:
+            original, agent = agent, clone(agent)
+            for _ in range(30):  # what the original goes on to learn must not reach the copy
+                original.act(None), original.learn(expected[0])
+            del original
+        assert agent.act(None) == feedback.action
+        agent.learn(feedback)
 
 
 def test_a_subclass_that_overrides_act_is_not_bypassed():

@@ -210,3 +210,15 @@ def test_a_bad_action_is_refused_and_costs_nothing(action):
     with pytest.raises(UsageError, match="0 to 3"):
         env.step(action)
     assert data_equivalence(env.step(3), twin.step(np.array(3)), exact=True)
+
+
+def test_a_frame_does_not_depend_on_those_drawn_before():
+    def last_frame(renders_each_step):
+        env = make("TightBudget", horizon=40, render_mode="rgb_array")
+        env.reset(seed=0)
+        frames = [(env.step(step % 21), renders_each_step and step > 34 and env.render())[1] for step in range(40)]
+        return env.render(), frames[-3]
+
+    (fresh, _), (after_others, earlier) = last_frame(False), last_frame(True)
+    np.testing.assert_array_equal(fresh, after_others)
+    assert (earlier != fresh).any()

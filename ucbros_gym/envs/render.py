@@ -10,10 +10,6 @@ from ucbros_gym.auction.rules import ros_cost
 
 # More points than the picture has pixels across would show nothing more.
 _MAX_POINTS = 1024
-# Blue and vermilion, which colour-blind readers can tell apart.
-_SERIES_COLOUR = "#0072B2"
-_PACE_COLOUR = "#D55E00"
-_RGB_CHANNELS = 3
 
 
 class Panel(NamedTuple):
@@ -82,28 +78,10 @@ class History:
         return " | ".join(parts)
 
     def _picture(self) -> Any:
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
-        from matplotlib.figure import Figure
+        from ucbros_gym.envs.picture import draw  # this loads matplotlib
 
-        points = np.array([*self._points, self._latest])
-        rounds, *series = points.T
-
-        figure = Figure(figsize=(6.4, 4.8), dpi=100)
-        figure.subplots_adjust(left=0.14, right=0.96, top=0.96)
-        stacked_axes = figure.subplots(nrows=len(series), sharex=True, squeeze=False).ravel()
-        for axes, panel, amounts in zip(stacked_axes, self._panels, series, strict=True):
-            style = "." if panel.pace is None else "-"
-            axes.plot(rounds, amounts, style, color=_SERIES_COLOUR, markersize=2)
-            if panel.pace is not None:
-                axes.plot([0, self._horizon], [0, panel.pace], "--", color=_PACE_COLOUR, label=panel.pace_label)
-                axes.legend(loc="upper left", fontsize=8)
-            axes.set(ylabel=panel.title, xlim=(0, self._horizon))
-        stacked_axes[-1].set_xlabel("round")
-
-        canvas: Any = FigureCanvasAgg(figure)
-        canvas.draw()
-        rgba = np.array(canvas.buffer_rgba())
-        return rgba[..., :_RGB_CHANNELS].copy()
+        rounds, *series = np.array([*self._points, self._latest]).T
+        return draw(self._horizon, tuple(self._panels), rounds, series)
 
 
 class AuctionHistory(History):

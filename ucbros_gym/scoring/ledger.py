@@ -1,6 +1,6 @@
 """The one definition of regret, violations and shortfall."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,9 @@ from ucbros_gym.scoring.lp import TOLERANCE
 
 # An episode's optimum must be this many times the largest single value to be scored as a percentage.
 FEWEST_VALUES_IN_OPTIMUM = 10
+
+
+Scores = dict[str, Elementwise]
 
 
 class Constraint(NamedTuple):
@@ -38,10 +41,8 @@ class Constraint(NamedTuple):
             rounds: the number of rounds played.
             totals: the sum over those rounds of "value" and of the key that `usage` names.
         """
-        used = self.usage_weight * totals[self.usage]
-        earned = self.value_weight * totals["value"]
-        allowed = self.limit * rounds
-        return used - earned - allowed
+        _, usage, usage_weight, value_weight, limit, _ = self
+        return usage_weight * totals[usage] - value_weight * totals["value"] - limit * rounds
 
 
 class Ledger(NamedTuple):
@@ -86,18 +87,27 @@ class Ledger(NamedTuple):
             `total_<key>` for each total, the signed `regret`, a signed `<name>_violation` for each constraint, and
             the `shortfall`, which adds up the positive parts of the regret and the violations as shares.
         """
-        scores = {f"total_{key}": total for key, total in totals.items()}
-        regret = self.regret(rounds, totals["value"])
-        scores["regret"] = regret
-        excess = scaled_excess(regret, self.value_scale)
-        for constraint in self.constraints:
-            violation = constraint.violation(rounds, totals)
-            scores[f"{constraint.name}_violation"] = violation
-            excess = excess + scaled_excess(violation, constraint.scale)
-        # This form of max(rounds, 1) takes an array too. It makes the shortfall 0 before the first round.
-        rounds_or_one = rounds + (rounds == 0)
-        scores["shortfall"] = excess / rounds_or_one
-        return scores
+        return self.scorer()(rounds, totals, {})
+
+    def scorer(self) -> Callable[[Elementwise, Mapping[str, Elementwise], Scores], Scores]:
+        """`score` as a function that is quicker to call again and again. It adds the scores to its third argument."""
+        _, value_scale, constraints = self
+        total_names = [(key, f"total_{key}") for key in self.summed]
+        limits = [(f"{each.name}_violation", each.violation, each.scale) for each in constraints]
+
+        def score(rounds: Elementwise, totals: Mapping[str, Elementwise], scores: Scores) -> Scores:
+            for key, name in total_names:
+                scores[name] = totals[key]
+            scores["regret"] = regret = self.regret(rounds, totals["value"])
+            excess = scaled_excess(regret, value_scale)
+            for name, violation_of, scale in limits:
+                scores[name] = violation = violation_of(rounds, totals)
+                excess = excess + scaled_excess(violation, scale)
+            # This form of max(rounds, 1) takes an array too. It makes the shortfall 0 before the first round.
+            scores["shortfall"] = excess / (rounds + (rounds == 0))
+            return scores
+
+        return score
 
 
 def scaled_excess(amount: Elementwise, scale: Elementwise) -> Elementwise:
@@ -108,7 +118,7 @@ def scaled_excess(amount: Elementwise, scale: Elementwise) -> Elementwise:
         scale: the amount per round that counts as 100%.
     """
     # This form of max(amount, 0) takes an array, and leaves a Python float a Python float.
-    positive_part = (amount + abs(amount)) / 2
+    positive_part = (amount + abs(amount)) * 0.5
     return positive_part / scale
 
 

@@ -1,5 +1,6 @@
 """Running totals and scores in `info`, for single and vector envs."""
 
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -31,18 +32,27 @@ class EpisodeInfo(EpisodeWrapper, gym.utils.RecordConstructorArgs):
             raise UsageError("EpisodeInfo wraps a single UCBRoS env; for a vector env use VectorEpisodeInfo.")
         super().__init__(env)
 
+    @cached_property
+    def _score(self) -> Any:
+        return self._ledger.scorer()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_score"}
+
     def _begin(self, observation: Any, info: Info) -> tuple[Any, Info]:
         assert isinstance(self.unwrapped, BenchmarkEnv)
         self._ledger = self.unwrapped.ledger
-        self._rounds = 0
+        vars(self).pop("_score", None)
+        self._rounds = 0.0
         self._totals = dict.fromkeys(self._ledger.summed, 0.0)
         return observation, info | self._ledger.score(self._rounds, self._totals)
 
     def _add_round(self, observation: Any, reward: Any, info: Info) -> tuple[Any, Any, Info]:
-        self._rounds += info.get("rounds", 1)  # a step of `Periods` has many
-        for key in self._totals:
-            self._totals[key] += info[key]
-        return observation, reward, info | self._ledger.score(self._rounds, self._totals)
+        self._rounds += info.get("rounds", 1.0)  # a step of `Periods` has many
+        totals = self._totals
+        for key in totals:
+            totals[key] += info[key]
+        return observation, reward, self._score(self._rounds, totals, info.copy())
 
 
 class VectorEpisodeInfo(VectorEpisodeWrapper):

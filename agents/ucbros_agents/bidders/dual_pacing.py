@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucbros_agents.bidders.late import NOT_LATE, Late, add_late_value, no_wins_yet, value_due
+from ucbros_agents.bidders.late import Late, add_late_value, is_late, no_wins_yet, value_due
 from ucbros_agents.bidders.value_bound import add_value, value_sums, value_upper_bound
 from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
@@ -50,7 +50,7 @@ class State(NamedTuple):
     values: Records
     allocation_sum: Floats
     payment_sum: Floats
-    late: Late = NOT_LATE
+    late: Late | None = None
     ros_backlog: Floats = np.zeros(1)
 
 
@@ -120,7 +120,7 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
         curves: the auction's curves, of shape (3, bids). They are not read if `state.truthful`.
     """
     now = state.now[0]
-    if len(state.late.lags):
+    if is_late(state.late):
         ros_gradient = _late_ros_gradient(state, account, outcome)
     else:
         add_value(state.values[0], outcome)

@@ -2,6 +2,8 @@
 
 A recent win has shown only part of its value. So it counts only as the share that should have arrived by now: it
 *ripens*. The mean value is estimated on the ripe wins, and the unripe ones are expected to bring that much each.
+
+With no delay a bidder's `Late` is None. numba then drops the rest of each function here, and so never compiles it.
 """
 
 from typing import NamedTuple
@@ -9,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbros_agents.bidders.value_bound import value_moments
+from ucbros_agents.bidders.value_bound import add_value, value_moments
 from ucbros_agents.engine.loop import Record, RoundOutcome
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
@@ -32,7 +34,7 @@ _ROWS = 4
 
 
 class Late(NamedTuple):
-    """What a bidder keeps of its wins while their values are on the way. With no delay, `lags` is empty.
+    """What a bidder keeps of its wins while their values are on the way.
 
     Attributes:
         lags: the age at which a win reaches each stage.
@@ -49,11 +51,8 @@ class Late(NamedTuple):
     unripe_worth: Floats
 
 
-NOT_LATE = Late(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int16), np.zeros((_ROWS, 0)), np.zeros(1))
-
-
-def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> Late:
-    """The state at the start of an episode.
+def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> Late | None:
+    """The state at the start of an episode, which is None if there is no delay.
 
     Args:
         problem: the episode's public terms.
@@ -62,7 +61,7 @@ def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> La
     """
     delay = problem.value_delay
     if delay is None:
-        return NOT_LATE
+        return None
     remembered_rounds = min(int(delay.lag_at(_REMEMBERED_SHARE)), problem.horizon) + 1
     if remembered_rounds > _MOST_REMEMBERED_ROUNDS:
         raise UsageError(f"This agent allows for delays of up to {_MOST_REMEMBERED_ROUNDS:,} rounds; shorten it.")
@@ -76,8 +75,18 @@ def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> La
 
 
 @kernel
-def add_late_value(late: Late, sums: Record, account: Record, cell: int, outcome: RoundOutcome) -> None:
-    """What `add_value` does, but with each win counted only as it ripens.
+def is_late(late: Late | None) -> bool:
+    """Whether values arrive late.
+
+    Args:
+        late: the recent wins.
+    """
+    return late is not None
+
+
+@kernel
+def add_late_value(late: Late | None, sums: Record, account: Record, cell: int, outcome: RoundOutcome) -> None:
+    """What `add_value` does, but under a delay each win is counted only as it ripens.
 
     Args:
         late: the recent wins, which are updated.
@@ -86,6 +95,9 @@ def add_late_value(late: Late, sums: Record, account: Record, cell: int, outcome
         cell: this round's cell.
         outcome: this round's scaled result.
     """
+    if late is None:
+        add_value(sums, outcome)
+        return
     this_round = int(account["rounds"]) - 1
     size = len(late.history)
     place = this_round % size
@@ -110,7 +122,7 @@ def add_late_value(late: Late, sums: Record, account: Record, cell: int, outcome
 
 
 @kernel
-def credit(late: Late, account: Record, round_won: int, value: float) -> None:
+def credit(late: Late | None, account: Record, round_won: int, value: float) -> None:
     """Credit a value that has just arrived to the cell that won it, if that win is still remembered.
 
     Args:
@@ -119,6 +131,8 @@ def credit(late: Late, account: Record, round_won: int, value: float) -> None:
         round_won: the round of the win, counted from 0.
         value: the scaled value.
     """
+    if late is None:
+        return
     if 0 < account["rounds"] - round_won <= len(late.history):
         cell = late.history[round_won % len(late.history)]
         if cell != _LOST:
@@ -126,7 +140,7 @@ def credit(late: Late, account: Record, round_won: int, value: float) -> None:
 
 
 @kernel
-def set_worth(late: Late, sums: Record, cell_means: Floats) -> None:
+def set_worth(late: Late | None, sums: Record, cell_means: Floats) -> None:
     """Take new estimates of what each cell's wins are worth.
 
     Args:
@@ -134,6 +148,8 @@ def set_worth(late: Late, sums: Record, cell_means: Floats) -> None:
         sums: the record from `value_sums`.
         cell_means: each cell's mean scaled value.
     """
+    if late is None:
+        return
     mean, _ = value_moments(sums)
     late.unripe_worth[0] = 0.0
     for cell in range(late.by_cell.shape[1]):
@@ -142,12 +158,54 @@ def set_worth(late: Late, sums: Record, cell_means: Floats) -> None:
 
 
 @kernel
-def value_due(late: Late, sums: Record) -> float:
+def fade_late(late: Late | None, kept: float) -> None:
+    """Scale down the weight of the ripe wins, and of the value that came from them.
+
+    Args:
+        late: the recent wins, which are updated.
+        kept: the share of the weight that remains.
+    """
+    if late is None:
+        return
+    for cell in range(late.by_cell.shape[1]):
+        late.by_cell[RIPE, cell] *= kept
+        late.by_cell[ARRIVED, cell] *= kept
+
+
+@kernel
+def ripe_in(late: Late | None, cell: int) -> tuple[float, float]:
+    """A cell's ripe wins, and the scaled value that is known to have come from them.
+
+    Args:
+        late: the recent wins.
+        cell: that cell.
+    """
+    if late is None:
+        return 0.0, 0.0
+    return late.by_cell[RIPE, cell], late.by_cell[ARRIVED, cell]
+
+
+@kernel
+def unripe_worth(late: Late | None) -> float:
+    """The unripe wins, each counted by its cell's WORTH.
+
+    Args:
+        late: the recent wins.
+    """
+    if late is None:
+        return 0.0
+    return float(late.unripe_worth[0])
+
+
+@kernel
+def value_due(late: Late | None, sums: Record) -> float:
     """Estimate the scaled value that has been won and has not yet arrived.
 
     Args:
         late: the recent wins.
         sums: the record from `value_sums`.
     """
+    if late is None:
+        return 0.0
     mean, _ = value_moments(sums)
     return float(min(mean, 1.0) * late.unripe_worth[0])

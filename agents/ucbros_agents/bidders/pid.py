@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ucbros_agents.bidders.late import Late, add_late_value, no_wins_yet, value_due
-from ucbros_agents.bidders.value_bound import add_value, settling_rounds, value_moments, value_sums
+from ucbros_agents.bidders.value_bound import settling_rounds, value_moments, value_sums
 from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.problem import Problem
@@ -49,7 +49,7 @@ class State(NamedTuple):
     ros_weight: float
     now: Records
     values: Records
-    late: Late
+    late: Late | None
 
 
 @kernel
@@ -102,9 +102,7 @@ def _error(state: State, account: Record) -> float:
     if account["target"] == 0 or now["spend"] == 0:
         return budget_gap
 
-    total_value = account["value"] / account["max_value"]
-    if len(state.late.lags):
-        total_value += value_due(state.late, sums)
+    total_value = account["value"] / account["max_value"] + value_due(state.late, sums)
     slack = -ros_cost(account["target"], total_spend, total_value)
     share_of_slack = now["rounds"] / (rounds_left + settling_rounds(sums))
     # A period may hold no conversion at all, so its wins are valued at the mean so far.
@@ -142,10 +140,7 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
         curves: not used.
     """
     now = state.now[0]
-    if len(state.late.lags):
-        add_late_value(state.late, state.values[0], account, 0, outcome)
-    else:
-        add_value(state.values[0], outcome)
+    add_late_value(state.late, state.values[0], account, 0, outcome)
     now["rounds"] += 1
     now["wins"] += outcome.won
     now["spend"] += outcome.spend

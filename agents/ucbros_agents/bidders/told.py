@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ucbros_agents.bidders.fixed import MixtureBidder, Mixtures, row_of
-from ucbros_agents.bidders.late import WORTH, Late, add_late_value, no_wins_yet
-from ucbros_agents.bidders.paced.paced_ros import TRUSTED_SHARE
-from ucbros_agents.bidders.value_bound import add_value, settling_rounds, value_sums
+from ucbros_agents.bidders.late import WORTH, Late, add_late_value, no_wins_yet, unripe_worth
+from ucbros_agents.bidders.paced.paced_ros import bid_at
+from ucbros_agents.bidders.paced.plan import TRUSTED_SHARE
+from ucbros_agents.bidders.value_bound import settling_rounds, value_sums
 from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.mechanisms import EXPECTED_ALLOCATION, EXPECTED_PAYMENT, EXPECTED_VALUE
 from ucbros_gym.auction.problem import Problem
-from ucbros_gym.auction.rules import affordable, ros_cost
+from ucbros_gym.auction.rules import ros_cost
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.scoring.frontier import Frontier
@@ -56,13 +57,7 @@ class State(NamedTuple):
     extra_value: Floats
     now: Records
     values: Records
-    late: Late
-
-
-@kernel
-def _bid_at(state: State, account: Record, row: int, stop: int) -> int:
-    vertex = np.searchsorted(state.hull_stop[row], stop, side="right") - 1
-    return affordable(state.bids, state.hull_bid[row, vertex], account["spend"], account["budget"])
+    late: Late | None
 
 
 @kernel
@@ -82,14 +77,16 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
     row = row_of(state.mixtures, account, signal)
     now["row"] = row
     spend = account["spend"] / account["max_bid"] - now["extra_spend"]
-    value = account["value"] / account["max_value"] + state.late.unripe_worth[0] - now["extra_value"]
+    value = account["value"] / account["max_value"] + unripe_worth(state.late) - now["extra_value"]
     rounds_left = max(account["horizon"] - account["rounds"], 1.0)
     budget_per_round = (account["budget"] / account["max_bid"] - spend) / rounds_left
     repayment = ros_cost(account["target"], spend, value) / (rounds_left + settling_rounds(state.values[0]))
     stop, share_of_next = furthest_allowed(
         state.frontier_cost, state.frontier_value, budget_per_round, account["target"], repayment, state.trusted
     )
-    return mix(_bid_at(state, account, row, stop), _bid_at(state, account, row, stop + 1), share_of_next, uniform)
+    low_bid = bid_at(state.bids, state.hull_bid[row], state.hull_stop[row], stop, account)
+    high_bid = bid_at(state.bids, state.hull_bid[row], state.hull_stop[row], stop + 1, account)
+    return mix(low_bid, high_bid, share_of_next, uniform)
 
 
 @kernel
@@ -105,10 +102,7 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
     now = state.now[0]
     now["extra_spend"] += state.extra_spend[now["row"]]
     now["extra_value"] += state.extra_value[now["row"]]
-    if len(state.late.lags):
-        add_late_value(state.late, state.values[0], account, now["row"], outcome)
-    else:
-        add_value(state.values[0], outcome)
+    add_late_value(state.late, state.values[0], account, now["row"], outcome)
 
 
 @kernel
@@ -158,7 +152,7 @@ class ToldBidder(CompiledBidder):
             (curve * oracle.context_weights).sum(axis=1) for curve in (curves[EXPECTED_ALLOCATION], cost, value)
         ]
         late = no_wins_yet(problem, cells=len(cost))
-        if problem.value_delay is not None:
+        if late is not None:
             # In a row where the plan wins nothing, a win is taken to be worth what the top bid's wins are.
             worth_at_top = value[:, -1] / (curves[EXPECTED_ALLOCATION, :, -1] + _TINY)
             late.by_cell[WORTH] = np.where(planned_wins > 0, planned_value / (planned_wins + _TINY), worth_at_top)

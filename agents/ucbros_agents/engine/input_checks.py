@@ -2,67 +2,66 @@
 
 import math
 import operator
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ucbros_gym.auction.mechanisms import ALLOCATION, CURVE_ROWS, PAYMENT, PRICE
-from ucbros_gym.auction.problem import CURVES_SHOWN, Problem
+from ucbros_gym.auction.problem import CURVES_SHOWN, Feedback, Problem
 from ucbros_gym.compiled import kernel
-from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.core.arrays import Floats, Observation, read_only
 from ucbros_gym.core.checks import UsageError, brief
+from ucbros_gym.core.limits import MAX_BIDS
 
 # A number may pass its bound by this factor, as it can after a trip through single precision.
 _ROUNDING = 1 + 1e-6
 
 
-class CheckedRound(NamedTuple):
-    """The fields of a `Feedback` that an agent uses, in the very types that its kernels were compiled for.
+_FLOAT = np.dtype(np.float64)
+# What `fault_in` can find.
+SOUND, BAD_ACTION, BAD_AMOUNT, SPEND_ABOVE_BID, VALUE_ABOVE_MAX, LOST_YET_COUNTED, BAD_CURVES, NO_CURVES, OTHER_BID = (
+    range(9)
+)
+
+
+class FeedbackRules(NamedTuple):
+    """What a round's feedback must keep to, in a form that a kernel takes.
 
     Attributes:
-        action: the index of the bid placed.
-        won: whether it won.
-        spend: what it paid.
-        value: the value that it earned.
-        curves: the auction's curves, or None.
+        bids: the bid grid.
+        max_bid: the bound on money.
+        max_value: the bound on an impression's value.
+        charges_losers: whether a bid that loses is paid too.
+        is_delayed: whether values arrive late.
+        needs_curves_on_win: whether the agent reads the curves, and the problem promises them after a win.
+        needs_curves_on_loss: the same after a loss.
     """
 
-    action: int
-    won: bool
-    spend: float
-    value: float
-    curves: Floats | None
+    bids: Floats
+    max_bid: float
+    max_value: float
+    charges_losers: bool
+    is_delayed: bool
+    needs_curves_on_win: bool
+    needs_curves_on_loss: bool
+
+
+def feedback_rules(problem: Problem, reads_curves: bool) -> FeedbackRules:
+    """The rules for an agent's feedback.
+
+    Args:
+        problem: the episode that it is playing.
+        reads_curves: whether it uses the curves.
+    """
+    on_win, on_loss = [reads_curves and shown for shown in CURVES_SHOWN[problem.feedback]]
+    is_delayed = problem.value_delay is not None
+    return FeedbackRules(
+        problem.bids, problem.max_bid, problem.max_value, problem.charges_losers, is_delayed, on_win, on_loss
+    )
 
 
 def _refusal(fault: str) -> UsageError:
     return UsageError(f"{fault} The agent has not learnt from this feedback; mend it, and call learn() again.")
-
-
-def _amount(name: str, given: Any) -> float:
-    try:
-        amount = float(given)
-    except (TypeError, ValueError):
-        amount = math.nan
-    if not 0 <= amount < math.inf:
-        raise _refusal(f"Feedback.{name} is {brief(given)}; give a finite number of 0 or more, and 0 for none.")
-    return amount
-
-
-def _action(given: Any, bid_count: int) -> int:
-    try:
-        action = operator.index(given)
-    except TypeError:
-        action = -1
-    if not 0 <= action < bid_count:
-        raise _refusal(f"Feedback.action is {brief(given)}; give an index into the bids, 0 to {bid_count - 1}.")
-    return action
-
-
-def _won(given: Any) -> bool:
-    if not isinstance(given, bool | np.bool_ | int | float | np.number) or given not in (0, 1):
-        raise _refusal(f"Feedback.won is {brief(given)}; give True or False.")
-    return bool(given)
 
 
 @kernel
@@ -75,62 +74,143 @@ def _curves_are_in_range(curves: Floats, max_price: float) -> bool:
     return in_range
 
 
-def _curves(given: Any, problem: Problem) -> Floats:
-    shape = (CURVE_ROWS, len(problem.bids))
+@kernel
+def fault_in(
+    rules: FeedbackRules,
+    action: int,
+    bid: float,
+    won: bool,
+    spend: float,
+    value: float,
+    curves: Floats,
+    has_curves: bool,
+) -> int:
+    """The first reason why a round's feedback is not finite or could not come from this problem, or else SOUND.
+
+    Args:
+        rules: what it must keep to.
+        action: as in `Feedback`.
+        bid: likewise.
+        won: likewise.
+        spend: likewise.
+        value: likewise.
+        curves: likewise. They are read only if `has_curves`.
+        has_curves: whether there are any.
+    """
+    if not 0 <= action < len(rules.bids):
+        return BAD_ACTION
+    if not (0 <= spend < math.inf and 0 <= value < math.inf and 0 <= bid < math.inf):
+        return BAD_AMOUNT
+    placed = rules.bids[action]
+    if spend > placed * _ROUNDING:
+        return SPEND_ABOVE_BID
+    own_value = 0.0 if rules.is_delayed else value  # a late value may come on a loss, and together with others
+    if own_value > rules.max_value * _ROUNDING:
+        return VALUE_ABOVE_MAX
+    if not won and (own_value > 0 or (spend > 0 and not rules.charges_losers)):
+        return LOST_YET_COUNTED
+    if has_curves:
+        has_shape = curves.shape[0] == CURVE_ROWS and curves.shape[1] == len(rules.bids)
+        if not (has_shape and _curves_are_in_range(curves, rules.max_bid * _ROUNDING)):
+            return BAD_CURVES
+    elif rules.needs_curves_on_win if won else rules.needs_curves_on_loss:
+        return NO_CURVES
+    return SOUND if abs(bid - placed) <= (_ROUNDING - 1) * max(bid, placed) else OTHER_BID
+
+
+def _as_float(given: Any) -> float:
     try:
-        curves = np.ascontiguousarray(given, np.float64)
+        return float(given)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _as_index(given: Any) -> int:
+    try:
+        return min(max(operator.index(given), -1), MAX_BIDS)
+    except TypeError:
+        return -1
+
+
+def _as_curves(given: Any) -> Floats:
+    try:
+        curves = np.array(given, np.float64, order="C")
     except (TypeError, ValueError):
         curves = np.empty(0)
-    if curves.shape != shape or not _curves_are_in_range(curves, problem.max_bid * _ROUNDING):
-        raise _refusal(
-            f"Feedback.curves must have shape {shape}: each bid's chance to win, from 0 to 1, and then its price and "
-            "its expected payment, from 0 to max_bid."
-        )
-    return curves
+    return read_only(curves if curves.ndim == 2 else np.empty((0, 0)))
 
 
-def checked_round(feedback: Any, problem: Problem, reads_curves: bool) -> CheckedRound:
-    """Refuse a `Feedback` that is not finite, or that could not come from this problem.
+def has_kernel_types(feedback: Any) -> bool:
+    """Whether feedback has the very types that an env gives, so that it needs no converting.
 
     Args:
         feedback: what the user passed to `learn`.
-        problem: the episode that the agent is playing.
-        reads_curves: whether the agent uses the curves. If not, they are neither needed nor checked.
+    """
+    if type(feedback) is not Feedback:
+        return False
+    action, bid, won, spend, value, curves = feedback
+    if not (type(action) is int and type(won) is bool and type(bid) is type(spend) is type(value) is float):
+        return False
+    if not 0 <= action < MAX_BIDS:  # a huge one would not fit a kernel's integer
+        return False
+    if curves is None:
+        return True
+    if type(curves) is not np.ndarray:
+        return False
+    flags = curves.flags
+    return curves.dtype is _FLOAT and curves.ndim == 2 and flags.c_contiguous and not flags.writeable
+
+
+def in_kernel_types(feedback: Any) -> Feedback:
+    """A user's feedback in the very types that an env gives. What cannot be converted is left for `fault_in` to find.
+
+    Args:
+        feedback: what the user passed to `learn`.
     """
     try:
-        given_action, given_bid, given_won, given_spend, given_value, given_curves = feedback
+        action, bid, won, spend, value, curves = feedback
     except (TypeError, ValueError):
         raise _refusal(
             f"learn() takes a Feedback, such as env.unwrapped.last_feedback, not {brief(feedback)}."
         ) from None
-    action = _action(given_action, len(problem.bids))
-    won = _won(given_won)
-    spend = _amount("spend", given_spend)
-    value = _amount("value", given_value)
+    if not isinstance(won, bool | np.bool_ | int | float | np.number) or won not in (0, 1):
+        raise _refusal(f"Feedback.won is {brief(won)}; give True or False.")
+    curves = None if curves is None else _as_curves(curves)
+    return Feedback(_as_index(action), _as_float(bid), bool(won), _as_float(spend), _as_float(value), curves)
 
-    bid = problem.bids.item(action)
-    if not math.isclose(_amount("bid", given_bid), bid, rel_tol=_ROUNDING - 1):
-        warnings.warn("Feedback.bid is not problem.bids[Feedback.action]; the agent goes by the action.", stacklevel=3)
-    if spend > bid * _ROUNDING:
-        raise _refusal(f"Feedback.spend is {spend:g}, which is above the bid placed, {bid:g}; check its units.")
-    # A late value may come on a loss, and together with others.
-    own_value = value if problem.value_delay is None else 0.0
-    if own_value > problem.max_value * _ROUNDING:
-        raise _refusal(f"Feedback.value is {value:g}, above the problem's max_value of {problem.max_value:g}.")
-    if not won and (own_value > 0 or (spend > 0 and not problem.charges_losers)):
-        raise _refusal("This feedback has a value or a spend for an auction that was lost; give 0.")
 
-    if not reads_curves:
-        return CheckedRound(action, won, spend, value, None)
-    if given_curves is not None:
-        return CheckedRound(action, won, spend, value, _curves(given_curves, problem))
-    shown_on_win, shown_on_loss = CURVES_SHOWN[problem.feedback]
-    if shown_on_win if won else shown_on_loss:
-        raise _refusal(
+def refusal_for(fault: int, feedback: Any, problem: Problem) -> UsageError:
+    """The error that explains a fault.
+
+    Args:
+        fault: from `fault_in`, and neither SOUND nor OTHER_BID.
+        feedback: what the user passed to `learn`.
+        problem: the episode that the agent is playing.
+    """
+    given = Feedback._make(feedback)
+    bid_count = len(problem.bids)
+    if fault == BAD_ACTION:
+        return _refusal(f"Feedback.action is {brief(given.action)}; give an index into the bids, 0 to {bid_count - 1}.")
+    if fault == BAD_AMOUNT:
+        name = next(name for name in ("spend", "value", "bid") if not 0 <= _as_float(getattr(given, name)) < math.inf)
+        amount = brief(getattr(given, name))
+        return _refusal(f"Feedback.{name} is {amount}; give a finite number of 0 or more, and 0 for none.")
+    action, _, _, spend, value, _ = in_kernel_types(given)
+    placed = problem.bids[action]
+    explanations = {
+        SPEND_ABOVE_BID: f"Feedback.spend is {spend:g}, which is above the bid placed, {placed:g}; check its units.",
+        VALUE_ABOVE_MAX: f"Feedback.value is {value:g}, above the problem's max_value of {problem.max_value:g}.",
+        LOST_YET_COUNTED: "This feedback has a value or a spend for an auction that was lost; give 0.",
+        BAD_CURVES: (
+            f"Feedback.curves must have shape {(CURVE_ROWS, bid_count)}: each bid's chance to win, from 0 to 1, and "
+            "then its price and its expected payment, from 0 to max_bid."
+        ),
+        NO_CURVES: (
             f"Feedback.curves is None, but the problem's feedback={problem.feedback!r} promises them. If you see only "
             "your own outcomes, build the Problem with feedback='bandit'."
-        )
-    return CheckedRound(action, won, spend, value, None)
+        ),
+    }
+    return _refusal(explanations[fault])
 
 
 def checked_signal(observation: Any, problem: Problem) -> Observation:

@@ -1,16 +1,25 @@
 """The thin Python shell around an agent's kernels."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ucbros_agents.engine.input_checks import checked_round, checked_signal
-from ucbros_agents.engine.loop import AuctionChunk, Trace, book, open_account
+from ucbros_agents.engine.input_checks import (
+    OTHER_BID,
+    SOUND,
+    checked_signal,
+    feedback_rules,
+    has_kernel_types,
+    in_kernel_types,
+    refusal_for,
+)
+from ucbros_agents.engine.loop import AuctionChunk, Records, Trace, open_account
+from ucbros_agents.engine.pinned import Pinned
 from ucbros_gym.auction.mechanisms import CURVE_ROWS
 from ucbros_gym.auction.problem import CURVES_SHOWN, Feedback, Problem
-from ucbros_gym.compiled import uncompiled
 from ucbros_gym.core.arrays import Floats, Observation, read_only
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.campaign import Auctions, Campaign
@@ -18,8 +27,6 @@ from ucbros_gym.envs.auction.pending import EMPTY_TIMETABLE, Timetable
 
 # The fields of `Problem` that, with the bids, must stay the same for what was learnt to apply to the next episode.
 _RULES = ("auction", "ties", "feedback", "max_bid", "max_value", "signal_size", "signal_scale")
-# For one round this is faster than the kernel, since numba is slow to return a named tuple.
-_book = uncompiled(book)
 
 
 class Kernels(NamedTuple):
@@ -116,12 +123,29 @@ class CompiledBidder(CompiledAgent):
     """
 
     _state: Any = None
+    _account: Records
+    _hidden_curves: Floats
     # Whether its `learn` kernel uses an auction's curves.
     _reads_curves = False
+    # The state, pinned for `act` and `learn`. It is made at the first of them in each episode.
+    _pinned: Pinned | None = None
 
     @abstractmethod
     def _initial_state(self, problem: Problem) -> Any:
         """Build the named tuple of constants and arrays that the kernels work on."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_pinned": None}  # it holds addresses, which mean nothing to a copy
+
+    def _pin(self, caller: str) -> Pinned:
+        if self._state is None:
+            raise UsageError(f"Call the agent's reset(problem, rng) before {caller}().")
+        self._signal = np.zeros(self._problem.signal_size, np.float32)
+        self._hidden_curves = read_only(self._hidden_curves)  # unpickling makes it writable
+        self._takes_curves = self._reads_curves
+        rules = feedback_rules(self._problem, self._reads_curves)
+        self._pinned = Pinned(self.KERNELS.act, self.KERNELS.learn, (self._state, self._account, rules, self._signal))
+        return self._pinned
 
     def _carry_over(self, problem: Problem) -> None:
         """Ready the state for another episode. By default it stays as it is."""
@@ -155,9 +179,10 @@ class CompiledBidder(CompiledAgent):
             raise UsageError(f"{self.NAME} bids in auctions; for the linear bandit use lin-ucb-ros.")
         self._problem: Problem = problem
         self._rng = rng
-        self._hidden_curves: Floats = read_only(np.zeros((CURVE_ROWS, len(problem.bids))))
+        self._hidden_curves = read_only(np.zeros((CURVE_ROWS, len(problem.bids))))
         self._probability = 1.0
         self._account = open_account(problem)
+        self._pinned = None
         self._state = self._initial_state(problem)
 
     def next_episode(self, problem: Problem) -> None:
@@ -176,6 +201,7 @@ class CompiledBidder(CompiledAgent):
         if self._has_same_rules(problem):
             self._account = open_account(problem)
             self._problem = problem
+            self._pinned = None
             self._carry_over(problem)
         else:
             self.reset(problem, self._rng)
@@ -193,13 +219,10 @@ class CompiledBidder(CompiledAgent):
         Raises:
             UsageError: if `reset` has never been called, or a signal is missing or not finite.
         """
-        if self._state is None:
-            raise UsageError("Call the agent's reset(problem, rng) before act().")
-        problem = self._problem
-        signal = checked_signal(observation, problem) if problem.signal_size else np.empty(0, np.float32)
-        account = self._account[0]
-        uniform = self._rng.random()
-        action, self._probability = self.KERNELS.act(self._state, account, uniform, signal)
+        pinned = self._pinned or self._pin("act")
+        if self._problem.signal_size:
+            self._signal[:] = checked_signal(observation, self._problem)
+        action, self._probability = pinned.act(pinned.address, self._rng.random())
         return int(action)
 
     def action_probability(self) -> float:
@@ -221,13 +244,19 @@ class CompiledBidder(CompiledAgent):
             UsageError: if the feedback is not finite, or could not come from this problem. The agent is then as it
                 was before the call.
         """
-        if self._state is None:
-            raise UsageError("Call the agent's reset(problem, rng) before learn().")
-        action, won, spend, value, curves = checked_round(feedback, self._problem, self._reads_curves)
-        account = self._account[0]
-        outcome = _book(account, action, won, spend, value, curves is not None)
-        visible_curves = self._hidden_curves if curves is None else curves
-        self.KERNELS.learn(self._state, account, outcome, visible_curves)
+        pinned = self._pinned or self._pin("learn")
+        action, bid, won, spend, value, curves = feedback if has_kernel_types(feedback) else in_kernel_types(feedback)
+        has_curves = curves is not None and self._takes_curves
+        visible_curves = curves if has_curves else self._hidden_curves
+        fault = pinned.learn(pinned.address, action, bid, won, spend, value, visible_curves, has_curves)
+        if fault == SOUND:
+            return
+        if fault != OTHER_BID:
+            raise refusal_for(fault, feedback, self._problem)
+        warnings.warn("Feedback.bid is not problem.bids[Feedback.action]; the agent goes by the action.", stacklevel=2)
+        pinned.learn(
+            pinned.address, action, self._problem.bids.item(action), won, spend, value, visible_curves, has_curves
+        )
 
     def play_chunk(self, campaign: Campaign, auctions: Auctions, timetable: Timetable | None = None) -> Trace:
         """Bid in many auctions in one compiled call, exactly as `act` and `learn` would.

@@ -98,10 +98,11 @@ class _RequestHandler:
         if self._load_error is not None:
             return failed_by(seeds, self._load_error)
         assert self._stage is not None
+        is_delayed = getattr(self._stage.env, "is_delayed", False)
 
         def when_built(agent: Any) -> None:
             if limits is not None:
-                warm_up(agent)
+                warm_up(agent, is_delayed)
                 self._start_timer(limits[1], mark="")
 
         if limits is not None:

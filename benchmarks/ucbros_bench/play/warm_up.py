@@ -14,10 +14,12 @@ _ROUNDS = 2
 
 
 @cache
-def _compile(agent_class: Any) -> None:
+def _compile(agent_class: Any, is_delayed: bool) -> None:
     """Play a built-in class, with its default options, on both paths and on each kind of env that it takes."""
     # The packaged log has a signal, which some agents cannot play without.
-    log = AuctionEnv(scenario="ucbros_gym.envs.auction.replay:Replay", signal="pctr", horizon=_ROUNDS)
+    log = AuctionEnv(
+        scenario="ucbros_gym.envs.auction.replay:Replay", signal="pctr", horizon=_ROUNDS, value_delay=int(is_delayed)
+    )
     tiny_envs: list[ScoredEnv] = [log, LinearBanditEnv(horizon=_ROUNDS)]
     for env in tiny_envs:
         try:
@@ -30,13 +32,14 @@ def _compile(agent_class: Any) -> None:
         step_through(env, agent, observation, _ROUNDS)
 
 
-def warm_up(agent: Any) -> None:
+def warm_up(agent: Any, is_delayed: bool = False) -> None:
     """Compile whatever kernels of ours an agent uses. None of a user's own code is run.
 
     Args:
         agent: a policy, which may be built in or a subclass of one; or a list of policies.
+        is_delayed: whether its values will arrive late, which takes other kernels.
     """
     for policy in agent if isinstance(agent, list) else [agent]:
         our_classes = [base for base in type(policy).__mro__ if base.__module__.startswith("ucbros_agents.")]
         if our_classes and hasattr(our_classes[0], "play_chunk"):
-            _compile(our_classes[0])
+            _compile(our_classes[0], is_delayed)

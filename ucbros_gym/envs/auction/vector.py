@@ -159,7 +159,7 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
     def _upcoming_kinds(self, members: Ints) -> Ints:
         """The kind of the next auction in each of these copies."""
         kinds = np.empty_like(members)
-        upcoming_kinds(self._state, members, kinds)
+        upcoming_kinds(self._state.kinds, self._state.cursor, members, kinds)
         return kinds
 
     def _upcoming_signals(self) -> Floats:

@@ -67,18 +67,19 @@ def store_block(tiles: Floats | Ints, copy: int, block: Floats | Ints) -> None:
 
 
 @kernel
-def upcoming_kinds(state: Copies, members: Ints, kinds: Ints) -> None:
+def upcoming_kinds(tiles: Ints, cursors: Ints, members: Ints, kinds: Ints) -> None:
     """Look up the kind of the auction that each of some copies will play next.
 
     Args:
-        state: all copies' state.
+        tiles: the `kinds` of `Copies`.
+        cursors: its `cursor`.
         members: the copies to look up.
         kinds: overwritten with the result, an entry for each member.
     """
     for member in range(len(members)):
         copy = uintp(members[member])
-        cursor = uintp(state.cursor[copy])
-        kinds[member] = state.kinds[cursor // TILE, copy, cursor % TILE]
+        cursor = uintp(cursors[copy])
+        kinds[member] = tiles[cursor // TILE, copy, cursor % TILE]
 
 
 @kernel

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucbros_agents.bidders.late import ARRIVED, NOT_LATE, RIPE, Late, add_late_value, no_wins_yet
-from ucbros_agents.bidders.value_bound import add_value, value_sums
+from ucbros_agents.bidders.late import Late, add_late_value, fade_late, is_late, no_wins_yet
+from ucbros_agents.bidders.value_bound import value_sums
 from ucbros_agents.engine.loop import Record, Records, RoundOutcome
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
 from ucbros_gym.auction.problem import Problem
-from ucbros_gym.compiled import kernel
-from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.compiled import kernel, occasional_kernel
+from ucbros_gym.core.arrays import Floats, Ints, Observation
 
-# The values of `Evidence.revealed`, which says what a round shows.
+# The values of `Evidence.revealed`, which says what a round shows, from the most to the least.
 ALL_CURVES = 0  # Every round shows the whole curves.
 CURVES_ON_WIN = 1  # A win shows the curves, which are a fair sample up to the bid placed.
 PRICE_ON_WIN = 2  # A win's price is the rival's bid, which shows what every lower bid would have done.
@@ -35,7 +35,7 @@ CHANCE = 1  # The rises of the chance to win at b.
 PAID = 2  # The rises of the expected payment at b.
 WINS = 3  # The wins for which b was the lowest bid that would have won.
 EARNED = 4  # The value of those wins.
-_SUM_ROWS = 5
+SUM_ROWS = 5
 
 # Limits on the cells, and on cells times bids, which bound the agent's memory and the time that it takes to plan.
 _MAX_CELLS = 256
@@ -47,8 +47,8 @@ _OCTAVES = 32
 LEAST_SIGNAL = 2.0**-_OCTAVES
 # Added before a root is rounded down, since a whole root may be computed as 3.999...
 _ROOT_ROUNDING = 1e-9
-# A scaled spend is at most 1, so moving towards this number is always moving up.
-_ABOVE_ANY_SPEND = 2.0
+# Moving a spend towards this number is always moving it down.
+_BELOW_ANY_SPEND = -1.0
 
 
 class Evidence(NamedTuple):
@@ -80,7 +80,7 @@ class Evidence(NamedTuple):
     signal_sums: Floats
     sums: Floats
     values: Records
-    late: Late = NOT_LATE
+    late: Late | None = None
 
 
 def _revealed(problem: Problem) -> int:
@@ -133,10 +133,29 @@ def no_evidence(problem: Problem, use_signal: bool) -> Evidence:
         levels=levels,
         visits=np.zeros(cells),
         signal_sums=np.zeros((cells, features)),
-        sums=np.zeros((cells, _SUM_ROWS, bid_count)),
+        sums=np.zeros((cells, SUM_ROWS, bid_count)),
         values=value_sums(),
         late=no_wins_yet(problem, cells),
     )
+
+
+@kernel
+def count_at_most(rising: Floats | Ints, limit: float) -> int:
+    """How many entries are at most `limit`. `np.searchsorted` says the same, but takes ten times as long to compile.
+
+    Args:
+        rising: numbers in rising order.
+        limit: the most that counts.
+    """
+    low = 0
+    high = len(rising)
+    while low < high:
+        middle = (low + high) // 2
+        if rising[middle] <= limit:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @kernel
@@ -181,21 +200,18 @@ def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome
     sums = evidence.sums[cell]
     action = outcome.action
     revealed = evidence.revealed
-    is_delayed = len(evidence.late.lags) > 0
-    if is_delayed:
-        add_late_value(evidence.late, evidence.values[0], account, cell, outcome)
-    else:
-        add_value(evidence.values[0], outcome)
+    is_delayed = is_late(evidence.late)
+    add_late_value(evidence.late, evidence.values[0], account, cell, outcome)
     highest_revealed = len(evidence.bids) - 1 if revealed == ALL_CURVES else action
     sums[TRIALS, highest_revealed] += 1
 
-    if revealed in (OWN_OUTCOME, PRICE_ON_WIN):
+    if revealed >= PRICE_ON_WIN:
         # There are no curves to read, so the whole outcome is credited to one bid.
         credited_bid = action
         if revealed == PRICE_ON_WIN and outcome.won:
             # The curves rise at the lowest bid that matches the price, or that beats it if ties lose.
-            least_to_win = outcome.spend if evidence.wins_ties else np.nextafter(outcome.spend, _ABOVE_ANY_SPEND)
-            lowest_winning_bid = int(np.searchsorted(evidence.bids, least_to_win))
+            highest_losing = np.nextafter(outcome.spend, _BELOW_ANY_SPEND) if evidence.wins_ties else outcome.spend
+            lowest_winning_bid = count_at_most(evidence.bids, highest_losing)
             credited_bid = min(action, lowest_winning_bid)
         sums[CHANCE, credited_bid] += outcome.won
         sums[PAID, credited_bid] += outcome.spend
@@ -225,7 +241,7 @@ def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome
             payment_below = payment
 
 
-@kernel
+@occasional_kernel
 def fade(evidence: Evidence, kept: float) -> None:
     """Scale down the weight of everything seen so far, so that later rounds count for more.
 
@@ -241,9 +257,7 @@ def fade(evidence: Evidence, kept: float) -> None:
             for row in range(evidence.sums.shape[1]):
                 for bid in range(len(evidence.bids)):
                     evidence.sums[cell, row, bid] *= kept
-    for cell in range(evidence.late.by_cell.shape[1]):
-        evidence.late.by_cell[RIPE, cell] *= kept
-        evidence.late.by_cell[ARRIVED, cell] *= kept
+    fade_late(evidence.late, kept)
     values = evidence.values[0]
     values["rounds"] *= kept
     values["wins"] *= kept

@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
-
 from ucbros_agents.bidders.paced.evidence import ALL_CURVES, BID_ALWAYS, BID_IF_WON, CHANCE, PAID, TRIALS, Evidence
-from ucbros_gym.compiled import allocating_kernel, kernel
+from ucbros_gym.compiled import kernel, occasional_kernel
 from ucbros_gym.core.arrays import Floats
 
 # Where feedback hides a bid's chance to win, this many standard errors are added, so that untried bids get tried.
@@ -17,17 +15,19 @@ MAX_ARMS = 32
 
 
 @kernel
-def _known_payment(evidence: Evidence, bid: int, chance: float, learnt: float) -> float:
+def _known_payment(rule: int, bid: float, chance: float, learnt: float) -> float:
     """Give a bid's expected payment by the auction's rules, or the `learnt` estimate if they do not settle it."""
-    if evidence.payment_rule == BID_IF_WON:
-        return float(evidence.bids[bid] * chance)
-    if evidence.payment_rule == BID_ALWAYS:
-        return float(evidence.bids[bid])
+    if rule == BID_IF_WON:
+        return bid * chance
+    if rule == BID_ALWAYS:
+        return bid
     return learnt
 
 
-@allocating_kernel
-def curves_from_rises(evidence: Evidence, own: Floats, pooled: Floats, chance: Floats, payment: Floats) -> None:
+@occasional_kernel
+def curves_from_rises(
+    evidence: Evidence, own: Floats, pooled: Floats, chance: Floats, payment: Floats, work: Floats
+) -> None:
     """Estimate a cell's curves by adding up their rises, from the lowest bid to the highest.
 
     Each rise is averaged over just the rounds that could have shown it. That is unbiased even when feedback is
@@ -39,14 +39,15 @@ def curves_from_rises(evidence: Evidence, own: Floats, pooled: Floats, chance: F
         pooled: the sums of all cells together, of the same shape.
         chance: receives each bid's chance to win.
         payment: receives each bid's expected payment, scaled.
+        work: room for two rows with an entry for each bid.
     """
     bids = evidence.bids
     bid_count = len(bids)
 
     # Count the rounds that could have shown each rise. A round that shows one bid shows all lower ones too, so the
     # counts build up from the top bid down.
-    pooled_weights = np.empty(bid_count)  # What a pooled round counts for, when the cell's own count for 1.
-    weighted_trials = np.empty(bid_count)  # The cell's own rounds, plus the pooled ones at that weight.
+    pooled_weights = work[0]  # What a pooled round counts for, when the cell's own count for 1.
+    weighted_trials = work[1]  # The cell's own rounds, plus the pooled ones at that weight.
     own_trials = 0.0
     pooled_trials = 0.0
     for bid in range(bid_count - 1, -1, -1):
@@ -91,10 +92,10 @@ def curves_from_rises(evidence: Evidence, own: Floats, pooled: Floats, chance: F
         total_chance += max(chance_rise, 0.0)
         total_payment += max(payment_rise, 0.0)
         chance[bid] = total_chance
-        payment[bid] = _known_payment(evidence, bid, total_chance, total_payment)
+        payment[bid] = _known_payment(evidence.payment_rule, evidence.bids[bid], total_chance, total_payment)
 
 
-@kernel
+@occasional_kernel
 def curves_from_outcomes(evidence: Evidence, own: Floats, chance: Floats, payment: Floats) -> None:
     """Estimate a cell's curves when a round shows only what the bid placed did.
 
@@ -132,6 +133,6 @@ def curves_from_outcomes(evidence: Evidence, own: Floats, chance: Floats, paymen
         # The imagined win was free, so an untried arm also looks cheap.
         price_per_win = own[PAID, bid] / (own[CHANCE, bid] + 1)
         learnt_payment = chance[bid] * price_per_win
-        expected_payment = _known_payment(evidence, bid, chance[bid], learnt_payment)
+        expected_payment = _known_payment(evidence.payment_rule, evidence.bids[bid], chance[bid], learnt_payment)
         highest_payment = max(highest_payment, expected_payment)
         payment[bid] = highest_payment

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ucbros_agents.bidders.late import ARRIVED, RIPE
+from ucbros_agents.bidders.late import is_late, ripe_in
 from ucbros_agents.bidders.paced.evidence import EARNED, LEAST_SIGNAL, WINS, Evidence
 from ucbros_agents.bidders.paced.value_model import LEAST_SHARE_OF_MEAN
 from ucbros_agents.bidders.value_bound import value_moments, variance_at
@@ -163,11 +163,10 @@ def cell_values(evidence: Evidence) -> Floats:
 
     wins = np.zeros(cells)
     earned = np.zeros(cells)
-    is_delayed = len(evidence.late.lags) > 0
+    is_delayed = is_late(evidence.late)
     for cell in range(cells):
         if is_delayed:
-            wins[cell] = evidence.late.by_cell[RIPE, cell]
-            earned[cell] = evidence.late.by_cell[ARRIVED, cell]
+            wins[cell], earned[cell] = ripe_in(evidence.late, cell)
         elif evidence.visits[cell] > 0:
             wins[cell] = evidence.sums[cell, WINS].sum()
             earned[cell] = evidence.sums[cell, EARNED].sum()

@@ -9,15 +9,15 @@ trend, and the bands' departures from it, each count only as far as the evidence
 
 import math
 
-import numpy as np
-
-from ucbros_agents.bidders.paced.evidence import EARNED, OWN_OUTCOME, WINS, Evidence
+from ucbros_agents.bidders.paced.evidence import EARNED, OWN_OUTCOME, WINS
 from ucbros_agents.bidders.value_bound import variance_at
-from ucbros_gym.compiled import allocating_kernel, kernel
+from ucbros_agents.engine.loop import Record
+from ucbros_gym.compiled import kernel, occasional_kernel
 from ucbros_gym.core.arrays import Floats
 
 # The number of price bands. Each holds an equal share of the auctions, from the cheapest to the dearest.
 BANDS = 16
+WORK_ROWS = 3
 # How far each estimate is expected to stray if it does at all, as a standard deviation in shares of the mean value.
 TREND_SPREAD = 0.15  # The change in value with one standard deviation of price, from 0.
 BAND_SPREAD = 0.1  # A price band's value, from that trend.
@@ -55,10 +55,9 @@ def _price_variance(bids: Floats, chance: Floats) -> float:
     return max(squares / best_chance - (total / best_chance) ** 2, _TINY)
 
 
-@kernel
-def _fit_trend(evidence: Evidence, own: Floats, mean: float, variance: float, chance: Floats, value: Floats) -> None:
+@occasional_kernel
+def _fit_trend(prices: Floats, own: Floats, mean: float, variance: float, chance: Floats, value: Floats) -> None:
     """Write into `value` the worth of a win at each price, by a line that passes through the mean of the wins."""
-    prices = evidence.bids
     all_wins = _TINY
     price_sum = 0.0
     for bid in range(len(prices)):
@@ -80,14 +79,14 @@ def _fit_trend(evidence: Evidence, own: Floats, mean: float, variance: float, ch
         value[bid] = max(mean + (prices[bid] - centre) * slope, LEAST_SHARE_OF_MEAN * mean)
 
 
-@allocating_kernel
-def _correct_by_band(own: Floats, mean: float, variance: float, chance: Floats, value: Floats) -> None:
+@occasional_kernel
+def _correct_by_band(own: Floats, mean: float, variance: float, chance: Floats, value: Floats, work: Floats) -> None:
     """Move the worth of a win at each price, in `value`, towards what the wins in its band really earned."""
     # With the auctions ranked by price from 0 to 1, a bid wins those up to its chance. Its band is the one at the
     # middle of the stretch that it wins and lower bids do not.
-    band_of = np.zeros(len(chance), np.int64)
-    wins = np.zeros(BANDS)
-    residuals = np.zeros(BANDS)
+    band_of, wins, residuals = work[0], work[1], work[2]
+    for band in range(BANDS):
+        wins[band] = residuals[band] = 0.0
     best_chance_below = 0.0
     for bid in range(len(chance)):
         middle_rank = (best_chance_below + chance[bid]) / 2
@@ -103,31 +102,43 @@ def _correct_by_band(own: Floats, mean: float, variance: float, chance: Floats, 
         log_odds += _log_odds_of_effect(residuals[band], wins[band], imagined_wins, variance)
     are_real = _chance_of(log_odds)
     for bid in range(len(chance)):
-        band = band_of[bid]
+        band = int(band_of[bid])
         departure = are_real * residuals[band] / (wins[band] + imagined_wins)
         value[bid] = max(value[bid] + departure, 0.0)
 
 
 @kernel
-def bid_values(evidence: Evidence, own: Floats, mean: float, chance: Floats, value: Floats) -> None:
+def bid_values(
+    bids: Floats,
+    value_sums: Record,
+    revealed: int,
+    own: Floats,
+    mean: float,
+    chance: Floats,
+    value: Floats,
+    work: Floats,
+) -> None:
     """Estimate the value that each bid earns per round in a cell, E[v x(b)], when value may depend on price.
 
     Args:
-        evidence: the evidence, for the variance of value and for what a round shows.
+        bids: the bid grid, scaled.
+        value_sums: the sums of all values won, for their variance.
+        revealed: what a round shows, as in `Evidence`.
         own: the cell's sums, of shape (5, bids).
         mean: the cell's mean scaled value, from `cell_values`.
         chance: each bid's chance to win in this cell.
         value: receives each bid's scaled value per round.
+        work: room for `WORK_ROWS` rows, each with an entry for every bid and for every band.
     """
-    variance = variance_at(evidence.values[0], mean)
-    _fit_trend(evidence, own, mean, variance, chance, value)
-    _correct_by_band(own, mean, variance, chance, value)
+    variance = variance_at(value_sums, mean)
+    _fit_trend(bids, own, mean, variance, chance, value)
+    _correct_by_band(own, mean, variance, chance, value, work)
 
     # So far `value` holds what one win is worth. Turn that into the value per round.
     total_value = 0.0
     chance_below = 0.0
     for bid in range(len(chance)):
-        if evidence.revealed == OWN_OUTCOME:
+        if revealed == OWN_OUTCOME:
             # Each win was credited to the bid placed, so a bid's worth already stands for all that the bid wins.
             value[bid] *= chance[bid]
         else:

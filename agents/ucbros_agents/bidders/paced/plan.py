@@ -1,0 +1,310 @@
+"""How `paced-ros` plans.
+
+The agent bids by a *plan*, which it makes afresh from time to time:
+
+- Each cell of the signal has a *hull*: its bids that are worth placing, as points (payment, value) per round.
+- A *step* goes from one vertex of a hull to the next. Its *dearness* is its extra payment per unit of extra value.
+- The *frontier* lays the steps of all cells end to end, from the cheapest to the dearest. Each of its vertices stands
+  for one bid in every cell.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ucbros_agents.bidders.late import set_worth
+from ucbros_agents.bidders.paced.evidence import ALL_CURVES, OWN_OUTCOME, SUM_ROWS, Evidence, fade
+from ucbros_agents.bidders.paced.price_model import curves_from_outcomes, curves_from_rises
+from ucbros_agents.bidders.paced.signal_model import cell_values
+from ucbros_agents.bidders.paced.value_model import BANDS, WORK_ROWS, bid_values
+from ucbros_agents.bidders.value_bound import settling_rounds, value_moments, value_upper_bound
+from ucbros_agents.engine.loop import Records
+from ucbros_gym.compiled import allocating_kernel, inlined_kernel, kernel, occasional_kernel
+from ucbros_gym.core.arrays import Floats, Ints
+from ucbros_gym.scoring.lp import join_steps, upper_hull, write_steps
+
+# A plan lasts until the evidence has grown by this share.
+REPLAN_GROWTH = 0.02
+# Where the bid decides what is learnt, an old plan would go on repeating a bad trial. So it lasts only this many
+# rounds, unless it is costly to make: see `_PLAN_POINTS_PER_ROUND`.
+TRIAL_ROUNDS = 32
+# Of the value that might meet the RoS target, this share is bid for even when the agent is behind on RoS. `replan`
+# explains why.
+TRUSTED_SHARE = 0.5
+
+# Planning takes time in proportion to the points, one for each bid in each visited cell. A plan that is cut short for
+# the sake of trials still lasts a round for every this many points, which bounds the time per round.
+_PLAN_POINTS_PER_ROUND = 8
+
+# The rows of `Scratch.by_bid`, of `Scratch.steps` and of `Scratch.indices`.
+_CHANCE, _PAYMENT, _VALUE, _HULL_COST, _HULL_VALUE, _FIRST_POOLED = range(6)
+_STEP_COST, _STEP_VALUE, _DEARNESS, _CELL_VALUE = range(4)
+_OWNER, _ORDER = range(2)
+
+
+class Scratch(NamedTuple):
+    """Room for planning. Kernels that make no arrays of their own compile in about half the time.
+
+    Attributes:
+        by_bid: one cell's curves and hull at a time, and then the sums of all cells together.
+        work: room for the models of price and value.
+        steps: each step's extra spend and extra value per round, weighted by its cell's share of the auctions, and
+            its dearness. A last row has each cell's mean scaled value.
+        indices: each step's owner, as `cell * bids + vertex`; and the steps from the cheapest to the dearest.
+    """
+
+    by_bid: Floats
+    work: Floats
+    steps: Floats
+    indices: Ints
+
+
+def new_scratch(cells: int, bid_count: int) -> Scratch:
+    """Make room for planning.
+
+    Args:
+        cells: the number of cells of the signal.
+        bid_count: the number of bids.
+    """
+    points = cells * bid_count  # there cannot be more steps than this
+    return Scratch(
+        by_bid=np.zeros((_FIRST_POOLED + SUM_ROWS, bid_count)),
+        work=np.zeros((WORK_ROWS, max(bid_count, BANDS))),
+        steps=np.zeros((_CELL_VALUE + 1, points)),
+        indices=np.zeros((2, points), np.int64),
+    )
+
+
+class State(NamedTuple):
+    """What `paced-ros` keeps between rounds: its options, its evidence and its plan.
+
+    Attributes:
+        bids: the bid grid, in the user's units.
+        margin: the share by which the agent raises the RoS target.
+        memory: the time scale of forgetting, in rounds. It is infinite if nothing is forgotten.
+        evidence: the sums over past rounds.
+        now: one record, with these fields.
+            `cell` is the cell of the auction being bid on.
+            `size` is the number of vertices on the frontier.
+            `trusted` is the frontier's vertex up to which no step is refused for RoS.
+            `plan_age` is the rounds since the plan was made, and `plan_life` is how many it may last.
+            `settling` is the rounds that are added to those left when RoS slack is spread over them.
+        hull_size: the number of vertices on each cell's hull. It is 0 until the cell is first planned for.
+        hull_bid: the bid at each vertex of each cell's hull, of shape (cells, bids).
+        hull_stop: for each of those vertices, the vertex of the frontier at which the cell moves up to it.
+        frontier_cost: the scaled spend per round at each vertex of the frontier.
+        frontier_value: the scaled value per round at each vertex of the frontier.
+        scratch: room for planning to work in.
+    """
+
+    bids: Floats
+    margin: float
+    memory: float
+    evidence: Evidence
+    now: Records
+    hull_size: Ints
+    hull_bid: Ints
+    hull_stop: Ints
+    frontier_cost: Floats
+    frontier_value: Floats
+    scratch: Scratch = new_scratch(cells=0, bid_count=0)  # the first release pickled none
+
+
+@occasional_kernel
+def _pool(visits: Floats, sums: Floats, pooled_sums: Floats) -> tuple[float, int]:
+    """Add up the sums of all cells. Return the rounds in them, and how many cells have any."""
+    rows, bid_count = pooled_sums.shape
+    for row in range(rows):
+        for bid in range(bid_count):
+            pooled_sums[row, bid] = 0.0
+    all_visits = 0.0
+    visited_cells = 0
+    for cell in range(len(visits)):
+        if visits[cell] > 0:
+            all_visits += visits[cell]
+            visited_cells += 1
+            for row in range(rows):
+                for bid in range(bid_count):
+                    pooled_sums[row, bid] += sums[cell, row, bid]
+    return all_visits, visited_cells
+
+
+@inlined_kernel
+def build_hulls(state: State, all_visits: float) -> int:
+    """Build the hull of each cell that has been visited, and list the steps of all those hulls in the scratch.
+
+    Args:
+        state: the agent's state. It receives `hull_size`, `hull_bid` and the frontier's first vertex.
+        all_visits: the rounds in all cells together.
+
+    Returns:
+        The number of steps written.
+    """
+    evidence = state.evidence
+    curves, work, steps, indices = state.scratch
+    chance, payment, value = curves[_CHANCE], curves[_PAYMENT], curves[_VALUE]
+    hull_cost, hull_value = curves[_HULL_COST], curves[_HULL_VALUE]
+
+    state.frontier_cost[0] = 0.0
+    state.frontier_value[0] = 0.0
+    count = 0
+    for cell in range(len(evidence.visits)):
+        cell_share = evidence.visits[cell] / all_visits
+        if cell_share == 0:
+            continue
+        own_sums = evidence.sums[cell]
+        if evidence.revealed == OWN_OUTCOME:
+            curves_from_outcomes(evidence, own_sums, chance, payment)
+        else:
+            curves_from_rises(evidence, own_sums, curves[_FIRST_POOLED:], chance, payment, work)
+        bid_values(
+            evidence.bids,
+            evidence.values[0],
+            evidence.revealed,
+            own_sums,
+            steps[_CELL_VALUE, cell],
+            chance,
+            value,
+            work,
+        )
+        size = upper_hull(payment, value, state.hull_bid[cell], hull_cost, hull_value)
+        state.hull_size[cell] = size
+
+        # The frontier starts with every cell at the first vertex of its hull.
+        state.frontier_cost[0] += cell_share * hull_cost[0]
+        state.frontier_value[0] += cell_share * hull_value[0]
+        # This cell's steps go after those that are already written.
+        step_costs, step_values, dearness = (
+            steps[_STEP_COST, count:],
+            steps[_STEP_VALUE, count:],
+            steps[_DEARNESS, count:],
+        )
+        write_steps(hull_cost[:size], hull_value[:size], cell_share, step_costs, step_values, dearness)
+        for vertex in range(1, size):
+            indices[_OWNER, count] = cell * len(state.bids) + vertex
+            count += 1
+    return count
+
+
+@occasional_kernel
+def _join_hulls(state: State, target: float, order: Ints) -> None:
+    """Join the steps into the frontier, note where each cell moves up its own hull, and find the trusted vertex."""
+    now = state.now[0]
+    value_sums = state.evidence.values[0]
+    steps = state.scratch.steps
+    bid_count = len(state.bids)
+    join_steps(order, steps[_STEP_COST], steps[_STEP_VALUE], state.frontier_cost, state.frontier_value)
+    now["size"] = len(order) + 1
+    mean_value, _ = value_moments(value_sums)
+    optimism = value_upper_bound(value_sums) / mean_value
+    last_hopeful_vertex = 0
+    for position in range(len(order)):
+        step = order[position]
+        frontier_vertex = position + 1
+        owner = state.scratch.indices[_OWNER, step]
+        state.hull_stop[owner // bid_count, owner % bid_count] = frontier_vertex
+        # A step is *hopeful* if it would meet the RoS target were the value as high as its upper bound.
+        if target * steps[_DEARNESS, step] <= optimism:
+            last_hopeful_vertex = frontier_vertex
+
+    # Only a win shows a value. An agent that stopped winning to pay back some early bad luck would never find out
+    # that its estimate was too low. So some hopeful steps are *trusted*, and are taken however far behind RoS is.
+    #
+    # Trusting them all would cost too much. When values are rare the upper bound stays high for a long time, and many
+    # hopeful steps really lose. Some wins are enough to learn from, so trust only the cheapest steps: those up to the
+    # first vertex that earns TRUSTED_SHARE of what the last hopeful vertex earns.
+    enough_value = TRUSTED_SHARE * state.frontier_value[last_hopeful_vertex]
+    trusted_vertex = last_hopeful_vertex
+    while trusted_vertex > 0 and state.frontier_value[trusted_vertex - 1] >= enough_value:
+        trusted_vertex -= 1
+    now["trusted"] = trusted_vertex
+    now["settling"] = settling_rounds(value_sums)
+
+
+@kernel
+def value_of_one_cell(evidence: Evidence, means: Floats) -> None:
+    """The `estimate_values` of an agent with one cell.
+
+    Args:
+        evidence: the rounds so far.
+        means: receives the mean scaled value of a win.
+    """
+    means[0], _ = value_moments(evidence.values[0])
+
+
+@kernel
+def keep_order(dearness: Floats, order: Ints) -> None:
+    """The `sort_steps` of an agent with one cell, whose steps are in order already.
+
+    Args:
+        dearness: each step's.
+        order: receives the steps' indices, from the cheapest to the dearest.
+    """
+    for step in range(len(dearness)):
+        order[step] = step
+
+
+@allocating_kernel
+def values_by_signal(evidence: Evidence, means: Floats) -> None:
+    """The `estimate_values` of an agent with many cells.
+
+    Args:
+        evidence: the rounds so far.
+        means: receives the mean scaled value of a win in each cell.
+    """
+    for cell, mean in enumerate(cell_values(evidence)):
+        means[cell] = mean
+
+
+@allocating_kernel
+def sort_by_dearness(dearness: Floats, order: Ints) -> None:
+    """The `sort_steps` of an agent with many cells.
+
+    Args:
+        dearness: each step's.
+        order: receives the steps' indices, from the cheapest to the dearest.
+    """
+    for position, step in enumerate(np.argsort(dearness)):
+        order[position] = step
+
+
+@inlined_kernel
+def replan(
+    estimate_values: Callable[[Evidence, Floats], None],
+    sort_steps: Callable[[Floats, Ints], None],
+    state: State,
+    target: float,
+) -> None:
+    """Make a new plan from the evidence: the hulls, their frontier, and how much of it is exempt from RoS.
+
+    The two parts that many cells need are passed in, so that an agent with one cell is spared compiling them.
+
+    Args:
+        estimate_values: finds each cell's mean value.
+        sort_steps: puts the steps of all hulls in order.
+        state: the agent's state, whose plan is overwritten. If the agent forgets, its evidence is faded first.
+        target: the scaled RoS target, with the margin included.
+    """
+    evidence = state.evidence
+    scratch = state.scratch
+    now = state.now[0]
+    if state.memory < math.inf:
+        kept = math.exp(-now["plan_age"] / state.memory)
+        fade(evidence, kept)
+
+    estimate_values(evidence, scratch.steps[_CELL_VALUE])
+    set_worth(evidence.late, evidence.values[0], scratch.steps[_CELL_VALUE])
+    all_visits, visited_cells = _pool(evidence.visits, evidence.sums, scratch.by_bid[_FIRST_POOLED:])
+    step_count = build_hulls(state, all_visits)
+    order = scratch.indices[_ORDER, :step_count]
+    sort_steps(scratch.steps[_DEARNESS, :step_count], order)
+    _join_hulls(state, target, order)
+
+    # Decide how long this plan lasts.
+    now["plan_age"] = 0.0
+    now["plan_life"] = REPLAN_GROWTH * all_visits
+    if evidence.revealed != ALL_CURVES:
+        longest_trial = max(TRIAL_ROUNDS, visited_cells * len(state.bids) / _PLAN_POINTS_PER_ROUND)
+        now["plan_life"] = min(now["plan_life"], longest_trial)

@@ -1,0 +1,106 @@
+"""Fast calls of an agent's kernels from Python, one round at a time.
+
+On each call numba would work out the type of the agent's state and unpack every array in it, which takes several
+times as long as the round itself. So the state is unpacked once, and *pinned*: its native form is kept in a buffer.
+Each round then passes only that buffer's address. The arrays are not copied, so they must be kept alive meanwhile.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from ucbros_agents.engine.input_checks import SOUND, fault_in
+from ucbros_agents.engine.loop import book
+from ucbros_gym.compiled import specialised
+from ucbros_gym.core.arrays import Floats
+
+# The templates below call these. `specialised` puts one agent's own in their place.
+_act: Any = None
+_learn: Any = None
+_store: Any = None
+_load: Any = None
+
+
+def _pin_template(pinned: Any, address: int) -> None:
+    _store(address, pinned)
+
+
+def _act_template(address: int, uniform: float) -> Any:
+    state, accounts, _, signal = _load(address)
+    return _act(state, accounts[0], uniform, signal)
+
+
+def _learn_template(
+    address: int, action: int, bid: float, won: bool, spend: float, value: float, curves: Floats, has_curves: bool
+) -> int:
+    state, accounts, rules, _ = _load(address)
+    fault = fault_in(rules, action, bid, won, spend, value, curves, has_curves)
+    if fault == SOUND:
+        _learn(state, accounts[0], book(accounts[0], action, won, spend, value, has_curves), curves)
+    return fault
+
+
+def _memory_access(pinned_type: Any) -> dict[str, Any]:
+    """A `_store` and a `_load` for values of one type."""
+
+    def pointer(context: Any, builder: Any, address: Any) -> Any:
+        return builder.inttoptr(address, context.get_value_type(pinned_type).as_pointer())
+
+    def store(typing_context: Any, address: Any, pinned: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            builder.store(arguments[1], pointer(context, builder, arguments[0]))
+            return context.get_dummy_value()
+
+        return numba.types.none(address, pinned), generate
+
+    def load(typing_context: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(pointer(context, builder, arguments[0]))
+
+        return pinned_type(address), generate
+
+    return {"_store": intrinsic(store), "_load": intrinsic(load)}
+
+
+@cache
+def _compiled(act: Any, learn: Any, pinned_type: Any) -> tuple[int, list[Any]]:
+    """The bytes that a pinned value takes, and the three templates for it."""
+    kernels = {"_act": act, "_learn": learn}
+    templates = (_pin_template, _act_template, _learn_template)
+    functions = [specialised(each, kernels, _memory_access(pinned_type), repr(pinned_type)) for each in templates]
+    context = functions[0].targetctx
+    return context.get_abi_sizeof(context.get_value_type(pinned_type)), functions
+
+
+class Pinned:
+    """An agent's state, ready for fast calls. It must not be copied or pickled, nor used once the state is replaced.
+
+    Args:
+        act: the agent's `act` kernel.
+        learn: its `learn` kernel.
+        pinned: its state, its account, its `FeedbackRules`, and the array that holds each round's signal.
+
+    Attributes:
+        address: the first argument of the next two.
+        act: also takes a uniform draw, and returns what the agent's kernel does.
+        learn: also takes the arguments of `fault_in` after the rules. It returns that fault, and learns only if none.
+    """
+
+    act: Callable[..., tuple[int, float]]
+    learn: Callable[..., int]
+
+    def __init__(self, act: Any, learn: Any, pinned: tuple[Any, ...]) -> None:
+        self._kept_alive = pinned
+        self.address = 0
+        if numba.config.DISABLE_JIT:
+            kernels, load = {"_act": act, "_learn": learn}, {"_load": lambda address: pinned}
+            self.act, self.learn = [specialised(each, kernels, load, "") for each in (_act_template, _learn_template)]
+            return
+        size, (pin, self.act, self.learn) = _compiled(act, learn, numba.typeof(pinned))
+        self._buffer = np.empty(size, np.uint8)
+        self.address = self._buffer.ctypes.data
+        pin(pinned, self.address)
