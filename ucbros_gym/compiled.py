@@ -41,6 +41,7 @@ def allow_in_kernels(*functions: Callable[..., Any]) -> None:
 allow_in_kernels(
     rules.affordable,
     rules.bid_at_most,
+    rules.relative_signal,
     rules.ordered_dot,
     rules.context_of,
     rules.settle,

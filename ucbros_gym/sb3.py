@@ -54,6 +54,8 @@ class SB3VecEnv(VecEnv):
         wrappers: Sequence[Callable[[Any], Any]] = (),
         **arguments: Any,
     ) -> None:
+        if not isinstance(env_id, str):
+            raise UsageError("SB3VecEnv takes an env's id, and builds the env itself. Give any wrappers as `wrappers`.")
         # SB3 expects the step that ends an episode to return the next one's first observation.
         env: Any = gym.make_vec(resolve_id(env_id), num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
         for wrap in wrappers:

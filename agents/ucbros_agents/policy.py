@@ -23,7 +23,7 @@ class Policy(Protocol[Action]):
       `reset`.
     - `action_probability()` returns the chance with which the last action was chosen, for `ucbros collect` to record.
     - `value_arrived(round_won, value)` is called after `learn`, under a delay, for each value that has just arrived.
-    - `set_oracle(oracle)` is called for the oracle baseline alone.
+    - `set_oracle(oracle)` is called for the two oracle baselines alone.
     """
 
     def reset(self, problem: Any, rng: np.random.Generator) -> None:

@@ -20,6 +20,8 @@ from ucbros_bench.play.rounds import play_rounds
 from ucbros_bench.report.tables import Table, percent, plus_minus
 from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_bench.studies.sweep import fit_text
+from ucbros_gym.core.seeding import Streams
+from ucbros_gym.envs.auction.campaign import AuctionStream
 from ucbros_gym.scoring.ledger import is_broken
 
 # Campaign 2997's cost per click in its training days. The Mcpc bidder bids this times the chance of a click.
@@ -266,8 +268,18 @@ def logs(folders: Folders) -> Iterator[Table]:
     yield shortfalls("iPinYou logs, T = 100,000", ["paced-ros", "dual-pacing", "ucb-ros", "oracle"], cases)
 
 
+def _clicks_of_best_multiple(env: Any, seed: int) -> float:
+    """The clicks won on one seed by the fixed multiple of the signal that, in hindsight, spends the budget."""
+    streams = Streams(seed)
+    campaign = env.scenario.campaign(streams, {})
+    kinds, clicks, _ = AuctionStream(campaign, streams).next_chunk(blocks=campaign.problem.horizon)
+    prices = campaign.market.law.rivals[kinds, 0]
+    best_first = np.argsort(-campaign.market.signals[kinds, 0] / np.maximum(prices, 1e-9))
+    return float(clicks[best_first][prices[best_first].cumsum() <= campaign.problem.budget].sum())
+
+
 def clicks_by_agent(log: Path) -> list[str]:
-    """The mean clicks of `contextual-ros`, of the best of several paced linear bidders, and of `paced-ros`.
+    """The mean clicks of `contextual-ros`, of the best of several `pid`, of the best multiple, and of `paced-ros`.
 
     Args:
         log: one with the columns `click` and `pctr`. It is played on the default terms of `ucbros replay`.
@@ -277,7 +289,8 @@ def clicks_by_agent(log: Path) -> list[str]:
     runs = evaluate(["contextual-ros", "paced-ros", *linear_bidders], "Replay", 20, **terms.setting.arguments)
     clicks = runs.groupby("agent")["total_value"].mean()
     best_linear = clicks[linear_bidders].max()
-    counts = [f"{count:.1f}" for count in (clicks["contextual-ros"], best_linear, clicks["paced-ros"])]
+    hindsight = np.mean([_clicks_of_best_multiple(terms.setting.env, seed) for seed in range(20)])
+    counts = [f"{count:.1f}" for count in (clicks["contextual-ros"], best_linear, hindsight, clicks["paced-ros"])]
     return [log.name, *counts, percent(clicks["contextual-ros"] / best_linear)]
 
 
@@ -288,7 +301,8 @@ def signal(folders: Folders) -> Iterator[Table]:
         folders: its `data` must hold `ipinyou_2997.txt` and `ipinyou_1458.txt`.
     """
     rows = [clicks_by_agent(folders.data / f"ipinyou_{campaign}.txt") for campaign in (1458, 2997)]
-    yield Table("Clicks won", ["log", "contextual-ros", "best paced linear bidder", "paced-ros", "ratio"], rows)
+    headers = ["log", "contextual-ros", "best pid", "best multiple in hindsight", "paced-ros", "first / second"]
+    yield Table("Clicks won", headers, rows)
 
 
 def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
@@ -391,7 +405,7 @@ def periods(folders: Folders) -> Iterator[Table]:
         folders: its `policies` holds folders named `period-*`.
     """
     arguments: dict[str, Any] = {"horizon": 48_000, "value_delay": "criteo"}
-    rivals = ["paced-ros", "pid", "pid:period=1000,integral=0.4", _best_constant_bidder(**arguments)]
+    rivals = ["paced-ros", "pid", "pid:period=1000,integral=0.3", _best_constant_bidder(**arguments)]
     agents = _trained_policies(folders.policies, prefix="period-") | {spec: spec for spec in rivals}
     rows = []
     for line in leaderboard(evaluate(agents, "Random", seeds=200, **arguments)).to_dict("records"):

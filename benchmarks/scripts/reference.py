@@ -31,7 +31,7 @@ PAGES = [ROOT / "README.md", ROOT / "docs/results.md"]
 # In a page, a table stands between two comments. The first names its suite and its agents, and may ask for intervals.
 _TABLE = re.compile(r"(<!-- reference (\w+)( with intervals)?: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 # The linear bandit's agents play no auctions.
-_BIDDERS = [name for name in ucbros_agents.names() if not name.startswith("lin-")]
+_BIDDERS = [name for name in ucbros_agents.names() if not name.startswith("lin-")] + ["paced-ros:memory=500"]
 
 
 def play(suite: str, only: Sequence[str]) -> pd.DataFrame:
@@ -51,14 +51,14 @@ def play(suite: str, only: Sequence[str]) -> pd.DataFrame:
                 entrant.check_fits(setting.env.problem, ucbros_agents.agent_rng(0))
                 able.append(entrant)
             except UsageError as error:
-                refusals.append(
-                    (RunKey(setting.identity, entrant.identity, seeds[0], RESULTS_REVISION), f"{CANNOT_PLAY}: {error}")
-                )
+                key = RunKey(setting.identity, entrant.identity, seeds[0], RESULTS_REVISION)
+                refusals.append((entrant, key, f"{CANNOT_PLAY}: {error}"))
         matches.append(Match(setting, able, seeds))
     results, _ = run_matches(matches, Resources(), store=None)
     if results.failures():
         raise click.ClickException(results.failures()[0].outcome.traceback or "A run failed.")
-    for key, reason in refusals:
+    for entrant, key, reason in refusals:
+        results.agents.setdefault(entrant.label, {"identity": entrant.identity, "built_in": entrant.built_in_name})
         (results.runs[key],) = failed([key.seed], reason)
     if not only:
         return results.frame()

@@ -90,7 +90,8 @@ def _tune_pid() -> None:
     ]
     gains: dict[str, Sequence[float]] = {
         "proportional": [0, 0.1],
-        "integral": [0.1, 0.15, 0.25],
+        "integral": [0.05, 0.1, 0.15, 0.25],
+        "derivative": [0, 0.05],
         "ros_weight": [1, 2, 4, 8],
     }
     search("pid", gains, trials)

@@ -13,6 +13,7 @@ from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.plan.wrapping import Wrap, checked_wrappers
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import open_store, read_store
+from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError, brief
 
 if TYPE_CHECKING:
@@ -118,6 +119,8 @@ def evaluate(
         RunsFailedError: some runs failed. Its `results` holds every row.
         UsageError: an agent, the env or the folder cannot be used.
     """
+    if not checks.flag("rivals", rivals) and suite is None:
+        raise UsageError("rivals=False leaves out a suite's own agents; give a suite, or drop it.")
     entrants = [entrant.behind(checked_wrappers(wrappers)) for entrant in _make_entrants(agent)]
     resources = Resources(jobs=jobs, scheduler=scheduler, timeout=timeout, progress=progress)
     overrides = Overrides(

@@ -127,10 +127,35 @@ def test_pid_settles_on_the_constraint_that_binds(env):
     assert shortfall("pid:integral=0", env, 2, horizon=5000) > 0.05
 
 
+def best_multiple_in_hindsight(log, budget):
+    """The rows won by bidding the fixed multiple of pCTR that spends just the budget."""
+    by_dearness = log.iloc[np.argsort(log["price"] / log["pctr"])]
+    return by_dearness[by_dearness["price"].cumsum() <= budget]
+
+
+@pytest.mark.parametrize("share_of_cost", [1 / 4, 1 / 64])
+def test_on_a_log_both_come_near_the_best_multiple_in_hindsight(share_of_cost):
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"price": rng.lognormal(3, 0.7, 40_000).round(), "pctr": rng.lognormal(-6, 1, 40_000)})
+    budget = share_of_cost * log["price"].sum()
+    terms = {"value": "pctr", "signal": "pctr", "order": "logged", "ros_target": 0, "bids": 301, "horizon": len(log)}
+    runs = evaluate(["pid", "contextual-ros"], "Replay", 1, log=log, budget=budget, jobs=1, **terms)
+    assert runs["total_value"].min() > 0.96 * best_multiple_in_hindsight(log, budget)["pctr"].sum()
+
+
+def test_pid_does_not_wind_up_while_the_budget_cannot_be_spent():
+    rng = np.random.default_rng(0)
+    prices = rng.uniform(0, 100, 10_000) * np.repeat([0.01, 1], 5000)
+    log = pd.DataFrame({"price": prices, "pctr": rng.lognormal(-6, 1, 10_000)})
+    terms = {"value": "pctr", "signal": "pctr", "order": "logged", "ros_target": 0, "bids": 101, "budget": 20_000}
+    runs = evaluate("pid", "Replay", 1, log=log, horizon=5000, episodes=2, jobs=1, **terms)
+    assert runs["total_value"][1] > 0.9 * best_multiple_in_hindsight(log[5000:], 20_000)["pctr"].sum()
+
+
 def test_pid_changes_its_bid_only_between_periods():
     history, _ = own_loop(make("FineGrid", horizon=500), ucbros_agents.make("pid", period=100), 0)
     periods = np.reshape([feedback.action for feedback in history], (5, 100))
-    assert np.ptp(periods, axis=1).max() <= 1 < np.diff(periods.mean(axis=1)).min()
+    assert np.ptp(periods, axis=1).max() <= 1 < abs(np.diff(periods.mean(axis=1))).min()
 
 
 def test_next_episode_keeps_what_was_learnt():

@@ -7,7 +7,7 @@ import pytest
 import ucbros_agents
 from helpers import ROOT, lp_optimum, make, steady_shortfalls
 from reference import PAGES, with_current_tables
-from ucbros_bench import evaluate, leaderboard, reference
+from ucbros_bench import evaluate, leaderboard, reference, show_report
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.play.play import play_run
@@ -21,7 +21,7 @@ def test_a_sample_of_the_reference_replays(suite):
     rows = reference(suite)
     assert not rows["outdated"].any(), "Run: python benchmarks/scripts/reference.py"
     matches = {match.setting.label: match for match in Suite.read(suite).matches(Overrides())}
-    bidders = {name for name in ucbros_agents.names() if not name.startswith("lin")}  # `linear` needs a signal
+    bidders = {name for name in ucbros_agents.names() if not name.startswith("lin-")}
     for label, own in rows.groupby("setting"):
         assert set(own["setting_id"]) == {matches[label].setting.identity} and bidders <= set(own["agent"])
     played = rows[rows["error"].isna()]
@@ -55,6 +55,10 @@ def test_an_agent_is_ranked_against_the_reference_without_playing_it():
     board = leaderboard(pd.concat([reference("hard").query("seed < 2"), mine])).set_index("agent")
     assert board["score"]["mine"] == pytest.approx(steady_shortfalls(mine)["mine"].mean())
     assert "cannot play Blind first price" in board["note"]["dual-pacing"]
+    assert (
+        "Failed runs"
+        not in show_report(reference("hard").query("seed < 2 and setting == 'Blind first price'"))._repr_html_()
+    )
     assert board["rank"][["dual-pacing", "paced-oracle"]].isna().all()
     with pytest.raises(UsageError, match="standard"):
         reference("quick")
@@ -69,8 +73,8 @@ def test_scoring_against_the_plan(name):
     rows = evaluate(["oracle", "paced-oracle", "random"], name, 8, horizon=20_000, score_against="plan", jobs=1)
     wrong_bids = rows.groupby("agent")["wrong_bids"].max()
     assert wrong_bids["oracle"] == 0 and wrong_bids["paced-oracle"] < 0.002 * 20_000 * env.oracle.value
-    luck = rows["regret"] - rows["steady_regret"]
-    assert abs(luck.mean()) < 4 * luck.std() / np.sqrt(8)
+    luck = (rows["regret"] - rows["steady_regret"]).groupby(rows["agent"])
+    assert (luck.mean().abs() < 4 * luck.sem()).all()
     with pytest.raises(UsageError, match="'drift' and 'shock'"):
         make("Paper", score_against="plan")
 

@@ -136,6 +136,9 @@ def test_a_policy_that_acts_by_the_period_learns_and_is_scored_like_any_other(cl
     assert rows["setting_id"].nunique() == 1 and rows["steady_regret"].notna().all()
     assert "another period" in refused("train", *flags, "--hyper", "n_steps=8", "--period", 50, "--out", "p")
     assert "use ppo" in refused("train", *flags, "--algo", "dqn", "--out", "q")
+    assert "a bid level" in refused("run", "--env", "HeavyTail", "--agent", "sb3:p", "--out", "r")
+    with pytest.warns(UserWarning, match="acts once"):
+        evaluate("sb3:p", "Paper", 1, horizon=25, jobs=1)
     assert "once a period" in refused("collect", "--env", "Paper", "--agent", "sb3:p", "--out", "d")
 
 

@@ -73,10 +73,11 @@ def test_periods_that_cross_chunks(name, arguments):
 
 def test_with_a_signal_the_action_is_a_multiplier():
     def multiples(env):
-        signals, problem = env.campaign.market.signals, env.problem
-        typical = np.exp(np.log(signals[signals > 0]).mean())
+        signals, problem = [], env.problem
 
         def choose(action, info):
+            signals.append(info["signal"])  # only those seen so far may count
+            typical = np.exp(np.log([signal for signal in signals if signal > 0]).mean())
             money = 10 ** (2 * action - 1) * problem.max_bid * info["signal"] / typical
             return int(np.sum(problem.bids <= money)) - 1
 

@@ -4,6 +4,7 @@ They stay within what numba compiles, so that the single env, the vector env and
 these same lines.
 """
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,8 @@ from ucbros_gym.core.arrays import Elementwise, Floats
 
 # An amount that should equal a bid can fall just short of it by rounding. This factor lifts it back over the bid.
 _ROUNDING_ALLOWANCE = 1 + 1e-12
+# A scaled signal below this is taken for a stand-in for "unknown", and has no say in what is typical.
+_LEAST_TYPICAL_SIGNAL = 1e-9
 
 
 def affordable(bids: Floats, action: int, total_spend: float, budget: float) -> int:
@@ -45,6 +48,19 @@ def bid_at_most(bids: Floats, money: float) -> int:
     """
     first_too_high = int(np.searchsorted(bids, money * _ROUNDING_ALLOWANCE, side="right"))
     return first_too_high - 1
+
+
+def relative_signal(seen: Floats, signal: float) -> float:
+    """Count a signal, and return it over the *typical* one: the geometric mean of all so far, this one included.
+
+    Args:
+        seen: how many signals have been counted, and the sum of their logarithms. Both start at 0, and are updated.
+        signal: scaled, as in the observation.
+    """
+    if signal > _LEAST_TYPICAL_SIGNAL:
+        seen[0] += 1
+        seen[1] += math.log(signal)
+    return signal * math.exp(-seen[1] / max(seen[0], 1.0))
 
 
 def ordered_dot(left: Elementwise, right: Elementwise) -> Elementwise:

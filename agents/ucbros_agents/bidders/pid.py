@@ -10,7 +10,7 @@ from ucbros_agents.bidders.value_bound import settling_rounds, value_moments, va
 from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.problem import Problem
-from ucbros_gym.auction.rules import affordable, bid_at_most, ros_cost
+from ucbros_gym.auction.rules import affordable, bid_at_most, relative_signal, ros_cost
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Observation
@@ -19,11 +19,16 @@ from ucbros_gym.core.limits import MAX_HORIZON
 # By default an episode has this many periods, unless they would be shorter than this many rounds.
 PERIODS = 500
 SHORTEST_PERIOD = 10
-# The bid level, as a share of `max_bid`, starts here. It stays within these bounds, so that the controller never winds
-# up far beyond where it has any effect. With a signal it may pass the top bid, since small signals then bid less.
-_FIRST_LEVEL = 0.25
+# The bid level is a share of `max_bid`. It starts at the budget rate, which cannot overspend, or at this if lower.
+_HIGHEST_FIRST_LEVEL = 0.25
 _LEAST_LEVEL = 1e-6
-_MOST_LEVEL_WITH_SIGNAL = 1e4
+_MOST_LEVEL = 1e3  # with a signal it may pass the top bid, since small signals bid less
+# The right level may be far from the first. So the integral gain starts at this, which doubles the bid in a period,
+# and is halved each time that the error changes sign, until it is the one that was asked for.
+_SEARCH_GAIN = 0.7
+# The level is not raised unless a higher bid might have won this share of the period's auctions. Otherwise it would
+# wind up while the budget cannot be spent, and take long to come back.
+_LEAST_SHARE_TO_GAIN = 0.02
 # This only keeps a divisor from being 0.
 _TINY = 1e-300
 
@@ -36,9 +41,11 @@ class State(NamedTuple):
         period: the rounds between two changes of the level.
         gains: the proportional, integral and derivative gains.
         ros_weight: the factor on the RoS error.
-        now: one record. `level` is the bid for a typical auction. `rounds`, `wins` and `spend` are this period's.
-            `last_error` and `earlier_error` are those of the two periods before. `log_signal_sum` adds up the
-            logarithms of the `signals` above 0 that have been seen, and `typical_signal` is their geometric mean.
+        now: one record. `level` is the bid for a typical auction, and `search_gain` is what is left of `_SEARCH_GAIN`.
+            `rounds`, `wins`, `spend` and `missed` are this period's, where the last counts the auctions that were lost
+            though a higher level would have bid more. `can_rise` says that of the current auction. `last_error` and
+            `earlier_error` are those of the two periods before.
+        signals_seen: what `relative_signal` keeps.
         values: the sums from which the mean value of a win is estimated.
         late: under a delay, the wins whose value is on its way.
     """
@@ -48,6 +55,7 @@ class State(NamedTuple):
     gains: tuple[float, float, float]
     ros_weight: float
     now: Records
+    signals_seen: Floats
     values: Records
     late: Late | None
 
@@ -68,14 +76,11 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
     now = state.now[0]
     money = now["level"] * account["max_bid"]
     if len(signal) == 1:
-        if signal[0] > 0:
-            now["signals"] += 1
-            now["log_signal_sum"] += math.log(np.float64(signal[0]))
-            now["typical_signal"] = math.exp(now["log_signal_sum"] / now["signals"])
-        money *= np.float64(signal[0]) / now["typical_signal"]
+        money *= relative_signal(state.signals_seen, np.float64(signal[0]))
     bids = state.bids
     below = max(bid_at_most(bids, money), 0)
     above = min(below + 1, len(bids) - 1)
+    now["can_rise"] = 0 < money < bids[-1]
     share_of_above = max(money - bids[below], 0.0) / (bids[above] - bids[below] + _TINY)
     low = affordable(bids, below, account["spend"], account["budget"])
     high = affordable(bids, above, account["spend"], account["budget"])
@@ -94,7 +99,7 @@ def _error(state: State, account: Record) -> float:
     """By how much the period just ended should have spent more, going by the tighter of the two constraints."""
     now = state.now[0]
     sums = state.values[0]
-    # The period's share of what is left: of the budget, and of the RoS slack before it began.
+    # The period was allowed its share of the budget that was left when it began.
     rounds_left = account["horizon"] - account["rounds"] + now["rounds"]
     total_spend = account["spend"] / account["max_bid"]
     budget_left = account["budget"] / account["max_bid"] - total_spend + now["spend"]
@@ -105,7 +110,8 @@ def _error(state: State, account: Record) -> float:
     total_value = account["value"] / account["max_value"] + value_due(state.late, sums)
     slack = -ros_cost(account["target"], total_spend, total_value)
     share_of_slack = now["rounds"] / (rounds_left + settling_rounds(sums))
-    # A period may hold no conversion at all, so its wins are valued at the mean so far.
+    # For RoS it is allowed what its wins are worth, and its share of the slack as that stands now. A period may hold no
+    # conversion at all, so its wins are valued at the mean so far.
     mean_value, _ = value_moments(sums)
     ros_gap = _gap(now["wins"] * mean_value + slack * share_of_slack, account["target"] * now["spend"])
     return max(min(budget_gap, state.ros_weight * ros_gap), -1.0)
@@ -119,14 +125,17 @@ def _steer(state: State, account: Record) -> None:
     error = _error(state, account)
     change = error - now["last_error"]
     last_change = now["last_error"] - now["earlier_error"]
-    move = proportional * change + integral * error + derivative * (change - last_change)
-    most_level = _MOST_LEVEL_WITH_SIGNAL if now["signals"] else 1.0
-    now["level"] = min(max(now["level"] * math.exp(move), _LEAST_LEVEL), most_level)
+    if error * now["last_error"] < 0:
+        now["search_gain"] /= 2
+    move = proportional * change + max(integral, now["search_gain"]) * error + derivative * (change - last_change)
+    if move < 0 or now["missed"] >= _LEAST_SHARE_TO_GAIN * now["rounds"]:
+        now["level"] = min(max(now["level"] * math.exp(move), _LEAST_LEVEL), _MOST_LEVEL)
     now["earlier_error"] = now["last_error"]
     now["last_error"] = error
     now["rounds"] = 0.0
     now["wins"] = 0.0
     now["spend"] = 0.0
+    now["missed"] = 0.0
 
 
 @kernel
@@ -144,6 +153,8 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
     now["rounds"] += 1
     now["wins"] += outcome.won
     now["spend"] += outcome.spend
+    if not outcome.won:
+        now["missed"] += now["can_rise"]
     if now["rounds"] >= state.period:
         _steer(state, account)
 
@@ -183,9 +194,9 @@ class PID(CompiledBidder):
         self,
         period: int | None = None,
         proportional: float = 0.0,
-        integral: float = 0.15,
+        integral: float = 0.1,
         derivative: float = 0.0,
-        ros_weight: float = 4.0,
+        ros_weight: float = 2.0,
     ) -> None:
         self.period = None if period is None else checks.integer("period", period, low=1, high=MAX_HORIZON)
         self.proportional = checks.number("proportional", proportional, low=0, high=10)
@@ -198,15 +209,15 @@ class PID(CompiledBidder):
 
     def _initial_state(self, problem: Problem) -> State:
         now = records(
-            level=_FIRST_LEVEL,
+            level=max(min(problem.scaled_budget_rate, _HIGHEST_FIRST_LEVEL), _LEAST_LEVEL),
+            search_gain=_SEARCH_GAIN if self.integral else 0.0,
+            can_rise=0,
+            missed=0.0,
             rounds=0.0,
             wins=0.0,
             spend=0.0,
             last_error=0.0,
             earlier_error=0.0,
-            signals=0.0,
-            log_signal_sum=0.0,
-            typical_signal=1.0,
         )
         return State(
             bids=problem.bids,
@@ -214,11 +225,13 @@ class PID(CompiledBidder):
             gains=(self.proportional, self.integral, self.derivative),
             ros_weight=self.ros_weight,
             now=now,
+            signals_seen=np.zeros(2),
             values=value_sums(),
             late=no_wins_yet(problem, cells=1),
         )
 
     def _carry_over(self, problem: Problem) -> None:
-        for unfinished in ("rounds", "wins", "spend"):
+        for unfinished in ("rounds", "wins", "spend", "missed"):
             self._state.now[unfinished] = 0
+        self._state.now["search_gain"] = _SEARCH_GAIN if self.integral else 0.0  # the new budget may be unlike the last
         self._state = self._state._replace(period=self._period_for(problem), late=no_wins_yet(problem, cells=1))

@@ -23,7 +23,6 @@ from ucbros_bench.plan.predictor import BatchedFunction
 from ucbros_bench.plan.saved_policy import load_policy, policy_files
 from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_bench.plan.wrapping import Wrap
-from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.old_imports import current_path
@@ -111,9 +110,9 @@ class Entrant(ABC):
             problem: as for `check_fits`.
             rng: as for `check_fits`.
         """
-        self.check_fits(problem, rng)
         if self.predicts_in_batches:
             self.build().reset(problem, rng)
+        self.check_fits(problem, rng)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,8 +156,9 @@ class SavedPolicyEntrant(Entrant):
 
     def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
         predictor = self.build()
-        # A period's spaces are the same in every auction env.
-        if not (predictor.wrappers and isinstance(problem, Problem)):
+        if predictor.wrappers:
+            predictor.check_period_fits(problem)
+        else:
             predictor.reset_batch(problem, copies=1)
 
 

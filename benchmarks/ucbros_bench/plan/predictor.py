@@ -1,5 +1,6 @@
 """Anything with SB3's `predict` as a policy. This module loads no torch."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -33,6 +34,21 @@ class Normaliser(NamedTuple):
     def __call__(self, seen: Observation) -> Observation:
         standardised = (seen - self.mean) / self.deviation
         return standardised.clip(-self.clip, self.clip).astype(np.float32)
+
+
+def warn_if_one_period(horizon: int, period: int) -> None:
+    """Warn if a policy would act just once in an episode, which usually means that `--horizon` was forgotten.
+
+    Args:
+        horizon: the auctions in an episode.
+        period: the auctions in a period.
+    """
+    if period >= horizon:
+        warnings.warn(
+            f"A period of {period:,} covers the whole horizon of {horizon:,}, so the policy acts once and cannot "
+            "adapt. Give a longer --horizon.",
+            stacklevel=2,
+        )
 
 
 class BatchedFunction:
@@ -83,14 +99,22 @@ class Predictor:
         estimates: whether the model was trained behind `RunningEstimates`, and so expects its features.
         normaliser: the statistics that scaled its observations in training, if any did.
         period: if it was trained behind `Periods`, their length.
+        sets_multiplier: whether its action there was a multiplier on a signal, and not a bid level.
 
     Attributes:
         wrappers: those whose work it cannot do itself, so that its env must have them.
     """
 
     def __init__(
-        self, model: Any, estimates: bool = False, normaliser: Normaliser | None = None, period: int | None = None
+        self,
+        model: Any,
+        estimates: bool = False,
+        normaliser: Normaliser | None = None,
+        period: int | None = None,
+        sets_multiplier: bool = False,
     ) -> None:
+        self._period = period
+        self._sets_multiplier = sets_multiplier
         self.wrappers = [] if period is None else [partial(Periods, length=period)]
         self._model = model
         self._wants_estimates = estimates
@@ -120,6 +144,19 @@ class Predictor:
         if is_auction and is_continuous and action_space == problem.action_space:
             self._bid_count = len(problem.bids)
         self._check_fits(shape, action_space)
+
+    def check_period_fits(self, problem: Any) -> None:
+        """For a policy that acts by the period, raise `UsageError` if its action would mean something else here.
+
+        Args:
+            problem: the problem that it is to play.
+        """
+        if not isinstance(problem, Problem):
+            raise UsageError("This policy acts once in a period of auctions; score it on an auction env.")
+        if self._sets_multiplier != (problem.signal_size == 1):
+            trained = "a multiplier on one signal" if self._sets_multiplier else "a bid level, with no lone signal"
+            raise UsageError(f"This policy learnt to set {trained}. Score it on an env of that kind, or train another.")
+        warn_if_one_period(problem.horizon, self._period or 1)
 
     def _observation_width(self, problem: Any) -> int:
         """How many features the model will be given on the bare env."""

@@ -18,7 +18,8 @@ from ucbros_bench.plan.predictor import Normaliser, Predictor
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
 
-# Format 2 adds "period". A policy without one is still written as format 1, so that earlier releases can read it.
+# Format 2 adds "period" and "sets_multiplier". A policy without a period is still written as format 1, so that
+# earlier releases can read it.
 FORMAT = 2
 FORMAT_WITHOUT_PERIOD = 1
 MARKER = "policy.json"
@@ -158,7 +159,13 @@ def make_predictor(model: Any, description: Mapping[str, Any]) -> Predictor:
         clip=statistics["clip"],
     )
     uses_estimates = "RunningEstimates" in description["wrappers"]
-    return Predictor(model, estimates=uses_estimates, normaliser=normaliser, period=description.get("period"))
+    return Predictor(
+        model,
+        estimates=uses_estimates,
+        normaliser=normaliser,
+        period=description.get("period"),
+        sets_multiplier=description.get("sets_multiplier", False),
+    )
 
 
 def model_bytes(model: Any) -> bytes:

@@ -210,7 +210,8 @@ class AuctionTally(Tally):
         """The shortfall from the best time-varying plan, and from the best in hindsight, where those exist."""
         problem = self._campaign.problem
         oracle = self._campaign.oracle
-        optima = {"plan": oracle.plan_value, "hindsight": oracle.hindsight_value}
+        is_against_plan = oracle.phase_ends is not None  # then the plain scores are already the plan's
+        optima = {"plan": None if is_against_plan else oracle.plan_value, "hindsight": oracle.hindsight_value}
         scores: dict[str, Any] = {}
         for name, optimum in optima.items():
             if optimum is not None:

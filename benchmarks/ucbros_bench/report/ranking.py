@@ -84,7 +84,8 @@ class Ranking:
         failures = self._failures(agent)
         unplayable = self._summary.unplayable.get(agent)
         if unplayable:
-            notes.append(f"is not ranked, since it cannot play {'; '.join(unplayable)}")
+            where = unplayable[0] if len(unplayable) == 1 else f"{len(unplayable)} of the settings"
+            notes.append(f"is not ranked, since it cannot play {where}")
         elif failures:
             notes.append(f"is not ranked, since {failures} of its runs failed")
         elif self._summary.results.agents[agent]["built_in"] == ORACLE:
@@ -126,7 +127,10 @@ class Ranking:
         """What the ranking leaves out, or cannot tell."""
         caveats = []
         if not self.bases:
-            caveats.append("No agent is ranked, since no setting has a percentage on seeds common to all.")
+            caveats.append(
+                "No agent is ranked, since no setting has a percentage on seeds common to all. Runs are compared "
+                "only on the same env with the same arguments and horizon, as when all play one suite."
+            )
         if len(self.rivals) > 1 and any(len(basis.seeds) == 1 for basis in self.bases):
             caveats.append("One seed gives no interval, so no agent can be said to beat another. Use more seeds.")
         plain = [basis.setting for basis in self.bases if not basis.is_steady]

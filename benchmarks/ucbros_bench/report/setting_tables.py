@@ -107,6 +107,8 @@ def _mean_cell(summary: Summary, setting: str, agent: str, column: str) -> str:
 
 def _run_count(summary: Summary, setting: str, agent: str) -> str:
     parts = ["1 sample" if summary.is_one_sample(setting) else str(summary.groups[setting][agent]["seed"].nunique())]
+    if setting in summary.unplayable.get(agent, ()):
+        return "cannot play"
     if summary.failed[setting, agent]:
         parts.append(f"{summary.failed[setting, agent]} failed")
     if (setting, agent) in summary.outdated:

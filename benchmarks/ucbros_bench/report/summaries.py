@@ -7,7 +7,7 @@ import pandas as pd
 
 from ucbros_bench.plan.entrants import ORACLES
 from ucbros_bench.report.scores import Sample, Score, episode_shares
-from ucbros_bench.storage.reference import CANNOT_PLAY
+from ucbros_bench.storage.reference import is_refusal
 from ucbros_bench.storage.results import Results
 from ucbros_gym.scoring.ledger import is_worth_a_share
 
@@ -108,7 +108,7 @@ class Summary:
             agent = str(label)
             has_failed = runs["error"].notna()
             self.failed[setting, agent] = int(has_failed.sum())
-            if any(str(error).startswith(CANNOT_PLAY) for error in runs["error"][has_failed]):
+            if any(map(is_refusal, runs["error"][has_failed])):
                 self.unplayable.setdefault(agent, []).append(setting)
             self.groups[setting][agent] = runs[~has_failed]
             scored = runs.dropna(subset="shortfall")

@@ -26,6 +26,7 @@ from ucbros_bench.report.setting_tables import comparisons, main_tables, regret_
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.report.tables import Table
 from ucbros_bench.storage.labels import short_names, shortened
+from ucbros_bench.storage.reference import is_refusal
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import MANIFEST, Store, traceback_file
 from ucbros_gym.core.checks import UsageError
@@ -96,6 +97,8 @@ def _failures(results: Results) -> list[Table]:
     """A table of the failed runs, if there are any, with each one's error and the file that holds its traceback."""
     rows = []
     for setting, agent, key, outcome in results.failures():
+        if is_refusal(outcome.error):
+            continue
         rows.append(
             [setting, agent, str(key.seed), str(outcome.error), traceback_file(key) if outcome.traceback else ""]
         )

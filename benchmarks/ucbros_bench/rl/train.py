@@ -22,6 +22,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from ucbros_bench.core import files
 from ucbros_bench.core.progress import progress
 from ucbros_bench.plan import saved_policy as saved
+from ucbros_bench.plan.predictor import warn_if_one_period
 from ucbros_bench.plan.settings import Setting, make_setting
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.play.batches import play_runs
@@ -277,7 +278,7 @@ def _checkpoint(folder: Path, description: dict[str, Any], model: Any, env: Any,
     _write_curves(folder, training["history"])
 
 
-def _new_description(job: Job, terms: dict[str, Any]) -> dict[str, Any]:
+def _new_description(job: Job, setting: Setting, terms: dict[str, Any]) -> dict[str, Any]:
     """The description of a policy that has no checkpoint yet."""
     wrappers = ["RunningEstimates" if job.period is None else "Periods"]
     if job.reward == "lagrangian":
@@ -288,6 +289,7 @@ def _new_description(job: Job, terms: dict[str, Any]) -> dict[str, Any]:
         "kind": saved.KIND,
         "format": saved.FORMAT_WITHOUT_PERIOD if job.period is None else saved.FORMAT,
         "period": job.period,
+        "sets_multiplier": job.period is not None and getattr(setting.env.problem, "signal_size", 0) == 1,
         "algo": job.algo,
         "wrappers": wrappers,
         "model": None,
@@ -303,7 +305,7 @@ def _open_description(folder: Path, job: Job, setting: Setting) -> dict[str, Any
     terms = json.loads(json.dumps(job_fields))
     path = folder / saved.MARKER
     if not path.exists():
-        return _new_description(job, terms)
+        return _new_description(job, setting, terms)
     description = saved.read_description(path.read_bytes(), path)
     stored_terms = description["training"]["job"]
     if stored_terms.get("setting") == setting.released_identity:
@@ -337,6 +339,8 @@ def train(job: Job, steps: int, stages: int, folder: Path) -> dict[str, Any]:
     setting = make_setting(job.env, job.arguments)
     if not isinstance(setting.env, AuctionEnv):
         raise UsageError("`ucbros train` is for auction envs; train on the linear bandit with SB3 directly.")
+    if job.period is not None:
+        warn_if_one_period(setting.env.problem.horizon, job.period)
     torch.set_num_threads(1)  # Networks this small run fastest on one thread, and then repeat exactly.
     split = split_log(setting)
     validation = make_setting(job.env, {**job.arguments, **split.validation}) if split.validation else setting

@@ -16,6 +16,15 @@ SUITES = ("standard", "hard")
 CANNOT_PLAY = "Cannot play this setting"
 
 
+def is_refusal(error: object) -> bool:
+    """Whether a run's error only says that a built-in agent cannot play its setting.
+
+    Args:
+        error: the run's error, or None.
+    """
+    return str(error).startswith(CANNOT_PLAY)
+
+
 def reference_file(suite: str) -> Any:
     """Where a suite's reference results are.
 
@@ -48,6 +57,7 @@ def reference(suite: str) -> "pd.DataFrame":
     import pandas as pd
 
     content = reference_file(checks.choice("suite with reference results", suite, SUITES)).read_bytes()
-    rows = pd.read_csv(io.BytesIO(content), compression="gzip", float_precision="round_trip", dtype={"setting_id": str})
+    # pyarrow reads each number back to its last bit, so a run that is played again is recognised as the same.
+    rows = pd.read_csv(io.BytesIO(content), compression="gzip", engine="pyarrow")
     rows["revision"] = rows["revision"] != identity.RESULTS_REVISION
     return rows.rename(columns={"revision": "outdated"})

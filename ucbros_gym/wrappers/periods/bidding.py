@@ -4,18 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucbros_gym.auction.rules import bid_at_most, resolve_bid
+from ucbros_gym.auction.rules import bid_at_most, relative_signal, resolve_bid
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Bools, Floats, Ints
 from ucbros_gym.envs.auction.campaign import Campaign
-from ucbros_gym.markets.base import Market
 
 # With one signal, an action sets the bid for a typical auction, as a share of `max_bid`. That share rises
 # geometrically from the least at -1 to the most at 1. It passes 1, since small signals still bid less.
 _LEAST_TYPICAL_BID = 0.001
 _MOST_TYPICAL_BID = 10.0
-# A long log's typical signal is taken from this many of its rows at most, evenly spread.
-_MOST_SAMPLED_KINDS = 2**16
 # The entries of `Bidding.carried`.
 _SPEND, _OWED_INDEX = range(2)
 
@@ -31,6 +28,8 @@ class Bidding(NamedTuple):
         charges_losers: whether a bid that loses is paid too.
         budget: the whole episode's budget.
         signals: each kind of auction's signal, or nothing unless the market has exactly one.
+        signal_scale: the largest that a signal can be.
+        signals_seen: what `relative_signal` keeps.
         carried: the spend so far, and by how much the indices placed have fallen short of those asked for.
     """
 
@@ -41,6 +40,8 @@ class Bidding(NamedTuple):
     charges_losers: bool
     budget: float
     signals: Floats
+    signal_scale: float
+    signals_seen: Floats
     carried: Floats
 
 
@@ -78,24 +79,10 @@ def start_bidding(campaign: Campaign) -> Bidding:
         charges_losers=problem.charges_losers,
         budget=problem.budget,
         signals=signals[:, 0] if signals is not None and problem.signal_size == 1 else np.empty(0),
+        signal_scale=problem.signal_scale,
+        signals_seen=np.zeros(2),
         carried=np.zeros(2),
     )
-
-
-def typical_signal(market: Market) -> float:
-    """The geometric mean of a market's first signal, over the auctions where that is above 0.
-
-    Args:
-        market: one with signals.
-    """
-    assert market.signals is not None
-    stride = 1 + len(market.signals) // _MOST_SAMPLED_KINDS
-    signals = market.signals[::stride, 0]
-    weights = market.law.chance[::stride] * (signals > 0)
-    if not weights.any():
-        return market.signal_scale
-    logarithms = np.log(np.where(signals > 0, signals, 1))
-    return float(np.exp(np.average(logarithms, weights=weights)))
 
 
 def typical_bid(share: float) -> float:
@@ -123,8 +110,8 @@ def place_bids(
 
     Args:
         bidding: the episode's state, which is updated.
-        level: with a signal, the money for each unit of it. Otherwise an index into the bids, which may lie between
-            two. Those two then take turns, in the proportion that gives this mean.
+        level: with a signal, the money to bid for a typical one. Otherwise an index into the bids, which may lie
+            between two. Those two then take turns, in the proportion that gives this mean.
         start: the stretch's first auction.
         stop: the one after its last.
         table: the chunk's curves, of shape (rows, 3, bids).
@@ -141,7 +128,9 @@ def place_bids(
     all_bids, all_wins, all_spend, all_value = 0.0, 0, 0.0, 0.0
     for index in range(start, stop):
         if len(bidding.signals):
-            action = max(bid_at_most(bidding.bids, level * bidding.signals[played.kinds[index]]), 0)
+            signal = bidding.signals[played.kinds[index]] / bidding.signal_scale
+            money = level * relative_signal(bidding.signals_seen, signal)
+            action = max(bid_at_most(bidding.bids, money), 0)
         else:
             action = min(int(owed_index + level), len(bidding.bids) - 1)
             owed_index += level - action

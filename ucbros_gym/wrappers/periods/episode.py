@@ -11,7 +11,7 @@ from ucbros_gym.envs.auction.campaign import AuctionStream, Campaign
 from ucbros_gym.envs.auction.pending import PendingChunks
 from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.envs.render import AuctionHistory
-from ucbros_gym.wrappers.periods.bidding import Rounds, place_bids, start_bidding, typical_bid, typical_signal
+from ucbros_gym.wrappers.periods.bidding import Rounds, place_bids, start_bidding, typical_bid
 from ucbros_gym.wrappers.periods.summary import PeriodTotals, Summary
 
 
@@ -40,7 +40,6 @@ class PeriodEpisode:
         self._stream = AuctionStream(campaign, streams)
         self._pending = None if problem.value_delay is None else PendingChunks(problem.value_delay, streams)
         self._bidding = start_bidding(campaign)
-        self._typical_signal = typical_signal(campaign.market) if problem.signal_size == 1 else None
         self._summary = Summary(problem)
         # The current chunk's length, and how many of its auctions have been played.
         self._chunk_length = 0
@@ -71,9 +70,9 @@ class PeriodEpisode:
         """The `level` of `place_bids` that an action stands for."""
         problem = self._campaign.problem
         share = (action + 1) / 2
-        if self._typical_signal is None:
+        if problem.signal_size != 1:
             return share * (len(problem.bids) - 1)
-        return typical_bid(share) * problem.max_bid / self._typical_signal
+        return typical_bid(share) * problem.max_bid
 
     def _load_chunk(self) -> None:
         kinds, self._values, self._luck = self._stream.next_chunk()

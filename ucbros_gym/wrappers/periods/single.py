@@ -46,7 +46,8 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         if not isinstance(bare_env, AuctionEnv):
             raise UsageError(
                 "Periods takes an auction env straight from gym.make, with no max_episode_steps. Apply any other "
-                "wrapper after it, as in EpisodeInfo(Periods(env, 1000))."
+                "wrapper after it, as in EpisodeInfo(Periods(env, 1000)). SB3's make_vec_env adds a Monitor first, so "
+                "give it a function that makes the wrapped env."
             )
         super().__init__(env)
         self._bare_env = bare_env

@@ -51,8 +51,8 @@ class VectorPeriods(BenchmarkVectorEnv):
         single = getattr(env, "single", None)
         if not isinstance(env, BenchmarkVectorEnv) or not isinstance(single, AuctionEnv) or env._time_limit:
             raise UsageError(
-                "Periods takes an auction env straight from gym.make_vec, with no max_episode_steps. Apply any other "
-                "wrapper after it."
+                "Periods takes a native auction env straight from gym.make_vec, with no vectorization_mode and no "
+                "max_episode_steps. Apply any other wrapper after it."
             )
         self.length = checked_length(length)
         super().__init__(single, env.num_envs, width=len(summary.BOUNDS), autoreset_mode=env.autoreset_mode)
