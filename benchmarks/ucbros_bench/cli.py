@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from ucbros_bench.api import RunsFailedError
-from ucbros_bench.commands import benchmark, inspection, learning, replay, shared, studies
+from ucbros_bench.commands import benchmark, examples, inspection, learning, replay, shared, studies
 from ucbros_bench.core.escaping import one_line
 from ucbros_bench.core.streams import make_output_forgiving
 from ucbros_gym.core.checks import UsageError
@@ -26,6 +26,7 @@ for command in (
     benchmark.report,
     inspection.list_all,
     inspection.check_agent,
+    examples.examples,
     replay.replay,
     studies.paper,
     studies.scaling,
