@@ -26,8 +26,8 @@ _MOST_LEVEL = 1e3  # with a signal it may pass the top bid, since small signals 
 # The right level may be far from the first. So the integral gain starts at this, which doubles the bid in a period,
 # and is halved each time that the error changes sign, until it is the one that was asked for.
 _SEARCH_GAIN = 0.7
-# The level is not raised unless a higher bid might have won this share of the period's auctions. Otherwise it would
-# wind up while the budget cannot be spent, and take long to come back.
+# The level is raised only if that might have won more. Otherwise it would wind up while the budget cannot be spent, and
+# take long to come back. Some signal is always too small to win, so with signals it must be over this share more.
 _LEAST_SHARE_TO_GAIN = 0.02
 # This only keeps a divisor from being 0.
 _TINY = 1e-300
@@ -128,7 +128,8 @@ def _steer(state: State, account: Record) -> None:
     if error * now["last_error"] < 0:
         now["search_gain"] /= 2
     move = proportional * change + max(integral, now["search_gain"]) * error + derivative * (change - last_change)
-    if move < 0 or now["missed"] >= _LEAST_SHARE_TO_GAIN * now["rounds"]:
+    least_to_gain = _LEAST_SHARE_TO_GAIN * now["rounds"] if state.signals_seen[0] else 0.0
+    if move < 0 or now["missed"] > least_to_gain:
         now["level"] = min(max(now["level"] * math.exp(move), _LEAST_LEVEL), _MOST_LEVEL)
     now["earlier_error"] = now["last_error"]
     now["last_error"] = error
