@@ -6,11 +6,15 @@ import runpy
 import shlex
 import shutil
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
+import torch
 
 from helpers import ROOT
+from ucbros_bench import batched, evaluate
+from ucbros_gym import RunningEstimates
 from ucbros_gym.logs.reader import SAMPLE_EXPORT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -22,24 +26,31 @@ SMALL = {
     "collect": RUNS[:4],
     "paper": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
     "scaling": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
+    "plain_sb3.py": ["1"],
+    "ppo_lagrangian.py": ["--steps", "1", "--horizon", "20", "--test-seeds", "2"],
     "train": ["--steps", 1, "--horizon", 20, "--validation-seeds", 2, "--checkpoints", 1],
 }
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, cli, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    if page.name not in ("README.md", "tutorial.md"):  # these fetch the examples themselves
+        shutil.copytree(ROOT / "examples", tmp_path / "examples")
     shutil.copy(SAMPLE_EXPORT, tmp_path / "my_export.csv.gz")
     monkeypatch.setattr(os, "environ", os.environ.copy())
     for language, code in re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+        file_name = re.match(r"# (\w+\.py)\n", code)
+        if file_name:
+            (tmp_path / file_name[1]).write_text(code)
+            continue
         if language == "python":
             exec(compile(code, str(page), "exec"), {})
             continue
         for line in code.replace("\\\n", " ").splitlines():
             program, *arguments = shlex.split(line, comments=True)
             if program == "python":
-                monkeypatch.setattr(sys, "argv", [*arguments, "1"])
-                runpy.run_path(arguments[0])
+                monkeypatch.setattr(sys, "argv", [*arguments, *SMALL[Path(arguments[0]).name]])
+                runpy.run_path(arguments[0], run_name="__main__")
             else:
                 status, _, errors = cli(*arguments, *SMALL.get(arguments[0], []))
                 assert (program, status) == ("ucbros", 0), f"{line}\n{errors}"
@@ -71,6 +82,25 @@ def test_every_env_argument_is_documented(env, sections):
             described = line.split("|")[1] if line.startswith("|") else line
             documented.update(re.findall(r"`(\w+)[`=]", described))
     assert set(gym.make(f"UCBRoS/{env}-v0").unwrapped.scenario.arguments) - documented == set()
+
+
+def test_the_example_ppo_learns():
+    train = runpy.run_path(ROOT / "examples/ppo_lagrangian.py")["train"]
+
+    def shortfall(agent):
+        policy = batched(lambda seen: agent(torch.as_tensor(seen))[0].mode)
+        return evaluate(policy, "Random", 30, wrappers=[RunningEstimates], horizon=100)["shortfall"].mean()
+
+    assert shortfall(train(steps=120_000, horizon=100, seed=0)) < 0.3 < shortfall(train(1, horizon=100, seed=0))
+
+
+def test_examples_are_copied_and_never_overwritten(cli, refused, tmp_path):
+    (tmp_path / "examples").mkdir()
+    (tmp_path / "examples/my_agent.py").write_text("mine")
+    assert cli("examples")[0] == 0
+    assert (tmp_path / "examples/my_agent.py").read_text() == "mine"
+    assert (tmp_path / "examples/my_suite.toml").read_bytes() == (ROOT / "examples/my_suite.toml").read_bytes()
+    assert "is a file" in refused("examples", "examples/my_agent.py")
 
 
 def test_the_example_market_has_the_optimum_worked_by_hand(cli):

@@ -38,7 +38,7 @@ def test_the_wheel_runs_beside_a_users_modules_with_no_cache_folder(tmp_path):
         assert {
             path.relative_to(source / parent).as_posix() for path in (source / parent / package).rglob("*.*")
         } <= names
-    assert "ucbros_bench/suites/standard.toml" in names
+    assert {f"ucbros_bench/examples/{path.name}" for path in source.glob("examples/*.*")} <= names
     # Files where numba would make its cache folders; permissions would not stop root.
     home.mkdir()
     for blocked in [*(path.parent / "__pycache__" for path in site.rglob("__init__.py")), home / "cache"]:

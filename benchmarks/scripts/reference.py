@@ -1,15 +1,19 @@
-"""Play every built-in agent on the published suites, and rebuild the shipped results and their tables in the docs.
+"""Play every built-in agent on the published suites. Rebuild the shipped results and what the docs show of them.
 
 python benchmarks/scripts/reference.py
 """
 
+import math
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 import ucbros_agents
 from ucbros_bench import reference
@@ -19,6 +23,7 @@ from ucbros_bench.execution.work import failed
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.suite import Overrides, Suite
+from ucbros_bench.report.plotting import figure_of, rendered, styles
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.report.tables import Table, percent, plus_minus
 from ucbros_bench.storage.outcome import RunKey
@@ -30,6 +35,10 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "docs/results.md"]
 # In a page, a table stands between two comments. The first names its suite and its agents, and may ask for intervals.
 _TABLE = re.compile(r"(<!-- reference (\w+)( with intervals)?: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+PICTURE = ROOT / "docs/suites.png"
+_PICTURED = ["paced-ros", "contextual-ros", "pid", "dual-pacing", "ucb-ros", "paced-oracle"]
+# A log axis cannot show 0, so smaller scores are drawn here.
+_LEAST_PICTURED = 1e-4
 # The linear bandit's agents play no auctions.
 _BIDDERS = [name for name in ucbros_agents.names() if not name.startswith("lin-")] + ["paced-ros:memory=500"]
 
@@ -65,6 +74,10 @@ def play(suite: str, only: Sequence[str]) -> pd.DataFrame:
     return pd.concat([reference(suite).query("agent not in @only"), results.frame()])
 
 
+def _short_name(setting: str) -> str:
+    return setting.partition(" horizon=")[0]
+
+
 def table(suite: str, agents: list[str], with_intervals: bool) -> str:
     """Some agents' steady shortfall on each setting of a suite, from the shipped results, in Markdown.
 
@@ -76,7 +89,7 @@ def table(suite: str, agents: list[str], with_intervals: bool) -> str:
     summary = Summary(results_of(reference(suite).query("agent in @agents")))
     rows = []
     for setting in summary.groups:
-        row = [setting.partition(" horizon=")[0]]
+        row = [_short_name(setting)]
         for agent in agents:
             score = summary.score(agent, [summary.basis(setting, [agent])])
             if score is None:
@@ -87,6 +100,37 @@ def table(suite: str, agents: list[str], with_intervals: bool) -> str:
         rows.append(row)
     lines = Table(suite, ["setting", *agents], rows).markdown().splitlines(keepends=True)
     return "".join(line for line in lines if line.startswith("|"))
+
+
+def _draw_suite(suite: str, axes: Axes) -> None:
+    """A row for each setting, with a mark at each agent's steady shortfall."""
+    summary = Summary(results_of(reference(suite).query(f"agent in {_PICTURED}")))
+    settings = list(summary.groups)
+    style_of = styles(_PICTURED)
+    # Each agent is a little off the row's middle, so that equal scores do not hide each other.
+    for agent, offset in zip(_PICTURED, np.linspace(-0.25, 0.25, len(_PICTURED)), strict=True):
+        style = style_of[agent]
+        scores = [summary.score(agent, [summary.basis(setting, [agent])]) for setting in settings]
+        shares = [math.nan if score is None else max(score.estimate().mean, _LEAST_PICTURED) for score in scores]
+        axes.plot(
+            shares,
+            np.arange(len(settings)) + offset,
+            color=style.color,
+            marker=style.marker,
+            markersize=4.5,
+            linestyle="",
+            label=agent,
+        )
+    axes.set(
+        xscale="log", xlim=(_LEAST_PICTURED / 2, 1.5), title=f"The suite {suite}", ylim=(len(settings) - 0.5, -0.5)
+    )
+    axes.set_xlabel("steady shortfall (lower is better)")
+    axes.set_yticks(range(len(settings)), [_short_name(setting) for setting in settings])
+    axes.set_xticks([1e-4, 1e-3, 1e-2, 0.1, 1], ["≤0.01%", "0.1%", "1%", "10%", "100%"])
+    axes.minorticks_off()
+    axes.grid(visible=False, axis="y")
+    for row in range(0, len(settings), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
 
 
 def with_current_tables(page: str) -> str:
@@ -106,12 +150,14 @@ def with_current_tables(page: str) -> str:
 @click.command(help=__doc__)
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
 @click.option("--agent", "agents", multiple=True, help="Play only this agent again. May repeat.")
-@click.option("--tables-only", is_flag=True, help="Rebuild the tables from the results as they are.")
+@click.option("--tables-only", is_flag=True, help="Rebuild the tables and the picture from the results as they are.")
 def main(suites: tuple[str, ...], agents: tuple[str, ...], tables_only: bool) -> None:
     for suite in () if tables_only else suites or SUITES:
         reference_file(suite).write_bytes(encode(play(suite, only=agents)))
     for path in PAGES:
         path.write_text(with_current_tables(path.read_text()))
+    panels = [partial(_draw_suite, suite) for suite in ("hard", "standard")]
+    PICTURE.write_bytes(rendered(figure_of(panels, across=2, height=3.0), "png"))
 
 
 if __name__ == "__main__":

@@ -89,7 +89,7 @@ class Style(NamedTuple):
     """
 
     color: str
-    marker: str
+    marker: Any
     linestyle: Any = "-"
 
 
@@ -99,6 +99,8 @@ _DASH_DOT = (0, (5, 1.2, 1, 1.2))
 _LONG_DASHED = (0, (9, 2))
 _DASH_DOT_DOT = (0, (4, 1.2, 1, 1.2, 1, 1.2))
 _SHORT_DASHED = (0, (2, 2))
+_SIX_POINTED_STAR = (6, 1, 0)
+_ASTERISK = (8, 2, 0)
 # The paper's three agents have its yellow, green and blue. Agents that meet never share a mark, so grey print works.
 _BUILT_IN_STYLES = {
     "ucb-ros": Style("#E69F00", "o", _DASH_DOT),
@@ -107,11 +109,11 @@ _BUILT_IN_STYLES = {
     "paced-ros": Style("#332288", "D"),
     "dual-pacing": Style("#6EC6F0", "v", _DASHED),
     "contextual-ros": Style("#9467BD", "P", _LONG_DASHED),
-    "pid": Style("#CC79A7", "$o$", _DASH_DOT),
+    "pid": Style("#CC79A7", _SIX_POINTED_STAR, _DASH_DOT),
     "lin-ucb-ros": Style("#E69F00", "o", _DASH_DOT),
     "lin-primal-dual": Style("#0072B2", "^", _DASHED),
     "oracle": Style("#000000", "x", _DOTTED),
-    "paced-oracle": Style("#000000", "$+$", _SHORT_DASHED),
+    "paced-oracle": Style("#000000", _ASTERISK, _SHORT_DASHED),
     "linear": Style("#44AA99", "<", _DOTTED),
     "constant": Style("#666666", "|"),
     "random": Style("#AAAAAA", "+", _DOTTED),

@@ -23,7 +23,7 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
 
     The action is one number from -1 to 1. It sets a bid level, spread evenly over the bids' indices; a level between
     two bids places each in turn. In an env with exactly one signal it sets a multiplier on that signal instead. The
-    reward is the value that arrives in the period. `docs/envs.md` lists the observation's entries, and
+    reward is the value that arrives in the period. `docs/wrappers.md` lists the observation's entries, and
     `observation_names` has their names. A seed gives the same auctions as it does without this wrapper.
 
     Args:
