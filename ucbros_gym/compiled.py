@@ -83,16 +83,18 @@ def _digest(folder: Path) -> str:
 
 def _dispatcher(function: Any, suffix: str = "", names: dict[str, Any] | None = None, **options: Any) -> Any:
     """Hand a copy of a function to numba, which compiles it at its first call, and caches it on disk if it can."""
-    twin = FunctionType(function.__code__, names or function.__globals__, function.__name__, function.__defaults__)
+    twin = FunctionType(
+        function.__code__, names or function.__globals__, function.__name__, function.__defaults__, function.__closure__
+    )
     # numba notices edits to a kernel's own file only, yet a kernel may take code or constants from other files.
     # The cache entry is named after the function, so a digest of those files in its name keeps a stale one unused.
     folder = Path(inspect.getfile(function)).parent
     twin.__qualname__ = f"{function.__qualname__}{suffix}_{_digest(folder)}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "cache": True} | options
     try:
-        return numba.njit(cache=True, **options)(twin)
-    except RuntimeError:  # No cache folder can be written.
         return numba.njit(**options)(twin)
+    except RuntimeError:  # No cache folder can be written.
+        return numba.njit(**options | {"cache": False})(twin)
 
 
 class _Kernel:
@@ -140,14 +142,14 @@ class _Kernel:
     __call__ = property(attrgetter("_call"))
 
     def __reduce__(self) -> str:
-        return str(self.py_func.__name__)  # pickled by name, as a function is
+        return str(self.py_func.__qualname__)  # pickled by name, as a function is
 
 
 def uncompiled(function: Function) -> Function:
     """The plain Python that a kernel was made from.
 
     Args:
-        function: the kernel. Under NUMBA_DISABLE_JIT=1 it is plain Python already.
+        function: the kernel. A plain function comes back as it is.
     """
     return cast(Function, getattr(function, "py_func", function))
 
@@ -199,8 +201,12 @@ def specialised(template: Callable[..., Any], kernels: dict[str, Any], others: d
         others: what any other replaced name is to stand for.
         name: describes `others`, so that the cache can tell this copy from the rest.
     """
-    for function in map(uncompiled, kernels.values()):
-        name += f"{function.__module__}.{function.__name__}:{_digest(Path(inspect.getfile(function)).parent)}"
+    functions = [uncompiled(each) for each in kernels.values()]
+    name += repr([(function.__module__, function.__qualname__) for function in functions])
     suffix = "_" + hashlib.sha256(name.encode()).hexdigest()[:_DIGEST_LENGTH]
+    # The cache notices edits to the template's own package alone. So a copy that calls a user's kernel is not kept.
+    package = template.__module__.partition(".")[0]
+    is_kept = all(function.__module__.startswith(f"{package}.") for function in functions)
+    names = template.__globals__ | kernels | others
     # Such a call is too short to be worth releasing the GIL for.
-    return _dispatcher(template, suffix, template.__globals__ | kernels | others, _nrt=False, nogil=False)
+    return _dispatcher(template, suffix, names, _nrt=False, nogil=False, cache=is_kept)

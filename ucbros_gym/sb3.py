@@ -75,27 +75,35 @@ class SB3VecEnv(VecEnv):
         Returns:
             The first observations. The infos are put in `reset_infos`.
         """
+        return self.reset_through(self.wrapped)
+
+    def reset_through(self, env: Any) -> Any:
+        """`reset`, for a caller that steps the copies itself, behind wrappers of its own.
+
+        Args:
+            env: `wrapped`, behind those wrappers.
+        """
         first_options = self._options[0]
         if all(options == first_options for options in self._options):
-            observations, info = self.wrapped.reset(seed=self._seeds, options=first_options)
+            observations, info = env.reset(seed=self._seeds, options=first_options)
             self.reset_infos = _per_copy(info)
         else:
-            observations = self._reset_one_by_one()
+            observations = self._reset_one_by_one(env)
         self._returns[:] = 0
         self._lengths[:] = 0
         self._reset_seeds()
         self._reset_options()
         return observations
 
-    def _reset_one_by_one(self) -> Any:
+    def _reset_one_by_one(self, env: Any) -> Any:
         """Give each copy its own options. The native env takes only one set of them in a reset."""
         # The native env's first reset must cover every copy.
-        observations, info = self.wrapped.reset(seed=self._seeds)
+        observations, info = env.reset(seed=self._seeds)
         self.reset_infos = _per_copy(info)
         for copy in range(self.num_envs):
             only_this_copy = np.arange(self.num_envs) == copy
             options = {**self._options[copy], "reset_mask": only_this_copy}
-            observations, info = self.wrapped.reset(seed=self._seeds, options=options)
+            observations, info = env.reset(seed=self._seeds, options=options)
             self.reset_infos[copy] = _per_copy(info)[copy]
         return observations
 

@@ -121,7 +121,8 @@ def evaluate(
     """
     if not checks.flag("rivals", rivals) and suite is None:
         raise UsageError("rivals=False leaves out a suite's own agents; give a suite, or drop it.")
-    entrants = [entrant.behind(checked_wrappers(wrappers)) for entrant in _make_entrants(agent)]
+    single_wrappers = checked_wrappers(wrappers)
+    entrants = [entrant.behind(single_wrappers) for entrant in _make_entrants(agent)]
     resources = Resources(jobs=jobs, scheduler=scheduler, timeout=timeout, progress=progress)
     overrides = Overrides(
         entrants, env_kwargs, None if seeds is None else seed_list(seeds), episodes=episodes, rivals=rivals

@@ -3,15 +3,18 @@
 import copy
 import pickle
 
+import cloudpickle
 import numpy as np
 import pytest
 
 import ucbros_agents
 from helpers import make, own_loop
+from ucbros_agents.bidders.paced.paced_ros import PacedRoS
 from ucbros_agents.bidders.ucb_ros import UCBRoS
 from ucbros_bench import evaluate
 from ucbros_bench.play.play import compiled_chunks, play_run, start_episode
 from ucbros_gym import UsageError
+from ucbros_gym.compiled import kernel
 from ucbros_gym.core.seeding import Streams
 
 BIDDERS = [name for name in ucbros_agents.names() if not name.startswith("lin")]
@@ -65,9 +68,14 @@ def test_both_paths_give_the_same_results_over_several_episodes(name, env):
     assert play_run(env, ucbros_agents.make(name), 1, 3) == play_run(env, Plain(ucbros_agents.make(name)), 1, 3)
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda agent: pickle.loads(pickle.dumps(agent))])
+class WithItsOwnState(PacedRoS):
+    def __getstate__(self):
+        return vars(self).copy()
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda agent: pickle.loads(cloudpickle.dumps(agent))])
 def test_a_copy_in_mid_episode_has_a_state_of_its_own(clone):
-    env, agent = make("FirstPrice", horizon=300), ucbros_agents.make("paced-ros")
+    env, agent = make("FirstPrice", horizon=300), WithItsOwnState()
     expected, _ = own_loop(env, ucbros_agents.make("paced-ros"), 0)
     agent.reset(env.unwrapped.problem, ucbros_agents.agent_rng(0))
     for index, feedback in enumerate(expected):
@@ -78,6 +86,19 @@ def test_a_copy_in_mid_episode_has_a_state_of_its_own(clone):
             del original
         assert agent.act(None) == feedback.action
         agent.learn(feedback)
+
+
+def test_users_kernels_that_share_a_name_are_kept_apart():
+    def bidding(index):
+        @kernel
+        def act(state, account, uniform, signal):
+            return index, 1.0
+
+        agent = type("Mine", (UCBRoS,), {"KERNELS": UCBRoS.KERNELS._replace(act=act)})()
+        agent.reset(make("Paper").unwrapped.problem, np.random.default_rng(0))
+        return agent.act(None)
+
+    assert [bidding(1), bidding(2)] == [1, 2]
 
 
 def test_a_subclass_that_overrides_act_is_not_bypassed():

@@ -9,6 +9,7 @@ import torch
 from stable_baselines3 import PPO
 
 from helpers import make
+from ucbros_agents.reference import Constant
 from ucbros_bench import RunsFailedError, batched, evaluate, load
 from ucbros_gym import (
     ContinuousAction,
@@ -63,6 +64,12 @@ def test_every_round_counts_and_built_in_agents_are_left_bare():
     agents = {"mine": lambda seen: 9, "constant": "constant:index=9", "paced": "paced-ros"}
     plain, wrapped = (evaluate(agents, "Delayed", 2, episodes=2, horizon=600, wrappers=w) for w in ([], [TwiceInARow]))
     assert plain.equals(wrapped)
+
+
+def test_an_iterator_of_wrappers_reaches_every_agent_but_a_built_in_object():
+    agents = {"a": lambda seen: 0, "b": lambda seen: 0, "name": "constant:index=10", "object": Constant(index=10)}
+    rows = evaluate(agents, "SecondPrice", 1, horizon=100, wrappers=iter([ContinuousAction]))
+    assert rows["total_spend"].nunique() == 1
 
 
 def test_a_batch_is_one_call_and_vector_wrappers_stand_for_their_single_forms():

@@ -110,7 +110,9 @@ def test_a_vector_wrapper_is_sync_over_its_single_form(names, arguments, mode):
         assert_same_info(ours[4], theirs[4])
         # One copy is also reset early, so that the copies end at different times.
         mask = (ours[2] | ours[3]) & (mode is AutoresetMode.DISABLED) | np.array([step == 2, False, False])
-        if mask.any():
+        if not mask.any():
+            np.testing.assert_equal(native.reset(options={"reset_mask": mask}), (ours[0], {}))
+        else:
             ours, theirs = (env.reset(options={"reset_mask": mask}) for env in (native, sync))
             np.testing.assert_equal(ours[0], theirs[0])
             assert_same_info(ours[1], theirs[1])

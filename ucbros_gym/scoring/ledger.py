@@ -1,6 +1,6 @@
 """The one definition of regret, violations and shortfall."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -87,12 +87,16 @@ class Ledger(NamedTuple):
             `total_<key>` for each total, the signed `regret`, a signed `<name>_violation` for each constraint, and
             the `shortfall`, which adds up the positive parts of the regret and the violations as shares.
         """
-        return self.scorer()(rounds, totals, {})
+        return self.scorer(totals)(rounds, totals, {})
 
-    def scorer(self) -> Callable[[Elementwise, Mapping[str, Elementwise], Scores], Scores]:
-        """`score` as a function that is quicker to call again and again. It adds the scores to its third argument."""
+    def scorer(self, keys: Iterable[str]) -> Callable[[Elementwise, Mapping[str, Elementwise], Scores], Scores]:
+        """`score` as a function that is quicker to call again and again. It adds the scores to its third argument.
+
+        Args:
+            keys: those of the totals that it will be given.
+        """
         _, value_scale, constraints = self
-        total_names = [(key, f"total_{key}") for key in self.summed]
+        total_names = [(key, f"total_{key}") for key in keys]
         limits = [(f"{each.name}_violation", each.violation, each.scale) for each in constraints]
 
         def score(rounds: Elementwise, totals: Mapping[str, Elementwise], scores: Scores) -> Scores:

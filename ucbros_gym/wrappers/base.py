@@ -120,10 +120,10 @@ class VectorEpisodeWrapper(VectorWrapper, ABC):
             The env's observations and info, with whatever this wrapper adds.
         """
         observations, info = self.env.reset(seed=seed, options=options)
-        restarted = info[_REPORTED]
+        restarted = info.get(_REPORTED, np.zeros(self.num_envs, np.bool_))  # a mask that picks none gives no info
         self._restart(restarted)
         self._ended = self._ended & ~restarted
-        return self._shown(observations), info | masked(self._added_info(), restarted)
+        return self._shown(observations), info | masked(self._added_info() if restarted.any() else {}, restarted)
 
     def _add_last_round(self, observations: Any, rewards: Any, info: Info) -> tuple[Any, Info]:
         """Count a step in which some copies ended and at once restarted. Their round is in the "final" entries."""

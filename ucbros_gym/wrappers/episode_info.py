@@ -34,7 +34,7 @@ class EpisodeInfo(EpisodeWrapper, gym.utils.RecordConstructorArgs):
 
     @cached_property
     def _score(self) -> Any:
-        return self._ledger.scorer()
+        return self._ledger.scorer(self._totals)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_score"}

@@ -66,6 +66,20 @@ class Lagrangian:
             raise UsageError(f"Adaptive multipliers must start above 0 and below the cap, {cap:g}.")
         self._accounts = np.empty((0, penalty.ENTRIES))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_accounts" in state:
+            vars(self).update(state)
+            return
+        # The first release pickled an array for each total, scaled.
+        first_budget, first_ros = state["_first"].ravel().tolist()
+        self.options = (first_budget, first_ros, float(state["_adaptive"]), state["_cap"], state["_sharpness"])
+        terms = state.get("_terms", np.empty((penalty.ROUNDS - penalty.HORIZON, 0))).T
+        self._accounts = np.zeros((len(terms), penalty.ENTRIES))
+        self._accounts[:, : penalty.HORIZON] = self.options
+        self._accounts[:, penalty.HORIZON : penalty.ROUNDS] = terms
+        if len(terms):
+            self.reward(state["_value"] * state["_max_value"], state["_spend"] * state["_max_bid"], state["_rounds"])
+
     def restart(self, problems: Sequence[Problem], restarted: Elementwise = True) -> None:
         """Take the problems of the copies that have begun a new episode, and clear their totals.
 
@@ -142,17 +156,10 @@ class LagrangianReward(EpisodeWrapper, gym.utils.RecordConstructorArgs):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_lagrangian" in state:  # the first release pickled its totals there, scaled, each in an array of one
-            old = vars(vars(self).pop("_lagrangian"))
-            first_budget, first_ros = old["_first"].ravel().tolist()
-            self._options = (first_budget, first_ros, float(old["_adaptive"]), old["_cap"], old["_sharpness"])
-            self._account = [
-                *self._options,
-                *old["_terms"].ravel().tolist(),
-                *[0.0] * (penalty.ENTRIES - penalty.ROUNDS),
-            ]
-            value, spend = old["_value"] * old["_max_value"], old["_spend"] * old["_max_bid"]
-            penalty.charge(self._account, value.item(), spend.item(), old["_rounds"].item(), due=0.0)
+        if "_lagrangian" in state:  # the first release kept its account there
+            old = vars(self).pop("_lagrangian")
+            self._options = old.options
+            self._account = old._accounts[0].tolist()
 
     def _with_multipliers(self, info: Info) -> Info:
         budget_multiplier, ros_multiplier = self._account[penalty.BUDGET_MULTIPLIER :]
@@ -178,6 +185,9 @@ class VectorLagrangianReward(VectorEpisodeWrapper):
         adaptive: likewise.
         cap: likewise.
         sharpness: likewise.
+
+    Attributes:
+        lagrangian: does the arithmetic. It may be replaced before the first reset.
     """
 
     def __init__(
@@ -190,16 +200,16 @@ class VectorLagrangianReward(VectorEpisodeWrapper):
         sharpness: float = SHARPNESS,
     ) -> None:
         super().__init__(env)
-        self._lagrangian = Lagrangian(budget_multiplier, ros_multiplier, adaptive, cap, sharpness)
-        self._lagrangian.restart(auction_problems(env, wrapper=self))
+        self.lagrangian = Lagrangian(budget_multiplier, ros_multiplier, adaptive, cap, sharpness)
+        self.lagrangian.restart(auction_problems(env, wrapper=self))
 
     def _restart(self, mask: Bools) -> None:
-        self._lagrangian.restart(self._native.problems, mask)
+        self.lagrangian.restart(self._native.problems, mask)
 
     def _add_round(self, observations: Any, rewards: Any, info: Info) -> Any:
-        rounds, due = as_played(info, "rounds", default=1), as_played(info, "value_due", default=0.0)
-        return self._lagrangian.reward(as_played(info, "value"), as_played(info, "spend"), rounds, due)
+        keys = ("value", "spend", "rounds", "value_due")  # only `Periods` gives the last two
+        return self.lagrangian.reward(*[as_played(info, key) for key in keys if key in info])
 
     def _added_info(self) -> Info:
-        budget_multipliers, ros_multipliers = self._lagrangian.multipliers
+        budget_multipliers, ros_multipliers = self.lagrangian.multipliers
         return {"budget_multiplier": budget_multipliers, "ros_multiplier": ros_multipliers}

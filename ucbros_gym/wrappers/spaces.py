@@ -25,7 +25,8 @@ def auction_problem(env: gym.Env[Any, Any], wrapper: object) -> Problem:
     problem = getattr(env.unwrapped, "problem", None)
     if not isinstance(problem, Problem):
         name = type(wrapper).__name__
-        raise UsageError(f"{name} wraps a single UCBRoS auction env, from gym.make. For a vector env use Vector{name}.")
+        advice = f"for a vector env use Vector{name}" if isinstance(env, VectorEnv) else "make one with gym.make"
+        raise UsageError(f"{name} wraps a single UCBRoS auction env; {advice}.")
     return problem
 
 
@@ -56,6 +57,15 @@ def refuse_periods(env: Any, wrapper: object) -> None:
                 "with estimates of its own; leave it out."
             )
         env = getattr(env, "env", None)
+
+
+def action_is_multiplier(problem: Any) -> bool:
+    """Whether the action of `Periods` sets a multiplier on the signal, and not a bid level.
+
+    Args:
+        problem: the env's problem.
+    """
+    return isinstance(problem, Problem) and problem.signal_size == 1
 
 
 def continuous_space() -> spaces.Box:

@@ -77,7 +77,7 @@ def _compiled(act: Any, learn: Any, pinned_type: Any) -> tuple[int, list[Any]]:
 
 
 class Pinned:
-    """An agent's state, ready for fast calls. It must not be copied or pickled, nor used once the state is replaced.
+    """An agent's state, ready for fast calls. A deep copy or a pickle of it is None, so the agent's copy pins anew.
 
     Args:
         act: the agent's `act` kernel.
@@ -85,6 +85,7 @@ class Pinned:
         pinned: its state, its account, its `FeedbackRules`, and the array that holds each round's signal.
 
     Attributes:
+        state: the state that is pinned.
         address: the first argument of the next two.
         act: also takes a uniform draw, and returns what the agent's kernel does.
         learn: also takes the arguments of `fault_in` after the rules. It returns that fault, and learns only if none.
@@ -95,6 +96,7 @@ class Pinned:
 
     def __init__(self, act: Any, learn: Any, pinned: tuple[Any, ...]) -> None:
         self._kept_alive = pinned
+        self.state = pinned[0]
         self.address = 0
         if numba.config.DISABLE_JIT:
             kernels, load = {"_act": act, "_learn": learn}, {"_load": lambda address: pinned}
@@ -104,3 +106,6 @@ class Pinned:
         self._buffer = np.empty(size, np.uint8)
         self.address = self._buffer.ctypes.data
         pin(pinned, self.address)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()

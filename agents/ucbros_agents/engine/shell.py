@@ -134,15 +134,12 @@ class CompiledBidder(CompiledAgent):
     def _initial_state(self, problem: Problem) -> Any:
         """Build the named tuple of constants and arrays that the kernels work on."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_pinned": None}  # it holds addresses, which mean nothing to a copy
-
     def _pin(self, caller: str) -> Pinned:
         if self._state is None:
             raise UsageError(f"Call the agent's reset(problem, rng) before {caller}().")
         self._signal = np.zeros(self._problem.signal_size, np.float32)
         self._hidden_curves = read_only(self._hidden_curves)  # unpickling makes it writable
-        self._takes_curves = self._reads_curves
+        self._takes_curves = self._reads_curves  # that may be a property, which is slow to read in every round
         rules = feedback_rules(self._problem, self._reads_curves)
         self._pinned = Pinned(self.KERNELS.act, self.KERNELS.learn, (self._state, self._account, rules, self._signal))
         return self._pinned
@@ -219,7 +216,9 @@ class CompiledBidder(CompiledAgent):
         Raises:
             UsageError: if `reset` has never been called, or a signal is missing or not finite.
         """
-        pinned = self._pinned or self._pin("act")
+        pinned = self._pinned
+        if pinned is None or pinned.state is not self._state:
+            pinned = self._pin("act")
         if self._problem.signal_size:
             self._signal[:] = checked_signal(observation, self._problem)
         action, self._probability = pinned.act(pinned.address, self._rng.random())
@@ -244,7 +243,9 @@ class CompiledBidder(CompiledAgent):
             UsageError: if the feedback is not finite, or could not come from this problem. The agent is then as it
                 was before the call.
         """
-        pinned = self._pinned or self._pin("learn")
+        pinned = self._pinned
+        if pinned is None or pinned.state is not self._state:
+            pinned = self._pin("learn")
         action, bid, won, spend, value, curves = feedback if has_kernel_types(feedback) else in_kernel_types(feedback)
         has_curves = curves is not None and self._takes_curves
         visible_curves = curves if has_curves else self._hidden_curves

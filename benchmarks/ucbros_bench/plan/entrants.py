@@ -34,6 +34,12 @@ ORACLES = (ORACLE, "paced-oracle")
 _SAVED_POLICY_PREFIX = "sb3:"
 
 
+def _is_built_in(agent: Any) -> bool:
+    """Whether an object is one of our own agents, or its class. A user's subclass is not."""
+    agent_class = agent if isinstance(agent, type) else type(agent)
+    return agent_class.__module__.startswith("ucbros_agents.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Entrant(ABC):
     """An agent that has been entered in a benchmark.
@@ -180,6 +186,10 @@ class CodeEntrant(Entrant):
     def predicts_in_batches(self) -> bool:
         return self.is_batched
 
+    @property
+    def _takes_wrappers(self) -> bool:
+        return not _is_built_in(self.code.attribute(self.attribute))
+
     def build(self) -> Any:
         return as_policy(self.code.attribute(self.attribute), self.options)
 
@@ -202,6 +212,10 @@ class LiveEntrant(Entrant):
     agent: Any
 
     is_live = True
+
+    @property
+    def _takes_wrappers(self) -> bool:
+        return not _is_built_in(self.agent)
 
     @property
     def predicts_in_batches(self) -> bool:

@@ -15,7 +15,7 @@ from ucbros_gym.core.arrays import Floats, Observation
 from ucbros_gym.core.checks import UsageError, brief
 from ucbros_gym.wrappers import Periods
 from ucbros_gym.wrappers.estimates import Estimator
-from ucbros_gym.wrappers.spaces import continuous_space, nearest_index
+from ucbros_gym.wrappers.spaces import action_is_multiplier, continuous_space, nearest_index
 
 
 class Normaliser(NamedTuple):
@@ -61,6 +61,9 @@ class BatchedFunction:
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
         self.__name__ = getattr(function, "__name__", type(function).__name__)
+
+    def __call__(self, observations: Any) -> Any:
+        return self._function(observations)
 
     def predict(self, observations: Any, deterministic: bool = True) -> tuple[Any, None]:
         """The function's actions as an array, and no recurrent state.
@@ -153,7 +156,7 @@ class Predictor:
         """
         if not isinstance(problem, Problem):
             raise UsageError("This policy acts once in a period of auctions; score it on an auction env.")
-        if self._sets_multiplier != (problem.signal_size == 1):
+        if self._sets_multiplier != action_is_multiplier(problem):
             trained = "a multiplier on one signal" if self._sets_multiplier else "a bid level, with no lone signal"
             raise UsageError(f"This policy learnt to set {trained}. Score it on an env of that kind, or train another.")
         warn_if_one_period(problem.horizon, self._period or 1)

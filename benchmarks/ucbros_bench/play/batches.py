@@ -91,7 +91,7 @@ class _AsIfBare:
 
 
 def play_wrapped_run(env: ScoredEnv, agent: Any, seed: int, episodes: int, wrappers: Sequence[Wrap]) -> list[Episode]:
-    """`play_run`, for an agent that sees its env through wrappers. Its `learn` still gets the bare env's feedback.
+    """`play_run`, for an agent that sees its env through wrappers. Its `learn` gets the bare env's `last_feedback`.
 
     Args:
         env: an unwrapped env.

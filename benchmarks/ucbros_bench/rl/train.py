@@ -39,6 +39,7 @@ from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.sb3 import SB3VecEnv
 from ucbros_gym.wrappers import Periods
 from ucbros_gym.wrappers.lagrangian import Lagrangian
+from ucbros_gym.wrappers.spaces import action_is_multiplier
 
 # The scores that are recorded at each checkpoint, and drawn as learning curves.
 CURVES = ("total_value", "budget_violation", "ros_violation", "shortfall")
@@ -289,7 +290,7 @@ def _new_description(job: Job, setting: Setting, terms: dict[str, Any]) -> dict[
         "kind": saved.KIND,
         "format": saved.FORMAT_WITHOUT_PERIOD if job.period is None else saved.FORMAT,
         "period": job.period,
-        "sets_multiplier": job.period is not None and getattr(setting.env.problem, "signal_size", 0) == 1,
+        "sets_multiplier": job.period is not None and action_is_multiplier(setting.env.problem),
         "algo": job.algo,
         "wrappers": wrappers,
         "model": None,

@@ -16,9 +16,9 @@ class TrainingEnv(VecEnvWrapper):
     """Applies `VectorRunningEstimates`, and optionally `VectorLagrangianReward` and `VectorContinuousAction`.
 
     Args:
-        env: the copies of an auction env, to which those wrappers are added. Behind `Periods` only the reward's is,
-            since that has a continuous action and estimates of its own.
-        lagrangian: has the options by which the reward is charged. With None, the reward is the value over `max_value`.
+        env: the copies of an auction env. Behind `Periods` only the reward's wrapper is applied, since that has a
+            continuous action and estimates of its own.
+        lagrangian: what charges the reward for the constraints. With None, the reward is the value over `max_value`.
         continuous: whether an action is a continuous number in place of a bid's index.
         stagger: whether to cut each copy's first episode short at a different round. Without that, all copies are
             always at the same round, so each update sees only that part of an episode and the policy forgets the rest.
@@ -33,9 +33,10 @@ class TrainingEnv(VecEnvWrapper):
         else:
             wrapped = VectorRunningEstimates(VectorContinuousAction(wrapped) if continuous else wrapped)
         if lagrangian is not None:
-            budget_multiplier, ros_multiplier, adaptive, cap, sharpness = lagrangian.options
-            wrapped = VectorLagrangianReward(wrapped, budget_multiplier, ros_multiplier, bool(adaptive), cap, sharpness)
-        self._wrapped = env.wrapped = wrapped
+            wrapped = VectorLagrangianReward(wrapped)
+            wrapped.lagrangian = lagrangian
+        self._copies = env
+        self._wrapped = wrapped
         self._reward_unit = problem.max_value if lagrangian is None else 1.0
 
         # The step at which each copy is cut short. Steps count from 1, so 0 means never.
@@ -47,7 +48,7 @@ class TrainingEnv(VecEnvWrapper):
     def reset(self) -> Any:
         """Start a new episode in every copy, and return the first observations."""
         self._steps = 0
-        return self.venv.reset()
+        return self._copies.reset_through(self._wrapped)
 
     def step_async(self, actions: Any) -> None:
         """Note the actions that `step_wait` is to play.

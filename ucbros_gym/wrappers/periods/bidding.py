@@ -8,6 +8,7 @@ from ucbros_gym.auction.rules import bid_at_most, relative_signal, resolve_bid
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Bools, Floats, Ints
 from ucbros_gym.envs.auction.campaign import Campaign
+from ucbros_gym.wrappers.spaces import action_is_multiplier
 
 # With one signal, an action sets the bid for a typical auction, as a share of `max_bid`. That share rises
 # geometrically from the least at -1 to the most at 1. It passes 1, since small signals still bid less.
@@ -78,7 +79,7 @@ def start_bidding(campaign: Campaign) -> Bidding:
         shown_on_loss=False,
         charges_losers=problem.charges_losers,
         budget=problem.budget,
-        signals=signals[:, 0] if signals is not None and problem.signal_size == 1 else np.empty(0),
+        signals=signals[:, 0] if signals is not None and action_is_multiplier(problem) else np.empty(0),
         signal_scale=problem.signal_scale,
         signals_seen=np.zeros(2),
         carried=np.zeros(2),

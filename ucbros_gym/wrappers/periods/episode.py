@@ -13,6 +13,7 @@ from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.envs.render import AuctionHistory
 from ucbros_gym.wrappers.periods.bidding import Rounds, place_bids, start_bidding, typical_bid
 from ucbros_gym.wrappers.periods.summary import PeriodTotals, Summary
+from ucbros_gym.wrappers.spaces import action_is_multiplier
 
 
 class PeriodEpisode:
@@ -70,7 +71,7 @@ class PeriodEpisode:
         """The `level` of `place_bids` that an action stands for."""
         problem = self._campaign.problem
         share = (action + 1) / 2
-        if problem.signal_size != 1:
+        if not action_is_multiplier(problem):
             return share * (len(problem.bids) - 1)
         return typical_bid(share) * problem.max_bid
 
