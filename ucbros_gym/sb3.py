@@ -22,8 +22,8 @@ __all__ = ["SB3VecEnv"]
 
 
 def _per_copy(info: Info) -> list[dict[str, Any]]:
-    """Turn Gymnasium's dict of arrays into SB3's list of dicts, without the masks and the "final_" entries."""
-    keys = [key for key in info if not key.startswith(("_", "final_"))]
+    """Turn Gymnasium's dict of arrays into SB3's list of dicts, without masks, "final_" entries or inner dicts."""
+    keys = [key for key in info if not key.startswith(("_", "final_")) and not isinstance(info[key], dict)]
     columns = [info[key].tolist() for key in keys]
     # This runs on every step of training, and `zip` turns columns into rows faster than a loop would.
     rows = zip(*columns, strict=True)
@@ -37,7 +37,8 @@ class SB3VecEnv(VecEnv):
         env_id: a registered id, or a short name such as "Paper".
         num_envs: the number of copies.
         episode_info: whether each info also holds the running totals and scores, as with `EpisodeInfo`.
-        wrappers: vector wrappers to apply, such as `VectorLagrangianReward`, the innermost first.
+        wrappers: vector wrappers to apply, such as `VectorLagrangianReward`, the innermost first. To
+            normalise observations, use SB3's `VecNormalize` instead.
         **arguments: the env's own, for every copy. `AuctionEnv` and `LinearBanditEnv` list them.
 
     Attributes:
@@ -58,7 +59,7 @@ class SB3VecEnv(VecEnv):
             raise UsageError("SB3VecEnv takes an env's id, and builds the env itself. Give any wrappers as `wrappers`.")
         # SB3 expects the step that ends an episode to return the next one's first observation.
         env: Any = gym.make_vec(resolve_id(env_id), num_envs, autoreset_mode=AutoresetMode.SAME_STEP, **arguments)
-        for wrap in wrappers:
+        for wrap in [wrappers] if callable(wrappers) else wrappers or ():
             env = wrap(env)
         self.native: Any = env.unwrapped
         self.wrapped: Any = VectorEpisodeInfo(env) if episode_info else env

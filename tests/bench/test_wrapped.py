@@ -72,6 +72,20 @@ def test_an_iterator_of_wrappers_reaches_every_agent_but_a_built_in_object():
     assert rows["total_spend"].nunique() == 1
 
 
+@pytest.mark.parametrize(
+    ("wrappers", "action", "warning"),
+    [
+        ([ContinuousAction], 9, "index of a bid"),
+        ([gym.wrappers.NormalizeObservation], 0, "starts afresh"),
+        ([lambda env: RunningEstimates(gym.wrappers.NormalizeObservation(env))], 0, "RunningEstimates first"),
+        ([partial(Periods, length=100)], 0, "acts once"),
+    ],
+)
+def test_likely_mistakes_get_a_warning(wrappers, action, warning):
+    with pytest.warns(UserWarning, match=warning):
+        evaluate(lambda seen: action, "Paper", 1, wrappers=wrappers, horizon=50)
+
+
 def test_a_batch_is_one_call_and_vector_wrappers_stand_for_their_single_forms():
     torch.manual_seed(0)
     network, shapes = torch.nn.Linear(119, 1), set()
@@ -125,7 +139,7 @@ def test_a_batched_function_in_a_file_and_its_stored_runs(tmp_path):
         ([Periods], "lambda env"),
         (["RunningEstimates"], "must be a class"),
         ([lambda env: make("Paper")], "must return the env"),
-        ([gym.wrappers.vector.NormalizeObservation], "single form"),
+        ([gym.wrappers.vector.NormalizeObservation], "trained statistics"),
         ([partial(gym.wrappers.TimeLimit, max_episode_steps=5)], "before its horizon"),
     ],
 )

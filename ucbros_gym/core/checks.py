@@ -279,4 +279,7 @@ def require_extra(module: str, extra: str) -> None:
     try:
         importlib.import_module(module)
     except ImportError:
-        raise UsageError(f"This needs {module}. In the ucbros-gym checkout, run: pip install '.[{extra}]'") from None
+        raise UsageError(
+            f"This needs {module}. In a checkout of ucbros-gym, run: pip install '.[{extra}]'. Without one, run: "
+            f"pip install 'ucbros-gym[{extra}] @ git+URL', with the URL that you installed it from."
+        ) from None

@@ -1,5 +1,6 @@
 """Running estimates as observation features, made from past observations alone."""
 
+import warnings
 from functools import cache, cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from ucbros_gym.auction import observation as layout
 from ucbros_gym.auction.observation import HEAD
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core.arrays import Bools, Observation
@@ -82,6 +84,13 @@ class Estimator:
         """
         if not isinstance(inner, spaces.Box):
             raise UsageError("RunningEstimates needs the flat observation; apply it before DictObservation.")
+        own = layout.space(len(self._bids), signals=0)
+        if not np.array_equal(inner.low[:HEAD], own.low[:HEAD]):
+            warnings.warn(
+                "A wrapper has changed the observation that RunningEstimates reads, so its estimates will be wrong. "
+                "Apply RunningEstimates first.",
+                stacklevel=3,
+            )
         ones = np.ones(self._feature_count, np.float32)
         return spaces.Box(low=np.append(inner.low, -ones), high=np.append(inner.high, ones))
 

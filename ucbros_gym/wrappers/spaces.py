@@ -1,6 +1,7 @@
 """Other shapes for the action and the observation."""
 
 import math
+import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -81,25 +82,33 @@ def continuous_levels(actions: Any, count: int | None = None) -> Floats:
         count: how many there must be, if that is known.
     """
     try:
-        levels = np.asarray(actions, np.float64).ravel()
+        given = np.asarray(actions)
+        levels = given.astype(np.float64).ravel()
     except (TypeError, ValueError):
-        levels = np.empty(0)
+        given = levels = np.empty(0)
     if len(levels) == 0 or len(levels) != (count or len(levels)):
         raise UsageError(f"The action {brief(actions)} does not fit: give one number from -1 to 1 for each env.")
+    if given.dtype.kind in "iu" and levels.max() > 1:
+        warnings.warn(
+            "A whole number above 1 was given as a continuous action, and counts as 1, the top bid. If it is the "
+            "index of a bid, play that agent without ContinuousAction or Periods.",
+            stacklevel=2,
+        )
     clipped: Floats = np.minimum(np.maximum(levels, -1.0), 1.0)
     if math.isnan(clipped.sum()):
         raise UsageError(f"The action {brief(actions)} holds a NaN; give a number from -1 to 1.")
     return clipped
 
 
-def nearest_index(actions: Any, bids: int) -> Ints:
+def nearest_index(actions: Any, bids: int, count: int | None = None) -> Ints:
     """Spread continuous actions evenly over the bids' indices, and return those as a flat array.
 
     Args:
         actions: numbers from -1, the lowest bid, to 1, the highest. Any beyond the ends count as the ends.
         bids: the number of bids.
+        count: how many actions there must be, if that is known.
     """
-    shares = (continuous_levels(actions) + 1) / 2
+    shares = (continuous_levels(actions, count) + 1) / 2
     top_index = bids - 1
     return np.asarray(np.rint(shares * top_index), np.int64)
 
@@ -150,7 +159,7 @@ class VectorContinuousAction(VectorActionWrapper):
         Args:
             actions: one number for each copy. Beyond -1 or 1, it counts as that end.
         """
-        return nearest_index(actions, self._bids)
+        return nearest_index(actions, self._bids, count=self.num_envs)
 
 
 class DictObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):

@@ -15,6 +15,7 @@ from ucbros_bench.execution.attribution import labels_of, retire_stale_runs, run
 from ucbros_bench.execution.work import Task
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.match import Match
+from ucbros_bench.plan.predictor import warn_if_one_period
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.user_code.snapshot import check_compatible, running
 from ucbros_bench.play.batches import scored_copy
@@ -81,6 +82,8 @@ def _check_fits(setting: Setting, entrant: Entrant) -> None:
         entrant.check_fits(setting.env.problem, agent_rng(seed=0))
         return
     _, wrapped_env = scored_copy(setting.env, entrant.wrappers)
+    if wrapped_env.has_wrapper_attr("plays_periods"):
+        warn_if_one_period(setting.env.problem.horizon, wrapped_env.get_wrapper_attr("length"))
     if entrant.predicts_in_batches:
         entrant.build().reset_batch(setting.env.problem, copies=1, wrapped_env=wrapped_env)
 

@@ -178,11 +178,15 @@ class Predictor:
         observations_fit = observation_space is None or observation_space.shape == env_shape
         if not (actions_fit and observations_fit):
             shape = getattr(observation_space, "shape", None)
-            advice = "" if self._wants_estimates else f" {ADVICE}"  # `ucbros train` records its own wrappers
+            # `ucbros train` records its own wrappers.
+            advice = (
+                "Score it on an env with as many bids and signals as it was trained on."
+                if self._wants_estimates
+                else ADVICE
+            )
             raise UsageError(
                 f"This policy takes observations of shape {shape} and acts in {action_space}, but the env gives "
-                f"{env_shape} and needs {env_actions}. Score it on an env with as many bids and signals as it was "
-                f"trained on.{advice}"
+                f"{env_shape} and needs {env_actions}. {advice}"
             )
 
     def _actions(self, observations: Any, is_batch: bool) -> Any:

@@ -1,5 +1,6 @@
 """The wrappers that a policy was trained behind, and so must be scored behind."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -14,9 +15,10 @@ from ucbros_gym.core.checks import UsageError, brief
 Wrap = Callable[[Any], Any]
 
 ADVICE = (
-    "A likely cause is that the policy was trained behind wrappers. Give evaluate() the same ones, as in "
-    "wrappers=[RunningEstimates]."
+    "A likely cause is that the policy was trained behind wrappers that it lacks here, or on an env with other bids or "
+    "signals. Name those wrappers in evaluate(..., wrappers=[...]), and mark a function of a batch with batched()."
 )
+_STATISTICS_ADVICE = "To scale observations as in training, put the trained statistics in your own function."
 
 
 def _single_form(wrap: Any) -> Wrap:
@@ -29,7 +31,8 @@ def _single_form(wrap: Any) -> Wrap:
         return wrap  # type: ignore[no-any-return]
     name = wrap.__name__
     if wrap is not getattr(our_wrappers, name, None):
-        raise UsageError(f"{name} is a vector wrapper, but each run has a single env; give its single form.")
+        advice = _STATISTICS_ADVICE if name == "NormalizeObservation" else "Give its single form."
+        raise UsageError(f"{name} is a vector wrapper, but each run has a single env. {advice}")
     single_form: Wrap = getattr(our_wrappers, name.removeprefix("Vector"))
     return single_form
 
@@ -65,4 +68,6 @@ def wrapped(env: Any, wrappers: Sequence[Wrap]) -> Any:
             ) from error
         if getattr(env, "unwrapped", None) is not bare_env:
             raise UsageError(f"The wrapper {name} must return the env that it was given, wrapped.")
+        if isinstance(env, gym.wrappers.NormalizeObservation) and env.update_running_mean:
+            warnings.warn(f"NormalizeObservation starts afresh in each run. {_STATISTICS_ADVICE}", stacklevel=1)
     return env
