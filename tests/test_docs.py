@@ -85,13 +85,15 @@ def test_every_env_argument_is_documented(env, sections):
 
 
 def test_the_example_ppo_learns():
-    train = runpy.run_path(ROOT / "examples/ppo_lagrangian.py")["train"]
+    example = runpy.run_path(ROOT / "examples/ppo_lagrangian.py")
 
     def shortfall(agent):
         policy = batched(lambda seen: agent(torch.as_tensor(seen))[0].mode)
         return evaluate(policy, "Random", 30, wrappers=[RunningEstimates], horizon=100)["shortfall"].mean()
 
-    assert shortfall(train(steps=120_000, horizon=100, seed=0)) < 0.3 < shortfall(train(1, horizon=100, seed=0))
+    trained = example["train"](steps=120_000, horizon=100, seed=0)
+    untrained = example["Agent"](sample=torch.rand(9, 119), bids=21)
+    assert shortfall(trained) < 0.2 < 0.6 < shortfall(untrained)
 
 
 def test_examples_are_copied_and_never_overwritten(cli, refused, tmp_path):

@@ -113,7 +113,7 @@ _BUILT_IN_STYLES = {
     "lin-ucb-ros": Style("#E69F00", "o", _DASH_DOT),
     "lin-primal-dual": Style("#0072B2", "^", _DASHED),
     "oracle": Style("#000000", "x", _DOTTED),
-    "paced-oracle": Style("#000000", _ASTERISK, _SHORT_DASHED),
+    "paced-oracle": Style("#3D3D3D", _ASTERISK, _SHORT_DASHED),
     "linear": Style("#44AA99", "<", _DOTTED),
     "constant": Style("#666666", "|"),
     "random": Style("#AAAAAA", "+", _DOTTED),
