@@ -287,8 +287,10 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
             self._restart(ended, observations, info)
 
         np.copyto(self._latest, observations)
-        masks = {f"_{key}": self._everyone.copy() for key in info}
-        return observations, rewards, terminated, truncated, {**info, **masks, **final}
+        for key in list(info):
+            info["_" + key] = self._everyone.copy()
+        info.update(final)
+        return observations, rewards, terminated, truncated, info
 
     def _count_round(self, idle: Bools | None) -> Bools:
         """Count a round against any time limit, and return which copies have just reached it."""

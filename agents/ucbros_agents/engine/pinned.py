@@ -11,12 +11,17 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba import boolean, float64, int64
 from numba.extending import intrinsic
 
 from ucbros_agents.engine.input_checks import SOUND, fault_in
 from ucbros_agents.engine.loop import book
 from ucbros_gym.compiled import specialised
 from ucbros_gym.core.arrays import Floats
+
+_CURVES_TYPE = numba.types.Array(float64, ndim=2, layout="C", readonly=True)
+_ACT_TYPES = (int64, float64)
+_LEARN_TYPES = (int64, int64, float64, boolean, float64, float64, _CURVES_TYPE, boolean)
 
 # The templates below call these. `specialised` puts one agent's own in their place.
 _act: Any = None
@@ -71,9 +76,11 @@ def _compiled(act: Any, learn: Any, pinned_type: Any) -> tuple[int, list[Any]]:
     """The bytes that a pinned value takes, and the three templates for it."""
     kernels = {"_act": act, "_learn": learn}
     templates = (_pin_template, _act_template, _learn_template)
-    functions = [specialised(each, kernels, _memory_access(pinned_type), repr(pinned_type)) for each in templates]
-    context = functions[0].targetctx
-    return context.get_abi_sizeof(context.get_value_type(pinned_type)), functions
+    pin, act, learn = [specialised(each, kernels, _memory_access(pinned_type), repr(pinned_type)) for each in templates]
+    size = pin.targetctx.get_abi_sizeof(pin.targetctx.get_value_type(pinned_type))
+    # `compile` gives a function for just those types, which does not look at what it is passed.
+    # The last two are returned only so that their code is kept alive.
+    return size, [pin, act.compile(_ACT_TYPES), learn.compile(_LEARN_TYPES), act, learn]
 
 
 class Pinned:
@@ -89,6 +96,7 @@ class Pinned:
         address: the first argument of the next two.
         act: also takes a uniform draw, and returns what the agent's kernel does.
         learn: also takes the arguments of `fault_in` after the rules. It returns that fault, and learns only if none.
+            Nothing checks their types, so they must be those that `has_kernel_types` accepts.
     """
 
     act: Callable[..., tuple[int, float]]
@@ -102,7 +110,7 @@ class Pinned:
             kernels, load = {"_act": act, "_learn": learn}, {"_load": lambda address: pinned}
             self.act, self.learn = [specialised(each, kernels, load, "") for each in (_act_template, _learn_template)]
             return
-        size, (pin, self.act, self.learn) = _compiled(act, learn, numba.typeof(pinned))
+        size, (pin, self.act, self.learn, *_) = _compiled(act, learn, numba.typeof(pinned))
         self._buffer = np.empty(size, np.uint8)
         self.address = self._buffer.ctypes.data
         pin(pinned, self.address)
