@@ -20,7 +20,7 @@ from ucbros_gym.core.arrays import Floats, Observation
 # Entries with no natural bound are clipped here, so that all markets of one size share a space.
 LIMIT = 100.0
 # The head's entries, in order, with the least and the most that each can be.
-_HEAD_BOUNDS = {
+HEAD_BOUNDS = {
     "time_left": (0.0, 1.0),
     "budget_left": (-LIMIT, 1.0),
     "ros_slack": (-LIMIT, 1.0),
@@ -32,9 +32,9 @@ _HEAD_BOUNDS = {
     "value": (0.0, 1.0),
     "curves_seen": (0.0, 1.0),
 }
-HEAD = len(_HEAD_BOUNDS)
+HEAD = len(HEAD_BOUNDS)
 # Gives the index of an entry of the head, by its name.
-head_index = list(_HEAD_BOUNDS).index
+head_index = list(HEAD_BOUNDS).index
 # The entries that depend on the value that has arrived.
 ROS_SLACK = head_index("ros_slack")
 VALUE = head_index("value")
@@ -202,7 +202,7 @@ def layout(terms: Terms, bids: int, signals: int, signal_scale: float) -> dict[s
         "curves_seen": 1.0,
     }
     fields = {}
-    for index, name in enumerate(_HEAD_BOUNDS):
+    for index, name in enumerate(HEAD_BOUNDS):
         fields[name] = Field(slice(index, index + 1), scale=float(head_scales[name]))
     price_start = HEAD + bids
     signal_start = price_start + bids
@@ -224,7 +224,7 @@ def space(bids: int, signals: int, is_delayed: bool = False) -> spaces.Box:
     size = _size(bids, signals)
     low = np.zeros(size, np.float32)
     high = np.ones(size, np.float32)
-    for index, (least, most) in enumerate(_HEAD_BOUNDS.values()):
+    for index, (least, most) in enumerate(HEAD_BOUNDS.values()):
         low[index] = least
         high[index] = most
     if is_delayed:

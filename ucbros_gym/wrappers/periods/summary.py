@@ -14,14 +14,7 @@ from ucbros_gym.core.arrays import Observation
 # The entries in order, with the least and the most that each can be. The first nine are those of a single auction's
 # observation, with the last four of them as means over the period.
 BOUNDS = {
-    "time_left": (0.0, 1.0),
-    "budget_left": (-LIMIT, 1.0),
-    "ros_slack": (-LIMIT, 1.0),
-    "budget_rate": (0.0, LIMIT),
-    "ros_target": (0.0, LIMIT),
-    "last_bid": (0.0, 1.0),
-    "last_spend": (0.0, 1.0),
-    "won": (0.0, 1.0),
+    **dict(list(layout.HEAD_BOUNDS.items())[: layout.VALUE]),
     "value": (0.0, LIMIT),
     "last_action": (-1.0, 1.0),
     "mean_value": (0.0, 1.0),
