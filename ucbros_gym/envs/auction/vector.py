@@ -15,6 +15,7 @@ from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, Auctioneer, AuctionStream
 from ucbros_gym.envs.auction.env import AuctionEnv, info_at_reset
 from ucbros_gym.envs.auction.pending import Pending
+from ucbros_gym.envs.auction.vector_base import CampaignVectorEnv
 from ucbros_gym.envs.auction.vector_delay import LateValues
 from ucbros_gym.envs.auction.vector_kernel import (
     AMOUNT_ROWS,
@@ -33,10 +34,8 @@ from ucbros_gym.envs.auction.vector_kernel import (
     store_block,
     upcoming_kinds,
 )
-from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info
+from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.envs.render import AuctionHistory
-from ucbros_gym.scoring.ledger import Ledger
-from ucbros_gym.scoring.oracle import Oracle
 
 # numpy's codes for the signed and the unsigned integer types.
 _INTEGER_DTYPE_KINDS = "iu"
@@ -62,7 +61,7 @@ def _unstarted_copies(problem: Problem, count: int) -> Copies:
     )
 
 
-class AuctionVectorEnv(BenchmarkVectorEnv):
+class AuctionVectorEnv(CampaignVectorEnv):
     """Many copies of an `AuctionEnv`, each with its own seed and its own auctions. `gym.make_vec` builds it.
 
     Args:
@@ -107,20 +106,6 @@ class AuctionVectorEnv(BenchmarkVectorEnv):
         self._block_end = np.zeros(self.num_envs, np.int64)
         self._state = _unstarted_copies(self._shared, self.num_envs)
         self._late = LateValues(self.num_envs) if single.is_delayed else None
-
-    @property
-    def problems(self) -> list[Problem]:
-        """What a bidder may know about each copy's current episode. A reset may change it."""
-        return [campaign.problem for campaign in self._campaigns]
-
-    @property
-    def oracles(self) -> list[Oracle]:
-        """The best policy for each copy's current episode. They are for scoring, so keep them from agents."""
-        return [campaign.oracle for campaign in self._campaigns]
-
-    @property
-    def ledgers(self) -> list[Ledger]:
-        return [campaign.ledger for campaign in self._campaigns]
 
     def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
         campaign = self._scenario.campaign(streams, options)

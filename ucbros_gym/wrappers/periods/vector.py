@@ -7,17 +7,15 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Bools, Observation
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.envs.auction.vector_base import CampaignVectorEnv
 from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info
 from ucbros_gym.envs.render import AuctionHistory
-from ucbros_gym.scoring.ledger import Ledger
-from ucbros_gym.scoring.oracle import Oracle
 from ucbros_gym.wrappers.periods import summary
 from ucbros_gym.wrappers.spaces import continuous_levels, continuous_space
 
@@ -34,7 +32,7 @@ def checked_length(length: object) -> int:
     return checks.integer("The length of a period", length, low=1, high=MAX_HORIZON)
 
 
-class VectorPeriods(BenchmarkVectorEnv):
+class VectorPeriods(CampaignVectorEnv):
     """`Periods` for every copy of a native vector env. `Periods(vector_env, length)` builds it.
 
     It takes over the env's scenario, copies and autoreset mode, and is its own `unwrapped`.
@@ -63,20 +61,6 @@ class VectorPeriods(BenchmarkVectorEnv):
         self._scenario = single.scenario
         self._campaigns = [single.campaign] * self.num_envs
         self._episodes: dict[int, PeriodEpisode] = {}
-
-    @property
-    def problems(self) -> list[Problem]:
-        """What a bidder may know about each copy's current episode. A reset may change it."""
-        return [campaign.problem for campaign in self._campaigns]
-
-    @property
-    def oracles(self) -> list[Oracle]:
-        """The best policy for each copy's current episode. They are for scoring, so keep them from agents."""
-        return [campaign.oracle for campaign in self._campaigns]
-
-    @property
-    def ledgers(self) -> list[Ledger]:
-        return [campaign.ledger for campaign in self._campaigns]
 
     def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
         from ucbros_gym.wrappers.periods.episode import PeriodEpisode
