@@ -98,6 +98,11 @@ class Job:
         """How its algorithm is trained."""
         return (RECIPES if self.period is None else PERIOD_RECIPES)[self.algo]
 
+    def algorithm_settings(self) -> dict[str, Any]:
+        """The arguments of the SB3 algorithm: those of the recipe, overridden by `hyper`."""
+        recipe_settings = deepcopy(self.recipe.settings)  # SB3 writes into `policy_kwargs`.
+        return {"gamma": GAMMA, **recipe_settings, **self.hyper}
+
 
 class _StageCallback(BaseCallback):
     """Reports progress, keeps DQN's exploration falling across stages, and lets an empty replay buffer fill."""
@@ -143,7 +148,7 @@ def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
     copies = SB3VecEnv(setting.env_id, recipe.copies, wrappers=periods, **{**job.arguments, **split.training})
     lagrangian = Lagrangian() if job.reward == "lagrangian" else None
     env = TrainingEnv(copies, lagrangian, continuous=recipe.continuous, stagger=True)
-    gamma = {"gamma": GAMMA, **recipe.settings, **job.hyper}["gamma"]
+    gamma = job.algorithm_settings()["gamma"]
     normalised = VecNormalize(env, gamma=gamma, clip_obs=_OBSERVATION_CLIP, epsilon=_VARIANCE_EPSILON)
     first_seed = training_seed(job.seed, steps_done)
     normalised.seed(first_seed)
@@ -161,8 +166,7 @@ def new_model(job: Job, env: VecNormalize) -> Any:
         job: gives the algorithm, its settings and the seed.
         env: what the model is to learn on, from `make_env`.
     """
-    recipe_settings = deepcopy(job.recipe.settings)  # SB3 writes into `policy_kwargs`.
-    settings = {"gamma": GAMMA, **recipe_settings, **job.hyper}
+    settings = job.algorithm_settings()
     checks.number("learning_rate", settings["learning_rate"], low=0)
     algorithm = saved.algorithm(job.algo)
     checks.check_options(job.algo, algorithm, settings, leading=2)  # The policy and the env are not options.
