@@ -186,8 +186,9 @@ class Replay(Scenario):
         """What the oracle's policy earns a round on rows that it was not fitted to. Unlike V, it memorises nothing."""
         law = self._market.law
         problem = self._sampled.problem
-        if self.days():
-            problem = self._problem_of_rows(range(len(law.chance)), self.arguments["daily_budget"] * len(self.days()))
+        days = self.days()
+        if days:
+            problem = self._problem_of_rows(range(len(law.chance)), self.arguments["daily_budget"] * len(days))
         if len(law.chance) < _FOLDS:
             return 0.0
         folds = np.random.default_rng(0).permutation(len(law.chance)) % _FOLDS
@@ -228,8 +229,9 @@ class Replay(Scenario):
             options: for logged order. "start" is the row to begin at, counted from 0. Without it, "episode"
                 (default 0) begins at that many horizons into the log, unless the env advances by itself.
         """
-        if self.days():
-            return self._campaign_of(self._day(streams, options), self.arguments["daily_budget"])
+        days = self.days()
+        if days:
+            return self._campaign_of(self._day(days, streams, options), self.arguments["daily_budget"])
         if self._in_order:
             return self._campaign_from(self._first_row(streams, options))
         if "start" in options:
@@ -252,8 +254,7 @@ class Replay(Scenario):
         """How many episodes of the full horizon the playable rows hold, in logged order."""
         return len(self.playable_rows()) // horizon_of(self.arguments)
 
-    def _day(self, streams: Streams, options: Arguments) -> range:
-        days = self.days()
+    def _day(self, days: list[range], streams: Streams, options: Arguments) -> range:
         if "start" in options:
             raise UsageError("With a daily budget an episode is a whole day; pick it with the reset option 'episode'.")
         if self.arguments["advance"]:
