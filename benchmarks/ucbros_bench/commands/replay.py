@@ -93,8 +93,11 @@ def replay(file: Path | None, **given: Any) -> int:
     log_name = _log_name(reader_arguments)
     terms = _terms(log, log_name, given, overrides)
     entrants = [make_entrant(spec) for spec in given["agents"] or _default_agents(log, terms.setting.env.problem)]
-    if any(entrant.label == "as-logged" for entrant in entrants):
-        raise UsageError("'as-logged' names what really happened; give your agent another label.")
+
+    from ucbros_bench.report.answer import AS_LOGGED  # it loads matplotlib, which start-up must not
+
+    if any(entrant.label == AS_LOGGED for entrant in entrants):
+        raise UsageError(f"{AS_LOGGED!r} names what really happened; give your agent another label.")
     matches = [Match(terms.setting, entrants, seeds)]
     check_matches(matches)
 
