@@ -30,8 +30,8 @@ REPLAN_GROWTH = 0.02
 # Where the bid decides what is learnt, an old plan would go on repeating a bad trial. So it lasts only this many
 # rounds, unless it is costly to make: see `_PLAN_POINTS_PER_ROUND`.
 TRIAL_ROUNDS = 32
-# Of the value that might meet the RoS target, this share is bid for even when the agent is behind on RoS. `replan`
-# explains why.
+# Of the value that might meet the RoS target, this share is bid for even when the agent is behind on RoS.
+# `_join_hulls` explains why.
 TRUSTED_SHARE = 0.5
 
 # Planning takes time in proportion to the points, one for each bid in each visited cell. A plan that is cut short for
