@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ucbros_agents
-from figures import MCPC, episodic_totals
+from figures_logs import MCPC, episodic_totals
 from helpers import make, markets, own_loop
 from ucbros_bench import evaluate, leaderboard
 from ucbros_bench.play.play import play_run

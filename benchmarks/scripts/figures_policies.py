@@ -1,0 +1,68 @@
+"""The parts of `figures.py` that score trained policies."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from figures_shared import Folders, mean_percent, steady_cells
+from ucbros_bench import evaluate, leaderboard
+from ucbros_bench.report.tables import Table, percent
+from ucbros_bench.rl.seeds import validation_seeds
+
+_BIDS_IN_RANDOM_ENV = 21
+
+
+def _best_constant_bidder(**arguments: Any) -> str:
+    """The spec of the single bid that does best on `Random`. Like a checkpoint, it is chosen on validation seeds."""
+    specs = [f"constant:index={index}" for index in range(_BIDS_IN_RANDOM_ENV)]
+    runs = evaluate(specs, "Random", validation_seeds(100), **arguments)
+    mean_shortfalls = runs.groupby("agent")["shortfall"].mean()
+    return str(mean_shortfalls.idxmin())
+
+
+def _trained_policies(folder: Path, prefix: str) -> dict[str, str]:
+    """By its subfolder's name, the spec of each policy whose name starts with `prefix`."""
+    specs = {}
+    for description in sorted(folder.glob("*/policy.json")):
+        policy = description.parent
+        if policy.name.startswith(prefix):
+            specs[policy.name] = f"sb3:{policy}"
+    return specs
+
+
+def _policy_table(env: str, policies: dict[str, str], rivals: list[str]) -> Table:
+    agents = policies | {spec: spec for spec in rivals}
+    runs = evaluate(agents, env, seeds=200, horizon=1000)
+    rows = []
+    for agent, own_runs in runs.groupby("agent", sort=False):
+        budget_used = own_runs["total_spend"] / own_runs["budget"]
+        rows.append([str(agent), mean_percent(own_runs["shortfall"]), mean_percent(budget_used)])
+    return Table(f"{env}, T = 1,000", ["agent", "shortfall", "spend / budget"], rows)
+
+
+def rl(folders: Folders) -> Iterator[Table]:
+    """Trained policies beside the built-in agents, on `Random` and then on `TightBudget`.
+
+    Args:
+        folders: its `policies` holds folders named `random-*` and `tight-*`, after the env that each was trained on.
+    """
+    rivals = ["ucb-ros", _best_constant_bidder(), "dual-pacing", "pid", "paced-ros", "oracle"]
+    random_policies = _trained_policies(folders.policies, prefix="random-")
+    tight_policies = _trained_policies(folders.policies, prefix="tight-")
+    yield _policy_table("Random", random_policies, rivals)
+    yield _policy_table("TightBudget", tight_policies, rivals=["paced-ros", "oracle"])
+
+
+def periods(folders: Folders) -> Iterator[Table]:
+    """Policies that act once in 1,000 auctions, beside the built-in agents, on random markets with late values.
+
+    Args:
+        folders: its `policies` holds folders named `period-*`.
+    """
+    arguments: dict[str, Any] = {"horizon": 48_000, "value_delay": "criteo"}
+    rivals = ["paced-ros", "pid", "pid:period=1000,integral=0.3", _best_constant_bidder(**arguments)]
+    agents = _trained_policies(folders.policies, prefix="period-") | {spec: spec for spec in rivals}
+    board = leaderboard(evaluate(agents, "Random", seeds=200, **arguments))
+    scores = steady_cells(board)
+    rows = [[line["agent"], scores[line["agent"]], percent(line["shortfall"])] for line in board.to_dict("records")]
+    yield Table("Random, T = 48,000, with Criteo's delay", ["agent", "steady shortfall", "plain"], rows)
