@@ -18,6 +18,7 @@ from matplotlib.axes import Axes
 import ucbros_agents
 from ucbros_bench import reference
 from ucbros_bench.core.identity import RESULTS_REVISION
+from ucbros_bench.core.stats import Estimate
 from ucbros_bench.execution.runner import Resources, run_matches
 from ucbros_bench.execution.work import failed
 from ucbros_bench.plan.entrants import make_entrant
@@ -78,6 +79,16 @@ def _short_name(setting: str) -> str:
     return setting.partition(" horizon=")[0]
 
 
+def _steady_shortfalls(suite: str, agents: list[str]) -> dict[str, dict[str, Estimate]]:
+    """The shipped scores, by setting and then by agent. An agent is left out where it cannot play."""
+    summary = Summary(results_of(reference(suite).query("agent in @agents")))
+    by_setting = {}
+    for setting in summary.groups:
+        scores = {agent: summary.score(agent, [summary.basis(setting, [agent])]) for agent in agents}
+        by_setting[setting] = {agent: score.estimate() for agent, score in scores.items() if score is not None}
+    return by_setting
+
+
 def table(suite: str, agents: list[str], with_intervals: bool) -> str:
     """Some agents' steady shortfall on each setting of a suite, from the shipped results, in Markdown.
 
@@ -86,16 +97,14 @@ def table(suite: str, agents: list[str], with_intervals: bool) -> str:
         agents: the columns.
         with_intervals: whether each figure has its 95% interval.
     """
-    summary = Summary(results_of(reference(suite).query("agent in @agents")))
     rows = []
-    for setting in summary.groups:
+    for setting, estimates in _steady_shortfalls(suite, agents).items():
         row = [_short_name(setting)]
         for agent in agents:
-            score = summary.score(agent, [summary.basis(setting, [agent])])
-            if score is None:
+            estimate = estimates.get(agent)
+            if estimate is None:
                 row.append("cannot play")
             else:
-                estimate = score.estimate()
                 row.append(plus_minus(estimate, as_percent=True) if with_intervals else percent(estimate.mean))
         rows.append(row)
     lines = Table(suite, ["setting", *agents], rows).markdown().splitlines(keepends=True)
@@ -104,14 +113,14 @@ def table(suite: str, agents: list[str], with_intervals: bool) -> str:
 
 def _draw_suite(suite: str, axes: Axes) -> None:
     """A row for each setting, with a mark at each agent's steady shortfall."""
-    summary = Summary(results_of(reference(suite).query(f"agent in {_PICTURED}")))
-    settings = list(summary.groups)
+    by_setting = _steady_shortfalls(suite, _PICTURED)
+    settings = list(by_setting)
     style_of = styles(_PICTURED)
     # Each agent is a little off the row's middle, so that equal scores do not hide each other.
     for agent, offset in zip(_PICTURED, np.linspace(-0.25, 0.25, len(_PICTURED)), strict=True):
         style = style_of[agent]
-        scores = [summary.score(agent, [summary.basis(setting, [agent])]) for setting in settings]
-        shares = [math.nan if score is None else max(score.estimate().mean, _LEAST_PICTURED) for score in scores]
+        estimates = [by_setting[setting].get(agent) for setting in settings]
+        shares = [math.nan if estimate is None else max(estimate.mean, _LEAST_PICTURED) for estimate in estimates]
         axes.plot(
             shares,
             np.arange(len(settings)) + offset,
