@@ -15,7 +15,7 @@ import pytest
 import ucbros_agents
 import ucbros_gym
 from ucbros_bench import evaluate
-from ucbros_bench.identity import RESULTS_REVISION
+from ucbros_bench.core.identity import RESULTS_REVISION
 
 RECORD = Path(__file__).parent / "fixtures" / "golden" / f"revision_{RESULTS_REVISION}.json"
 ENV_IDS = [env_id for env_id in ucbros_gym.env_ids() if env_id.startswith("UCBRoS/")]
@@ -41,13 +41,30 @@ MARKETS = {
 }
 AGENTS = [*ucbros_agents.names(), "paced-ros:margin=0.01,memory=200"]
 
+# The compiled loop takes 16,384 auctions at a time, so at this horizon some values arrive in a later chunk.
+LATE_HORIZON = 18_000
+LATE_MARKETS = {
+    "conversions": ("Delayed", {}),
+    "fixed lag": ("SecondPrice", {"value_delay": 700}),
+    "first price, bandit": ("FirstPrice", {"value_delay": {"name": "exponential", "mean": 300}, "feedback": "bandit"}),
+    "contexts": ("Contextual", {"value_delay": "criteo"}),
+}
+PACING_AGENTS = ["paced-ros", "contextual-ros", "pid", "dual-pacing", "paced-oracle"]
+PERIOD_MARKETS = {
+    "bid levels": ("SecondPrice", {}),
+    "a multiplier on the signal": ("HeavyTail", {}),
+    "hard budget": ("Position", {"ties": "split", "hard_budget": True, "budget_rate": 0.05}),
+    "conversions": ("Delayed", {}),
+    "fixed lag, with a signal": ("Contextual", {"value_delay": 700}),
+}
 
-def agent_totals(spec):
+
+def agent_totals(spec, markets=MARKETS, horizon=600):
     """Two episodes on each of two seeds, in every market that the agent agrees to play."""
     totals = {}
-    for market, (env, arguments) in MARKETS.items():
+    for market, (env, arguments) in markets.items():
         try:
-            runs = evaluate(spec, env, 2, episodes=2, horizon=600, jobs=1, progress=False, **arguments)
+            runs = evaluate(spec, env, 2, episodes=2, horizon=horizon, jobs=1, progress=False, **arguments)
         except ucbros_gym.UsageError:
             continue
         for column, mean in runs[TOTALS].astype(float).mean().dropna().items():
@@ -61,12 +78,12 @@ def weighted_sum(values):
     return float((flat * (1.5 + np.sin(np.arange(len(flat))))).sum())
 
 
-def trajectory(env_id):
-    """Random actions for longer than one block of draws, and then a short way into an unseeded episode."""
-    env = ucbros_gym.EpisodeInfo(gym.make(env_id, horizon=4200))
+def trajectory(env, steps, later_steps):
+    """Random actions for a whole episode, and then a short way into an unseeded one."""
+    env = ucbros_gym.EpisodeInfo(env)
     env.action_space.seed(0)
     columns = {}
-    for seed, rounds in ((3, 4200), (None, 50)):
+    for seed, rounds in ((3, steps), (None, later_steps)):
         observation, _ = env.reset(seed=seed)
         columns.setdefault("first observation", []).append(observation)
         for _ in range(rounds):
@@ -76,8 +93,23 @@ def trajectory(env_id):
     return {name: weighted_sum(values) for name, values in columns.items()}
 
 
+def round_trajectory(env_id):
+    """The episode is longer than one block of draws."""
+    return trajectory(gym.make(env_id, horizon=4200), steps=4200, later_steps=50)
+
+
+def period_trajectory(name, arguments):
+    """Some periods span two blocks of draws, and the last is short."""
+    env = ucbros_gym.Periods(gym.make(f"UCBRoS/{name}-v0", horizon=9100, **arguments), 300)
+    return trajectory(env, steps=31, later_steps=5)
+
+
 CASES = {f"agent {spec}": partial(agent_totals, spec) for spec in AGENTS}
-CASES |= {f"env {env_id}": partial(trajectory, env_id) for env_id in ENV_IDS}
+CASES |= {
+    f"agent {spec}, late values": partial(agent_totals, spec, LATE_MARKETS, LATE_HORIZON) for spec in PACING_AGENTS
+}
+CASES |= {f"env {env_id}": partial(round_trajectory, env_id) for env_id in ENV_IDS}
+CASES |= {f"periods, {market}": partial(period_trajectory, *PERIOD_MARKETS[market]) for market in PERIOD_MARKETS}
 
 
 def recorded():
