@@ -12,7 +12,6 @@ import ucbros_gym
 from figures_shared import Case, Folders, shortfalls
 from ucbros_bench import evaluate
 from ucbros_bench.backtest.terms import Target, settle
-from ucbros_bench.play.rounds import play_rounds
 from ucbros_bench.report.tables import Table, percent
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import AuctionStream
@@ -28,11 +27,7 @@ _IPINYOU_GRID = {"bids": 301, "max_bid": 300}
 
 
 def logs(folders: Folders) -> Iterator[Table]:
-    """Shortfalls on two iPinYou campaigns, each with a loose and a tight budget.
-
-    Args:
-        folders: its `data` must hold `ipinyou_2997.txt` and `ipinyou_1458.txt`.
-    """
+    """Shortfalls on two iPinYou campaigns, each with a loose and a tight budget."""
     worth_of_click = {2997: 10_000, 1458: 100_000}
     cases = {}
     for campaign, value_column in ((2997, "pctr"), (2997, "click"), (1458, "pctr")):
@@ -62,11 +57,7 @@ def _clicks_of_best_multiple(env: Any, seed: int) -> float:
 
 
 def clicks_by_agent(log: Path) -> list[str]:
-    """The mean clicks of `contextual-ros`, of the best of several `pid`, of the best multiple, and of `paced-ros`.
-
-    Args:
-        log: one with the columns `click` and `pctr`. It is played on the default terms of `ucbros replay`.
-    """
+    """The mean clicks of `contextual-ros`, of the best of several `pid`, of the best multiple, and of `paced-ros`."""
     terms = settle(ucbros_gym.read_log(log, value="click", signal="pctr"), log.name, Target(), given={})
     linear_bidders = ["pid", "pid:integral=0.05", "pid:integral=0.4", "pid:period=50"]
     runs = evaluate(["contextual-ros", "paced-ros", *linear_bidders], "Replay", 20, **terms.setting.arguments)
@@ -78,11 +69,7 @@ def clicks_by_agent(log: Path) -> list[str]:
 
 
 def signal(folders: Folders) -> Iterator[Table]:
-    """Whether `contextual-ros` gets as much from a real pCTR as a bidder that simply trusts it.
-
-    Args:
-        folders: its `data` must hold `ipinyou_2997.txt` and `ipinyou_1458.txt`.
-    """
+    """Whether `contextual-ros` gets as much from a real pCTR as a bidder that simply trusts it."""
     rows = [clicks_by_agent(folders.data / f"ipinyou_{campaign}.txt") for campaign in (1458, 2997)]
     headers = ["log", "contextual-ros", "best pid", "best multiple in hindsight", "paced-ros", "first / second"]
     yield Table("Clicks won", headers, rows)
@@ -91,12 +78,7 @@ def signal(folders: Folders) -> Iterator[Table]:
 def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
     """Play the protocol of Cai et al. (2017): the log in order, in episodes of 1,000 with a hard budget of 1,969.
 
-    Args:
-        log: an iPinYou log, with the columns `click` and `pctr`.
-        agent: an agent with `next_episode`. It sees and earns `pctr`, and never sees the clicks.
-
-    Returns:
-        Its "wins", "clicks", "spend" and "pctr", each summed over the whole log.
+    The agent sees and earns `pctr`, and never sees the clicks.
     """
     clicks = ucbros_gym.read_log(log, value="click").values
     terms: dict[str, Any] = {
@@ -112,8 +94,10 @@ def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
     for first_row in range(0, len(clicks), _EPISODE_ROUNDS):
         observation, _ = env.reset(seed=0, options={"start": first_row})
         agent.next_episode(env.problem)
-        rounds = play_rounds(env, agent, observation, env.problem.horizon)
-        for row, (_, _, feedback) in enumerate(rounds, start=first_row):
+        for row in range(first_row, first_row + env.problem.horizon):
+            observation, *_ = env.step(agent.act(observation))
+            feedback = env.last_feedback
+            agent.learn(feedback)
             totals["wins"] += feedback.won
             totals["clicks"] += feedback.won * clicks[row]
             totals["spend"] += feedback.spend
@@ -122,11 +106,7 @@ def episodic_totals(log: Path, agent: Any) -> dict[str, float]:
 
 
 def episodic(folders: Folders) -> Iterator[Table]:
-    """Our agents beside the Mcpc bidder, whose totals Cai et al. (2017) published.
-
-    Args:
-        folders: its `data` must hold `ipinyou_2997.txt`.
-    """
+    """Our agents beside the Mcpc bidder, whose totals Cai et al. (2017) published."""
     agents = {
         "Mcpc": ucbros_agents.make("linear", multiple=MCPC),
         "contextual-ros": ucbros_agents.make("contextual-ros"),

@@ -31,11 +31,7 @@ _ACTION_BATCHES = 64
 
 
 def command(*arguments: object) -> Job:
-    """A job that runs `ucbros` in a new process, with a new results folder each time.
-
-    Args:
-        *arguments: the command line after `ucbros`, without `--out`.
-    """
+    """A job that runs `ucbros` in a new process, with a new results folder each time."""
 
     def run() -> None:
         with tempfile.TemporaryDirectory() as folder:
@@ -235,27 +231,14 @@ class DoNothing:
     """An agent that takes no time of its own, so that timing its run measures the runner alone."""
 
     def reset(self, problem: Any, rng: Any) -> None:
-        """Start an episode, with nothing to prepare.
-
-        Args:
-            problem: ignored.
-            rng: ignored.
-        """
+        """Start an episode, with nothing to prepare."""
 
     def act(self, observation: Any) -> int:
-        """Always the index of the second-lowest bid.
-
-        Args:
-            observation: ignored.
-        """
+        """Always the index of the second-lowest bid."""
         return 1
 
     def learn(self, feedback: Any) -> None:
-        """Learn nothing.
-
-        Args:
-            feedback: ignored.
-        """
+        """Learn nothing."""
 
 
 def _runner_overhead() -> Ratio:

@@ -54,7 +54,7 @@ def check_agent(spec: str, env: str, horizon: int | None, pairs: tuple[str, ...]
     arguments = {"horizon": _CHECK_HORIZON} | shared.arguments_of(horizon, pairs)
     setting = make_setting(env, arguments)
     with running([*setting.codes, *entrant.codes]):
-        entrant.check_plays_rounds(setting.env.problem, ucbros_agents.agent_rng(seed=0))
+        entrant.check_plays_rounds(setting.env)
         for check, fix in checker.check_agent(entrant, setting.env):
             if fix is not None:
                 say(f"FAILED  {check}. {fix}")

@@ -19,13 +19,7 @@ Item = TypeVar("Item", Setting, Entrant)
 
 
 def run_key(setting: Setting, entrant: Entrant, seed: int) -> RunKey:
-    """What a run that is played now is stored under.
-
-    Args:
-        setting: its setting, from `with_places`.
-        entrant: its entrant, likewise.
-        seed: its seed.
-    """
+    """What a run that is played now is stored under, given a setting and an entrant from `with_places`."""
     return RunKey(setting.identity, entrant.identity, seed, identity.RESULTS_REVISION)
 
 
@@ -41,12 +35,7 @@ def _with_place(item: Item, names: Mapping[str, str]) -> Item:
 
 
 def with_places(matches: Sequence[Match], store: Store | None) -> list[Match]:
-    """The matches, with the folder that any user's code is in made part of its identity. `storage.places` says why.
-
-    Args:
-        matches: all that one command is to play.
-        store: the results folder, if there is one.
-    """
+    """The matches, with the folder that any user's code is in made part of its identity. `storage.places` says why."""
     folders = []
     for setting, entrants, _ in matches:
         folders += _code_folders(setting)
@@ -88,11 +77,7 @@ def _agent_entry(entrant: Entrant) -> Entry:
 
 
 def labels_of(matches: Sequence[Match]) -> Results:
-    """What the manifest records of a command's settings and agents, with no runs yet.
-
-    Args:
-        matches: from `with_places`.
-    """
+    """What the manifest records of a command's settings and agents, with no runs yet."""
     planned = Results()
     for setting, entrants, _ in matches:
         planned.settings.setdefault(setting.label, _setting_entry(setting))
@@ -123,10 +108,6 @@ def retire_stale_runs(matches: Sequence[Match], store: Store) -> None:
     """Take out of the tables every run of these agents and settings that read a file which has changed since.
 
     An identity covers what code reads as it is imported. What it reads in mid-run is known only afterwards.
-
-    Args:
-        matches: from `with_places`.
-        store: the results folder.
     """
     settings = {match.setting.identity: match.setting for match in matches}
     entrants = {entrant.identity: entrant for match in matches for entrant in match.entrants}

@@ -8,17 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ucbros_agents import agent_rng
 from ucbros_bench.core.progress import progress
 from ucbros_bench.execution import backends, cluster
 from ucbros_bench.execution.attribution import labels_of, retire_stale_runs, run_key, with_places
 from ucbros_bench.execution.work import Task
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.match import Match
-from ucbros_bench.plan.predictor import warn_if_one_period
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.user_code.snapshot import check_compatible, running
-from ucbros_bench.play.batches import scored_copy
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import Store
@@ -77,23 +74,8 @@ def _label_owner(item: Setting | Entrant) -> tuple[str, list[str | None]]:
     return item.identity, [code.folder for code in item.codes]
 
 
-def _check_fits(setting: Setting, entrant: Entrant) -> None:
-    if not entrant.wrappers:
-        entrant.check_fits(setting.env.problem, agent_rng(seed=0))
-        return
-    _, wrapped_env = scored_copy(setting.env, entrant.wrappers)
-    if wrapped_env.has_wrapper_attr("plays_periods"):
-        warn_if_one_period(setting.env.problem.horizon, wrapped_env.get_wrapper_attr("length"))
-    if entrant.predicts_in_batches:
-        entrant.build().reset_batch(setting.env.problem, copies=1, wrapped_env=wrapped_env)
-
-
 def check_matches(matches: Sequence[Match]) -> None:
-    """Raise `UsageError` for whatever could never run. Call this before anything is written.
-
-    Args:
-        matches: all that one command is to play.
-    """
+    """Raise `UsageError` for whatever could never run. Call this before anything is written."""
     owners: dict[tuple[bool, str], object] = {}
     for setting, entrants, _ in matches:
         items: list[Setting | Entrant] = [setting, *entrants]
@@ -104,7 +86,7 @@ def check_matches(matches: Sequence[Match]) -> None:
         for entrant in entrants:
             check_compatible([*setting.codes, *entrant.codes])
             with running(entrant.codes):
-                _check_fits(setting, entrant)
+                entrant.check_fits(setting.env)
 
 
 def _run_size(setting: Setting) -> int:
@@ -152,11 +134,7 @@ def _split_into_tasks(setting: Setting, entrant: Entrant, seeds: Sequence[int]) 
 def _plan_tasks(
     matches: Sequence[Match], planned: Results, stored_runs: Mapping[RunKey, RunOutcome]
 ) -> tuple[list[Task], int]:
-    """Copy into `planned` the runs that need not be played again, and make tasks of the rest.
-
-    Returns:
-        The tasks, and how many different runs the matches ask for, stored or not.
-    """
+    """Copy into `planned` the runs that need not be played again, and make tasks of the rest."""
     tasks: list[Task] = []
     wanted_keys: set[RunKey] = set()
     for setting, entrants, seeds in matches:
@@ -183,12 +161,7 @@ def _record(task: Task, outcomes: Sequence[RunOutcome], planned: Results, store:
 
 
 class Played(NamedTuple):
-    """What one command asked for.
-
-    Attributes:
-        results: every run of its matches, and none of the folder's others.
-        reused: how many of those were already stored.
-    """
+    """Every run that one command asked for, and how many of those were already stored."""
 
     results: Results
     reused: int
@@ -197,14 +170,9 @@ class Played(NamedTuple):
 def run_matches(
     matches: Sequence[Match], resources: Resources, store: Store | None, suite: dict[str, Any] | None = None
 ) -> Played:
-    """Play every run of the matches that is not yet stored. A run that fails does not stop the others.
+    """Play every run of some checked matches that is not yet stored, or is stored as a failure.
 
-    Args:
-        matches: what to play. `check_matches` must have passed them.
-        resources: where and how to play.
-        store: the folder to resume from and to save each run in, or None to keep nothing. Runs that are stored as
-            failures are played again.
-        suite: the name, version and description of the suite being run, for the folder's manifest.
+    A run that fails does not stop the others. With no store, nothing is kept.
     """
     matches = with_places(matches, store)
     planned = labels_of(matches)

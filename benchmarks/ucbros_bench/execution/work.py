@@ -10,8 +10,7 @@ from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Setting, Stage
 from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_bench.plan.wrapping import ADVICE
-from ucbros_bench.play.batches import play_runs, play_wrapped_run
-from ucbros_bench.play.play import play_run
+from ucbros_bench.play.play import play_runs
 from ucbros_bench.play.tally import Episode
 from ucbros_bench.storage.outcome import RunOutcome
 
@@ -64,21 +63,9 @@ def failed_by(seeds: Sequence[int], error: BaseException, advice: str = "") -> l
 def _play(
     stage: Stage, entrant: Entrant, seeds: Sequence[int], when_built: Callable[[Any], None]
 ) -> list[list[Episode]]:
-    if entrant.predicts_in_batches:
-        predictor = entrant.build()
-        when_built(predictor)
-        return play_runs(stage.env, predictor, seeds, stage.episodes, entrant.wrappers)
-    runs = []
-    for seed in seeds:
-        agent = entrant.build()
-        when_built(agent)
-        if entrant.wrappers:
-            runs.append(play_wrapped_run(stage.env, agent, seed, stage.episodes, entrant.wrappers))
-        elif stage.play is None:
-            runs.append(play_run(stage.env, agent, seed, stage.episodes))
-        else:
-            runs.append(stage.play(stage.env, agent, seed))
-    return runs
+    agent = entrant.build()
+    when_built(agent)
+    return play_runs(stage.env, agent, seeds, stage.episodes, entrant.wrappers)
 
 
 def execute(

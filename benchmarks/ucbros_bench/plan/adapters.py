@@ -1,13 +1,14 @@
 """Turning the shapes that a user's agent may have, such as a plain function, into a `Policy`."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ucbros_bench.plan.normalisation import live_normaliser
 from ucbros_bench.plan.predictor import BatchedFunction, Predictor
+from ucbros_bench.plan.wrapping import Wrap, wrapped
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.checks import UsageError
@@ -16,29 +17,16 @@ _POLICY_METHODS = ("reset", "act", "learn")
 
 
 class FunctionPolicy:
-    """A function of the observation, as a policy that never learns.
-
-    Args:
-        function: takes an observation and returns an action. It serves as this policy's `act`.
-    """
+    """A function of the observation, as a policy that never learns."""
 
     def __init__(self, function: Callable[[Observation], Any]) -> None:
         self.act = function
 
     def reset(self, problem: Any, rng: np.random.Generator) -> None:
-        """Do nothing, since there is nothing to forget.
-
-        Args:
-            problem: not used.
-            rng: not used.
-        """
+        """Do nothing, since there is nothing to forget."""
 
     def learn(self, feedback: Any) -> None:
-        """Do nothing, since a function sees only the observation.
-
-        Args:
-            feedback: not used.
-        """
+        """Do nothing, since a function sees only the observation."""
 
 
 def _has_method(agent: Any, method: str) -> bool:
@@ -50,32 +38,19 @@ def _has_method(agent: Any, method: str) -> bool:
 
 
 def is_sb3_model(agent: Any) -> bool:
-    """Whether this is a Stable-Baselines3 model.
-
-    Args:
-        agent: any object. One with an `act` of its own does not count, since it is played through that.
-    """
+    """Whether this is a Stable-Baselines3 model. One with an `act` of its own is played through that, so is not."""
     if _has_method(agent, "act"):
         return False
     return any(base.__module__.startswith("stable_baselines3") for base in type(agent).__mro__)
 
 
 def takes_batches(agent: Any) -> bool:
-    """Whether this is known to act on a batch of observations.
-
-    Args:
-        agent: any object.
-    """
+    """Whether this is known to act on a batch of observations."""
     return isinstance(agent, BatchedFunction) or is_sb3_model(agent)
 
 
 def check_shape(agent: Any, options: Mapping[str, Any]) -> None:
-    """Raise `UsageError` unless `as_policy` can take these. A class is checked without being instantiated.
-
-    Args:
-        agent: a class, an instance or a function.
-        options: arguments for its constructor, which only a class may be given.
-    """
+    """Raise `UsageError` unless `as_policy` can take these. A class is checked without being instantiated."""
     name = getattr(agent, "__name__", type(agent).__name__)
     if inspect.isclass(agent):
         checks.check_options(name, agent, options)
@@ -96,18 +71,18 @@ def check_shape(agent: Any, options: Mapping[str, Any]) -> None:
 
 
 def as_policy(agent: Any, options: Mapping[str, Any]) -> Any:
-    """The agent as an object with `reset`, `act` and `learn`.
-
-    Args:
-        agent: a policy, anything with SB3's `predict`, a function of the observation, or a class of one of these.
-            A policy comes back as it is, and a class is instantiated anew.
-        options: arguments for the constructor, if it is a class.
-    """
+    """A policy, an object with `predict` or a function as a policy. A class of one is instantiated with `options`."""
     instance: Any = agent(**options) if inspect.isclass(agent) else agent
     if all(hasattr(instance, method) for method in _POLICY_METHODS):
         return instance
     if is_sb3_model(instance):
-        return Predictor(instance, normaliser=live_normaliser(instance))
+        return Predictor(instance, normaliser=live_normaliser(instance), takes_batches=True)
     if hasattr(instance, "predict"):
-        return Predictor(instance)
+        return Predictor(instance, takes_batches=takes_batches(instance))
     return FunctionPolicy(instance)
+
+
+def seen_by(agent: Any, env: Any, wrappers: Sequence[Wrap] = ()) -> Any:
+    """An env as a policy is to see it: behind the user's wrappers, and then any that its model is known to need."""
+    env = wrapped(env, wrappers)
+    return agent.as_trained(env) if isinstance(agent, Predictor) else env

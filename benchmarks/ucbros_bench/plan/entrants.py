@@ -12,14 +12,12 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
-
 import ucbros_agents
 from ucbros_agents.catalogue import default_options
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe, parse_list
-from ucbros_bench.plan.adapters import as_policy, check_shape, is_sb3_model, takes_batches
-from ucbros_bench.plan.predictor import BatchedFunction
+from ucbros_bench.plan.adapters import as_policy, check_shape, seen_by, takes_batches
+from ucbros_bench.plan.predictor import BatchedFunction, warn_if_one_period
 from ucbros_bench.plan.saved_policy import load_policy, policy_files
 from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_bench.plan.wrapping import Wrap
@@ -82,11 +80,7 @@ class Entrant(ABC):
         return False
 
     def behind(self, wrappers: tuple[Wrap, ...]) -> "Entrant":
-        """This agent, to be played behind a user's wrappers. One that knows what it needs comes back as it is.
-
-        Args:
-            wrappers: the innermost first.
-        """
+        """This agent, to be played behind a user's wrappers. One that knows what it needs comes back as it is."""
         if not wrappers or not self._takes_wrappers:
             return self
         # Wrappers are live objects, so nothing shows whether a stored run was played behind the same.
@@ -100,34 +94,29 @@ class Entrant(ABC):
     def build(self) -> Any:
         """A `Policy` to play one run with."""
 
-    def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
-        """Raise `UsageError` for what can be seen to be wrong before any run.
+    def check_fits(self, env: Any) -> None:
+        """Raise `UsageError` for what can be seen to be wrong before any run on this unwrapped env."""
+        agent = self._build_for_checks()
+        seen = seen_by(agent, env, self.wrappers)
+        if seen.has_wrapper_attr("plays_periods"):
+            warn_if_one_period(env.problem.horizon, seen.get_wrapper_attr("length"))
+        if agent is not None:
+            agent.reset(env.problem, ucbros_agents.agent_rng(seed=0))
 
-        Args:
-            problem: the problem that the agent is to play.
-            rng: a generator to reset the agent with.
-        """
-        self.build().reset(problem, rng)
+    def _build_for_checks(self) -> Any:
+        """The agent, or None if building it would run a user's class, whose faults belong to its runs."""
+        return self.build()
 
-    def check_plays_rounds(self, problem: Any, rng: np.random.Generator) -> None:
-        """`check_fits`, for a command that needs the agent to act in each round of the bare env.
-
-        Args:
-            problem: as for `check_fits`.
-            rng: as for `check_fits`.
-        """
-        if self.predicts_in_batches:
-            self.build().reset(problem, rng)
-        self.check_fits(problem, rng)
+    def check_plays_rounds(self, env: Any) -> None:
+        """`check_fits`, for a command that needs the agent to act in each round."""
+        if self.predicts_in_batches and self.build().period is not None:
+            raise UsageError("This policy acts once a period, not auction by auction; score it with `ucbros run`.")
+        self.check_fits(env)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BuiltInEntrant(Entrant):
-    """One of the agents that come with the package.
-
-    Attributes:
-        name: its name in the catalogue, such as `paced-ros`.
-    """
+    """One of the agents that come with the package."""
 
     name: str
 
@@ -141,11 +130,7 @@ class BuiltInEntrant(Entrant):
 
 @dataclass(frozen=True, kw_only=True)
 class SavedPolicyEntrant(Entrant):
-    """A trained model that was saved to disk.
-
-    Attributes:
-        files: the contents of its files, by their role in `policy_files`, so that it can travel to any worker.
-    """
+    """A trained model from disk. It holds the content of its `policy_files`, so that it can travel to any worker."""
 
     files: Mapping[str, bytes]
 
@@ -160,23 +145,10 @@ class SavedPolicyEntrant(Entrant):
     def _takes_wrappers(self) -> bool:
         return "description" not in self.files  # a folder from `ucbros train` records its own
 
-    def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
-        predictor = self.build()
-        if predictor.wrappers:
-            predictor.check_period_fits(problem)
-        else:
-            predictor.reset_batch(problem, copies=1)
-
 
 @dataclass(frozen=True, kw_only=True)
 class CodeEntrant(Entrant):
-    """A class, function or object in a user's file or module.
-
-    Attributes:
-        code: that file or module.
-        attribute: the agent's name in it.
-        is_batched: whether it was made by `batched`.
-    """
+    """A class, function or object, named `attribute`, in a user's file or module."""
 
     code: UserCode
     attribute: str
@@ -193,21 +165,15 @@ class CodeEntrant(Entrant):
     def build(self) -> Any:
         return as_policy(self.code.attribute(self.attribute), self.options)
 
-    def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
-        # A user's class is not instantiated here: its faults belong to its runs.
+    def _build_for_checks(self) -> Any:
         agent = self.code.attribute(self.attribute)
         check_shape(agent, self.options)
-        if is_sb3_model(agent):
-            super().check_fits(problem, rng)
+        return self.build() if takes_batches(agent) else None
 
 
 @dataclass(frozen=True, kw_only=True)
 class LiveEntrant(Entrant):
-    """A class, function or object that was passed to `evaluate`.
-
-    Attributes:
-        agent: what was passed. It is not copied, so runs in this process share one object.
-    """
+    """A class, function or object that was passed to `evaluate`. It is not copied, so runs here share one object."""
 
     agent: Any
 
@@ -224,11 +190,9 @@ class LiveEntrant(Entrant):
     def build(self) -> Any:
         return as_policy(self.agent, self.options)
 
-    def check_fits(self, problem: Any, rng: np.random.Generator) -> None:
-        if self.predicts_in_batches:
-            super().check_fits(problem, rng)
-        else:
-            check_shape(self.agent, self.options)
+    def _build_for_checks(self) -> Any:
+        check_shape(self.agent, self.options)
+        return self.build() if self.predicts_in_batches else None
 
 
 def _saved_policy_entrant(spec: str, options: Mapping[str, Any], label: str) -> Entrant:
@@ -276,12 +240,7 @@ def _split_options(spec: str) -> tuple[str, dict[str, Any]]:
 
 
 def split_label(spec: str, folder: Path = Path()) -> tuple[str | None, str]:
-    """`NAME=SPEC` as its two parts. A spec with no name comes back whole, after None.
-
-    Args:
-        spec: an agent as the user named it.
-        folder: what a path in it is relative to.
-    """
+    """`NAME=SPEC` as its two parts. A spec with no name comes back after None. Paths are relative to `folder`."""
     parts = re.fullmatch(r"(?P<label>[^:/]+)=(?P<spec>.+)", spec, re.DOTALL)
     # A path may have an equals sign too, as in lr=0.1/agent.py.
     if parts is None or os.path.isfile(folder / spec.partition(":")[0]):
@@ -290,13 +249,7 @@ def split_label(spec: str, folder: Path = Path()) -> tuple[str | None, str]:
 
 
 def make_entrant(agent: Any, options: Mapping[str, Any] | None = None, label: str | None = None) -> Entrant:
-    """The entrant for an agent, however it was named.
-
-    Args:
-        agent: a spec such as `paced-ros:margin=0.02` or `mine=my_file.py:MyAgent`, or a live object.
-        options: arguments for its constructor. They override those in the spec.
-        label: its name in the tables. By default that is the spec, or the object's own name.
-    """
+    """The entrant for a spec or a live object. `options` and `label` override those in the spec."""
     options = dict(options or {})
     if not isinstance(agent, str):
         own_name = getattr(agent, "__name__", None) or type(agent).__name__

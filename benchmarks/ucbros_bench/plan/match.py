@@ -20,13 +20,7 @@ _SEEDS_LOOKED_AT = 100
 
 
 class Match(NamedTuple):
-    """Agents that meet the same auctions. Each of them plays one run on each seed.
-
-    Attributes:
-        setting: the env that they play, with its arguments.
-        entrants: the agents.
-        seeds: the seeds, with none repeated.
-    """
+    """Agents that meet the same auctions. Each of them plays one run on each seed."""
 
     setting: Setting
     entrants: Sequence[Entrant]
@@ -34,12 +28,7 @@ class Match(NamedTuple):
 
 
 def seed_list(seeds: int | Iterable[int], first: int = 0) -> list[int]:
-    """The seeds as a checked list, in their given order and with none repeated.
-
-    Args:
-        seeds: the seeds themselves, or a count of consecutive seeds.
-        first: the seed that a count starts from. It is ignored if the seeds themselves are given.
-    """
+    """Seeds as a checked list with none repeated, from the seeds themselves or a count that starts at `first`."""
     given: Iterable[int]
     if isinstance(seeds, Iterable) and not isinstance(seeds, str):
         # Reading one more than the limit is enough to refuse too many, even from an endless iterator.
@@ -54,13 +43,7 @@ def seed_list(seeds: int | Iterable[int], first: int = 0) -> list[int]:
 
 
 def too_small_reason(optimum: float, horizon: float, max_value: float) -> str:
-    """Why a setting gets no percentage, and what to do about it.
-
-    Args:
-        optimum: its V.
-        horizon: its number of rounds.
-        max_value: the most that one round can earn.
-    """
+    """Why a setting whose V is `optimum` gets no percentage, and what to do about it."""
     if optimum == 0:
         return "V = 0, since no bid wins any value within this target. Check the target and the value's units."
     return (
@@ -81,11 +64,7 @@ def _optima(setting: Setting, seeds: Sequence[int]) -> Iterator[tuple[float, int
 
 
 def warn_of_unranked_settings(matches: Sequence[Match]) -> None:
-    """Say, before any run is played, which settings will have no part in a ranking, and why.
-
-    Args:
-        matches: all that one command is to play.
-    """
+    """Say, before any run is played, which settings will have no part in a ranking, and why."""
     label_by_identity: dict[tuple[str, str | None], str] = {}
     for setting, _, seeds in matches:
         folder = None if setting.code is None else setting.code.folder

@@ -21,11 +21,7 @@ _TELLING_ENTRIES = 10
 
 
 def statistics_file(model_path: Path) -> Path | None:
-    """The file of `VecNormalize` statistics beside a saved model, if there is one.
-
-    Args:
-        model_path: the model's zip.
-    """
+    """The file of `VecNormalize` statistics beside a saved model, if there is one."""
     folder = model_path.parent
     stem = model_path.stem
     candidates = [
@@ -84,11 +80,7 @@ def _without_statistics(model: Any, remedy: str) -> None:
 
 
 def live_normaliser(model: Any) -> Normaliser | None:
-    """How a live model's observations were scaled in training, or None if they were not.
-
-    Args:
-        model: an SB3 model.
-    """
+    """How a live model's observations were scaled in training, or None if they were not."""
     vec_normalize = model.get_vec_normalize_env() if hasattr(model, "get_vec_normalize_env") else None
     if vec_normalize is not None:
         return _normaliser(vec_normalize)
@@ -98,12 +90,7 @@ def live_normaliser(model: Any) -> Normaliser | None:
 
 
 def saved_normaliser(model: Any, statistics: bytes | None) -> Normaliser | None:
-    """How a saved model's observations were scaled in training, or None if they were not.
-
-    Args:
-        model: the SB3 model, loaded from its zip.
-        statistics: the content of its `statistics_file`, if it has one.
-    """
+    """How a saved model's observations were scaled, if they were, given the content of its `statistics_file`."""
     if statistics is None:
         _without_statistics(model, "Save them beside the zip, as NAME_vecnormalize.pkl, with VecNormalize.save().")
         return None

@@ -45,15 +45,7 @@ _HASH_DIGITS = 8
 
 
 def read_description(content: bytes, name: object = MARKER) -> dict[str, Any]:
-    """Parse a `policy.json`, and refuse one that is damaged or too new.
-
-    Args:
-        content: the file's bytes.
-        name: what to call the file in an error, usually its path.
-
-    Returns:
-        The description, with at least `algo`, `wrappers`, `normalisation`, `model` and `training`.
-    """
+    """Parse a `policy.json`, and refuse one that is damaged or too new. `name` is what an error calls it."""
     description = files.parse_versioned(content, name, kind=KIND, newest=FORMAT, remedy=_REMEDY)
     if not _REQUIRED_KEYS.issubset(description):
         raise UsageError(f"{name} is damaged; {_REMEDY}.")
@@ -72,13 +64,9 @@ def _files_in_folder(folder: Path) -> dict[str, Path]:
 
 
 def policy_files(path: Path) -> dict[str, Path]:
-    """Find the files that make up a saved policy.
+    """The files of a folder from `ucbros train`, or of a bare model's zip, whose `.zip` may be left off.
 
-    Args:
-        path: a folder from `ucbros train`, or a bare model's zip, whose `.zip` may be left off.
-
-    Returns:
-        The paths by their role: "model", for a folder "description", and for a zip any "statistics" beside it.
+    They are given by role: "model", for a folder "description", and for a zip any "statistics" beside it.
     """
     checks.require_extra("stable_baselines3", extra="rl")
     if path.is_dir():
@@ -91,11 +79,7 @@ def policy_files(path: Path) -> dict[str, Path]:
 
 
 def algorithm(name: str) -> Any:
-    """SB3's class for an algorithm. Calling this imports torch.
-
-    Args:
-        name: the algorithm's name in either case, such as "ppo".
-    """
+    """SB3's class for an algorithm. Calling this imports torch."""
     import stable_baselines3
 
     return getattr(stable_baselines3, name.upper())
@@ -132,26 +116,18 @@ def _load_model(model: bytes, algo: str | None) -> Any:
 
 
 def load_policy(content: Mapping[str, bytes]) -> Predictor:
-    """A saved policy, ready to play. Loading a model runs code from it, so it must come from a trusted source.
-
-    Args:
-        content: the bytes of each file from `policy_files`, by its role.
-    """
+    """A policy from the bytes of its `policy_files`. Loading a model runs code from it, so it must be trusted."""
     if "description" not in content:
         bare_model = _load_model(content["model"], algo=None)
-        return Predictor(bare_model, normaliser=saved_normaliser(bare_model, content.get("statistics")))
+        normaliser = saved_normaliser(bare_model, content.get("statistics"))
+        return Predictor(bare_model, normaliser=normaliser, takes_batches=True)
     description = read_description(content["description"])
     model = _load_model(content["model"], algo=description["algo"])
     return make_predictor(model, description)
 
 
 def make_predictor(model: Any, description: Mapping[str, Any]) -> Predictor:
-    """A policy that shows a model its observations just as training did.
-
-    Args:
-        model: an SB3 model from `ucbros train`.
-        description: its `policy.json`, of which `wrappers`, `normalisation` and any `period` are used.
-    """
+    """A model from `ucbros train` as a policy, which sees what its `policy.json` says that it saw in training."""
     statistics = description["normalisation"]
     normaliser = Normaliser(
         mean=np.array(statistics["mean"]),
@@ -165,32 +141,21 @@ def make_predictor(model: Any, description: Mapping[str, Any]) -> Predictor:
         normaliser=normaliser,
         period=description.get("period"),
         sets_multiplier=description.get("sets_multiplier", False),
+        takes_batches=True,
     )
 
 
 def model_bytes(model: Any) -> bytes:
-    """The content of a model's zip file.
-
-    Args:
-        model: an SB3 model. The observations that it last saw in training are left out.
-    """
+    """The content of a model's zip file, without the observations that it last saw in training."""
     buffer = io.BytesIO()
     model.save(buffer, exclude=["_last_obs", "_last_original_obs"])
     return buffer.getvalue()
 
 
 def write_model(folder: Path, stem: str, content: bytes) -> str:
-    """Write a model under a name made from its content, so that it never overwrites another.
+    """Write a model under a name made from its content, so that it never overwrites another. Returns that name.
 
     The model that `policy.json` names thus stays whole until `policy.json` is changed to name this one.
-
-    Args:
-        folder: the saved policy's folder.
-        stem: the start of the file's name, such as "best".
-        content: the model, from `model_bytes`.
-
-    Returns:
-        The new file's name within the folder.
     """
     short_hash = hashlib.sha256(content).hexdigest()[:_HASH_DIGITS]
     name = f"{stem}-{short_hash}.zip"

@@ -1,7 +1,7 @@
 """An env with its arguments: what to call it, and how to tell it from any other."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,17 +37,10 @@ _LATER_ARGUMENTS = ("advance", "rows", "daily_budget", "value_delay", "score_aga
 
 
 class Stage(NamedTuple):
-    """All that a process needs of a setting in order to play it.
-
-    Attributes:
-        env: the env, unwrapped.
-        episodes: how many episodes each run has.
-        play: plays one run, given the env, the agent and the seed. It is None for the usual way, `play_run`.
-    """
+    """All that a process needs of a setting in order to play it."""
 
     env: Any
     episodes: int
-    play: Callable[[Any, Any, int], list[dict[str, Any]]] | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +57,6 @@ class Setting:
         facts: columns that every result of this setting carries, such as a log's `value_scale`.
         code: the user's code that registers the env, which must be loaded wherever it is played.
         released_identity: the identity that the first release gave it, where that differs.
-        play: as for `Stage`.
         about_log: for a replayed log, what a report must say of it.
     """
 
@@ -77,7 +69,6 @@ class Setting:
     facts: dict[str, Any]
     code: UserCode | None
     released_identity: str | None = None
-    play: Callable[[Any, Any, int], list[dict[str, Any]]] | None = None
     about_log: dict[str, Any] | None = None
 
     @property
@@ -94,7 +85,7 @@ class Setting:
     @property
     def stage(self) -> Stage:
         """What a process needs in order to play it."""
-        return Stage(self.env, self.episodes, self.play)
+        return Stage(self.env, self.episodes)
 
 
 def _shortened(pair: str) -> str:
@@ -190,14 +181,7 @@ def _about_log(env: ScoredEnv) -> dict[str, Any] | None:
 
 
 def find_env(name: str) -> tuple[str, UserCode | None]:
-    """Look up an env by name, after running any code of the user's that registers it.
-
-    Args:
-        name: such as `Paper`, `UCBRoS/Paper-v0` or `my_file.py:Mine/Market-v0`.
-
-    Returns:
-        The env's full id, and the user's file or module if the name has one.
-    """
+    """The full id of `Paper` or `my_file.py:Mine/Market-v0`, and the code of the user's that registered it."""
     if not isinstance(name, str):
         raise checks.UsageError(f"Name one env by its id, such as 'UCBRoS/Paper-v0', not by {checks.brief(name)}.")
     where, _, env_id = name.rpartition(":")
@@ -223,17 +207,7 @@ def _make_env(env_id: str, arguments: Mapping[str, Any]) -> ScoredEnv:
 
 
 def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, label: str | None = None) -> Setting:
-    """Build an env, and work out its identity and label.
-
-    Args:
-        name: the env's name, as for `find_env`.
-        arguments: the env's arguments, such as `horizon`.
-        episodes: how many episodes each run has.
-        label: its name in the tables. By default that is the env's short name, followed by the arguments.
-
-    Returns:
-        The setting. Bad arguments raise `UsageError` here, before any run.
-    """
+    """Build an env, and work out its identity and label. Bad arguments raise `UsageError` here, before any run."""
     registered_before = _registered_parts()
     env_id, code = find_env(name)
     episodes = checks.integer("episodes", episodes, low=1, high=_MAX_EPISODES)

@@ -94,16 +94,9 @@ def _arguments_in(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Suite:
-    """Envs, and the agents to play on each. `docs/benchmarking.md` lists the keys of its file.
+    """Envs, and the agents to play on each, from a parsed TOML file in `folder`. `docs/benchmarking.md` lists its keys.
 
     Where the same thing is given twice, the command line wins over an env's table, which wins over the suite's top.
-
-    Args:
-        table: the suite, as parsed from TOML. Only `envs` is required.
-        folder: the folder that paths in the suite are relative to.
-
-    Attributes:
-        about: its `name`, `version` and `description`, as far as it has them.
     """
 
     def __init__(self, table: dict[str, Any], folder: Path = Path()) -> None:
@@ -120,11 +113,7 @@ class Suite:
 
     @classmethod
     def read(cls, name: str) -> "Suite":
-        """Read a suite from its TOML file. One that has no `name` is named after the file.
-
-        Args:
-            name: a built-in suite's name, such as `quick`, or else the path of a file.
-        """
+        """Read a built-in suite by name, or else a TOML file. One that has no `name` is named after the file."""
         built_in = built_in_suites()
         path = Path(name)
         if name in built_in:
@@ -142,11 +131,7 @@ class Suite:
         return cls({"name": path.stem} | table, folder=path.parent)
 
     def matches(self, overrides: Overrides) -> list[Match]:
-        """Build a match for each of the suite's envs, in their order.
-
-        Args:
-            overrides: what the command line adds or replaces.
-        """
+        """Build a match for each of the suite's envs, in their order."""
         added_entrants = [make_entrant(agent) if isinstance(agent, str) else agent for agent in overrides.agents]
         matches = []
         for given in self._table["envs"]:

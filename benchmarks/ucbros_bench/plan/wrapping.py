@@ -38,11 +38,7 @@ def _single_form(wrap: Any) -> Wrap:
 
 
 def checked_wrappers(given: Any) -> tuple[Wrap, ...]:
-    """A user's wrappers, each ready to apply to a single env.
-
-    Args:
-        given: a list of wrappers, or just one, or None.
-    """
+    """A user's list of wrappers, or just one, or None, as wrappers that are ready to apply to a single env."""
     if given is None:
         return ()
     wrappers = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
@@ -50,12 +46,7 @@ def checked_wrappers(given: Any) -> tuple[Wrap, ...]:
 
 
 def wrapped(env: Any, wrappers: Sequence[Wrap]) -> Any:
-    """An env behind some wrappers.
-
-    Args:
-        env: the env.
-        wrappers: the innermost first.
-    """
+    """An env behind some wrappers, the innermost first."""
     bare_env = env.unwrapped
     for wrap in wrappers:
         name = getattr(wrap, "__name__", None) or brief(wrap)

@@ -1,34 +1,42 @@
-"""The act, step, learn loop. Everything that plays an agent round by round in Python goes through it."""
+"""The player for a `Policy`: act, step and learn, round by round."""
 
 from collections.abc import Iterator
 from typing import Any
 
-# The action that the agent chose, all that `env.step` returned, and the feedback that the agent learnt from.
-Round = tuple[Any, tuple[Any, ...], Any]
+from ucbros_agents import agent_rng
+from ucbros_bench.plan.adapters import seen_by
+from ucbros_bench.play.protocol import Runs, start_episode
+from ucbros_bench.play.scorer import Scorer
+from ucbros_bench.play.tally import Episode
 
 
-def play_rounds(env: Any, agent: Any, observation: Any, count: int) -> Iterator[Round]:
-    """Play some rounds, and yield each once the agent has learnt from it.
-
-    Several agents are played by passing an object that stands for all of them.
-
-    Args:
-        env: anything with `step(action)` and `last_feedback`, as an unwrapped env has.
-        agent: anything with `act(observation)` and `learn(feedback)`, and perhaps `value_arrived`.
-        observation: what the env last showed.
-        count: how many rounds to play.
-    """
+def _play_to_the_end(agent: Any, env: Any, scorer: Scorer, observation: Any) -> None:
+    """The agent acts on `env`, which may be wrapped, but learns from the bare env inside it."""
     act = agent.act
     step = env.step
     learn = agent.learn
-    value_arrived = getattr(agent, "value_arrived", None) if getattr(env, "is_delayed", False) else None
-    for _ in range(count):
-        action = act(observation)
-        stepped = step(action)
-        feedback = env.last_feedback
-        learn(feedback)
+    bare_env: Any = scorer.env
+    value_arrived = getattr(agent, "value_arrived", None) if getattr(bare_env, "is_delayed", False) else None
+    terminated = truncated = False
+    while not (terminated or truncated):
+        observation, _, terminated, truncated, _ = step(act(observation))
+        learn(scorer.last_feedback)
         if value_arrived is not None:
-            for arrival in env.last_arrivals:
+            for arrival in bare_env.last_arrivals:
                 value_arrived(*arrival)
-        observation = stepped[0]
-        yield action, stepped, feedback
+
+
+def _episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
+    scorer = Scorer(runs.env, runs.watch)
+    env = seen_by(agent, scorer, runs.wrappers)
+    rng = agent_rng(seed)
+    for episode in runs.episodes:
+        observation, _ = env.reset(seed=runs.seed_for(episode, seed), options={"episode": episode})
+        start_episode(agent, scorer.env.problem, scorer.env.oracle, rng, runs.carries_on(episode))
+        _play_to_the_end(agent, env, scorer, observation)
+        yield scorer.finish()
+
+
+def play_by_rounds(agent: Any, runs: Runs) -> list[list[Episode]]:
+    """The `Player` for an agent with `reset`, `act` and `learn`."""
+    return [list(_episodes(agent, runs, seed)) for seed in runs.seeds]

@@ -1,6 +1,6 @@
 """One episode's totals, curves and bids, gathered chunk by chunk in bounded memory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ _ACTION_ROUNDING = 1e-7
 
 # One episode's result, as JSON data. `Tally.result` lists its keys.
 Episode = dict[str, Any]
+# Is shown an array with the actions of each stretch of rounds, once that has been played.
+Watch = Callable[[Any], None]
 
 
 def _compact(numbers: Floats) -> list[float]:
@@ -43,28 +45,15 @@ def _running_totals(total_so_far: float, amounts: Floats) -> Floats:
 
 
 def feedback_field(history: Sequence[Any], fields: Sequence[str], name: str) -> Sequence[Any]:
-    """One field's value in every round.
-
-    Args:
-        history: the fields of each round's feedback, one round after another, as `step_through` gives them.
-        fields: the names of the feedback's fields, in order.
-        name: the field to pick.
-    """
+    """One field's value in every round, from the fields of each round's feedback, one round after another."""
     return history[fields.index(name) :: len(fields)]
 
 
 class Tally:
-    """Sums an episode's rounds, and scores them. Each kind of env has a subclass with an `add` of its own.
+    """Sums an episode's rounds, and scores them. Each kind of env has a subclass with an `add` of its own."""
 
-    Args:
-        ledger: says what to sum, and turns the totals into scores.
-        horizon: how many rounds the episode has.
-
-    Attributes:
-        rounds: how many rounds have been added so far.
-    """
-
-    def __init__(self, ledger: Ledger, horizon: int) -> None:
+    def __init__(self, ledger: Ledger, horizon: int, watch: Watch | None = None) -> None:
+        self._watch = watch
         self._ledger = ledger
         self._horizon = horizon
         # The curves have a point after each of these rounds. A short horizon would repeat some, hence `unique`.
@@ -75,7 +64,7 @@ class Tally:
         self._expected_value = 0.0
         self.rounds = 0
 
-    def _add(self, amounts: Mapping[str, Floats], expected_values: Floats) -> None:
+    def _add(self, actions: Any, amounts: Mapping[str, Floats], expected_values: Floats) -> None:
         """Add a chunk: each summed amount in each of its rounds, and the mean value of each action played."""
         rounds_before = self.rounds
         rounds_after = rounds_before + len(expected_values)
@@ -91,6 +80,8 @@ class Tally:
             self._totals[key] = running.item(-1)
         self._expected_value = _running_totals(self._expected_value, expected_values).item(-1)
         self.rounds = rounds_after
+        if self._watch is not None:
+            self._watch(actions)
 
     def _expected_regret(self) -> Elementwise:
         """The regret with each action's mean value in place of the value drawn. Mere rounding error counts as 0."""
@@ -121,14 +112,10 @@ class Tally:
 
 
 class AuctionTally(Tally):
-    """The tally of an episode of auctions. It also counts the wins, and how often each bid was placed.
+    """The tally of an episode of auctions. It also counts the wins, and how often each bid was placed."""
 
-    Args:
-        campaign: the episode that is being played.
-    """
-
-    def __init__(self, campaign: Campaign) -> None:
-        super().__init__(campaign.ledger, campaign.problem.horizon)
+    def __init__(self, campaign: Campaign, watch: Watch | None = None) -> None:
+        super().__init__(campaign.ledger, campaign.problem.horizon, watch)
         self._campaign = campaign
         self._wins = 0
         self._grouped_loss = 0.0
@@ -147,16 +134,8 @@ class AuctionTally(Tally):
         return oracle.group_bid_value.take(cells)
 
     def add(self, kinds: Ints, actions: Ints, won: Bools, spend: Floats, value: Floats) -> None:
-        """Add the next chunk of rounds. Each array has an element for each round.
-
-        Args:
-            kinds: each auction's row in the market's law.
-            actions: the index of each bid placed.
-            won: whether it won.
-            spend: what was paid, in the user's units.
-            value: the value won, or 0 for a loss.
-        """
-        self._add({"value": value, "spend": spend}, self._note_bids(kinds, actions))
+        """Add the next chunk of rounds. `kinds` are rows of the market's law, and money is in the user's units."""
+        self._add(actions, {"value": value, "spend": spend}, self._note_bids(kinds, actions))
         self._bid_counts += np.bincount(actions, minlength=len(self._bid_counts))
         self._wins += int(np.count_nonzero(won))
         market = self._campaign.market
@@ -178,13 +157,10 @@ class AuctionTally(Tally):
             self._log_totals[name] = _running_totals(self._log_totals.get(name, 0.0), per_round).item(-1)
 
     def add_feedback(self, kinds: Ints, values: Floats | None, history: Sequence[Any]) -> None:
-        """Add the next chunk of rounds, from the feedback that the env gave in them.
+        """Add the next chunk of rounds, from the fields of each round's `Feedback`, one round after another.
 
-        Args:
-            kinds: each auction's row in the market's law.
-            values: under a delay, what each was worth. A value is credited to the round that won it, whereas the
-                feedback has it in the round in which it arrived.
-            history: the fields of each round's `Feedback`, one round after another.
+        Under a delay, `values` has what each auction was worth. A value is credited to the round that won it, whereas
+        the feedback has it in the round in which it arrived.
         """
 
         def column(name: str, dtype: type) -> Any:
@@ -234,11 +210,10 @@ class AuctionTally(Tally):
         }
 
     def result(self) -> Episode:
-        """Score the episode, once all its rounds have been added.
+        """What `Tally.result` gives, with more scores, and a histogram under "bids".
 
-        Returns:
-            What `Tally.result` gives, with more scores, and a histogram under "bids". That has each bucket's lowest
-            bid ("from"), and the share of the agent's bids ("played") and of the oracle's ("oracle") that fall in it.
+        That has each bucket's lowest bid ("from"), and the share of the agent's bids ("played") and of the oracle's
+        ("oracle") that fall in it.
         """
         episode = super().result()
         scores = episode["scores"]
@@ -256,39 +231,26 @@ class AuctionTally(Tally):
 
 
 class LinearTally(Tally):
-    """The tally of an episode of the linear bandit.
+    """The tally of an episode of the linear bandit."""
 
-    Args:
-        instance: the instance that is being played.
-    """
-
-    def __init__(self, instance: LinearInstance) -> None:
-        super().__init__(instance.ledger, instance.problem.horizon)
+    def __init__(self, instance: LinearInstance, watch: Watch | None = None) -> None:
+        super().__init__(instance.ledger, instance.problem.horizon, watch)
         self._reward_weights = instance.weights[0]  # the other rows are the costs' weights
         self._duals = instance.duals
         self._lagrangian_weights = instance.weights[0] - instance.duals @ instance.weights[1:]
         self._lagrangian = 0.0
 
     def add(self, actions: Floats, responses: Floats) -> None:
-        """Add the next chunk of rounds. Each array has a row for each round.
-
-        Args:
-            actions: the actions played, of shape (rounds, dimension).
-            responses: the noisy value and then each constraint's cost, of shape (rounds, 1 + constraints).
-        """
+        """Add the next chunk of rounds. A row of `responses` has the noisy value, and then each constraint's cost."""
         # The ledger names its totals in the order of those columns.
         amounts = dict(zip(self._ledger.summed, responses.T, strict=True))
         expected_values = (actions * self._reward_weights).sum(axis=1)
-        self._add(amounts, expected_values)
+        self._add(actions, amounts, expected_values)
         # Every path adds whole blocks here, so a plain sum is the same on all of them.
         self._lagrangian += float((actions @ self._lagrangian_weights).sum())
 
     def add_feedback(self, history: Sequence[Any]) -> None:
-        """Add the next chunk of rounds, from the feedback that the env gave in them.
-
-        Args:
-            history: the fields of each round's `LinearFeedback`, one round after another.
-        """
+        """Add the next chunk of rounds, from the fields of each round's `LinearFeedback`, one after another."""
         actions, values, costs = [
             feedback_field(history, LinearFeedback._fields, name) for name in ("action", "value", "costs")
         ]

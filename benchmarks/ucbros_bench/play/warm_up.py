@@ -3,9 +3,9 @@
 from functools import cache
 from typing import Any
 
-from ucbros_agents import agent_rng
-from ucbros_bench.plan.settings import ScoredEnv
-from ucbros_bench.play.play import play_run, start_episode, step_through
+from ucbros_bench.play.chunks import play_in_chunks
+from ucbros_bench.play.protocol import Runs
+from ucbros_bench.play.rounds import play_by_rounds
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.linear.env import LinearBanditEnv
 
@@ -15,30 +15,22 @@ _ROUNDS = 2
 
 @cache
 def _compile(agent_class: Any, is_delayed: bool) -> None:
-    """Play a built-in class, with its default options, on both paths and on each kind of env that it takes."""
+    """Play a built-in class, with its default options, in both ways and on each kind of env that it takes."""
     # The packaged log has a signal, which some agents cannot play without.
     log = AuctionEnv(
         scenario="ucbros_gym.envs.auction.replay:Replay", signal="pctr", horizon=_ROUNDS, value_delay=int(is_delayed)
     )
-    tiny_envs: list[ScoredEnv] = [log, LinearBanditEnv(horizon=_ROUNDS)]
-    for env in tiny_envs:
+    for env in (log, LinearBanditEnv(horizon=_ROUNDS)):
+        runs = Runs(env, seeds=[0])
         try:
-            agent = agent_class()
-            play_run(env, agent, seed=0)
+            play_in_chunks(agent_class(), runs)
         except (TypeError, ValueError):  # the class needs options, or plays only the other kind
             continue
-        observation, _ = env.reset(seed=0)
-        start_episode(agent, env.problem, env.oracle, agent_rng(0), carries_on=False)
-        step_through(env, agent, observation, _ROUNDS)
+        play_by_rounds(agent_class(), runs)
 
 
 def warm_up(agent: Any, is_delayed: bool = False) -> None:
-    """Compile whatever kernels of ours an agent uses. None of a user's own code is run.
-
-    Args:
-        agent: a policy, which may be built in or a subclass of one; or a list of policies.
-        is_delayed: whether its values will arrive late, which takes other kernels.
-    """
+    """Compile the kernels of ours that an agent, or a list of them, uses. None of a user's own code is run."""
     for policy in agent if isinstance(agent, list) else [agent]:
         our_classes = [base for base in type(policy).__mro__ if base.__module__.startswith("ucbros_agents.")]
         if our_classes and hasattr(our_classes[0], "play_chunk"):

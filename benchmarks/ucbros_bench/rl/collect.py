@@ -6,20 +6,22 @@ import re
 import shutil
 import tempfile
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from ucbros_agents import agent_rng
 from ucbros_bench.core import files
 from ucbros_bench.core.progress import progress
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import ScoredEnv, Setting
 from ucbros_bench.plan.user_code.snapshot import running
-from ucbros_bench.play.play import start_episode
-from ucbros_bench.play.rounds import play_rounds
+from ucbros_bench.play.play import play
+from ucbros_bench.play.protocol import Runs
 from ucbros_bench.rl.recover import recoverable_spec
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
@@ -33,32 +35,30 @@ _DATASET_ID_PATTERN = r"(\w[-\w]+/)*\w[-\w]*-v\d+"
 _ROOT_VARIABLE = "MINARI_DATASETS_PATH"
 
 
-class _Recorder:
-    """Stands in for an agent, and notes each action and its chance before learning can change either.
+class _Recording(gym.Wrapper[Any, Any, Any, Any]):
+    """Notes what the bare env is given and gives, and the chance of each action, before the agent learns."""
 
-    Attributes:
-        actions: a copy of each action so far.
-        chances: the chance with which each was chosen, or None if the agent does not say.
-    """
+    def __init__(self, env: Any, agent: Any, rows: dict[str, list[Any]]) -> None:
+        super().__init__(env)
+        self._chance = getattr(agent, "action_probability", lambda: None)
+        self._rows = rows
 
-    def __init__(self, agent: Any) -> None:
-        self._agent = agent
-        self.learn = agent.learn
-        self.value_arrived = getattr(agent, "value_arrived", None)
-        self.actions: list[Any] = []
-        self.chances: list[float | None] = []
+    def _note(self, **cells: Any) -> None:
+        for name, cell in cells.items():
+            self._rows[name].append(cell)
 
-    def act(self, observation: Any) -> Any:
-        """The agent's action, once it has been noted.
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._note(observation=observation, info=info)
+        return observation, info
 
-        Args:
-            observation: what the env last showed.
-        """
-        action = self._agent.act(observation)
-        self.actions.append(np.array(action))
-        chance = self._agent.action_probability() if hasattr(self._agent, "action_probability") else None
-        self.chances.append(chance)
-        return action
+    def step(self, action: Any) -> Any:
+        stepped = self.env.step(action)
+        observation, reward, _, _, info = stepped
+        space = self.action_space
+        action = np.array(action, space.dtype).reshape(space.shape or ())
+        self._note(action=action, chance=self._chance(), observation=observation, reward=reward, info=info)
+        return stepped
 
 
 def _info_columns(infos: Sequence[dict[str, Any]], chances: Sequence[float | None]) -> dict[str, Any]:
@@ -75,31 +75,19 @@ def _record_episode(env: ScoredEnv, agent: Any, seed: int, number: int) -> Any:
     """Play one episode into a Minari buffer. It holds only what the bare env gives, so nothing that reveals V."""
     from minari.data_collector import EpisodeBuffer
 
-    # The episode's number tells a log in logged order where to carry on from.
-    first_observation, reset_info = env.reset(seed=seed, options={"episode": number})
-    start_episode(agent, env.problem, env.oracle, agent_rng(seed), carries_on=False)
-    recorder = _Recorder(agent)
-    observations = [first_observation]
-    infos = [reset_info]
-    rewards = []
-    for _, stepped, _ in play_rounds(env, recorder, first_observation, env.problem.horizon):
-        observation, reward, _, _, info = stepped
-        observations.append(observation)
-        infos.append(info)
-        rewards.append(reward)
-
-    action_shape = env.action_space.shape or ()
-    actions = [np.asarray(action, env.action_space.dtype).reshape(action_shape) for action in recorder.actions]
-    rounds = len(rewards)
+    rows: dict[str, list[Any]] = defaultdict(list)
+    recording = partial(_Recording, agent=agent, rows=rows)
+    play(agent, Runs(env, [seed], episodes=range(number, number + 1), wrappers=[recording]))
+    rounds = len(rows["reward"])
     return EpisodeBuffer(
         id=number,
         seed=seed,
-        observations=np.array(observations),
-        actions=np.array(actions),
-        rewards=rewards,
+        observations=np.array(rows["observation"]),
+        actions=np.array(rows["action"]),
+        rewards=rows["reward"],
         terminations=[False] * (rounds - 1) + [True],
         truncations=[False] * rounds,
-        infos=_info_columns(infos, recorder.chances),
+        infos=_info_columns(rows["info"], rows["chance"]),
     )
 
 
@@ -163,21 +151,13 @@ def _check_request(setting: Setting, entrant: Entrant, episodes: int, dataset_id
         )
     # Starting the last episode raises an error if a log is too short to hold them all.
     env.reset(options={"episode": episodes - 1})
-    entrant.check_plays_rounds(env.problem, agent_rng(0))
+    entrant.check_plays_rounds(env)
 
 
 def collect(setting: Setting, entrant: Entrant, seeds: Sequence[int], dataset_id: str, root: Path | None) -> Path:
     """Record the very episodes that the runner would play, as a dataset that appears whole or not at all.
 
-    Args:
-        setting: the env to play.
-        entrant: the agent, which is built afresh for each episode.
-        seeds: one for each episode.
-        dataset_id: a Minari id that is not yet in use, such as "ucbros/paper-v0".
-        root: the folder that holds the datasets, or None for Minari's own.
-
-    Returns:
-        The new dataset's folder.
+    Returns its folder, which is under `root`, or else under Minari's own.
     """
     for module in ("minari", "h5py"):
         checks.require_extra(module, "offline")

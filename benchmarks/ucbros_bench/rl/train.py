@@ -25,7 +25,7 @@ from ucbros_bench.plan import saved_policy as saved
 from ucbros_bench.plan.predictor import warn_if_one_period
 from ucbros_bench.plan.settings import Setting, make_setting
 from ucbros_bench.plan.user_code.snapshot import running
-from ucbros_bench.play.batches import play_runs
+from ucbros_bench.play.play import play_runs
 from ucbros_bench.report.plotting import percent_scale, save, short_ticks
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.rl.log_split import split_log
@@ -137,10 +137,7 @@ class _StageCallback(BaseCallback):
 def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
     """The seeded, staggered copies of the env that a job trains on, with observations and rewards normalised.
 
-    Args:
-        job: the training run.
-        setting: the job's env, which gives its full id.
-        steps_done: the steps taken so far, so that a resumed run meets new episodes.
+    A resumed run gives its `steps_done`, so that it meets new episodes.
     """
     recipe = job.recipe
     split = split_log(setting)
@@ -160,12 +157,7 @@ def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
 
 
 def new_model(job: Job, env: VecNormalize) -> Any:
-    """An untrained SB3 model. Making it also seeds the global generators of Python, numpy and torch.
-
-    Args:
-        job: gives the algorithm, its settings and the seed.
-        env: what the model is to learn on, from `make_env`.
-    """
+    """An untrained SB3 model. Making it also seeds the global generators of Python, numpy and torch."""
     settings = job.algorithm_settings()
     checks.number("learning_rate", settings["learning_rate"], low=0)
     algorithm = saved.algorithm(job.algo)
@@ -330,14 +322,8 @@ def _learning_rate(initial: float, stage: int, stages: int) -> float:
 def train(job: Job, steps: int, stages: int, folder: Path) -> dict[str, Any]:
     """Train a policy, or resume training it, and keep the checkpoint with the least shortfall on validation seeds.
 
-    Args:
-        job: what to train, and on which env.
-        steps: the env steps to reach, summed over the copies and counting any that the folder has already taken.
-        stages: into how many equal parts the steps are divided. A checkpoint follows each.
-        folder: where the policy is saved. It must be new, empty, or from the same job.
-
-    Returns:
-        The saved policy's description, as in `policy.json`.
+    `steps` is summed over the copies, and counts any that the folder has already taken. A checkpoint follows each of
+    the `stages`. Returns the content of `policy.json`.
     """
     steps = checks.integer("--steps", steps, low=0, high=_MAX_STEPS)
     stages = checks.integer("--checkpoints", stages, low=1, high=_MAX_STAGES)

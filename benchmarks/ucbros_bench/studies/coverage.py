@@ -7,7 +7,7 @@ import numpy as np
 from ucbros_agents import agent_rng
 from ucbros_agents.bidders.ucb_ros import UCBRoS, confidence_logs, radius
 from ucbros_bench.plan.settings import make_setting
-from ucbros_bench.play.play import compiled_chunks
+from ucbros_bench.play.chunks import compiled_chunks
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
 from ucbros_gym.compiled import uncompiled
 from ucbros_gym.core.arrays import Floats
@@ -60,13 +60,9 @@ def _covered(env: AuctionEnv, seed: int, width: float) -> bool:
 
 
 def misses(env_name: str, horizon: int, seeds: Sequence[int], width: float = 1.0) -> int:
-    """Count the runs in which any of UCB-RoS's confidence sets missed the truth at any round.
+    """Count the runs on a fixed market in which any of UCB-RoS's confidence sets missed the truth at any round.
 
-    Args:
-        env_name: an auction env whose market is the same for every seed.
-        horizon: the rounds in each run.
-        seeds: one for each run.
-        width: multiplies every radius in the check, though not in the agent's play. At 1 they are the paper's.
+    `width` multiplies every radius in the check, though not in the agent's play. At 1 they are the paper's.
     """
     env = make_setting(env_name, {"horizon": horizon}).env
     assert isinstance(env, AuctionEnv)

@@ -1,4 +1,4 @@
-"""`ucbros tournament`: its folder, its tables and its figure. `marketplace` plays the episodes."""
+"""`ucbros tournament`: its folder, its tables and its figure."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -17,13 +17,14 @@ from ucbros_bench.core.stats import mean_interval
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import Match
+from ucbros_bench.play.seats import BIDDER_COLUMNS, MARKET_COLUMNS
 from ucbros_bench.report.plotting import clipped, save, styles
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.report.tables import Table, plus_minus, say
 from ucbros_bench.storage.labels import short_names
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import open_store, traceback_file
-from ucbros_bench.studies.marketplace import BIDDER_COLUMNS, MARKET_COLUMNS, make_lineup, marketplace_setting
+from ucbros_bench.studies.marketplace import make_lineup, marketplace_setting
 from ucbros_bench.studies.sweep import publish
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.multiagent import parallel_env
@@ -123,22 +124,14 @@ def hold(
 ) -> None:
     """Hold a tournament, print its tables, and save them with its rows and its figure.
 
-    Args:
-        folder: where to save. If it holds the same tournament on some of these seeds, only the others are played.
-            Any other folder that holds files is refused.
-        specs: the agent in each seat, as for `--agent`.
-        seeds: one for each episode.
-        arguments: the arguments of `parallel_env`. By default there is a bidder for each spec.
-        resources: where to play, and the time allowed for each episode.
-
-    Raises:
-        RunsFailedError: if an episode failed. The others are saved and shown first.
+    If the folder holds the same tournament on some of these seeds, only the others are played. If an episode fails,
+    the others are saved and shown before `RunsFailedError` is raised.
     """
     entrants = [make_entrant(spec) for spec in specs]
     labels = [entrant.label for entrant in entrants]
     env_arguments = {"bidders": len(specs), **arguments}
     problems = parallel_env(**env_arguments).problems
-    matches = [Match(marketplace_setting(env_arguments), [make_lineup(entrants, problems)], seeds)]
+    matches = [Match(marketplace_setting(env_arguments), [make_lineup(entrants)], seeds)]
     check_matches(matches)
     terms = {"agents": dict(zip(problems, labels, strict=True)), "arguments": env_arguments}
     _stored_marker(folder, terms, seeds)  # taking the lock writes to the folder, so a wrong one is refused first

@@ -1,0 +1,60 @@
+"""What every way of playing an agent has in common.
+
+A *player* is a function that takes an agent and some `Runs`, and returns each run's scored episodes. There is one for
+each form of agent, and `play.py` picks it. Whichever plays, the result is that of a plain Gymnasium loop:
+`env.reset(seed=seed)` for a run's first episode, unseeded resets for the others, and `agent_rng(seed)` for the agent.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ucbros_bench.plan.wrapping import Wrap
+from ucbros_bench.play.tally import Episode, Watch
+from ucbros_gym.envs.auction.env import AuctionEnv
+
+
+class Runs(NamedTuple):
+    """What a player is to play: a run on each seed.
+
+    Attributes:
+        env: an unwrapped env. Any episode under way in it is lost.
+        episodes: the numbers of each run's episodes. A log in logged order takes its rows from them.
+        wrappers: those that the agent sees the env through, the innermost first.
+        watch: is shown the actions played, a stretch of rounds at a time.
+    """
+
+    env: Any
+    seeds: Sequence[int]
+    episodes: range = range(1)
+    wrappers: Sequence[Wrap] = ()
+    watch: Watch | None = None
+
+    def seed_for(self, episode: int, seed: int) -> int | None:
+        """What an episode's reset is given. Later episodes follow on from the first."""
+        return seed if episode == self.episodes[0] else None
+
+    def carries_on(self, episode: int) -> bool:
+        """Whether an agent may keep what it has learnt. Evidence from one market would mislead it in another."""
+        is_new_market = isinstance(self.env, AuctionEnv) and self.env.scenario.draws_new_markets
+        return episode != self.episodes[0] and not is_new_market
+
+
+Player = Callable[[Any, Runs], list[list[Episode]]]
+
+
+def is_instance(agent: Any, module: str, class_name: str) -> bool:
+    """`isinstance`, without importing the class's module, which would load numba for an agent with no use for it."""
+    return module in sys.modules and isinstance(agent, getattr(sys.modules[module], class_name))
+
+
+def start_episode(agent: Any, problem: Any, oracle: Any, rng: np.random.Generator, carries_on: bool) -> None:
+    """Call the agent's hooks that begin an episode. Only the built-in oracle agents are shown `oracle`."""
+    if carries_on and hasattr(agent, "next_episode"):
+        agent.next_episode(problem)
+    else:
+        agent.reset(problem, rng)
+    if is_instance(agent, "ucbros_agents.reference", "OraclePlayer"):
+        agent.set_oracle(oracle)
