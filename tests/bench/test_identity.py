@@ -11,17 +11,13 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from helpers import ROOT
-from ucbros_agents.paced_ros import PacedRoS
-from ucbros_agents.ucb_ros import UCBRoS
-from ucbros_bench import evaluate, identity, load
+from projects import write
+from ucbros_agents.bidders.paced.paced_ros import PacedRoS
+from ucbros_agents.bidders.ucb_ros import UCBRoS
+from ucbros_bench import evaluate, load
+from ucbros_bench.core import identity
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has changed")
-
-
-def write(folder, files):
-    for name, text in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(text)
 
 
 def run_files(folder):

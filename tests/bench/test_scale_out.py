@@ -1,5 +1,6 @@
 """One job, two jobs and a real Dask cluster, on the loopback address only."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -14,33 +15,31 @@ import pytest
 from distributed import Client
 
 from helpers import ROOT
+from projects import ORDINARY_BID, ORDINARY_PROJECT, bidding, bids_of, write
+from ucbros_agents import agent_rng
 from ucbros_bench import evaluate
 from ucbros_bench.core import identity
 from ucbros_bench.execution import cluster as cluster_backend
 from ucbros_gym import UsageError
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*gets no percentage")
 
-@pytest.fixture
-def cluster(tmp_path):
+
+@contextlib.contextmanager
+def started_cluster(folder):
     """The scheduler's address and two workers, started with the documented commands in a folder of their own."""
-    folder = tmp_path / "cluster"
-    folder.mkdir()
+    (folder / "temporary").mkdir(parents=True)
+    environment = os.environ | {"TMPDIR": str(folder / "temporary")}
+    on_loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    processes = []
 
     def start(*arguments):
-        command = [
-            sys.executable,
-            "-m",
-            "dask",
-            *arguments,
-            "--host",
-            "127.0.0.1",
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-        ]
-        processes.append(subprocess.Popen(command, cwd=folder, start_new_session=True, stderr=subprocess.DEVNULL))
+        command = [sys.executable, "-m", "dask", *arguments, *on_loopback]
+        process = subprocess.Popen(
+            command, cwd=folder, env=environment, start_new_session=True, stderr=subprocess.DEVNULL
+        )
+        processes.append(process)
 
-    processes = []
     try:
         start("scheduler", "--port", "0", "--scheduler-file", "address.json")
         while not (folder / "address.json").exists() or not (folder / "address.json").read_text().endswith("}"):
@@ -57,6 +56,89 @@ def cluster(tmp_path):
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A cluster that the test may harm."""
+    with started_cluster(tmp_path / "cluster") as address_and_workers:
+        yield address_and_workers
+
+
+@pytest.fixture(scope="module")
+def shared_cluster(tmp_path_factory):
+    """Its address, and the folder of its workers' temporary files."""
+    folder = tmp_path_factory.mktemp("cluster")
+    with started_cluster(folder) as (address, _):
+        yield address, folder / "temporary"
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    """The user's working folder. It vanishes once a command turns to the cluster, which so shares no disk with it."""
+
+    def hide_the_files_then(*arguments):
+        home.rename(tmp_path / "hidden")
+        return on_cluster(*arguments)
+
+    home = tmp_path / "home"
+    home.mkdir()
+    monkeypatch.chdir(home)
+    on_cluster = cluster_backend.on_cluster
+    monkeypatch.setattr(cluster_backend, "on_cluster", hide_the_files_then)
+    return home
+
+
+def test_an_agent_with_pools_resources_and_weights_plays_from_a_copy_which_is_then_deleted(shared_cluster, home):
+    address, temporary = shared_cluster
+    write(home, ORDINARY_PROJECT)
+    assert bids_of("mine.py:Agent", scheduler=address) == [ORDINARY_BID]
+    assert list(temporary.glob("ucbros-*")) == []
+
+
+IF_IT_EXISTS = "Path({0}).read_text() if Path({0}).exists() else 0"
+
+
+@pytest.mark.parametrize(
+    ("bid", "options"),
+    [
+        (IF_IT_EXISTS.format("'models/weights.txt'"), ""),
+        (IF_IT_EXISTS.format("HERE.parent / 'models/weights.txt'"), ""),
+        (IF_IT_EXISTS.format("self.path"), ":path={home}/models/weights.txt"),
+        ("sum(int(path.read_text()) for path in Path('models').glob('*'))", ""),
+    ],
+    ids=["from the working folder", "from its own file", "from an option", "by listing"],
+)
+def test_weights_outside_the_agents_folder_reach_the_cluster(shared_cluster, home, bid, options):
+    write(home, {"agents/mine.py": bidding(bid), "models/weights.txt": "7"})
+    assert bids_of("agents/mine.py:Agent" + options.format(home=home), scheduler=shared_cluster[0]) == [7]
+
+
+def test_a_file_that_only_some_seeds_read_reaches_the_cluster(shared_cluster, home):
+    write(home, {"mine.py": bidding("(HERE / f'{rng.integers(2)}.txt').read_text()"), "0.txt": "4", "1.txt": "5"})
+    expected = [4 + agent_rng(seed).integers(2) for seed in range(6)]
+    assert set(expected) == {4, 5}
+    assert bids_of("mine.py:Agent", seeds=6, scheduler=shared_cluster[0]) == expected
+
+
+def test_a_cluster_that_would_play_without_the_weights_is_refused(shared_cluster, home):
+    weights = home / "weights.txt"
+    write(home, {"mine.py": bidding(IF_IT_EXISTS.format(repr(str(weights)))), "weights.txt": "7"})
+    with pytest.raises(UsageError, match=r"reads .*weights\.txt here, but does not get it on the cluster"):
+        bids_of("mine.py:Agent", scheduler=shared_cluster[0])
+
+
+def test_weights_that_are_too_large_to_send_are_refused(shared_cluster, home, monkeypatch):
+    monkeypatch.setattr("ucbros_bench.execution.shipping.MAX_MEGABYTES", 1)
+    write(home, {"mine.py": bidding("len((HERE / 'weights.txt').read_text()) % 7"), "weights.txt": "x" * 10**7})
+    with pytest.raises(UsageError, match=r"weights\.txt.* MB of files are sent"):
+        bids_of("mine.py:Agent", scheduler=shared_cluster[0])
+
+
+def test_a_large_file_that_is_not_read_does_no_harm(shared_cluster, home, monkeypatch):
+    monkeypatch.setattr("ucbros_bench.execution.shipping.MAX_MEGABYTES", 1)
+    write(home, {"mine.py": bidding("3 * (HERE / 'old.txt').is_file()"), "old.txt": "x" * 10**7})
+    assert bids_of("mine.py:Agent", scheduler=shared_cluster[0]) == [3]
 
 
 def test_results_are_identical_everywhere(cluster, tmp_path, monkeypatch):

@@ -16,11 +16,7 @@ Finished = Generator[tuple[Task, list[RunOutcome]], None, None]
 
 
 def pack_all(tasks: Sequence[Task]) -> dict[str, Parcel]:
-    """Every setting and entrant by its identity, pickled once however many tasks share it.
-
-    Args:
-        tasks: the tasks that are to be sent to other processes.
-    """
+    """Every setting and entrant by its identity, pickled once however many tasks share it."""
     items: dict[str, Setting | Entrant] = {}
     for task in tasks:
         items[task.setting.identity] = task.setting
@@ -29,11 +25,7 @@ def pack_all(tasks: Sequence[Task]) -> dict[str, Parcel]:
 
 
 def in_process(tasks: Sequence[Task]) -> Finished:
-    """Play tasks in this process, where nothing guards against a crash or a hang.
-
-    Args:
-        tasks: the tasks, which are played and yielded in this order.
-    """
+    """Play tasks in this process, where nothing guards against a crash or a hang."""
     for task in tasks:
         with running([*task.setting.codes, *task.entrant.codes], beside_live_code=task.entrant.is_live):
             outcomes = execute(task.setting.stage, task.entrant, task.seeds)
@@ -52,14 +44,8 @@ def _shut_down(threads: ThreadPoolExecutor, workers: Sequence[Worker]) -> None:
         worker.close()
 
 
-def in_workers(tasks: Sequence[Task], jobs: int, timeout: float | None) -> Finished:
-    """Play tasks in worker processes on this machine.
-
-    Args:
-        tasks: at least one task. They are yielded as they finish, in any order.
-        jobs: the most processes to start.
-        timeout: seconds allowed for each run, or None for no limit.
-    """
+def in_workers(tasks: Sequence[Task], jobs: int, timeout: float | None, is_rehearsal: bool = False) -> Finished:
+    """Play at least one task in up to `jobs` processes on this machine. They are yielded in any order."""
     parcels = pack_all(tasks)
     workers = [Worker() for _ in range(min(jobs, len(tasks)))]
     idle_workers: queue.SimpleQueue[Worker] = queue.SimpleQueue()
@@ -71,7 +57,7 @@ def in_workers(tasks: Sequence[Task], jobs: int, timeout: float | None) -> Finis
         entrant = parcels[task.entrant.identity]
         worker = idle_workers.get()
         try:
-            return task, worker.run(setting, entrant, task.seeds, timeout)
+            return task, worker.run(setting, entrant, task.seeds, timeout, is_rehearsal)
         finally:
             idle_workers.put(worker)
 

@@ -1,13 +1,16 @@
 """Playing tasks on a Dask cluster. Each of its threads drives a worker process, so no agent can harm Dask itself."""
 
+import asyncio
 import contextlib
 import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from ucbros_bench.execution.backends import Finished, pack_all
+from ucbros_bench.execution.backends import Finished, in_workers, pack_all
+from ucbros_bench.execution.shipping import Inspector, Shipment, files_read, first_unread, pack_files, unread_error
 from ucbros_bench.execution.work import Task, failed_by
 from ucbros_bench.execution.worker import Parcel, Worker
 from ucbros_bench.storage.outcome import RunOutcome
@@ -18,6 +21,9 @@ from ucbros_gym.core.checks import UsageError
 _CONNECT_SECONDS = 10
 # How often to look whether the scheduler has any workers.
 _WATCH_SECONDS = 5.0
+
+# A task's setting, entrant and seeds.
+_SentTask = tuple[Parcel, Parcel, Sequence[int]]
 
 # On a cluster's machines: each Dask thread's `Worker`, and the command that it was started for.
 _workers: dict[int, tuple[str, Worker]] = {}
@@ -48,40 +54,93 @@ def _check_release(machine: str, theirs: str, ours: str) -> None:
         raise UsageError(f"{machine} has {theirs}, but the command has {ours}. Install the same one everywhere.")
 
 
-def _run_on_cluster(
-    command: str, release: str, setting: Parcel, entrant: Parcel, seeds: Sequence[int], timeout: float | None
-) -> list[RunOutcome]:
-    _check_release("A Dask worker", _release_reader()(), release)  # it may have joined after the command began
+class Preparations(NamedTuple):
+    """The user's files, and for each `Task.code_key` the task that was rehearsed here, with the files that it read."""
+
+    shipment: Shipment
+    inspector: Inspector
+    rehearsals: dict[tuple[str, ...], tuple[Task, dict[Path, str | None]]]
+
+
+def prepare(tasks: Sequence[Task], jobs: int, timeout: float | None) -> Preparations:
+    """Rehearse users' code in up to `jobs` processes on this machine, and pack its files."""
+    to_rehearse: dict[tuple[str, ...], Task] = {}
+    for task in tasks:
+        if task.code_key:
+            to_rehearse.setdefault(task.code_key, task._replace(seeds=task.seeds[:1]))
+    rehearsals = {}
+    if to_rehearse:
+        with contextlib.closing(in_workers(list(to_rehearse.values()), jobs, timeout, is_rehearsal=True)) as finished:
+            rehearsals = {task.code_key: (task, files_read(task, outcomes[0])) for task, outcomes in finished}
+    codes = [code for task in to_rehearse.values() for code in (*task.setting.codes, *task.entrant.codes)]
+    read = {path: digests[path] for _, digests in rehearsals.values() for path in digests}
+    shipment = pack_files(codes, read)
+    return Preparations(shipment, Inspector(shipment, read), rehearsals)
+
+
+def _worker_for(command: str, shipment: Shipment) -> Worker:
     thread = threading.get_ident()
     # A process that served another command still holds what that one's code read when it was imported.
     if thread in _workers and _workers[thread][0] != command:
         _workers.pop(thread)[1].close()
-    _, worker = _workers.setdefault(thread, (command, Worker()))
-    return worker.run(setting, entrant, seeds, timeout)
+    _, worker = _workers.setdefault(thread, (command, Worker(shipment)))
+    return worker
 
 
-def _end_command(command: str) -> None:
-    """Stop the processes that a Dask worker started for a command, even in mid-run."""
-    for served_command, worker in list(_workers.values()):
+def _run_on_cluster(
+    command: str,
+    release: str,
+    shipment: Shipment,
+    timeout: float | None,
+    task: _SentTask,
+    rehearsal: _SentTask,
+    rehearsal_reads: dict[Path, str | None],
+) -> list[RunOutcome]:
+    _check_release("A Dask worker", _release_reader()(), release)  # it may have joined after the command began
+    worker = _worker_for(command, shipment)
+    outcomes = worker.run(*task, timeout)
+    if outcomes[0].inputs and first_unread(rehearsal_reads, outcomes[0]) is not None:
+        # This run may simply have had no need of the file, so see whether the rehearsal gets it here.
+        (rehearsed,) = worker.run(*rehearsal, timeout, is_rehearsal=True)
+        unread = first_unread(rehearsal_reads, rehearsed)
+        if unread is not None:
+            raise unread_error(unread)
+    return outcomes
+
+
+async def _end_command(command: str) -> None:
+    """Stop the processes that a Dask worker started for a command, even in mid-run, and delete their files."""
+    for thread, (served_command, worker) in list(_workers.items()):
         if served_command == command:
             worker.interrupt()
+            await asyncio.to_thread(worker.close)  # Dask calls this in its event loop, which must not wait
+            # This lets go of the shipment, and leaves a worker that refuses any task which is still on its way.
+            _workers[thread] = (command, Worker())
+            _workers[thread][1].interrupt()
 
 
-def _hold(parcel: Parcel) -> Parcel:
-    """A Dask task that does nothing, so that the cluster holds the parcel as its result."""
-    return parcel
+def _hold(item: Any) -> Any:
+    """A Dask task that does nothing, so that the cluster holds the item as its result."""
+    return item
 
 
-def _submit(client: Any, tasks: Sequence[Task], command: str, release: str, timeout: float | None) -> dict[Any, Task]:
+def _submit(
+    client: Any, tasks: Sequence[Task], prepared: Preparations, release: str, command: str, timeout: float | None
+) -> dict[Any, Task]:
     """Start the tasks, and return each by the future of its outcomes."""
     # Dask can make a task's result again when a worker dies, whereas data from `client.scatter` would be lost.
     # `pure=False` stops it from taking two calls with equal arguments for one.
     held = {identity: client.submit(_hold, parcel, pure=False) for identity, parcel in pack_all(tasks).items()}
+    shipment = client.submit(_hold, prepared.shipment, pure=False)
+
+    def sent(task: Task) -> _SentTask:
+        return held[task.setting.identity], held[task.entrant.identity], list(task.seeds)
+
     task_by_future = {}
     for task in tasks:
-        parcels = held[task.setting.identity], held[task.entrant.identity]
-        future = client.submit(_run_on_cluster, command, release, *parcels, list(task.seeds), timeout, pure=False)
-        task_by_future[future] = task
+        rehearsal, reads = prepared.rehearsals.get(task.code_key, (task, {}))
+        arguments = (command, release, shipment, timeout, sent(task), sent(rehearsal), reads)
+        task_by_future[client.submit(_run_on_cluster, *arguments, pure=False)] = task
     return task_by_future
 
 
@@ -109,16 +168,10 @@ def _saying_when_idle(client: Any, address: str) -> Iterator[None]:
         is_over.set()
 
 
-def on_cluster(tasks: Sequence[Task], address: str, timeout: float | None) -> Finished:
-    """Play tasks on a Dask cluster, in processes that have served no other command.
+def on_cluster(tasks: Sequence[Task], address: str, timeout: float | None, prepared: Preparations) -> Finished:
+    """Play tasks on a Dask cluster, in processes that have served no other command. They are yielded in any order.
 
-    Args:
-        tasks: the tasks. They are yielded as they finish, in any order.
-        address: the scheduler's address, such as `tcp://127.0.0.1:8786`.
-        timeout: seconds allowed for each run, or None for no limit.
-
-    Raises:
-        UsageError: if the scheduler cannot be reached, or any machine has another version of ucbros-gym.
+    Raises `UsageError` if the scheduler cannot be reached, or a machine has another ucbros-gym or other files.
     """
     checks.require_extra("distributed", extra="cluster")
     import distributed
@@ -137,7 +190,7 @@ def on_cluster(tasks: Sequence[Task], address: str, timeout: float | None) -> Fi
         _check_release("The Dask scheduler", client.run_on_scheduler(read_release), release)
         for worker_address, theirs in client.run(read_release, on_error="ignore").items():
             _check_release(f"The Dask worker at {worker_address}", theirs, release)
-        task_by_future = _submit(client, tasks, command, release, timeout)
+        task_by_future = _submit(client, tasks, prepared, release, command, timeout)
         try:
             for future in distributed.as_completed(list(task_by_future), loop=client.loop):
                 # Letting go of the future lets the cluster free its result.
@@ -150,6 +203,7 @@ def on_cluster(tasks: Sequence[Task], address: str, timeout: float | None) -> Fi
                     raise
                 except Exception as error:
                     outcomes = failed_by(task.seeds, error)
+                prepared.inspector.check(task, outcomes)
                 yield task, outcomes
         finally:
             if client.status == "running":

@@ -108,7 +108,8 @@ def _plays_in_this_process(entrant: Entrant, resources: Resources, is_small_job:
 def _play_tasks(tasks: Sequence[Task], resources: Resources) -> backends.Finished:
     """Play each task wherever suits it, and yield it as it finishes."""
     if resources.scheduler is not None:
-        yield from cluster.on_cluster(tasks, resources.scheduler, resources.timeout)
+        prepared = cluster.prepare(tasks, resources.local_jobs(), resources.timeout)
+        yield from cluster.on_cluster(tasks, resources.scheduler, resources.timeout, prepared)
         return
     is_small_job = sum(_run_size(task.setting) for task in tasks) < _SMALL_JOB
     for_this_process: list[Task] = []

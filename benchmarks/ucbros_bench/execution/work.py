@@ -1,18 +1,22 @@
 """Units of work, and what comes back from them."""
 
+import contextlib
 import dataclasses
 import re
+import sys
 import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Setting, Stage
-from ucbros_bench.plan.user_code.snapshot import UserCode
+from ucbros_bench.plan.user_code.snapshot import Inputs, UserCode
 from ucbros_bench.plan.wrapping import ADVICE
-from ucbros_bench.play.play import play_runs
-from ucbros_bench.play.tally import Episode
+from ucbros_bench.play.play import play
+from ucbros_bench.play.protocol import Runs
+from ucbros_bench.play.tally import Episode, Watch
 from ucbros_bench.storage.outcome import RunOutcome
+from ucbros_gym.core.checks import UsageError
 
 # A run's `error` goes in a cell of a table. Its traceback keeps the whole message.
 _MAX_ERROR_LENGTH = 1000
@@ -21,39 +25,26 @@ _MISFIT = re.compile(r"shapes|size mismatch|must match the size|core dimension|D
 
 
 class Task(NamedTuple):
-    """The work that is handed to a process at one time.
-
-    Attributes:
-        setting: the env to play, with its arguments.
-        entrant: the agent to play it.
-        seeds: one seed, or several for an agent that predicts for many seeds at once. Each is a run.
-    """
+    """The work that is handed to a process at one time. Only an agent that takes batches gets several seeds."""
 
     setting: Setting
     entrant: Entrant
     seeds: Sequence[int]
 
+    @property
+    def code_key(self) -> tuple[str, ...]:
+        """The identities of those of the two that have code of the user's."""
+        return tuple(item.identity for item in (self.setting, self.entrant) if item.codes)
+
 
 def failed(seeds: Sequence[int], error: str, details: str | None = None) -> list[RunOutcome]:
-    """The same failed outcome for every run of a task.
-
-    Args:
-        seeds: the task's seeds.
-        error: what went wrong, in one line.
-        details: the text for the traceback file. If there is none, `error` is used.
-    """
+    """The same failed outcome for every run of a task. `details` go in the traceback's file."""
     outcome = RunOutcome(episodes=[], error=error, traceback=details or f"{error}\n")
     return [outcome] * len(seeds)
 
 
 def failed_by(seeds: Sequence[int], error: BaseException, advice: str = "") -> list[RunOutcome]:
-    """The same failed outcome for every run of a task, from an exception.
-
-    Args:
-        seeds: the task's seeds.
-        error: the exception, whose message and traceback are kept as text.
-        advice: a sentence to add to both.
-    """
+    """The same failed outcome for every run of a task, from an exception."""
     message = f"{type(error).__name__}: {error} {advice}"
     on_one_line = " ".join(message.split())
     details = "".join(traceback.format_exception(error)) + (advice and f"{advice}\n")
@@ -61,28 +52,19 @@ def failed_by(seeds: Sequence[int], error: BaseException, advice: str = "") -> l
 
 
 def _play(
-    stage: Stage, entrant: Entrant, seeds: Sequence[int], when_built: Callable[[Any], None]
+    stage: Stage, entrant: Entrant, seeds: Sequence[int], when_built: Callable[[Any], None], watch: Watch | None = None
 ) -> list[list[Episode]]:
     agent = entrant.build()
     when_built(agent)
-    return play_runs(stage.env, agent, seeds, stage.episodes, entrant.wrappers)
+    return play(agent, Runs(stage.env, seeds, range(stage.episodes), entrant.wrappers, watch))
 
 
 def execute(
     stage: Stage, entrant: Entrant, seeds: Sequence[int], when_built: Callable[[Any], None] = lambda agent: None
 ) -> list[RunOutcome]:
-    """Play a task's runs in this process. Whatever the agent raises fails one run alone.
+    """Play a task's runs in this process, and return each seed's outcome. What the agent raises fails one run alone.
 
-    Any code of the user's must be `running`.
-
-    Args:
-        stage: the setting's env, and how to play it.
-        entrant: the agent, which is built here.
-        seeds: a seed for each run.
-        when_built: is given the agent between its building and its play.
-
-    Returns:
-        An outcome for each seed, in their order.
+    `when_built` is given the agent between its building and its play.
     """
     try:
         return [RunOutcome(episodes=run) for run in _play(stage, entrant, seeds, when_built)]
@@ -98,16 +80,32 @@ def execute(
     return outcomes
 
 
-def with_inputs(
-    outcomes: Sequence[RunOutcome], setting_codes: Sequence[UserCode], agent_codes: Sequence[UserCode]
+def rehearse(
+    stage: Stage, entrant: Entrant, seeds: Sequence[int], when_built: Callable[[Any], None]
 ) -> list[RunOutcome]:
-    """The outcomes, with a record of what users' code has read so far in this process.
+    """Play only the first stretch of a task, to see which files its code reads. There are no scores, and no errors."""
+    with contextlib.suppress(Exception, SystemExit):
+        _play(stage, entrant, seeds, when_built, watch=lambda actions: sys.exit())
+    return [RunOutcome()]
 
-    Args:
-        outcomes: those of a task that has just been played here.
-        setting_codes: the code of its setting.
-        agent_codes: the code of its entrant.
+
+def with_inputs(
+    outcomes: Sequence[RunOutcome],
+    setting_codes: Sequence[UserCode],
+    agent_codes: Sequence[UserCode],
+    copy_folder: str = "",
+) -> list[RunOutcome]:
+    """The outcomes, with a record of what users' code has read so far in this process. Edited code fails them all.
+
+    A file in `copy_folder` is recorded as its original.
     """
-    codes_by_role = {"setting": setting_codes, "agent": agent_codes}
-    inputs = {role: [code.inputs() for code in codes] for role, codes in codes_by_role.items() if codes}
+    inputs: dict[str, list[Inputs]] = {}
+    for role, codes in (("setting", setting_codes), ("agent", agent_codes)):
+        for code in codes:
+            digests = {name.removeprefix(copy_folder): digest for name, digest in code.inputs().items()}
+            inputs.setdefault(role, []).append(digests)
+            try:
+                code.check_ran_as_found()
+            except UsageError as error:
+                outcomes = failed(range(len(outcomes)), str(error))
     return [dataclasses.replace(outcome, inputs=inputs) for outcome in outcomes]

@@ -1,21 +1,20 @@
 """The child's side of a `Worker`: it reads the parent's requests, plays runs, and sends back their outcomes."""
 
-import contextlib
 import faulthandler
 import os
 import pickle
-import queue
 import sys
-import threading
 from collections.abc import Sequence
 from typing import IO, Any
 
 from ucbros_bench.core.streams import make_output_forgiving
-from ucbros_bench.execution.work import execute, failed_by, with_inputs
-from ucbros_bench.execution.worker import BUILDING_MARK, Parcel
+from ucbros_bench.execution import copies
+from ucbros_bench.execution.shipping import Shipment
+from ucbros_bench.execution.work import execute, failed_by, rehearse, with_inputs
+from ucbros_bench.execution.worker import BUILDING_MARK, CRASH_LOG, Parcel
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Stage
-from ucbros_bench.plan.user_code.snapshot import running
+from ucbros_bench.plan.user_code.snapshot import UserCode, watching_reads_of
 from ucbros_bench.play.warm_up import warm_up
 from ucbros_bench.storage.outcome import RunOutcome
 
@@ -25,56 +24,50 @@ _STDOUT = 1
 _STDERR = 2
 
 
-def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[Any]", crash_log: str) -> None:
-    """Pass the parent's requests to the main thread, and end the process when the parent closes the pipe or dies.
-
-    This has a thread of its own so that it notices even while a run is being played.
-    """
-    try:
-        while True:
-            inbox.put(pickle.load(requests))
-    finally:
-        with contextlib.suppress(OSError):
-            os.unlink(crash_log)
-        sys.stdout.flush()
-        os._exit(0)  # `sys.exit` would end only this thread
-
-
-def _unpack(parcel: Parcel) -> Any:
-    with running(parcel.codes):
-        return pickle.loads(parcel.content)
-
-
 class _RequestHandler:
-    """Answers the parent's two requests, `load` and `run`. It holds one setting and one entrant at a time."""
+    """Answers the parent's requests. It holds one setting and one entrant at a time."""
 
-    def __init__(self, crash_log: IO[str]) -> None:
-        self._crash_log = crash_log
+    def __init__(self, scratch: str) -> None:
+        self._scratch = scratch
+        self._crash_log = open(os.path.join(scratch, CRASH_LOG), "w", encoding="utf-8")  # noqa: SIM115
+        faulthandler.enable(self._crash_log)
+        self._uses_copy = False
         self._stage: Stage | None = None
-        self._entrant_parcel: Parcel | None = None
         self._load_error: Exception | None = None
+        # Users' code is imported once, so what has noted its reads must be kept. Both are by a parcel's identity.
+        self._setting_codes: dict[str, tuple[UserCode, ...]] = {}
+        self._entrants_with_code: dict[str, Entrant] = {}
+
+    def receive(self, shipment: Shipment) -> None:
+        """Take a user's files, on a cluster's machine. This comes before any other request."""
+        self._uses_copy = shipment.enter(self._scratch)
+
+    def _import(self, codes: Sequence[UserCode]) -> None:
+        for code in codes:
+            if not code.is_imported:
+                if self._uses_copy and not code.root.startswith(self._scratch):
+                    copies.move_to_copy(code, self._scratch)
+                code.search_path += copies.import_folders(code)
+                code.import_here()
 
     def load(self, setting: Parcel | None, entrant: Parcel) -> None:
-        """Unpack what the next runs will play. An error is kept, and given as the outcome of each of those runs.
-
-        Args:
-            setting: the setting, or None to keep the last one sent.
-            entrant: the entrant.
-        """
+        """Unpack an entrant, and a setting unless the last is to stay. An error becomes the outcome of their runs."""
         if setting is not None:
             # The parcel is kept because the parent will not send it again, even if unpacking it fails.
             self._setting_parcel = setting
             self._stage = None
-        # An agent that plays several settings is imported once.
-        is_new_entrant = self._entrant_parcel is None or self._entrant_parcel.identity != entrant.identity
+        setting = self._setting_parcel
+        setting_codes = self._setting_codes.setdefault(setting.identity, setting.codes)
+        self._codes: tuple[Sequence[UserCode], Sequence[UserCode]] = (setting_codes, ())
         try:
+            self._import(setting_codes)
             if self._stage is None:
-                self._stage = _unpack(self._setting_parcel)
-            if is_new_entrant:
-                self._entrant: Entrant = _unpack(entrant)
-                for code in self._entrant.codes:
-                    code.load()
-                self._entrant_parcel = entrant
+                self._stage = pickle.loads(setting.content)
+            self._entrant: Entrant = self._entrants_with_code.get(entrant.identity) or pickle.loads(entrant.content)
+            if self._entrant.codes:
+                self._entrants_with_code[entrant.identity] = self._entrant
+            self._codes = (setting_codes, self._entrant.codes)
+            self._import(self._entrant.codes)
             self._load_error = None
         except Exception as error:
             self._load_error = error
@@ -88,13 +81,7 @@ class _RequestHandler:
         # Unlike a timer in Python, this fires even while the agent is stuck in compiled code.
         faulthandler.dump_traceback_later(seconds, exit=True, file=self._crash_log)
 
-    def run(self, seeds: Sequence[int], limits: tuple[float, float] | None) -> list[RunOutcome]:
-        """Play what was last loaded, and return an outcome for each seed.
-
-        Args:
-            seeds: a seed for each run.
-            limits: the seconds allowed for building the agent, and then for all its runs; or None for no limits.
-        """
+    def _play(self, seeds: Sequence[int], limits: tuple[float, float] | None, is_rehearsal: bool) -> list[RunOutcome]:
         if self._load_error is not None:
             return failed_by(seeds, self._load_error)
         assert self._stage is not None
@@ -107,19 +94,19 @@ class _RequestHandler:
 
         if limits is not None:
             self._start_timer(limits[0], BUILDING_MARK)
-        setting_codes = self._setting_parcel.codes
-        with running([*setting_codes, *self._entrant.codes]):
-            outcomes = execute(self._stage, self._entrant, seeds, when_built)
-            faulthandler.cancel_dump_traceback_later()
-            return with_inputs(outcomes, setting_codes, self._entrant.codes)
+        with watching_reads_of([code for codes in self._codes for code in codes]):
+            outcomes = (rehearse if is_rehearsal else execute)(self._stage, self._entrant, seeds, when_built)
+        faulthandler.cancel_dump_traceback_later()
+        return outcomes
+
+    def run(self, seeds: Sequence[int], limits: tuple[float, float] | None, is_rehearsal: bool) -> list[RunOutcome]:
+        """Play what was last loaded. `limits` are the seconds for building the agent, and then for all its runs."""
+        outcomes = self._play(seeds, limits, is_rehearsal)
+        return with_inputs(outcomes, *self._codes, copy_folder=self._scratch)
 
 
 def _take_over_pipes() -> tuple[IO[bytes], IO[bytes]]:
-    """Move the parent's two pipes off standard input and output, where an agent that reads or prints would spoil them.
-
-    Returns:
-        The pipe that requests come from, and the pipe that replies go to.
-    """
+    """Move the pipes of requests and of replies off the standard streams, where an agent could spoil them."""
     requests = os.fdopen(os.dup(_STDIN), "rb")
     replies = os.fdopen(os.dup(_STDOUT), "wb")
 
@@ -134,24 +121,16 @@ def _take_over_pipes() -> tuple[IO[bytes], IO[bytes]]:
     return requests, replies
 
 
-def serve(crash_log: str) -> None:
-    """Answer the parent's requests until it closes the pipe, at which the process exits. This never returns.
-
-    Args:
-        crash_log: the path of the file that gets the traceback if this process crashes or runs out of time.
-    """
+def serve(scratch: str) -> None:
+    """Answer the parent's requests until it closes the pipe. Python then exits as usual, and closes users' files."""
     requests, replies = _take_over_pipes()
     make_output_forgiving()
-    crash_log_file = open(crash_log, "w", encoding="utf-8")  # noqa: SIM115
-    faulthandler.enable(crash_log_file)
-
-    inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    listener = threading.Thread(target=_listen, args=(requests, inbox, crash_log), daemon=True)
-    listener.start()
-
-    handler = _RequestHandler(crash_log_file)
+    handler = _RequestHandler(scratch)
     while True:
-        method, *arguments = inbox.get()
+        try:
+            method, *arguments = pickle.load(requests)
+        except (EOFError, pickle.UnpicklingError):
+            return
         reply = getattr(handler, method)(*arguments)
         sys.stdout.flush()  # so that nothing the agent printed is lost if this process is killed later
         pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)

@@ -163,7 +163,14 @@ class CodeEntrant(Entrant):
         return not _is_built_in(self.code.attribute(self.attribute))
 
     def build(self) -> Any:
-        return as_policy(self.code.attribute(self.attribute), self.options)
+        options = {name: self._as_here(value) for name, value in self.options.items()}
+        return as_policy(self.code.attribute(self.attribute), options)
+
+    def _as_here(self, option: Any) -> Any:
+        """On a cluster, an option that is an absolute path must name the copy."""
+        if isinstance(option, str | Path) and os.path.isabs(option):
+            return type(option)(self.code.named_paths.get(str(option), option))
+        return option
 
     def _build_for_checks(self) -> Any:
         agent = self.code.attribute(self.attribute)

@@ -4,15 +4,22 @@ The id of such an env is known only where the user's file has been run. So the d
 source, and names `make_users_env` as its entry point. Datasets store that name, so it must never move.
 """
 
+import atexit
 import base64
+import contextlib
 import copy
+import shutil
+import sys
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from ucbros_bench.execution import copies
 from ucbros_bench.plan.settings import Setting
-from ucbros_bench.plan.user_code.importer import Source
+from ucbros_bench.plan.user_code.scan import Source
 from ucbros_bench.plan.user_code.snapshot import UserCode, running
 from ucbros_gym.core.checks import UsageError
 
@@ -20,11 +27,7 @@ FORMAT = 1
 
 
 def recoverable_spec(setting: Setting) -> EnvSpec:
-    """A spec from which any process can build a setting's env. Any code of the setting's must be `running`.
-
-    Args:
-        setting: the env that a dataset is collected on.
-    """
+    """A spec from which any process can build a setting's env. Any code of the setting's must be `running`."""
     spec = copy.copy(gym.make(setting.env_id, **setting.arguments).spec)
     assert spec is not None
     if setting.code is None:
@@ -40,13 +43,7 @@ def recoverable_spec(setting: Setting) -> EnvSpec:
 
 
 def make_users_env(users_code: dict[str, Any], users_env_id: str, **arguments: Any) -> gym.Env[Any, Any]:
-    """Run the code that a dataset holds, and make the env that it registers.
-
-    Args:
-        users_code: that code, as `recoverable_spec` stored it.
-        users_env_id: the env's id.
-        **arguments: the env's arguments.
-    """
+    """Run the code that a dataset holds, and make the env that it registers."""
     if users_code["format"] > FORMAT:
         raise UsageError("This dataset's env is newer than this release reads; upgrade ucbros-gym.")
     sources = {}
@@ -54,7 +51,23 @@ def make_users_env(users_code: dict[str, Any], users_env_id: str, **arguments: A
         folders = None if stored["folders"] is None else tuple(stored["folders"])
         sources[name] = Source(stored["path"], base64.b64decode(stored["base64"]), folders)
     code = UserCode(users_code["root"], users_code["main"], sources)
+    contents = {source.path: source.text for source in sources.values() if source.path is not None}
+    if not copies.are_here(contents):
+        _move_to_copy(code, contents)
+    code.search_path = copies.import_folders(code)
     with running([code]):
         env = gym.make(users_env_id, **arguments).unwrapped
-    code.stay_importable()
+    # The env may import more of its modules as it plays.
+    sys.path += [folder for folder in code.search_path if folder not in sys.path]
     return env
+
+
+def _move_to_copy(code: UserCode, contents: dict[str, bytes]) -> None:
+    """Run the stored source in place of any that has been edited, but beside whatever data its folder still has."""
+    scratch = tempfile.mkdtemp(prefix="ucbros-")
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    copies.write_copy(contents, scratch)
+    for entry in Path(code.root).glob("*"):
+        with contextlib.suppress(OSError):  # the copy has it
+            Path(copies.path_in(scratch, str(entry))).symlink_to(entry)
+    copies.move_to_copy(code, scratch)

@@ -9,13 +9,9 @@ from ucbros_bench.play.tally import Episode
 
 
 class RunKey(NamedTuple):
-    """What tells one run from every other. It holds no labels, so a run is found again under a new name.
+    """What tells one run from every other. It holds identities and no labels, so a run is found again under a new name.
 
-    Attributes:
-        setting: the setting's identity.
-        agent: the entrant's identity.
-        seed: the seed that it was played on.
-        revision: the `RESULTS_REVISION` that it was played under. The first release stored none.
+    `revision` is the `RESULTS_REVISION` that it was played under. The first release stored none.
     """
 
     setting: str

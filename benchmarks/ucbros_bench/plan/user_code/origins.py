@@ -4,6 +4,7 @@ import hashlib
 import importlib.machinery
 import sys
 import sysconfig
+from collections.abc import Sequence
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -19,11 +20,7 @@ _NOT_THE_USERS = [
 
 
 def is_ours(module_name: str) -> bool:
-    """Whether a module is part of ucbros-gym. `RESULTS_REVISION` stands for all such code.
-
-    Args:
-        module_name: its dotted name.
-    """
+    """Whether a module is part of ucbros-gym. `RESULTS_REVISION` stands for all such code."""
     top_name, _, _ = module_name.partition(".")
     return top_name in _OUR_PACKAGES
 
@@ -36,11 +33,7 @@ def _is_install_folder(folder: Path) -> bool:
 
 @cache
 def is_users_path(path: str) -> bool:
-    """Whether a file or folder is the user's own, and so may be edited at any time.
-
-    Args:
-        path: an absolute path.
-    """
+    """Whether the file or folder at an absolute path is the user's own, and so may be edited at any time."""
     folders = Path(path).parents
     if any(folder in folders or folder == Path(path) for folder in _NOT_THE_USERS):
         return False
@@ -49,20 +42,25 @@ def is_users_path(path: str) -> bool:
 
 @cache
 def has_compiled_parts(package_folder: str) -> bool:
-    """Whether a package holds extension modules. Python cannot import one of those afresh.
-
-    Args:
-        package_folder: the folder of a top-level package.
-    """
+    """Whether a package holds extension modules. Python cannot import one of those afresh."""
     return any(path.name.endswith(_EXTENSION_SUFFIXES) for path in Path(package_folder).rglob("*"))
 
 
-def build_version(location: Path) -> str:
-    """A stand-in for the version of compiled code that was never installed. Any rebuild or edit changes it.
+def is_users_module(name: str, file: str | None, folders: Sequence[str] | None) -> bool:
+    """Whether a module is plain Python of the user's own, which can be imported afresh."""
+    if file is None:  # a namespace package
+        return bool(folders) and all(is_users_path(folder) for folder in folders or ())
+    if not file.endswith(".py") or not Path(file).is_absolute() or not is_users_path(file):
+        return False
+    depth = name.count(".") + (Path(file).name == "__init__.py")
+    if not 0 < depth <= len(Path(file).parents):  # it is in no package, or its name does not follow its path
+        return True
+    top_folder = Path(file).parents[depth - 1]
+    return not ((top_folder / "__init__.py").is_file() and has_compiled_parts(str(top_folder)))
 
-    Args:
-        location: an extension module, or the folder of a package that holds some.
-    """
+
+def build_version(location: Path) -> str:
+    """A stand-in for the version of an extension module, or its package, that was never installed."""
     paths = sorted(location.rglob("*")) if location.is_dir() else [location]
     code_files = [path for path in paths if path.name.endswith((".py", *_EXTENSION_SUFFIXES))]
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in code_files]
@@ -80,11 +78,7 @@ def _distribution_version(distribution: metadata.Distribution) -> str:
 
 
 def installed_version(top_name: str) -> str:
-    """The version of the installed package that a top-level module belongs to.
-
-    Args:
-        top_name: the module's name, such as "sklearn".
-    """
+    """The version of the installed package that a top-level module belongs to."""
     try:
         return _distribution_version(metadata.distribution(top_name))
     except metadata.PackageNotFoundError:

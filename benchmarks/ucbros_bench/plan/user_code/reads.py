@@ -10,34 +10,38 @@ import importlib.util
 import os
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from ucbros_bench.plan.user_code.origins import is_users_path
 
 _DIGEST_PIECE_BYTES = 2**20
 _LISTING_MODULES = ("os", "glob", "pathlib")
+# Libraries read these to learn about the machine.
+_SYSTEM_FOLDERS = ("/dev", "/etc", "/proc", "/run", "/sys", "/usr", sys.prefix, sys.base_prefix)
+_NUMBA_SUFFIXES = (".nbi", ".nbc")
 _watching: list["ReadLog"] = []
 
 
-def _is_output(path: Path) -> bool:
+def _is_cache(name: str) -> bool:
+    return name.startswith(".") or name == "__pycache__" or name.endswith(_NUMBA_SUFFIXES)
+
+
+def is_output(path: Path) -> bool:
     """Whether this is a tool's cache or holds results, and so changes by itself."""
     holds_results = path.is_dir() and any([*path.glob("manifest.json"), *path.glob("*/manifest.json")])
-    return path.name.startswith(".") or path.name == "__pycache__" or holds_results
+    return _is_cache(path.name) or holds_results
 
 
 def digest_of(path: Path) -> str | None:
-    """The SHA-256 of a file, or of the names in a folder; or None if it cannot be read.
-
-    Args:
-        path: the file, of any size, or the folder.
-    """
+    """The SHA-256 of a file, or of the names in a folder; or None if it cannot be read."""
     digest = hashlib.sha256()
     try:
         if path.is_dir():
-            names = sorted(entry.name for entry in path.iterdir() if not _is_output(entry))
+            names = sorted(entry.name for entry in path.iterdir() if not is_output(entry))
             return hashlib.sha256(repr(names).encode()).hexdigest()
         with path.open("rb") as file:
             while piece := file.read(_DIGEST_PIECE_BYTES):
@@ -47,58 +51,80 @@ def digest_of(path: Path) -> str | None:
     return digest.hexdigest()
 
 
+def path_of(root: str, name: str) -> Path:
+    """The file that `ReadLog.by_name` gives this name."""
+    return Path(os.path.normpath(os.path.join(root, name)))
+
+
+def _is_asked_by_user(caller: FrameType, only_through: Sequence[str] | None = None) -> bool:
+    """Whether the user's code led to a call, and not an import or code of ours alone."""
+    for frame, _ in traceback.walk_stack(caller):
+        module, _, _ = frame.f_globals.get("__name__", "").partition(".")
+        file = frame.f_code.co_filename
+        if os.path.isabs(file) and is_users_path(file):
+            return True
+        is_ours_or_an_import = module == "ucbros_bench" or file.startswith("<frozen importlib")
+        if is_ours_or_an_import or (only_through is not None and module not in only_through):
+            return False
+    return False
+
+
 class ReadLog:
-    """The files that one user's code has read, and the folders that it has listed.
+    """The files that the code in the folder `root` has read, and the folders that it has listed.
 
-    Python source counts wherever it is. Anything else counts only in the places that are the code's own.
-
-    Args:
-        places: the code's folder, and any files or folders that its options name.
-
-    Attributes:
-        digests: each file's digest when it was first opened, by its absolute path. It is None for a file that was
-            looked for and not found, since that may decide a result too.
+    `digests` has each as it was when first opened. None stands for a missing one, which may matter too.
     """
 
-    def __init__(self, places: Sequence[str]) -> None:
-        self._places = [Path(place) for place in places]
+    def __init__(self, root: str, named_paths: Iterable[str]) -> None:
+        self._root = root
+        places = [root, *named_paths]
+        with contextlib.suppress(OSError):
+            places += [entry.path for entry in os.scandir(root) if entry.is_symlink()]
+        self._link_to = {Path(place).resolve(): Path(place) for place in places if Path(place).resolve() != Path(place)}
+        self._places = [*map(Path, places), *self._link_to]
         self._written: set[Path] = set()
         self.digests: dict[Path, str | None] = {}
 
-    def _counts(self, path: Path) -> bool:
+    def is_own(self, path: Path) -> bool:
+        """Whether this is Python source, or is in the code's folder or a path that its options name, and in no cache."""
+        inner_paths = [path.relative_to(place) for place in self._places if path.is_relative_to(place)]
+        return path.suffix == ".py" or any(not any(map(_is_cache, inner.parts[:-1])) for inner in inner_paths)
+
+    def _counts(self, path: Path, caller: FrameType) -> bool:
         if not is_users_path(str(path)) or (path.exists() and not path.is_file() and not path.is_dir()):
             return False
-        if path.suffix == ".py":
+        if self.is_own(path):
             return True
-        place = next((place for place in self._places if path.is_relative_to(place)), None)
-        if place is None:
-            return False
-        # Hidden folders and __pycache__ hold other tools' caches, which change by themselves.
-        folders = path.relative_to(place).parts[:-1]
-        return not any(folder.startswith(".") or folder == "__pycache__" for folder in folders)
+        is_systems = any(path.is_relative_to(folder) for folder in _SYSTEM_FOLDERS)
+        return not is_systems and not any(map(_is_cache, path.parts)) and _is_asked_by_user(caller)
 
-    def note(self, path: Path, is_rewritten: bool) -> None:
-        """Take note of a file that is about to be opened, or a folder that is about to be listed.
-
-        Args:
-            path: its absolute path.
-            is_rewritten: whether it is opened to be written, and not read. What the code then reads back from it is
-                its own output, and no input.
-        """
+    def note(self, path: Path, is_rewritten: bool, caller: FrameType) -> None:
+        """Take note of a file that is about to be opened. What the code writes and then reads back is no input."""
         if is_rewritten:
             self._written.add(path)
-        elif path not in self.digests and path not in self._written and self._counts(path):
+        elif path not in self.digests and path not in self._written and self._counts(path, caller):
             self.digests[path] = None  # first, since taking the digest opens the file and so comes back here
             self.digests[path] = digest_of(path)
 
+    def by_name(self) -> dict[str, str | None]:
+        """The digests by the files' paths from `root`, or by absolute ones for files that would not move with it."""
+        named = {}
+        for path, digest in self.digests.items():
+            if digest is not None and not self.is_own(path) and not path.exists():
+                continue  # a temporary file
+            # A link may later lead elsewhere, so a file that was found by resolving one goes by the link's name.
+            real = next((real for real in self._link_to if path.is_relative_to(real)), None)
+            found_as = path if real is None else self._link_to[real] / path.relative_to(real)
+            moves_along = self.is_own(path) or path.is_relative_to(os.getcwd())
+            named[os.path.relpath(found_as, self._root) if moves_along else str(path)] = digest
+        return named
 
-def _is_asked_by_user() -> bool:
-    """Whether it is the user's own code that lists a folder. Python's import system lists them too."""
-    for frame, _ in traceback.walk_stack(sys._getframe(2)):  # from the audit hook's caller outwards
-        module, _, _ = frame.f_globals.get("__name__", "").partition(".")
-        if module not in _LISTING_MODULES:
-            return os.path.isabs(frame.f_code.co_filename) and is_users_path(frame.f_code.co_filename)
-    return False
+
+def _refuse_bytecode(path: str) -> None:
+    """Make Python compile a user's module from its source. A .pyc is dated only to the second, so can miss an edit."""
+    with contextlib.suppress(ValueError):  # it is no cache of a source file
+        if is_users_path(importlib.util.source_from_cache(path)):
+            raise FileNotFoundError(path)
 
 
 def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
@@ -106,21 +132,21 @@ def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
         return
     if event == "open":
         name, _, flags = arguments
-    elif event in ("os.listdir", "os.scandir") and _is_asked_by_user():
+    elif event in ("os.listdir", "os.scandir") and _is_asked_by_user(sys._getframe(1), only_through=_LISTING_MODULES):
         name, flags = arguments[0] or os.curdir, os.O_RDONLY
     else:
         return
     if isinstance(name, int):  # a file descriptor, whose file was opened earlier
         return
-    path = Path(os.path.abspath(os.fsdecode(name)))
-    if path.suffix == ".pyc":
-        with contextlib.suppress(ValueError):
-            path = Path(importlib.util.source_from_cache(path))
+    path = os.path.abspath(os.fsdecode(name))
+    if path.endswith(".pyc"):
+        _refuse_bytecode(path)
+        return
     is_rewritten = bool(flags & (os.O_TRUNC | os.O_EXCL))
     is_only_appended_to = bool(flags & os.O_WRONLY) and not is_rewritten
     if not is_only_appended_to:
         for log in _watching:
-            log.note(path, is_rewritten)
+            log.note(Path(path), is_rewritten, sys._getframe(1))
 
 
 @cache
@@ -131,12 +157,9 @@ def _install_hook() -> None:
 
 @contextlib.contextmanager
 def watching(logs: Sequence[ReadLog]) -> Iterator[None]:
-    """Tell these logs, and no others, of each file that is opened within a `with` block.
-
-    Args:
-        logs: the logs of the code that is about to run.
-    """
-    _install_hook()
+    """Tell these logs, and no others, of each file that is opened within a `with` block."""
+    if logs:
+        _install_hook()
     earlier = list(_watching)
     _watching[:] = logs
     try:

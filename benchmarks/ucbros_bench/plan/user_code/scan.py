@@ -1,14 +1,43 @@
-"""Reading users' source for its imports, to find those that only happen later, inside functions."""
+"""Reading users' source for its imports, since some happen only later, inside a function or in a child process."""
 
 import ast
 import importlib.util
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from importlib.machinery import ModuleSpec
 from pathlib import Path
+from typing import NamedTuple
 
-from ucbros_bench.plan.user_code.importer import Importer, Source
-from ucbros_bench.plan.user_code.origins import build_version, installed_version, is_ours, is_users_path
+from ucbros_bench.plan.user_code import origins
+
+
+class Source(NamedTuple):
+    """One module of a user's, as it was when it was found. Only a package has `folders`, and it may have no file."""
+
+    path: str | None
+    text: bytes
+    folders: tuple[str, ...] | None
+
+
+def locate(name: str, parent_folders: Sequence[str] | None = None) -> ModuleSpec | None:
+    """Where Python would find a module if it had not imported it already. Nothing is run."""
+    specs = (finder.find_spec(name, parent_folders) for finder in sys.meta_path)
+    return next((spec for spec in specs if spec is not None), None)
+
+
+def source_of(name: str, spec: ModuleSpec | None, own_package: str | None) -> Source | None:
+    """A module's source, if it is the user's or is in `own_package`."""
+    if spec is None:
+        return None
+    file = spec.origin if spec.has_location else None
+    # A namespace package works out its folders from its parent module, which may not have been imported.
+    locations = getattr(spec.submodule_search_locations, "_path", spec.submodule_search_locations)
+    folders = None if locations is None else tuple(locations)
+    is_in_own_package = name.partition(".")[0] == own_package and (file or ".py").endswith(".py")
+    if not is_in_own_package and not origins.is_users_module(name, file, folders):
+        return None
+    return Source(file, b"" if file is None else Path(file).read_bytes(), folders)
 
 
 def _imported_names(name: str, source: Source) -> Iterator[str]:
@@ -29,69 +58,56 @@ def _imported_names(name: str, source: Source) -> Iterator[str]:
             yield from (f"{parent}.{alias.name}" for alias in node.names)
 
 
-def files_looked_for(source: Source) -> set[str]:
-    """The file names in a module that asks whether some file exists. Python tells no hook of such a question.
-
-    Args:
-        source: the module.
-    """
-    if not re.search(rb"\b(exists|is_file|isfile)\(", source.text):
-        return set()
-    return {name.decode() for name in re.findall(rb"""["']([\w/-]+\.\w+)["']""", source.text)}
-
-
-def package_version(top_name: str, importer: Importer) -> str | None:
-    """The version of a package that is not copied, or None if it cannot be found.
-
-    Args:
-        top_name: its top-level module.
-        importer: what finds it.
-    """
-    spec = importer.locate(top_name, None)
-    if spec is None:
-        return None
-    if spec.origin is not None and spec.has_location and is_users_path(spec.origin):
-        file = Path(spec.origin)
-        return build_version(file.parent if file.name == "__init__.py" else file)
-    return installed_version(top_name)
-
-
-def _copy_with_parents(dotted_name: str, importer: Importer) -> None:
-    """Importing `a.b` runs `a` and then `a.b`. Copy each that is the user's."""
+def _add_with_parents(dotted_name: str, sources: dict[str, Source], own_package: str | None) -> None:
+    """Importing `a.b` runs `a` and then `a.b`. Add each that is the user's."""
     folders = None
     parts = dotted_name.split(".")
     for length in range(1, len(parts) + 1):
         name = ".".join(parts[:length])
-        if name not in importer.sources:
-            try:
-                spec = importer.locate(name, folders)
-            except KeyError:  # a nested namespace package, whose parent must be imported first
-                return
-            if spec is None or not importer.copy_source(name, spec):
-                return
-        folders = importer.sources[name].folders
+        try:
+            source = sources.get(name) or source_of(name, locate(name, folders), own_package)
+        except KeyError:  # a nested namespace package, whose parent must be imported first
+            return
+        if source is None:
+            return
+        sources[name] = source
+        folders = source.folders
         if folders is None:
             return
 
 
-def copy_later_imports(importer: Importer) -> dict[str, str | None]:
-    """Copy every module of the user's that the copied ones name, directly or through others. None is run.
+def add_later_imports(sources: dict[str, Source], own_package: str | None) -> set[str]:
+    """Add every module of the user's that `sources` name, directly or through others. None is run.
 
-    Args:
-        importer: holds the copies. It must be active, so that its code's changes to `sys.path` apply.
-
-    Returns:
-        The version of each other package that they name, by its top-level module. Python's own and ours are left out.
+    Returns the other top-level modules that they name, apart from Python's and ours.
     """
     scanned: set[str] = set()
     top_names: set[str] = set()
-    while waiting := importer.sources.keys() - scanned:
+    while waiting := sources.keys() - scanned:
         for name in sorted(waiting):
             scanned.add(name)
-            for imported in _imported_names(name, importer.sources[name]):
+            for imported in _imported_names(name, sources[name]):
                 top_name, _, _ = imported.partition(".")
-                is_pythons = top_name in sys.stdlib_module_names and top_name not in importer.sources
-                if not is_pythons and not is_ours(top_name) and top_name != "__main__":
+                is_pythons = top_name in sys.stdlib_module_names and top_name not in sources
+                if not is_pythons and not origins.is_ours(top_name) and top_name != "__main__":
                     top_names.add(top_name)
-                    _copy_with_parents(imported, importer)
-    return {name: package_version(name, importer) for name in sorted(top_names - importer.sources.keys())}
+                    _add_with_parents(imported, sources, own_package)
+    return top_names - sources.keys()
+
+
+def package_version(top_name: str) -> str | None:
+    """The version of a package that does not count by its source, or None if it cannot be found."""
+    spec = locate(top_name)
+    if spec is None:
+        return None
+    if spec.origin is not None and spec.has_location and origins.is_users_path(spec.origin):
+        file = Path(spec.origin)
+        return origins.build_version(file.parent if file.name == "__init__.py" else file)
+    return origins.installed_version(top_name)
+
+
+def files_looked_for(source: Source) -> set[str]:
+    """The file names in a module that asks whether some file exists. Python tells no hook of such a question."""
+    if not re.search(rb"\b(exists|is_file|isfile)\(", source.text):
+        return set()
+    return {name.decode() for name in re.findall(rb"""["']([\w/-]+\.\w+)["']""", source.text)}

@@ -1,98 +1,89 @@
-"""A user's Python file or module, with all the user's code that it imports, in a form that can be sent to a worker."""
+"""A user's Python file or module: finding it, importing it as Python would, and telling what it depends on."""
 
 import contextlib
 import hashlib
-import importlib
+import importlib.util
 import itertools
 import os
 import sys
 import traceback
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from ucbros_bench.core.identity import fingerprint
-from ucbros_bench.plan.user_code.importer import Importer, LastResort, Source, importing_from
+from ucbros_bench.plan.user_code import scan
+from ucbros_bench.plan.user_code.importer import attributes_of, only_modules
 from ucbros_bench.plan.user_code.origins import has_compiled_parts, is_ours, is_users_path
-from ucbros_bench.plan.user_code.reads import ReadLog, digest_of, watching
-from ucbros_bench.plan.user_code.scan import copy_later_imports, files_looked_for, package_version
+from ucbros_bench.plan.user_code.reads import ReadLog, digest_of, path_of, watching
+from ucbros_bench.plan.user_code.scan import Source
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
 
-# What a run depended on, besides the source that was sent with it. A key is a file's path from the code's folder, or
-# `_PACKAGE` and a package's name. Its value is that file's digest or that package's version, as the run found it.
+# What a run depended on, besides its code's `sources`. A key is a file's path, usually from the code's folder, or
+# `PACKAGE` and a package's name. Its value is that file's digest or that package's version, as the run found it.
 Inputs = dict[str, str | None]
-_PACKAGE = "package:"
-# A file that is named by its path is run as a module with this prefix, so that it can hide no other module.
-_FILE_MODULE_PREFIX = "ucbros_user_"
+PACKAGE = "package:"
+# In `sources`, the key of a file that is named by its path starts so. It is its module's name only where the file's
+# own would hide one of Python's modules or an installed one.
+_FILE_KEY = "ucbros_user_"
 
 
+@dataclass(eq=False)
 class UserCode:
-    """A user's code as it was when it was found. It holds the source itself, so a worker needs no shared disk.
-
-    Get one from `UserCode.find`.
-
-    Args:
-        root: the folder that its imports start from, on the user's machine.
-        main: the name of the module that the user named.
-        sources: that module, and every other of the user's that it imports, by name.
-        own_package: the installed package that `main` is in, if it is in one that can be imported afresh.
+    """A user's code as it was when `find` found it. Only its fields are pickled; the rest belongs to one process.
 
     Attributes:
-        root: as given.
-        main: as given.
-        sources: as given.
-        packages: the version of each installed package that the source names.
+        root: the folder that its imports start from.
+        main: the key in `sources` of the module that the user named.
+        sources: that module, and every other of the user's that it imports, by name.
+        own_package: the installed package that `main` is in, if that can be imported afresh. It counts by its source.
+        packages: the version of each other installed package that the source names.
+        named_paths: where each file or folder is that one of its options names.
+        search_path: what goes first on `sys.path` for it.
     """
 
-    def __init__(self, root: str, main: str, sources: dict[str, Source], own_package: str | None = None) -> None:
-        self.root = root
-        self.main = main
-        self.sources = sources
-        self.packages: dict[str, str | None] = {}
-        self._own_package = own_package
-        self._named_paths: list[str] = []
-        self._forget_running()
+    root: str
+    main: str
+    sources: dict[str, Source]
+    own_package: str | None = None
+    packages: dict[str, str | None] = field(default_factory=dict)
+    named_paths: dict[str, str] = field(default_factory=dict)
+    search_path: list[str] = field(default_factory=list)
 
-    def _forget_running(self) -> None:
-        """Set up what belongs to one process: the modules that have been run there, and the files that they read."""
-        # The importer has a dict of its own, so that what a run imports unforeseen does not change this code.
-        self._importer = Importer(self.root, dict(self.sources), self._own_package)
-        self._reads = ReadLog([*self._named_paths, self.root])
+    def __post_init__(self) -> None:
         self._module: ModuleType | None = None
-        self._packages_here: Inputs | None = None
+        self._modules: dict[str, ModuleType] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name)
-            for name in ("root", "main", "sources", "packages", "_own_package", "_named_paths")
-        }
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserCode, tuple(getattr(self, each.name) for each in fields(self))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._forget_running()
+    @cached_property
+    def _reads(self) -> ReadLog:
+        return ReadLog(self.root, self.named_paths.values())
 
     @classmethod
     def find(cls, where: str, options: Iterable[object] = ()) -> "UserCode":
-        """Read a user's code from disk, and run it to see what it imports. Whatever it raises becomes a `UsageError`.
-
-        Args:
-            where: `path/to/file.py`, or a `package.module` that is installed or is in the working folder.
-            options: the values that it will be given. Any that is a path counts among its inputs, once it is read.
-        """
+        """Find `file.py` or `package.module`, and import it to see what it uses. What it raises is a `UsageError`."""
+        PathFinder.invalidate_caches()  # Python remembers what each folder holds, and would miss a new file
         code = cls._from_file(where) if where.endswith(".py") else cls._from_module(where)
         paths = [option for option in options if isinstance(option, str | Path) and os.path.exists(option)]
-        code._named_paths = [os.path.abspath(path) for path in paths]
-        code._forget_running()
-        code.load()
-        with importing_from([code._importer]):
-            code.packages = copy_later_imports(code._importer)
+        code.named_paths = {str(path): os.path.abspath(path) for path in paths}
+        main_module = code.load()
+        for name, module in code._modules.items():
+            source = scan.source_of(name, attributes_of(module).get("__spec__"), code.own_package)
+            if source is not None and (name == code.main or module is not main_module):
+                code.sources[name] = source
+        with running([code]):
+            package_names = scan.add_later_imports(code.sources, code.own_package)
             top_name, _, _ = code.main.partition(".")
-            if not is_ours(top_name) and (code._own_package or code.main not in code._importer.sources):
-                code.packages[top_name] = package_version(top_name, code._importer)
-        code.sources = dict(code._importer.sources)
+            if not is_ours(top_name) and (code.own_package or code.main not in code.sources):
+                package_names.add(top_name)
+            code.packages = {name: scan.package_version(name) for name in package_names}
         return code
 
     @classmethod
@@ -101,28 +92,36 @@ class UserCode:
         if not path.is_file():
             raise MissingFileError(f"There is no file {file_name}; check the path.")
         text = path.read_bytes()
-        main = _FILE_MODULE_PREFIX + fingerprint(path.name, hashlib.sha256(text).hexdigest())
-        return cls(str(path.parent), main, {main: Source(str(path), text, folders=None)})
+        main = _FILE_KEY + fingerprint(path.name, hashlib.sha256(text).hexdigest())
+        # Python looks for a script's imports beside the file that a link leads to.
+        search_path = [path.parent, path.resolve().parent] if path.is_symlink() else [path.parent]
+        return cls(str(path.parent), main, {main: Source(str(path), text, None)}, search_path=[*map(str, search_path)])
 
     @classmethod
     def _from_module(cls, module_name: str) -> "UserCode":
         top_name, _, _ = module_name.partition(".")
-        PathFinder.invalidate_caches()
-        spec = Importer(os.getcwd(), {}).locate(top_name, None) if top_name.isidentifier() else None
-        if spec is None:
+        spec = scan.locate(top_name) or PathFinder.find_spec(top_name, [os.getcwd()])
+        if spec is None or not top_name.isidentifier():
             raise UsageError(f"Cannot import {module_name!r}: there is no such module. Install it, or give a file.py.")
         folders = list(spec.submodule_search_locations or [])
         location = folders[0] if folders else str(spec.origin)
-        is_installed = not is_users_path(location) and not is_ours(top_name) and top_name not in sys.stdlib_module_names
+        root = str(Path(location).parent)
+        if is_users_path(location):
+            return cls(root, module_name, {}, search_path=[root])
+        is_installed = not is_ours(top_name) and top_name not in sys.stdlib_module_names
         can_import_afresh = not folders or not has_compiled_parts(location)
-        own_package = top_name if is_installed and can_import_afresh else None
-        return cls(str(Path(location).parent), module_name, {}, own_package)
+        return cls(root, module_name, {}, own_package=top_name if is_installed and can_import_afresh else None)
 
-    @property
-    def _file_name(self) -> str:
-        """What messages call this code."""
-        source = self._importer.sources.get(self.main)
-        return self.main if source is None or source.path is None else os.path.relpath(source.path, self.root)
+    @cached_property
+    def module_name(self) -> str:
+        """The name that its main module is imported under: its own, unless that would hide another."""
+        if not self.main.startswith(_FILE_KEY):
+            return self.main
+        stem = Path(str(self.sources[self.main].path)).stem
+        if "." in stem or stem.startswith("__") or stem in sys.stdlib_module_names or is_ours(stem):
+            return self.main
+        installed_path = [folder for folder in sys.path if not is_users_path(os.path.join(folder or ".", stem))]
+        return stem if PathFinder.find_spec(stem, installed_path) is None else self.main
 
     @property
     def folder(self) -> str | None:
@@ -130,13 +129,90 @@ class UserCode:
         source = self.sources.get(self.main)
         return self.root if source is not None and is_users_path(source.path or self.root) else None
 
-    def identity(self) -> str:
-        """A fingerprint of this code, be it an agent's or an env's. It does not change when its folder is moved.
+    @property
+    def _file_name(self) -> str:
+        source = self.sources.get(self.main)
+        return self.main if source is None or source.path is None else os.path.relpath(source.path, self.root)
 
-        It covers the source, the versions of the packages that it names, and the files that it has read so far.
+    def _import_main(self) -> ModuleType:
+        if not self.main.startswith(_FILE_KEY):
+            return importlib.import_module(self.main)
+        path = self.sources[self.main].path
+        if attributes_of(sys.modules.get(self.module_name)).get("__file__") != path:
+            spec: Any = importlib.util.spec_from_file_location(self.module_name, path)
+            sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(sys.modules[spec.name])
+        return sys.modules[self.module_name]
+
+    def _import_error(self, error: BaseException) -> UsageError:
+        """Say in one line why the code did not load, with the last line of the main file that was running."""
+        if isinstance(error, ModuleNotFoundError) and f"{self.main}.".startswith(f"{error.name}."):
+            return UsageError(f"There is no Python module {self.main!r}; install it, or give a file.py.")
+        frames = traceback.walk_tb(error.__traceback__)
+        lines = [line for frame, line in frames if frame.f_globals.get("__name__") == self.module_name]
+        place = f" at line {lines[-1]}" if lines else ""
+        return UsageError(
+            f"{self._file_name} fails to import{place}: {type(error).__name__}: {error}. Mend that first."
+        )
+
+    def _misplaced_modules(self) -> list[str]:
+        """Those of its modules whose names stand for other files in this process."""
+        files = {name: attributes_of(sys.modules.get(name)).get("__file__") for name in self.sources}
+        return [name for name, file in files.items() if file is not None and file != self.sources[name].path]
+
+    @property
+    def is_imported(self) -> bool:
+        """Whether this process has run it."""
+        return self._module is not None
+
+    def import_here(self) -> ModuleType:
+        """Import the code for good, as a script that begins with `import mine` would. A worker does this."""
+        for name in self._misplaced_modules():  # a setting's file may have the name of an agent's helper
+            del sys.modules[name]
+        sys.path[:0] = self.search_path
+        with watching([self._reads]):
+            try:
+                self._module = self._import_main()
+            except (Exception, SystemExit) as error:
+                sys.modules.pop(self.module_name, None)
+                raise self._import_error(error) from None
+        return self._module
+
+    def load(self) -> ModuleType:
+        """The main module. If this process has not imported it, that is done apart from its other modules."""
+        if self._module is not None:
+            return self._module
+        outer_path = list(sys.path)
+        with only_modules({}, [], self._top_names) as self._modules:
+            module = self.import_here()
+            added_path = [entry for entry in sys.path if entry not in outer_path or entry in self.search_path]
+        self.search_path = list(dict.fromkeys(added_path))
+        return module
+
+    @property
+    def _top_names(self) -> set[str]:
+        names = {name.partition(".")[0] for name in [*self.sources, *self._modules]}
+        if self.main.startswith(_FILE_KEY):
+            names.add(self.module_name)
+        return names if self.own_package is None else names | {self.own_package}
+
+    def attribute(self, name: str) -> Any:
+        """A class, function or object from the main module. If there is none, the error lists what there is."""
+        module = self.load()
+        if hasattr(module, name):
+            return getattr(module, name)
+        defined = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
+        raise checks.unknown(f"name in {self._file_name},", name, defined)
+
+    def identity(self) -> str:
+        """A fingerprint of the source, the packages that it names, and the files of its own that it has read so far.
+
+        It does not change when the code's folder is moved.
         """
         texts = {name: hashlib.sha256(source.text).hexdigest() for name, source in self.sources.items()}
-        return fingerprint(self.main, texts, self.packages, self._files_read())
+        read = self._files_read()
+        files = {name: read[name] for name in read if self._reads.is_own(path_of(self.root, name))}
+        return fingerprint(self.main, texts, self.packages, files)
 
     def released_digest(self) -> str:
         """What the first release knew this code by: the source files under its own folder."""
@@ -147,108 +223,68 @@ class UserCode:
         return hashlib.sha256(repr(sorted(files)).encode()).hexdigest()
 
     def _files_read(self) -> Inputs:
-        own_paths = {source.path for source in self.sources.values()}
-        digests = self._reads.digests.items()
-        return {os.path.relpath(path, self.root): digest for path, digest in digests if str(path) not in own_paths}
+        sources = {source.path for source in self.sources.values()}
+        digests = self._reads.by_name()
+        return {name: digest for name, digest in digests.items() if str(path_of(self.root, name)) not in sources}
+
+    @cached_property
+    def _packages_here(self) -> Inputs:
+        return {PACKAGE + name: scan.package_version(name) for name in self.packages}
 
     def inputs(self) -> Inputs:
         """What the code has depended on in this process so far, besides its `sources`."""
-        if self._packages_here is None:
-            self._packages_here = {_PACKAGE + name: package_version(name, self._importer) for name in self.packages}
-        looked_for = {name for source in self.sources.values() for name in files_looked_for(source)}
-        absent: Inputs = {name: None for name in sorted(looked_for) if not os.path.exists(Path(self.root, name))}
+        looked_for = {name for source in self.sources.values() for name in scan.files_looked_for(source)}
+        absent: Inputs = {name: None for name in sorted(looked_for) if not path_of(self.root, name).exists()}
         return absent | self._files_read() | self._packages_here
 
-    def changed_inputs(self, inputs: Iterable[Mapping[str, str | None]]) -> set[tuple[str, str | None]]:
-        """Which of some runs' inputs are no longer what those runs found.
+    def check_ran_as_found(self) -> None:
+        """Raise `UsageError` if this process has run other source than `sources`."""
+        if names := self._misplaced_modules():
+            raise UsageError(f"{self._file_name} and other code in its run each have a module {names[0]}; rename one.")
+        for path, text, _ in self.sources.values():
+            digest = self._reads.digests.get(Path(path or ""))
+            if path is not None and digest not in (None, hashlib.sha256(text).hexdigest()):
+                raise UsageError(f"{path} was edited while the command ran; run it again.")
 
-        Args:
-            inputs: what `inputs` gave after each run, wherever it was played.
-        """
+    def changed_inputs(self, inputs: Iterable[Mapping[str, str | None]]) -> set[tuple[str, str | None]]:
+        """Which of the `inputs` of some runs are no longer what those runs found."""
         found = set(itertools.chain.from_iterable(one_run.items() for one_run in inputs))
-        now: Inputs = {_PACKAGE + name: version for name, version in self.packages.items()}
+        now: Inputs = {PACKAGE + name: version for name, version in self.packages.items()}
         for name in {name for name, _ in found} - now.keys():
-            now[name] = digest_of(Path(self.root, name))
+            now[name] = digest_of(path_of(self.root, name))
         return {(name, then) for name, then in found if now[name] != then}
 
-    def _import_error(self, error: BaseException) -> UsageError:
-        """Say in one line why the code did not load, with the last line of the main file that was running."""
-        if isinstance(error, ModuleNotFoundError) and f"{self.main}.".startswith(f"{error.name}."):
-            return UsageError(f"There is no Python module {self.main!r}; install it, or give a file.py.")
-        frames = traceback.walk_tb(error.__traceback__)
-        lines = [line for frame, line in frames if frame.f_globals.get("__name__") == self.main]
-        place = f" at line {lines[-1]}" if lines else ""
-        return UsageError(
-            f"{self._file_name} fails to import{place}: {type(error).__name__}: {error}. Mend that first."
-        )
 
-    def load(self) -> ModuleType:
-        """Run the code, unless this copy of it has been run. Whatever it raises becomes a `UsageError`.
-
-        Returns:
-            The module that the user named.
-        """
-        if self._module is not None:
-            return self._module
-        with importing_from([self._importer]), watching([self._reads]):
-            path_before = list(sys.path)
-            # While the code loads, its folder is searched first, as a script's is. Later it is searched last.
-            sys.path.insert(0, self.root)
-            try:
-                self._module = importlib.import_module(self.main)
-            except (Exception, SystemExit) as error:
-                raise self._import_error(error) from None
-            self._importer.added_path = [entry for entry in sys.path if entry not in [*path_before, self.root]]
-        return self._module
-
-    def stay_importable(self) -> None:
-        """Let this code's modules be imported outside `running` too, wherever the process has none of that name."""
-        sys.meta_path.append(LastResort(self._importer))
-
-    def attribute(self, name: str) -> Any:
-        """A class, function or object from the code, which is loaded first if need be.
-
-        Args:
-            name: its name in the main file. If there is no such name, the error lists what that file defines.
-        """
-        module = self.load()
-        if hasattr(module, name):
-            return getattr(module, name)
-        defined = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == self.main]
-        raise checks.unknown(f"name in {self._file_name},", name, defined)
+def watching_reads_of(codes: Sequence[UserCode]) -> contextlib.AbstractContextManager[None]:
+    """Within a `with` block, note the files that users' code reads."""
+    return watching([code._reads for code in codes])
 
 
 @contextlib.contextmanager
 def running(codes: Sequence[UserCode], beside_live_code: bool = False) -> Iterator[None]:
-    """Within a `with` block, let users' code import its own modules, and note the files that it reads.
+    """Within a `with` block in the caller's process, let users' code import its own modules, and note what it reads.
 
-    Everything that calls, pickles or unpickles a user's agent or env must do so in such a block.
-
-    Args:
-        codes: the code that is about to run. With none, this does nothing.
-        beside_live_code: whether a live object runs too, and so must keep the modules that it knows.
+    Everything there that calls or pickles a user's agent or env must do so in such a block.
     """
     if not codes:
         yield
         return
     for code in codes:
         code.load()
-    with (
-        importing_from([code._importer for code in codes], beside_live_code),
-        watching([code._reads for code in codes]),
-    ):
+    modules = {name: module for code in codes for name, module in code._modules.items()}
+    path = [folder for code in codes for folder in code.search_path]
+    top_names = {name for code in codes for name in code._top_names}
+    with only_modules(modules, path, top_names, beside_live_code) as modules_afterwards, watching_reads_of(codes):
         yield
+    for code in codes:
+        code._modules |= {name: modules_afterwards[name] for name in code.sources.keys() & modules_afterwards.keys()}
 
 
 def check_compatible(codes: Iterable[UserCode]) -> None:
-    """Raise `UsageError` if two of these would import different files under one name, so cannot play together.
-
-    Args:
-        codes: the code of each env and agent in one run.
-    """
+    """Raise `UsageError` if two codes in one run would import different files under one name."""
     for first, second in itertools.combinations(codes, 2):
         for name in sorted(first.sources.keys() & second.sources.keys()):
             path = first.sources[name].path
-            if path is not None and path != second.sources[name].path and not name.startswith(_FILE_MODULE_PREFIX):
+            if path is not None and path != second.sources[name].path and not name.startswith(_FILE_KEY):
                 clash = os.path.relpath(path, first.root)
                 raise UsageError(f"{first.root} and {second.root} each have their own {clash}; rename one of them.")

@@ -1,0 +1,91 @@
+"""A user's code runs as it does under plain Python."""
+
+import os
+import sys
+
+import pytest
+
+from helpers import python
+from projects import ORDINARY_BID, ORDINARY_PROJECT, bidding, bids_of, write
+from ucbros_bench import RunsFailedError, evaluate
+from ucbros_bench.execution import backends
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(has changed|gets no percentage)")
+
+
+def test_an_agent_with_pools_resources_and_cached_kernels_plays_in_a_worker_and_then_without_us(tmp_path):
+    write(tmp_path, ORDINARY_PROJECT)
+    assert bids_of(f"{tmp_path}/mine.py:Agent") == [ORDINARY_BID]
+    live = "import mine, projects; print(*projects.bids_of(mine.Agent))"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    assert python(live, cwd=tmp_path, env=environment).split() == [str(ORDINARY_BID)]
+
+
+def test_a_file_is_imported_under_its_own_name(tmp_path):
+    write(tmp_path, {"seven.py": bidding("7 * (__name__ == 'seven')")})
+    assert bids_of(f"{tmp_path}/seven.py:Agent") == [7]
+    assert "seven" not in sys.modules
+
+
+@pytest.mark.parametrize("name", ["random", "gymnasium", "my.agent", "my-agent"])
+def test_a_file_may_have_any_name(tmp_path, name):
+    write(tmp_path, {f"{name}.py": "import random, gymnasium\n" + bidding("len([random.Random, gymnasium.make])")})
+    assert bids_of(f"{tmp_path}/{name}.py:Agent") == [2]
+
+
+def test_an_env_and_an_agent_may_be_in_files_of_one_name(tmp_path):
+    env = "import ucbros_gym\nucbros_gym.register_scenario('Mine/Twin-v0', auction='all_pay')"
+    write(tmp_path, {"env/main.py": env, "agent/main.py": bidding("4")})
+    runs = evaluate(f"{tmp_path}/agent/main.py:Agent", f"{tmp_path}/env/main.py:Mine/Twin-v0", 1, horizon=10)
+    assert runs["total_spend"].item() == pytest.approx(10 * 4 / 20)
+
+
+def test_a_file_that_is_left_open_keeps_its_lines(tmp_path):
+    trace = f"TRACE = open({str(tmp_path / 'trace.log')!r}, 'a')\n"
+    write(tmp_path, {"mine.py": trace + bidding("TRACE.write('reset\\n')")})
+    bids_of(f"{tmp_path}/mine.py:Agent", seeds=3)
+    assert (tmp_path / "trace.log").read_text() == 3 * "reset\n"
+
+
+@pytest.mark.parametrize(
+    ("link", "target", "level_file"),
+    [
+        ("project", "real", "Path(__file__).resolve().parent / 'level.txt'"),
+        ("project/mine.py", "real/mine.py", "Path(__file__).resolve().parent / 'level.txt'"),
+        ("project/level.txt", "real/level.txt", "(HERE / 'level.txt').resolve()"),
+        ("project/unrelated", "real", "HERE.parent / 'real' / 'level.txt'"),
+    ],
+)
+def test_a_change_is_noticed_wherever_the_file_is(tmp_path, link, target, level_file):
+    agent = bidding(f"({level_file}).read_text()")
+    write(tmp_path, {"real/mine.py": agent, "real/level.txt": "3"})
+    (tmp_path / link).parent.mkdir(exist_ok=True)
+    (tmp_path / link).symlink_to(tmp_path / target)
+    if not (tmp_path / "project/mine.py").exists():
+        write(tmp_path, {"project/mine.py": agent})
+    spec = f"{tmp_path}/project/mine.py:Agent"
+    bids_of(spec, out=tmp_path / "r")
+    write(tmp_path, {"real/level.txt": "9"})
+    assert bids_of(spec, out=tmp_path / "r") == [9]
+
+
+def test_a_link_that_is_pointed_at_newer_weights_is_noticed(tmp_path):
+    write(tmp_path, {"p/mine.py": bidding("(HERE / 'latest').resolve().read_text()"), "v1": "3", "v2": "9"})
+    bids = []
+    for version in ("v1", "v2"):
+        (tmp_path / "p/latest").unlink(missing_ok=True)
+        (tmp_path / "p/latest").symlink_to(tmp_path / version)
+        bids += bids_of(f"{tmp_path}/p/mine.py:Agent", out=tmp_path / "r")
+    assert bids == [3, 9]
+
+
+def test_source_that_is_edited_before_a_worker_imports_it_is_not_scored(tmp_path, monkeypatch):
+    def edit_then(*arguments):
+        write(tmp_path, {"helper.py": "BID = 9"})
+        return in_workers(*arguments)
+
+    in_workers = backends.in_workers
+    monkeypatch.setattr(backends, "in_workers", edit_then)
+    write(tmp_path, {"mine.py": "import helper\n" + bidding("helper.BID"), "helper.py": "BID = 3"})
+    with pytest.raises(RunsFailedError, match=r"helper\.py was edited while the command ran"):
+        bids_of(f"{tmp_path}/mine.py:Agent")
