@@ -32,17 +32,11 @@ _IN_THIS_PROCESS = Resources(jobs=1, progress=False)
 
 
 class Market(NamedTuple):
-    """A known market, in which an impression's quality raises its price and perhaps its chance of a click.
+    """A known market, in which an impression's quality raises its price and perhaps its chance of a click."""
 
-    Attributes:
-        rows: the auctions in a log.
-        click_rate: the mean chance of a click.
-        is_noise: whether that chance is the same for all, so that the signal tells nothing.
-    """
-
-    rows: int
+    rows: int  # the auctions in a log
     click_rate: float
-    is_noise: bool = False
+    is_noise: bool = False  # whether the chance of a click is the same for all, so that the signal tells nothing
 
     def draw(self, seed: int) -> pd.DataFrame:
         """A whole log, with each row's price, click and signal, and the bid of a bidder that wins 40% of them."""
@@ -57,25 +51,14 @@ class Market(NamedTuple):
 
 
 def cut(whole: pd.DataFrame) -> Log:
-    """What the logging bidder sees of a whole log, with the rest filled in.
-
-    Args:
-        whole: has the columns `price`, `value`, `signal` and `bid`.
-    """
+    """What the logging bidder sees of a whole log (`price`, `value`, `signal`, `bid`), with the rest filled in."""
     won = whole["bid"] >= whole["price"]
     seen = whole.assign(won=won, price=whole["price"].where(won), value=whole["value"].where(won))
     return read_log(seen, signal="signal", won="won", bid="bid")
 
 
 def answer_on(log: Log, agents: Sequence[str] = AGENTS, resamples: int | None = None, **given: Any) -> Answer:
-    """What `ucbros replay` concludes under a budget alone.
-
-    Args:
-        log: the log.
-        agents: the bidders' specs.
-        resamples: how many to play; by default, as many as the command does.
-        **given: arguments of the env, such as `budget`.
-    """
+    """What `ucbros replay` concludes under a budget alone. `given` holds arguments of the env, such as `budget`."""
     terms = settle(log, "log", Target(roas=0), given)
     entrants = [make_entrant(spec) for spec in agents]
     real, _ = run_matches([Match(terms.setting, entrants, range(3))], _IN_THIS_PROCESS, store=None)
@@ -90,12 +73,7 @@ def _values_on_whole(whole: pd.DataFrame, budget: float, seeds: int, **grid: Any
 
 
 def true_gains(market: Market, logs: int = _TRUTH_LOGS) -> "pd.Series[float]":
-    """Each agent's mean gain over the logging bidder at its spend, on whole logs.
-
-    Args:
-        market: the market.
-        logs: how many logs to average over.
-    """
+    """Each agent's mean gain over the logging bidder at its spend, on whole logs."""
     gains = []
     for seed in range(10**6, 10**6 + logs):
         whole = market.draw(seed)
@@ -108,11 +86,6 @@ def coverage(market: Market, logs: int, truth_logs: int = _TRUTH_LOGS) -> tuple[
     """How often each agent's interval covers its true gain, and how often the signal is called a gain.
 
     It is so called when the whole interval of `contextual-ros` lies above 0, and above the true gain without a signal.
-
-    Args:
-        market: the market.
-        logs: how many cut logs to judge.
-        truth_logs: how many whole logs the truth is averaged over.
     """
     truth = true_gains(market, truth_logs)
     covered: dict[str, list[bool]] = {agent: [] for agent in AGENTS}
@@ -149,9 +122,7 @@ def _coverage_table(logs: int) -> Table:
 def with_logging_bidder(path: Path, kind: str) -> pd.DataFrame:
     """A whole iPinYou log with pCTR as its value, and the bids of a bidder that wins about 40% of it.
 
-    Args:
-        path: the log.
-        kind: "jitter" or "no jitter" for a multiple of pCTR, or "flat".
+    `kind` is "jitter" or "no jitter" for bids that are a multiple of pCTR, or "flat".
     """
     log = read_log(path, value="pctr", price_unit="each")
     shape = np.ones(len(log.prices)) if kind == "flat" else log.values
@@ -162,12 +133,7 @@ def with_logging_bidder(path: Path, kind: str) -> pd.DataFrame:
 
 
 def errors_of_cut(whole: pd.DataFrame, share: float) -> tuple[dict[str, float], dict[str, float], Answer]:
-    """Each agent's value on a whole log and on its cut, at a share of the logged spend, and the answer on the cut.
-
-    Args:
-        whole: from `with_logging_bidder`.
-        share: the budget, as a share of the logged spend.
-    """
+    """Each agent's value on a whole log and on its cut, at a share of the logged spend, and the answer on the cut."""
     log = cut(whole)
     budget = share * logged_spend(log)
     answer = answer_on(log, resamples=2, budget=budget)  # no interval is needed here

@@ -78,11 +78,7 @@ def _second_look(market: _PlayedMarket) -> list[str]:
 
 
 def random_markets(folders: Folders) -> Iterator[Table]:
-    """The mean shortfall over many random markets, and the markets on which `paced-ros` did worst.
-
-    Args:
-        folders: not used.
-    """
+    """The mean shortfall over many random markets, and the markets on which `paced-ros` did worst."""
     markets = _play_random_markets()
     shortfalls_by_market = [list(market.shortfalls.values()) for market in markets]
     means = np.mean(shortfalls_by_market, axis=0)
@@ -95,11 +91,7 @@ def random_markets(folders: Folders) -> Iterator[Table]:
 
 
 def margin(folders: Folders) -> Iterator[Table]:
-    """How much value the `margin` of `paced-ros` gives up, and how much less often RoS is then broken.
-
-    Args:
-        folders: not used.
-    """
+    """How much value the `margin` of `paced-ros` gives up, and how much less often RoS is then broken."""
     rows = []
     for env in ("SecondPrice", "FirstPrice", "NoSlater"):
         for share in (0, 0.001, 0.005, 0.02):
@@ -111,11 +103,7 @@ def margin(folders: Folders) -> Iterator[Table]:
 
 
 def steady(folders: Folders) -> Iterator[Table]:
-    """How much noise steady regret takes out of the regret of `paced-ros`.
-
-    Args:
-        folders: not used.
-    """
+    """How much noise steady regret takes out of the regret of `paced-ros`."""
     agents = ["paced-ros", "dual-pacing"]
     rows = []
     for env in ("Paper", "SecondPrice", "TightBudget", "AllPay", "SparseValue"):
@@ -129,11 +117,7 @@ def steady(folders: Folders) -> Iterator[Table]:
 
 
 def delay(folders: Folders) -> Iterator[Table]:
-    """What late conversions cost the agents that allow for them.
-
-    Args:
-        folders: not used.
-    """
+    """What late conversions cost the agents that allow for them."""
     agents = ["paced-ros", "dual-pacing"]
     rows = []
     for max_value, value_delay in itertools.product((3.5, 35), (None, "criteo")):
@@ -144,11 +128,7 @@ def delay(folders: Folders) -> Iterator[Table]:
 
 
 def contextual(folders: Folders) -> Iterator[Table]:
-    """The agent that reads the signal, against those that ignore it.
-
-    Args:
-        folders: not used.
-    """
+    """The agent that reads the signal, against those that ignore it."""
     agents = ["contextual-ros", "paced-ros", "dual-pacing", "ucb-ros", "oracle"]
     case = Case("Contextual", seeds=40, arguments={"horizon": 200_000})
     yield shortfalls("Contexts, T = 200,000", agents, {"Contextual": case})
@@ -170,11 +150,7 @@ def _linear_row(agent: str, slater: bool) -> list[str]:
 
 
 def linear(folders: Folders) -> Iterator[Table]:
-    """The linear bandit's shortfalls and their growth with the horizon, with and without a Slater point.
-
-    Args:
-        folders: not used.
-    """
+    """The linear bandit's shortfalls and their growth with the horizon, with and without a Slater point."""
     rows = []
     for slater in (True, False):
         for agent in ("lin-ucb-ros", "lin-primal-dual", "oracle"):

@@ -43,8 +43,7 @@ def _policy_table(env: str, policies: dict[str, str], rivals: list[str]) -> Tabl
 def rl(folders: Folders) -> Iterator[Table]:
     """Trained policies beside the built-in agents, on `Random` and then on `TightBudget`.
 
-    Args:
-        folders: its `policies` holds folders named `random-*` and `tight-*`, after the env that each was trained on.
+    The policies' folders are named `random-*` and `tight-*`, after the env that each was trained on.
     """
     rivals = ["ucb-ros", _best_constant_bidder(), "dual-pacing", "pid", "paced-ros", "oracle"]
     random_policies = _trained_policies(folders.policies, prefix="random-")
@@ -56,8 +55,7 @@ def rl(folders: Folders) -> Iterator[Table]:
 def periods(folders: Folders) -> Iterator[Table]:
     """Policies that act once in 1,000 auctions, beside the built-in agents, on random markets with late values.
 
-    Args:
-        folders: its `policies` holds folders named `period-*`.
+    The policies' folders are named `period-*`.
     """
     arguments: dict[str, Any] = {"horizon": 48_000, "value_delay": "criteo"}
     rivals = ["paced-ros", "pid", "pid:period=1000,integral=0.3", _best_constant_bidder(**arguments)]

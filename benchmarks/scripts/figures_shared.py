@@ -12,15 +12,10 @@ from ucbros_bench.report.tables import Table, plus_minus
 
 
 class Folders(NamedTuple):
-    """Where to find the inputs that are not in the repository. Every part takes these, whether or not it needs them.
+    """Where to find the inputs that are not in the repository. Every part takes these, whether or not it needs them."""
 
-    Attributes:
-        data: the folder of the iPinYou logs.
-        policies: the folder whose subfolders were written by `ucbros train`.
-    """
-
-    data: Path
-    policies: Path
+    data: Path  # holds the iPinYou logs
+    policies: Path  # its subfolders were written by `ucbros train`
 
 
 class Case(NamedTuple):
@@ -32,20 +27,12 @@ class Case(NamedTuple):
 
 
 def mean_percent(shares: "pd.Series[float]") -> str:
-    """A mean with its 95% interval, in per cent.
-
-    Args:
-        shares: one for each run.
-    """
+    """The mean of the runs' shares with its 95% interval, in per cent."""
     return plus_minus(mean_interval(shares), as_percent=True)
 
 
 def steady_cells(board: pd.DataFrame) -> "pd.Series[str]":
-    """By agent, its steady shortfall with its 95% interval, in per cent.
-
-    Args:
-        board: from `leaderboard`.
-    """
+    """By agent, its steady shortfall in a `leaderboard` with its 95% interval, in per cent."""
     estimates = map(Estimate, board["score"], board["low"], board["high"])
     return pd.Series([plus_minus(estimate, as_percent=True) for estimate in estimates], index=board["agent"])
 
@@ -53,10 +40,7 @@ def steady_cells(board: pd.DataFrame) -> "pd.Series[str]":
 def shortfalls(title: str, agents: list[str], cases: Mapping[str, tuple[str, int, dict[str, Any]]]) -> Table:
     """Play some agents on some markets, and tabulate their mean shortfalls with 95% intervals.
 
-    Args:
-        title: the table's title.
-        agents: a spec for each column.
-        cases: by the label of each row, its env, its number of seeds and the env's arguments.
+    `cases` has, by the label of each row, its env, its number of seeds and the env's arguments.
     """
     rows = []
     for label, (env, seeds, arguments) in cases.items():

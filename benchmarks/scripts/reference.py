@@ -47,9 +47,7 @@ _BIDDERS = [name for name in ucbros_agents.names() if not name.startswith("lin-"
 def play(suite: str, only: Sequence[str]) -> pd.DataFrame:
     """Play a suite's own agents, and every other built-in bidder, wherever each can.
 
-    Args:
-        suite: its name.
-        only: if any are given, the labels of the agents to play. The others keep their shipped rows.
+    If `only` has any labels, just those agents play, and the others keep their shipped rows.
     """
     matches = []
     refusals = []
@@ -90,13 +88,7 @@ def _steady_shortfalls(suite: str, agents: list[str]) -> dict[str, dict[str, Est
 
 
 def table(suite: str, agents: list[str], with_intervals: bool) -> str:
-    """Some agents' steady shortfall on each setting of a suite, from the shipped results, in Markdown.
-
-    Args:
-        suite: its name.
-        agents: the columns.
-        with_intervals: whether each figure has its 95% interval.
-    """
+    """Some agents' steady shortfall on each setting of a suite, from the shipped results, in Markdown."""
     rows = []
     for setting, estimates in _steady_shortfalls(suite, agents).items():
         row = [_short_name(setting)]
@@ -143,11 +135,7 @@ def _draw_suite(suite: str, axes: Axes) -> None:
 
 
 def with_current_tables(page: str) -> str:
-    """A page's text, with each of its reference tables made afresh.
-
-    Args:
-        page: the text.
-    """
+    """A page's text, with each of its reference tables made afresh."""
 
     def rebuilt(found: Any) -> str:
         opening, suite, with_intervals, agents, closing = found.groups()

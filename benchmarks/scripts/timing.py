@@ -18,18 +18,10 @@ _UNIT_FACTORS = {"ns": 1e9, "us": 1e6, "s": 1, "MB": 1e-6}
 
 
 class Ratio(NamedTuple):
-    """One measurement, and its target if it has one.
+    """One measurement, and its target if it has one."""
 
-    Attributes:
-        what: what is divided by what.
-        detail: the two measurements, as text.
-        value: their ratio.
-        at_least: the target, where a higher value is better.
-        at_most: the target, where a lower value is better.
-    """
-
-    what: str
-    detail: str
+    what: str  # what is divided by what
+    detail: str  # the two measurements, as text
     value: float
     at_least: float | None = None
     at_most: float | None = None
@@ -47,12 +39,7 @@ class Ratio(NamedTuple):
 
 
 def fastest(*jobs: Job, repeats: int = 5) -> list[float]:
-    """Each job's shortest time, in seconds.
-
-    Args:
-        *jobs: what to time. They take turns, so that a busy spell on the machine slows them all alike.
-        repeats: how many times each is run.
-    """
+    """Each job's shortest time, in seconds. They take turns, so that a busy spell slows them all alike."""
     shortest = [np.inf] * len(jobs)
     for _ in range(repeats):
         for index, job in enumerate(jobs):
@@ -64,13 +51,7 @@ def fastest(*jobs: Job, repeats: int = 5) -> list[float]:
 
 
 def against(first: float, second: float, unit: str = "s") -> str:
-    """Two measurements as in "247 and 198 ns".
-
-    Args:
-        first: the ratio's numerator, in seconds or bytes.
-        second: its denominator, likewise.
-        unit: the unit to show them in: "ns", "us", "s" or "MB".
-    """
+    """Two measurements in seconds or bytes, as in "247 and 198 ns". `unit` is "ns", "us", "s" or "MB"."""
     factor = _UNIT_FACTORS[unit]
     return f"{number(first * factor)} and {number(second * factor)} {unit}"
 
@@ -78,25 +59,12 @@ def against(first: float, second: float, unit: str = "s") -> str:
 def ratio(
     what: str, first: float, second: float, unit: str, *, at_least: float | None = None, at_most: float | None = None
 ) -> Ratio:
-    """One measurement over another.
-
-    Args:
-        what: what is divided by what.
-        first: the numerator, in seconds or bytes.
-        second: the denominator, likewise.
-        unit: as for `against`.
-        at_least: the target, where a higher value is better.
-        at_most: the target, where a lower value is better.
-    """
+    """One measurement over another, both in seconds or bytes. `unit` is as for `against`."""
     return Ratio(what, against(first, second, unit), first / second, at_least, at_most)
 
 
 def peak_memory(code: str) -> float:
-    """The most memory that a new Python process holds, in bytes. It needs Linux.
-
-    Args:
-        code: what the process runs. It must print nothing.
-    """
+    """The most memory, in bytes, that a new Python process holds. It needs Linux, and `code` must print nothing."""
     # VmHWM is the "high-water mark" of resident memory, in KiB.
     print_peak = "print(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
     kibibytes = float(subprocess.check_output([sys.executable, "-c", f"{code}\n{print_peak}"]))

@@ -17,17 +17,11 @@ _BEST_SHOWN = 6
 
 
 class Trial(NamedTuple):
-    """A setting on which options are tried.
-
-    Attributes:
-        env: the env's short name.
-        seeds: how many seeds to play.
-        arguments: the env's arguments, which must include the horizon.
-    """
+    """A setting on which options are tried."""
 
     env: str
     seeds: int
-    arguments: dict[str, Any]
+    arguments: dict[str, Any]  # the env's, which must include the horizon
 
 
 def _specs(name: str, grid: dict[str, Sequence[float]]) -> list[str]:
@@ -40,14 +34,7 @@ def _specs(name: str, grid: dict[str, Sequence[float]]) -> list[str]:
 
 
 def search(name: str, grid: dict[str, Sequence[float]], trials: Sequence[Trial], score: str = "shortfall") -> None:
-    """Try every combination of an agent's options, and print the best few by their mean score over the trials.
-
-    Args:
-        name: a built-in agent.
-        grid: the values to try, for each option.
-        trials: the settings, which count equally.
-        score: the column of the results to minimise.
-    """
+    """Try every combination of an agent's options, and print the few with the lowest mean score over the trials."""
     specs = _specs(name, grid)
     headers = ["options", "overall"]
     means_by_trial = []

@@ -49,11 +49,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def exit_status(arguments: Sequence[str] | None = None) -> int:
     """Run the `ucbros` command without exiting. An expected error is printed as one line, with no traceback.
 
-    Args:
-        arguments: the command line after the program's name, or None for this process's own.
-
-    Returns:
-        0 for success, 1 for a failed run or check, 2 for bad input, and 130 after Ctrl-C.
+    The status is 0 for success, 1 for a failed run or check, 2 for bad input, and 130 after Ctrl-C.
     """
     try:
         with warnings.catch_warnings():

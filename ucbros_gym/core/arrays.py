@@ -16,13 +16,6 @@ _Array = TypeVar("_Array", bound=NDArray[Any])
 
 
 def read_only(array: _Array) -> _Array:
-    """Lock an array that agents can see, so that none can change the env by accident.
-
-    Args:
-        array: the array to lock. It is locked in place.
-
-    Returns:
-        The same array, not a copy.
-    """
+    """Lock an array in place and return it, so that no agent that sees it can change the env by accident."""
     array.flags.writeable = False
     return array

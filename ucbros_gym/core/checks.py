@@ -41,11 +41,7 @@ class UnknownArgumentError(UsageError, TypeError):
 
 
 def brief(given: object) -> str:
-    """A short, one-line repr for error messages.
-
-    Args:
-        given: the input to quote.
-    """
+    """A short, one-line repr for error messages."""
     one_line = " ".join(repr(given).split())
     if len(one_line) <= _LONGEST_QUOTE:
         return one_line
@@ -65,23 +61,12 @@ def _advice(given: object, names: list[str]) -> str:
 
 
 def unknown(kind: str, given: object, known: Iterable[str]) -> UsageError:
-    """Make the error for an unknown name, with the closest known one suggested. The caller raises it.
-
-    Args:
-        kind: what the name should have named, such as "auction".
-        given: the name that the user gave.
-        known: the names that are allowed.
-    """
+    """Make the error for an unknown name, with the closest known one suggested. The caller raises it."""
     return UsageError(f"Unknown {kind} {brief(given)}.{_advice(given, list(known))}")
 
 
 def env_arguments(given: Iterable[str], known: Iterable[str]) -> None:
-    """Raise `UnknownArgumentError` for the first argument that an env does not take.
-
-    Args:
-        given: the names of the user's arguments.
-        known: the names that the env takes.
-    """
+    """Raise `UnknownArgumentError` for the first argument that an env does not take."""
     names = list(known)
     for name in given:
         if name not in names:
@@ -89,12 +74,7 @@ def env_arguments(given: Iterable[str], known: Iterable[str]) -> None:
 
 
 def reset_options(given: Iterable[str], known: Iterable[str]) -> None:
-    """Warn of each option of `reset` that an env ignores. It is no error, since some tools pass their own to any env.
-
-    Args:
-        given: the names of the options.
-        known: the names that the env uses.
-    """
+    """Warn of each option of `reset` that an env ignores. It is no error, as some tools pass theirs to any env."""
     names = list(known)
     for name in given:
         if name not in names:
@@ -103,13 +83,7 @@ def reset_options(given: Iterable[str], known: Iterable[str]) -> None:
 
 
 def choice(name: str, given: object, known: Iterable[str]) -> str:
-    """Return `given` if it is one of the allowed names.
-
-    Args:
-        name: what the message calls this input.
-        given: the user's input.
-        known: the names that are allowed. Case matters.
-    """
+    """Return `given` if it is one of the allowed names."""
     names = list(known)
     if not isinstance(given, str) or given not in names:
         raise unknown(name, given, names)
@@ -117,14 +91,7 @@ def choice(name: str, given: object, known: Iterable[str]) -> str:
 
 
 def number(name: str, given: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    """Return `given` as a float if it is a finite number within bounds. True and False do not count.
-
-    Args:
-        name: what the message calls this input.
-        given: the user's input.
-        low: the least that is allowed.
-        high: the most that is allowed.
-    """
+    """Return `given` as a float if it is a finite number within bounds. True and False do not count."""
     is_real = isinstance(given, numbers.Real) and not isinstance(given, bool)
     # Unlike math.isfinite, a comparison also copes with an int that is too large for a float.
     comparable = float(given) if isinstance(given, np.floating) else given  # single precision would overflow
@@ -138,27 +105,14 @@ def number(name: str, given: Any, low: float = -math.inf, high: float = math.inf
 
 
 def positive(name: str, given: object, high: float = math.inf) -> float:
-    """Return `given` as a float if it is a finite number above 0.
-
-    Args:
-        name: what the message calls this input.
-        given: the user's input.
-        high: the most that is allowed.
-    """
+    """Return `given` as a float if it is a finite number above 0."""
     if number(name, given) <= 0:
         raise UsageError(f"{name} must be above 0, not {given}.")
     return number(name, given, low=0, high=high)
 
 
 def integer(name: str, given: object, low: int, high: int) -> int:
-    """Return `given` as an int if it is a whole number within bounds.
-
-    Args:
-        name: what the message calls this input.
-        given: the user's input. A float such as 2e5 counts, since JSON may give one. True and False do not.
-        low: the least that is allowed.
-        high: the most that is allowed.
-    """
+    """Return `given` as an int if it is a whole number within bounds. So is 2e5, which JSON may give, but not True."""
     if isinstance(given, float) and given.is_integer():
         given = int(given)
     if isinstance(given, bool) or not isinstance(given, int | np.integer) or not low <= given <= high:
@@ -167,24 +121,14 @@ def integer(name: str, given: object, low: int, high: int) -> int:
 
 
 def flag(name: str, given: object) -> bool:
-    """Return `given` as a plain bool if it is Python's or numpy's true or false.
-
-    Args:
-        name: what the message calls this input.
-        given: the user's input. 0, 1 and "yes" are refused.
-    """
+    """Return `given` as a plain bool if it is Python's or numpy's true or false. 0 and 1 are refused."""
     if not isinstance(given, bool | np.bool_):
         raise UsageError(f"{name} must be true or false, not {brief(given)}.")
     return bool(given)
 
 
 def vector(name: str, given: Any) -> Floats:
-    """Return `given` as a new float64 array if it is a flat list of one or more finite numbers.
-
-    Args:
-        name: what the message calls this input.
-        given: the user's input.
-    """
+    """Return `given` as a new float64 array if it is a flat list of one or more finite numbers."""
     try:
         array = np.array(given, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -197,12 +141,7 @@ def vector(name: str, given: Any) -> Floats:
 
 
 def weights(name: str, given: object) -> Floats:
-    """Return `given` as a new array that sums to 1, if it is a list of weights.
-
-    Args:
-        name: what the message calls this input.
-        given: the user's input. No weight may be negative, and at least one must be positive.
-    """
+    """Return `given` as a new array that sums to 1, if it is a list of weights: none negative, and one positive."""
     array = vector(name, given)
     if array.min() < 0:
         raise UsageError(f"{name} has a negative weight, {array.min():g}; weights must be 0 or more.")
@@ -217,11 +156,7 @@ def weights(name: str, given: object) -> Floats:
 def check_options(kind: str, factory: Callable[..., Any], options: Mapping[str, Any], leading: int = 0) -> None:
     """Name a misspelt or missing option in plain words, before Python would raise a `TypeError` for it.
 
-    Args:
-        kind: what the message calls the thing being built.
-        factory: the class or function that will be called. Its signature says which options there are.
-        options: the keyword arguments that the user gave.
-        leading: how many of the factory's first parameters the caller fills in itself. They are not options.
+    The factory's first `leading` parameters are not options, since the caller fills them in.
     """
     parameters = list(inspect.signature(factory).parameters.values())
     known_options = {}
@@ -242,27 +177,13 @@ def check_options(kind: str, factory: Callable[..., Any], options: Mapping[str, 
 
 
 def call(kind: str, factory: Callable[..., Built], options: Mapping[str, Any], *leading: Any) -> Built:
-    """Return `factory(*leading, **options)`, once the options' names are checked.
-
-    Args:
-        kind: what a message calls the thing being built.
-        factory: the class or function to call.
-        options: the keyword arguments that the user gave.
-        *leading: the factory's first arguments, which do not come from the user.
-    """
+    """Return `factory(*leading, **options)`, once the options' names are checked."""
     check_options(kind, factory, options, leading=len(leading))
     return factory(*leading, **options)
 
 
 def named(kind: str, given: object, factories: Mapping[str, Callable[..., Built]], *leading: Any) -> Built:
-    """Build and return the thing that the user named.
-
-    Args:
-        kind: what a message calls such a thing, such as "auction".
-        given: `"name"`, or `{"name": ..., option: ...}`.
-        factories: the class or function that builds the thing, for each name.
-        *leading: the factory's first arguments, which do not come from the user.
-    """
+    """Build the thing that the user gave as `"name"` or `{"name": ..., option: ...}`, with `leading` passed first."""
     options = dict(given) if isinstance(given, Mapping) else {"name": given}
     given_name = options.pop("name", None)
     name = choice(kind, given_name, factories)
@@ -270,12 +191,7 @@ def named(kind: str, given: object, factories: Mapping[str, Callable[..., Built]
 
 
 def require_extra(module: str, extra: str) -> None:
-    """Import an optional dependency, or raise a `UsageError` that says how to install it.
-
-    Args:
-        module: the name to import.
-        extra: the extra of this project that installs it.
-    """
+    """Import an optional dependency, or raise a `UsageError` that says how to install it."""
     try:
         importlib.import_module(module)
     except ImportError:

@@ -17,42 +17,25 @@ DELAYS = 5
 
 
 def check_seed(seed: object) -> int:
-    """Return a user's seed as a plain int, or raise a `UsageError`.
-
-    Args:
-        seed: what the user gave. It must be a whole number from 0 to `MAX_SEED`.
-    """
+    """Return a user's seed as a plain int, or raise a `UsageError`."""
     return checks.integer("A seed", seed, low=0, high=MAX_SEED)
 
 
 def stream(seed: int, purpose: int) -> np.random.Generator:
-    """Make a generator that is independent of those with the same seed and another purpose.
-
-    Args:
-        seed: the episode's seed.
-        purpose: `PRICES`, `VALUES`, `WINS`, `AGENT`, `SCENARIO` or `DELAYS`.
-            It numbers a child of `SeedSequence(seed)`.
-    """
+    """A generator that is independent of those with the same seed and another purpose, such as `PRICES`."""
     child = np.random.SeedSequence(seed, spawn_key=(purpose,))
     return np.random.Generator(np.random.SFC64(child))
 
 
 def next_seed(rng: np.random.Generator) -> int:
-    """Draw the seed of an episode that was reset without one.
-
-    Args:
-        rng: the env's own generator, which lasts from one episode to the next.
-    """
+    """Draw the seed of an episode that was reset without one, from the env's own generator."""
     return int(rng.integers(MAX_SEED))
 
 
 def next_streams(seed: int | None, seeder: np.random.Generator, last_position: int | None) -> "Streams":
     """The random generators of an episode that is about to begin.
 
-    Args:
-        seed: the seed given to `reset`, if any.
-        seeder: the env's own generator, which gives a seed otherwise.
-        last_position: the `position` of the env's last episode, or None if it has had none.
+    With no `seed`, the env's own `seeder` gives one. `last_position` is its last episode's `position`, if it had one.
     """
     if seed is not None:
         return Streams(seed)

@@ -42,23 +42,14 @@ _DELIMITERS_COMMON_IN_CELLS = (",", " ")
 
 
 class RawTable(NamedTuple):
-    """The wanted columns as they were read, before their cells are turned into numbers and checked.
+    """The wanted columns as they were read, before their cells are turned into numbers and checked."""
 
-    Attributes:
-        columns: for each role, its cells as a pyarrow array.
-        header: where those columns are, and what they are called.
-        labels: the leftmost other columns, where a totals row would be named.
-        place: turns a row's index into its place in the log for messages, such as "line 7".
-        delimiter: what separates the cells, or None where the format has no delimiter.
-        faults: the index of each row that could not be split into cells, and why.
-    """
-
-    columns: dict[str, Any]
+    columns: dict[str, Any]  # for each role, its cells as a pyarrow array
     header: "Header"
-    labels: list[Any]
-    place: Callable[[int], str]
+    labels: list[Any]  # the leftmost other columns, where a totals row would be named
+    place: Callable[[int], str]  # turns a row's index into its place in the log, such as "line 7"
     delimiter: str | None = None
-    faults: Mapping[int, str] = {}
+    faults: Mapping[int, str] = {}  # the index of each row that could not be split into cells, and why
 
     @property
     def names(self) -> dict[str, str]:
@@ -67,26 +58,15 @@ class RawTable(NamedTuple):
 
 
 class Header(NamedTuple):
-    """Where a log keeps the wanted columns.
+    """Where a log keeps the wanted columns."""
 
-    Attributes:
-        names: the name of every column, from left to right.
-        indices: for each role, the index of its column, from 0.
-        skip: how many rows come before the data, counting titles, blank rows and the header itself.
-        is_ipinyou: whether the log is in one of iPinYou's forms.
-    """
-
-    names: list[str]
-    indices: dict[str, int]
-    skip: int
+    names: list[str]  # of every column, from left to right
+    indices: dict[str, int]  # for each role, its column, from 0
+    skip: int  # the rows before the data, counting titles, blank rows and the header itself
     is_ipinyou: bool = False
 
     def likely(self, role: str) -> str | None:
-        """The name of a column that has one of a role's usual names, if there is one.
-
-        Args:
-            role: such as "won".
-        """
+        """The name of a column that has one of a role's usual names, if there is one."""
         found = _matching_indices(self.names, role, IF_PRESENT)
         return self.names[found[0]] if found else None
 
@@ -111,21 +91,12 @@ class _FilledRow(NamedTuple):
 
 
 def spread_rows(count: int) -> Ints:
-    """The indices of rows that are spread evenly over a log, for a quick look at it.
-
-    Args:
-        count: how many rows it has.
-    """
+    """The indices of rows that are spread evenly over a log of `count` rows, for a quick look at it."""
     return np.arange(0, count, max(1, count // _SPREAD_ROWS))
 
 
 def cells_at(column: Any, rows: Ints) -> list[Any]:
-    """Some of a column's cells, as Python objects. pyarrow's own `take` would first copy the whole column.
-
-    Args:
-        column: a chunked pyarrow array.
-        rows: rising indices into it.
-    """
+    """A chunked column's cells at some rising rows, as Python objects. pyarrow's `take` would copy the whole column."""
     cells = []
     start = 0
     for chunk in column.chunks:
@@ -163,15 +134,7 @@ def _matching_indices(names: Sequence[str], role: str, asked_for: str | int | El
 
 
 def match_header(names: Sequence[str], wanted: Wanted, skip: int = 0) -> Header:
-    """Find each role's column among names that are already known.
-
-    Args:
-        names: the name of every column, from left to right.
-        wanted: the column asked for in each role.
-        skip: how many rows come before the data.
-
-    Returns:
-        The header, with any padding stripped from its names.
+    """Find each role's column among names that are already known, and strip them. `skip` is as in `Header`.
 
     Raises:
         UsageError: if a role matches no column, or several.
@@ -196,11 +159,7 @@ def match_header(names: Sequence[str], wanted: Wanted, skip: int = 0) -> Header:
 
 
 def is_blank(row: Sequence[str]) -> bool:
-    """Whether a row holds nothing but white space.
-
-    Args:
-        row: its cells, of which there may be none.
-    """
+    """Whether a row holds nothing but white space."""
     return not "".join(row).strip()
 
 
@@ -210,13 +169,7 @@ def find_header(readings: Mapping[str, Rows], wanted: Wanted) -> tuple[str, Head
     The surest sign is tried first: a row that names the wanted columns. Next comes the shape of an iPinYou log.
     Failing both, the delimiter is the one that splits the rows most evenly.
 
-    Args:
-        readings: for each possible delimiter, the file's first rows as it splits them. A worksheet, which is
-            already split, has one reading under any key.
-        wanted: the column asked for in each role.
-
-    Returns:
-        The delimiter (a key of `readings`) and the header.
+    `readings` has the first rows as each possible delimiter splits them. A worksheet has one reading, under any key.
 
     Raises:
         UsageError: if the log is empty, or a wanted column cannot be found.

@@ -28,44 +28,27 @@ _DENSE_FROM = 0.9
 
 
 class Observed(NamedTuple):
-    """What a log with lost auctions shows. Each array has an entry for each row.
-
-    Attributes:
-        won: whether it was won.
-        bids: the bid placed, or NaN where that is not known.
-        prices: the price, or NaN where that is not known.
-        values: the outcome. It means nothing on a lost row.
-        signals: what was known before the bid, or None.
-    """
+    """What a log with lost auctions shows. Each array has an entry for each row."""
 
     won: Bools
-    bids: Floats
-    prices: Floats
-    values: Floats
-    signals: Floats | None
+    bids: Floats  # NaN where not known
+    prices: Floats  # NaN where not known
+    values: Floats  # the outcome, which means nothing on a lost row
+    signals: Floats | None  # what was known before the bid
 
     def take(self, rows: Ints) -> "Observed":
-        """Some of the rows.
-
-        Args:
-            rows: their indices, which may repeat.
-        """
+        """Some of the rows, which may repeat."""
         signals = None if self.signals is None else self.signals[rows]
         return Observed(self.won[rows], self.bids[rows], self.prices[rows], self.values[rows], signals)
 
 
 class Filled(NamedTuple):
-    """A log with nothing hidden. Each array has an entry for each row.
+    """A log with nothing hidden. Each array has an entry for each row."""
 
-    Attributes:
-        prices: the price. It is infinite on a row with neither a price nor a bid, so that no bid wins it.
-        values: the outcome.
-        reach: the highest bid or price among rows with a like signal. What a higher bid would win is a guess. It
-            is infinite where no such row hides its price.
-    """
-
-    prices: Floats
+    prices: Floats  # infinite on a row with neither a price nor a bid, so that no bid wins it
     values: Floats
+    # The highest bid or price among rows with a like signal: what a higher bid would win is a guess. It is infinite
+    # where no such row hides its price.
     reach: Floats
 
 
@@ -220,11 +203,8 @@ def _fill_values(observed: Observed, prices: Floats, groups: Ints, row_ids: Ints
 def fill(observed: Observed, rng: np.random.Generator, known_value: bool, row_ids: Ints | None = None) -> Filled:
     """Give every lost row a price and an outcome.
 
-    Args:
-        observed: what the log shows.
-        rng: decides the draws.
-        known_value: whether the signal is the value itself, so that no outcome is hidden.
-        row_ids: for a resampled log, each row's index in the real one. Copies of a row must not vouch for each other.
+    `known_value` says that the signal is the value itself, so that no outcome is hidden. For a resampled log, `row_ids`
+    has each row's index in the real one, since copies of a row must not vouch for each other.
     """
     groups = _signal_groups(observed)
     prices, reach = _fill_prices(observed, groups, rng)

@@ -23,11 +23,7 @@ RAW_ADVICE = (
 
 
 def is_raw_row(cells: Sequence[str]) -> bool:
-    """Whether a row is in the form in which iPinYou published its impressions.
-
-    Args:
-        cells: the row.
-    """
+    """Whether a row is in the form in which iPinYou published its impressions."""
     if len(cells) != _RAW_WIDTH:
         return False
     _, timestamp, event, *_ = cells
@@ -35,20 +31,12 @@ def is_raw_row(cells: Sequence[str]) -> bool:
 
 
 def is_long_header(names: Sequence[str]) -> bool:
-    """Whether these are the headings that make-ipinyou-data writes.
-
-    Args:
-        names: every column's name.
-    """
+    """Whether these are the headings that make-ipinyou-data writes."""
     return {"bidid", "payprice", "usertag"} <= set(names)
 
 
 def names_for(row: Sequence[str]) -> list[str] | None:
-    """The headings that a log leaves out, if this row is an auction in one of the two usual forms.
-
-    Args:
-        row: the log's first row.
-    """
+    """The headings that a log leaves out, if its first row is an auction in one of the two usual forms."""
     cells = [cell.strip() for cell in row]
     if _is_long_row(cells):
         return _LONG[: len(cells)]

@@ -16,13 +16,7 @@ _FILL_SEED = 0
 
 
 class RowOptions(NamedTuple):
-    """The options of `read_log` that apply to every format. The first six are as it describes them.
-
-    Attributes:
-        where: each filtered column's name, with the cells to keep.
-        sorts: whether the user named a column of times.
-        guessed: the roles whose columns were only found by their usual names.
-    """
+    """The options of `read_log` that apply to every format. The first six are as it describes them."""
 
     decimal: str | None
     skip_bad_rows: bool
@@ -30,9 +24,9 @@ class RowOptions(NamedTuple):
     detect_totals: bool
     price_unit: str | None
     day_first: bool | None
-    where: tuple[tuple[str, tuple[str, ...]], ...]
-    sorts: bool
-    guessed: tuple[str, ...]
+    where: tuple[tuple[str, tuple[str, ...]], ...]  # each filtered column's name, with the cells to keep
+    sorts: bool  # whether the user named a column of times
+    guessed: tuple[str, ...]  # the roles whose columns were only found by their usual names
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +90,7 @@ class Log:
 class LogWithLosses(Log):
     """A log that says which auctions were won. The others are filled in when first needed, since that is the slow part.
 
-    Args:
-        **fields: those of `Log`, without `prices`, `values` and `reach`.
+    It takes the fields of `Log`, without `prices`, `values` and `reach`.
     """
 
     observed: Observed

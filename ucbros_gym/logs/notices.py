@@ -37,10 +37,7 @@ def _suggested_unit(text: str) -> str | None:
 def about_units(table: RawTable, price_unit: str | None, units_row: str) -> Iterator[str]:
     """A warning for each column whose name or format suggests another unit than the one that it is read in.
 
-    Args:
-        table: the log as it was read.
-        price_unit: what the user said, if anything.
-        units_row: what a row of units under the header says of the price, if there is one.
+    `units_row` is what a row of units under the header says of the price, if there is one.
     """
     name = table.names["price"]
     unit = "cpm" if table.header.is_ipinyou else _suggested_unit(f"{name} {units_row}")
@@ -57,12 +54,7 @@ def about_units(table: RawTable, price_unit: str | None, units_row: str) -> Iter
 
 
 def about_unnamed_losses(table: RawTable, prices: Floats) -> Iterator[str]:
-    """A warning if a log that is read as all wins seems to hold lost auctions.
-
-    Args:
-        table: the log as it was read.
-        prices: those of the rows that are kept.
-    """
+    """A warning if a log that is read as all wins seems to hold lost auctions."""
     won, bid = table.header.likely("won"), table.header.likely("bid")
     if won is not None and "won" not in table.names:
         named_bid = "" if bid is None else f" and bid={bid!r}"
@@ -74,11 +66,7 @@ def about_unnamed_losses(table: RawTable, prices: Floats) -> Iterator[str]:
 
 
 def about_free_rows(prices: Floats) -> Iterator[str]:
-    """A warning if so many rows cost nothing that they are probably losses.
-
-    Args:
-        prices: those of the rows that are kept, in a log with no column that says which were won.
-    """
+    """A warning if so many rows cost nothing that they are probably losses, in a log with no column of wins."""
     if np.count_nonzero(prices == 0) > _MOST_FREE_SHARE * len(prices):
         yield "Many rows have a price of 0, and are played as free wins. If they were lost, mark them with --won."
 
@@ -91,11 +79,7 @@ def _paid_shares(observed: Observed) -> tuple[Floats, Floats]:
 
 
 def is_first_price(observed: Observed) -> bool:
-    """Whether the won rows paid their own bids, or one fixed share of them, as after a fee.
-
-    Args:
-        observed: what the log shows.
-    """
+    """Whether the won rows paid their own bids, or one fixed share of them, as after a fee."""
     bids, shares = _paid_shares(observed)
     if len(bids) == 0:
         return False
@@ -107,11 +91,7 @@ def is_first_price(observed: Observed) -> bool:
 
 
 def why_unfit_to_replay(observed: Observed) -> str | None:
-    """Why a log's prices cannot show what other bids would have won, if so. The text continues a sentence.
-
-    Args:
-        observed: what the log shows.
-    """
+    """Why a log's prices cannot show what other bids would have won, if so. The text continues a sentence."""
     if is_first_price(observed):
         return "it is first price, since the won prices follow the bids, and so it shows no rival's price."
     _, shares = _paid_shares(observed)
@@ -125,11 +105,7 @@ def why_unfit_to_replay(observed: Observed) -> str | None:
 
 
 def about_bids(observed: Observed) -> Iterator[str]:
-    """Warnings about what the won and the lost rows can show.
-
-    Args:
-        observed: what the log shows.
-    """
+    """Warnings about what the won and the lost rows can show."""
     unwinnable = np.count_nonzero(np.isnan(observed.prices) & np.isnan(observed.bids))
     if unwinnable:
         yield f"{unwinnable:,} lost rows have neither a price nor a bid (--bid), so they are played as unwinnable."
@@ -142,12 +118,7 @@ def about_bids(observed: Observed) -> Iterator[str]:
 
 
 def about_campaigns(table: RawTable, rows: Ints) -> Iterator[str]:
-    """A warning if several campaigns would be played as one.
-
-    Args:
-        table: the log as it was read.
-        rows: a sample of the rows that are kept.
-    """
+    """A warning if several campaigns would be played as one, judged from a sample of the rows that are kept."""
     if "campaign" not in table.columns:
         return
     counts = Counter(str(cell).strip() for cell in cells_at(table.columns["campaign"], rows) if cell is not None)
@@ -162,12 +133,7 @@ def about_campaigns(table: RawTable, rows: Ints) -> Iterator[str]:
 
 
 def about_summaries(table: RawTable, rows: Ints) -> str | None:
-    """Why the log seems to be a report whose rows each sum many auctions, if it does.
-
-    Args:
-        table: the log as it was read.
-        rows: a sample of the rows that are kept.
-    """
+    """Why the log seems, from a sample of its rows, to be a report whose rows each sum many auctions, if it does."""
     if "count" not in table.columns:
         return None
     # Separators are dropped, whichever they are, since only the size matters.
@@ -184,12 +150,7 @@ def about_summaries(table: RawTable, rows: Ints) -> str | None:
 
 
 def about_order(table: RawTable, rows: Ints) -> str | None:
-    """Why the log's own order seems not to be that of time, if it does.
-
-    Args:
-        table: the log as it was read. It was not sorted.
-        rows: a sample of the rows that are kept.
-    """
+    """Why an unsorted log's order seems, from a sample of its rows, not to be that of time, if it does."""
     if "time" not in table.columns:
         return None
     name = table.names["time"]

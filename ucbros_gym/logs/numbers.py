@@ -37,14 +37,7 @@ _SAMPLE_ROWS = 1000  # usually enough to show the decimal mark, which saves a pa
 
 
 def to_numbers(table: RawTable, decimal: str | None) -> dict[str, Floats]:
-    """Turn the wanted columns of amounts into numbers.
-
-    Args:
-        table: the log as it was read.
-        decimal: the decimal mark of text cells, "." or ",", or None to work it out.
-
-    Returns:
-        For each role, an array with a number for each row, which is NaN where the cell holds none.
+    """For each role of an amount, its column as numbers, with NaN where a cell holds none.
 
     Raises:
         UsageError: if a column mixes currencies or holds a type such as dates, or the decimal mark is unclear.
@@ -82,9 +75,8 @@ def to_numbers(table: RawTable, decimal: str | None) -> dict[str, Floats]:
 def implies_point(delimiter: str | None, cells: Iterable[str] = ()) -> bool:
     """Whether the point in a cell such as 1.234 can be taken for a decimal mark.
 
-    Args:
-        delimiter: the file's delimiter, if it has one. A comma or a space implies decimal points.
-        cells: some cells of the same file. One such as 0.25, whose point cannot separate thousands, settles it.
+    It can if the delimiter is a comma or a space, or if the file has a cell such as 0.25, whose point cannot separate
+    thousands.
     """
     if delimiter in (",", " "):
         return True
@@ -93,11 +85,7 @@ def implies_point(delimiter: str | None, cells: Iterable[str] = ()) -> bool:
 
 
 def distinct_cells(column: Any) -> tuple[list[str], Ints]:
-    """The different cells of a column of any type, as text without padding, and the index of each row's among them.
-
-    Args:
-        column: a pyarrow array.
-    """
+    """The different cells of a column of any type, as text without padding, and the index of each row's among them."""
     encoded = pa.chunked_array([column]) if isinstance(column, pa.Array) else column
     if not pa.types.is_dictionary(column.type):
         encoded = pc.dictionary_encode(encoded)
@@ -114,11 +102,7 @@ def _written(cell: object) -> str:
 
 
 def to_flags(column: Any) -> Floats:
-    """Whether each auction was won, as 1 or 0. It is NaN where the cell says neither.
-
-    Args:
-        column: a pyarrow array of any type.
-    """
+    """Whether each auction was won, as 1 or 0. It is NaN where the cell says neither."""
     cells, codes = distinct_cells(column)
     flags = np.full(len(cells), np.nan, np.float32)
     for index, cell in enumerate(cells):
@@ -130,11 +114,7 @@ def to_flags(column: Any) -> Floats:
 
 
 def is_empty(column: Any) -> Bools:
-    """For each cell, whether it is missing, NaN, or text that holds only white space.
-
-    Args:
-        column: a pyarrow array of any type.
-    """
+    """For each cell, whether it is missing, NaN, or text that holds only white space."""
     column = _without_categories(column)
     if _is_text(column):
         trimmed = pc.utf8_trim_whitespace(column)

@@ -28,17 +28,11 @@ _MOST_UNCLEAR_SHARE = 0.1
 
 
 class _Cells(NamedTuple):
-    """The wanted columns as numbers, which are NaN where a cell holds none.
+    """The wanted columns as numbers, which are NaN where a cell holds none."""
 
-    Attributes:
-        amounts: those of `AMOUNT_ROLES`, by role.
-        won: 1 or 0 for each row, if the log says which auctions were won.
-        times: each row's time, if the log is to be sorted.
-    """
-
-    amounts: dict[str, Floats]
-    won: Floats | None
-    times: Times | None
+    amounts: dict[str, Floats]  # those of `AMOUNT_ROLES`, by role
+    won: Floats | None  # 1 or 0, if the log says which auctions were won
+    times: Times | None  # if the log is to be sorted
 
 
 def _is_amount(column: Floats) -> Bools:
@@ -223,12 +217,7 @@ def _observed(amounts: dict[str, Floats], won: Bools) -> Observed:
 
 
 def checked_log(table: RawTable, options: RowOptions) -> Log:
-    """Turn a table's cells into a log.
-
-    Args:
-        table: the log as it was read.
-        options: which rows to keep, and how to read them.
-    """
+    """Turn a table's cells into a log."""
     count = len(table.columns["price"])
     check_size(rows=count)
     if count == 0:

@@ -34,15 +34,10 @@ _TIME_ALONE = re.compile(r"\d{1,2}:\d\d(:\d\d\S*)? ?([AaPp][Mm])?")
 
 
 class Times(NamedTuple):
-    """When each auction took place. Both are NaN for a cell that holds no time.
+    """When each auction took place. Both are NaN for a cell that holds no time."""
 
-    Attributes:
-        order: a number that rises with time.
-        days: a number for each calendar day, as the cell writes it; or None if the cells are only counters.
-    """
-
-    order: Floats
-    days: Floats | None
+    order: Floats  # a number that rises with time
+    days: Floats | None  # a number for each calendar day as the cell writes it, or None if the cells are only counters
 
 
 def _from_numbers(numbers: Floats) -> Times:
@@ -138,16 +133,7 @@ def _local_seconds(cells: list[str], day_first: bool) -> Floats:
 
 
 def to_times(column: Any, name: str, day_first: bool | None) -> Times:
-    """Read a column of times.
-
-    Args:
-        column: a chunked pyarrow array of any type.
-        name: what to call it in a message.
-        day_first: whether a date such as 01/02/2025 has the day first, or None to work that out.
-
-    Raises:
-        UsageError: if it cannot be worked out.
-    """
+    """Read a chunked pyarrow column of times, of any type. With `day_first` None, the dates must show which it is."""
     try:
         return _quickly(column) or _from_text(column, name, day_first)
     except pa.ArrowException:

@@ -35,13 +35,7 @@ _SUM_TOLERANCE = 1e-4  # relative, since a report rounds its totals
 
 
 def totals_rows(table: RawTable, prices: Floats, values: Floats) -> list[int]:
-    """The rows that are labelled as totals, or that sum the others.
-
-    Args:
-        table: the log as it was read.
-        prices: each row's price, or NaN.
-        values: each row's value, or NaN.
-    """
+    """The rows that are labelled as totals, or that sum the others. Prices and values may be NaN."""
     return sorted(_labelled_rows(table, prices) | _summing_rows(prices, values))
 
 

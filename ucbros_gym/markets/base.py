@@ -106,14 +106,11 @@ class Market(ABC):
 
 
 class Sampler:
-    """Draws indices with given chances.
+    """Draws indices with given chances, which need not sum to 1.
 
-    Each index owns a stretch of [0, 1) as long as its chance, and a uniform draw picks the stretch that it lands in.
-    A look-up is several times faster than a search, so [0, 1) is also cut into equal cells, and a guide holds the
-    index that owns each. Only a draw in a cell that several indices share needs the search.
-
-    Args:
-        chance: a weight for each index. They need not sum to 1.
+    Each index owns a stretch of [0, 1) as long as its chance, and a uniform draw picks the stretch that it lands in. A
+    look-up is several times faster than a search, so [0, 1) is also cut into equal cells, and a guide holds the index
+    that owns each. Only a draw in a cell that several indices share needs the search.
     """
 
     _CELLS = 4096  # A power of 2, so that finding a draw's cell involves no rounding.
@@ -128,12 +125,7 @@ class Sampler:
         self._guide = np.where(index_at_start == index_at_end, index_at_start, _SHARED_CELL)
 
     def draw(self, rng: np.random.Generator, count: int) -> Ints:
-        """Draw independent indices.
-
-        Args:
-            rng: gives one uniform number for each index drawn.
-            count: how many to draw.
-        """
+        """Draw independent indices, with one uniform number for each."""
         uniform = rng.random(count)
         cells = (uniform * self._CELLS).astype(np.int64)
         indices: Ints = self._guide.take(cells)

@@ -62,13 +62,7 @@ def _all_from_zero_to(most: float, numbers: Floats) -> bool:
 
 
 class UserMarket(Market):
-    """A user's market, with its law and every draw checked. Compiled code tests no bounds, so it relies on this.
-
-    Args:
-        factory: the class or function that the user registered.
-        arguments: the env's arguments, which the factory is given first.
-        **options: the market's own options, which the factory is given as keywords.
-    """
+    """A user's market, with its law and every draw checked. Compiled code tests no bounds, so it relies on this."""
 
     def __init__(self, factory: Callable[..., Market], arguments: MarketArguments, **options: Any) -> None:
         market = checks.call("market", factory, options, arguments)
@@ -129,10 +123,5 @@ def registered_markets() -> dict[str, Callable[..., Market]]:
 
 
 def make_market(given: object, arguments: MarketArguments) -> Market:
-    """Build the market that an env's arguments ask for.
-
-    Args:
-        given: a built-in or registered name, or a dict of `name` and the market's own options.
-        arguments: the env's other arguments that a market is built from.
-    """
+    """Build the market that an env's `market` argument asks for."""
     return checks.named("market", given, _BUILT_IN | _REGISTERED, arguments)

@@ -18,11 +18,7 @@ _MAX_RIVALS = 10_000
 
 
 def uniform(bids: Floats) -> Floats:
-    """The same weight for every bid. The weights are not normalised.
-
-    Args:
-        bids: the bid grid. Only its length matters.
-    """
+    """The same weight for every bid. The weights are not normalised."""
     return np.ones(len(bids))
 
 
@@ -30,11 +26,6 @@ def beta_binomial(bids: Floats, a: float = 4.0, b: float = 4.0) -> Floats:
     """Weights from the beta-binomial distribution BB(a, b) on the bids' indices. They are not normalised.
 
     The mean lies the share a / (a + b) of the way up the grid, and a larger a + b gathers the weight closer to it.
-
-    Args:
-        bids: the bid grid. Only its length matters.
-        a: the shape that pulls towards high bids, above 0.
-        b: the shape that pulls towards low bids, above 0.
     """
     a = checks.positive("a", a)
     b = checks.positive("b", b)
@@ -51,10 +42,7 @@ def beta_binomial(bids: Floats, a: float = 4.0, b: float = 4.0) -> Floats:
 def log_normal(bids: Floats, median: float = 0.3, sigma: float = 0.5) -> Floats:
     """The chance that a log-normal price is nearer to each bid than to any other.
 
-    Args:
-        bids: the bid grid.
-        median: the median price, as a share of the top bid.
-        sigma: the standard deviation of the price's logarithm.
+    `median` is a share of the top bid, and `sigma` is the standard deviation of the price's logarithm.
     """
     median = checks.positive("median", median)
     sigma = checks.positive("sigma", sigma)
@@ -70,13 +58,7 @@ def _normal_cdf(z_score: float) -> float:
 
 
 def highest_of(bids: Floats, n: int = 3, each: object = "uniform") -> Floats:
-    """The chance that each bid is the highest of several independent rivals' bids.
-
-    Args:
-        bids: the bid grid.
-        n: the number of rivals.
-        each: how one rival bids, in any form that `competition_weights` takes.
-    """
+    """The chance that each bid is the highest of `n` independent rivals' bids. `each` is a `competition` argument."""
     one_rival = competition_weights(each, bids)
     rival_count = checks.integer("n", n, low=1, high=_MAX_RIVALS)
     return tilt(one_rival, power=rival_count)
@@ -85,12 +67,7 @@ def highest_of(bids: Floats, n: int = 3, each: object = "uniform") -> Floats:
 def tilt(weights: Floats, power: float) -> Floats:
     """Shift a distribution of prices up or down, by raising its CDF to a power.
 
-    Args:
-        weights: the chance of each price, from the lowest up. They sum to 1.
-        power: above 1 makes prices dearer, and below 1 cheaper. A whole number n gives the highest of n draws.
-
-    Returns:
-        The new chance of each price.
+    A power above 1 makes prices dearer. A whole number n gives the highest of n draws.
     """
     tilted_cdf = np.cumsum(weights) ** power
     return np.diff(tilted_cdf, prepend=0.0)
@@ -105,12 +82,7 @@ _NAMED: dict[str, Callable[..., Floats]] = {
 
 
 def competition_weights(given: object, bids: Floats) -> Floats:
-    """The chance that each bid is the highest competing bid, from an env's `competition` argument.
-
-    Args:
-        given: a weight for each bid, the name of a distribution, or a dict of `name` and its options.
-        bids: the bid grid.
-    """
+    """The chance that each bid is the highest competing bid, from an env's `competition` argument."""
     is_named = isinstance(given, str | Mapping)
     raw_weights = checks.named("competition", given, _NAMED, bids) if is_named else given
     weights = checks.weights("competition", raw_weights)
@@ -123,12 +95,7 @@ def competition_weights(given: object, bids: Floats) -> Floats:
 
 
 def histogram_weights(given: object, key: str) -> Floats:
-    """The chance of each price, from an env's `histogram` argument.
-
-    Args:
-        given: a list of counts, or the path of a JSON file that holds one.
-        key: where the list is, if the file holds an object and not a bare list.
-    """
+    """The chance of each price, from an env's `histogram`: counts, or a JSON file with them, perhaps under `key`."""
     counts = _read_counts(Path(given), key) if isinstance(given, str | Path) else given
     return checks.weights("The price histogram", counts)
 
@@ -148,11 +115,7 @@ def _read_counts(path: Path, key: str) -> object:
 
 
 def check_kinds(count: int) -> None:
-    """Refuse a market that is too large for the exact oracle.
-
-    Args:
-        count: how many kinds of auction the market would have.
-    """
+    """Refuse a market with too many kinds of auction for the exact oracle."""
     if count > MAX_AUCTION_KINDS:
         raise UsageError(
             f"This market has {count:,} kinds of auction, and the exact oracle takes at most "
@@ -163,12 +126,7 @@ def check_kinds(count: int) -> None:
 def line_ups(levels: int, slots: int) -> Ints:
     """List every set of bids that the rivals can place, whoever places which.
 
-    Args:
-        levels: how many prices a rival can bid.
-        slots: how many rivals there are.
-
-    Returns:
-        An array of shape (line-ups, slots). Each row holds indices of prices, from the highest down.
+    The shape is (line-ups, slots). Each row holds indices of prices, from the highest down.
     """
     if slots == 1:
         return np.arange(levels)[:, np.newaxis]
@@ -179,12 +137,7 @@ def line_ups(levels: int, slots: int) -> Ints:
 
 
 def line_up_chances(highest: Floats, rivals: Ints) -> Floats:
-    """The chance of each line-up, for rivals that are independent and alike.
-
-    Args:
-        highest: the chance that each price is the highest of their bids.
-        rivals: every line-up, as `line_ups` gives them.
-    """
+    """The chance of each of `line_ups` for rivals that are independent and alike, given that of each `highest` bid."""
     slots = rivals.shape[1]
     if slots == 1:
         return highest

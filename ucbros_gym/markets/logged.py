@@ -11,23 +11,14 @@ from ucbros_gym.markets.base import Contexts, Law, Market
 
 
 class LoggedPlay(NamedTuple):
-    """What the bidder that kept a log did in each row.
+    """What the bidder that kept a log did in each row."""
 
-    Attributes:
-        won: whether it won. The other rows are filled in.
-        reach: the bid above which the log shows nothing, for rows like this one.
-    """
-
-    won: Bools
-    reach: Floats
+    won: Bools  # the other rows are filled in
+    reach: Floats  # the bid above which the log shows nothing, for rows like this one
 
 
 def bound_of(column: Floats) -> float:
-    """A column's largest entry, or 1 if they are all 0, since a bound is something to divide by.
-
-    Args:
-        column: numbers that are finite and not negative.
-    """
+    """A column's largest entry, or 1 if they are all 0, since a bound is something to divide by."""
     return float(column.max()) or 1.0
 
 
@@ -50,15 +41,8 @@ def _law_of_rows(rivals: Floats, values: Floats, groups: Ints | None) -> Law:
 class LogMarket(Market):
     """A market in which each row of a log is a kind of auction.
 
-    Args:
-        prices: each row's highest competing bid.
-        values: each row's value.
-        signals: the number that each row shows the bidder before it bids, or None.
-        signal_bins: how many quantile bins of the signal the oracle may tell apart.
-
-    Attributes:
-        first_row: the row from which the log is played in order. With None, rows are drawn independently.
-        logged_play: what was really won, if the log shows that.
+    The oracle may tell apart `signal_bins` quantile bins of the signal. The log is played in order from `first_row`;
+    with None, rows are drawn independently. `logged_play` has what was really won, if the log shows that.
     """
 
     first_row: int | None = None
@@ -89,24 +73,14 @@ class LogMarket(Market):
         return rows, self.law.mean_value[rows]
 
     def with_rows(self, rows: Ints, prices: Floats, values: Floats) -> "LogMarket":
-        """A market of some of these rows, with the same contexts.
-
-        Args:
-            rows: their indices, which may repeat.
-            prices: the price that each is to have.
-            values: the value that each is to have.
-        """
+        """A market of some of these rows, which may repeat, with new prices and values but the same contexts."""
         market = copy.copy(self)
         market.signals = None if self.signals is None else self.signals[rows]
         market.law = self.law_of(rows)._replace(rivals=prices[:, np.newaxis], mean_value=values)
         return market
 
     def law_of(self, rows: slice | Ints) -> Law:
-        """The law of a part of the log, with each of its rows equally likely.
-
-        Args:
-            rows: that part.
-        """
+        """The law of a part of the log, with each of its rows equally likely."""
         law = self.law
         groups = None if law.group is None else law.group[rows]
         return _law_of_rows(law.rivals[rows], law.mean_value[rows], groups)

@@ -57,17 +57,11 @@ class MarketArguments:
 
 
 class Regime(NamedTuple):
-    """The state of a market in one context or phase.
+    """The state of a market in one context or phase."""
 
-    Attributes:
-        share: its share of the rounds.
-        dearness: the power that the competition's CDF is raised to. Above 1, rivals bid more.
-        worth: the factor on the mean value.
-    """
-
-    share: float
-    dearness: float
-    worth: float
+    share: float  # of the rounds
+    dearness: float  # the power that the competition's CDF is raised to; above 1, rivals bid more
+    worth: float  # the factor on the mean value
 
 
 _ONE_PLAIN_REGIME = (Regime(share=1.0, dearness=1.0, worth=1.0),)
@@ -82,14 +76,10 @@ def _scaled_mean_values(arguments: MarketArguments, highest_rival: Floats) -> Fl
 
 
 class SyntheticMarket(Market):
-    """Independent auctions, each from one of the regimes.
+    """Independent auctions, each from one of the regimes, whose shares must sum to 1.
 
     A kind of auction is a regime and a line-up of rivals. The law lists every line-up of the first regime, then every
-    line-up of the second, and so on.
-
-    Args:
-        arguments: the competition and the values, before any regime changes them.
-        regimes: their shares must sum to 1. With more than one, each is a group of the law.
+    line-up of the second, and so on. With more than one regime, each is a group of the law.
     """
 
     def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime] = _ONE_PLAIN_REGIME) -> None:
@@ -127,13 +117,7 @@ class SyntheticMarket(Market):
         self._sampler = Sampler(self.law.chance)
 
     def draw_kinds(self, rng: np.random.Generator, start: int, count: int) -> Ints:
-        """Draw the kinds of a block of auctions, as indices into `law`.
-
-        Args:
-            rng: the episode's generator of prices.
-            start: the number of the block's first round, counted from 0. It matters only if the market changes.
-            count: how many to draw.
-        """
+        """Draw the kinds of the auctions from round `start` on, as indices into `law`."""
         return self._sampler.draw(rng, count)
 
     def draw(self, streams: Streams, start: int, count: int) -> tuple[Ints, Floats]:
@@ -205,12 +189,7 @@ class ContextualMarket(SyntheticMarket):
 
 
 class PhasedMarket(SyntheticMarket):
-    """The regimes follow each other in time.
-
-    Args:
-        arguments: the competition and the values, before any regime changes them.
-        regimes: the phases, in order. Their shares are lengths in any unit, and are stretched to fill the horizon.
-    """
+    """The regimes follow each other in time. Their shares are lengths in any unit, stretched to fill the horizon."""
 
     def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime]) -> None:
         elapsed = np.cumsum([regime.share for regime in regimes])

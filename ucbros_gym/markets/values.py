@@ -27,23 +27,13 @@ class ValueNoise(Protocol):
 
 
 class Beta:
-    """Values that follow Beta(c m, c (1 - m)), where m is the mean.
-
-    Args:
-        concentration: c. The larger it is, the closer values lie to their mean. The paper uses 10.
-    """
+    """Values that follow Beta(c m, c (1 - m)), for the mean m and the concentration c. The paper uses c = 10."""
 
     def __init__(self, concentration: float = 10.0) -> None:
         self._concentration = checks.positive("concentration", concentration)
 
     def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
-        """Draw values from the beta distribution.
-
-        Args:
-            rng: the generator to draw from.
-            mean: one mean in [0, 1] for all the values, or an array with one for each.
-            count: how many to draw.
-        """
+        """Draw values from the beta distribution."""
         shape_a = self._concentration * mean + _LEAST_SHAPE
         shape_b = self._concentration * (1 - mean) + _LEAST_SHAPE
         return rng.beta(shape_a, shape_b, size=count)
@@ -53,13 +43,7 @@ class Constant:
     """No noise: every impression is worth exactly its mean."""
 
     def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
-        """Give the means themselves as values.
-
-        Args:
-            rng: is not used.
-            mean: one mean in [0, 1] for all the values, or an array with one for each.
-            count: how many values to give.
-        """
+        """Give the means themselves as values."""
         return np.full(count, mean, np.float64)
 
 
@@ -67,13 +51,7 @@ class Sparse:
     """Conversions: an impression is worth either the largest value or nothing."""
 
     def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
-        """Draw values that are each 1 or 0.
-
-        Args:
-            rng: the generator to draw from.
-            mean: the chance of a 1: one for all the values, or an array with one for each.
-            count: how many to draw.
-        """
+        """Draw values that are each 1 or 0."""
         converts = rng.random(count) < mean
         return np.asarray(converts, np.float64)
 
@@ -82,21 +60,12 @@ _NAMED: dict[str, Callable[..., ValueNoise]] = {"beta": Beta, "constant": Consta
 
 
 def make_noise(given: object) -> ValueNoise:
-    """Build the distribution that an env's `value_distribution` argument asks for.
-
-    Args:
-        given: "beta", "constant" or "sparse", or a dict of `name` and its options.
-    """
+    """Build the distribution that an env's `value_distribution` argument asks for."""
     return checks.named("value distribution", given, _NAMED)
 
 
 def value_bounds(mean_value: object, max_value: object) -> tuple[float, float]:
-    """Check an env's two arguments about value, and return them as floats in the same order.
-
-    Args:
-        mean_value: the mean value of an impression, from 0 to `max_value`.
-        max_value: the most that one can be worth. None means 1.
-    """
+    """Check an env's two arguments about value, and return them as floats. A `max_value` of None means 1."""
     mean = checks.number("mean_value", mean_value, low=0)
     largest = 1.0 if max_value is None else checks.positive("max_value", max_value)
     if mean > largest:

@@ -9,19 +9,12 @@ from ucbros_gym.scoring import lp
 
 
 class Plan(NamedTuple):
-    """An optimal policy.
+    """An optimal policy."""
 
-    Attributes:
-        value: its value per round.
-        spend: its spend per round.
-        weights: how often it plays each bid in each group, of shape (groups, bids). Each row sums to 1.
-        marginal_value: the value that each further unit of spend would buy, or 0 if there is no more to buy.
-    """
-
-    value: float
-    spend: float
-    weights: Floats
-    marginal_value: float
+    value: float  # per round
+    spend: float  # per round
+    weights: Floats  # how often it plays each bid in each group, of shape (groups, bids); each row sums to 1
+    marginal_value: float  # what each further unit of spend would buy, or 0 if there is no more to buy
 
 
 class _Hull(NamedTuple):
@@ -75,13 +68,8 @@ class Frontier:
     It starts with every group at its cheapest bid. Each step then moves one group to the next vertex of its own
     hull, and the steps that cost least per unit of value come first.
 
-    Args:
-        cost: each bid's spend per round, of shape (groups, bids), already weighted by each group's probability.
-        value: the same for value.
-
-    Attributes:
-        cost: the spend per round at each vertex of the frontier.
-        value: the value per round at each vertex.
+    It takes each bid's cost and value per round, of shape (groups, bids), already weighted by each group's probability.
+    Its own `cost` and `value` are those per round at each vertex of the frontier.
     """
 
     def __init__(self, cost: Floats, value: Floats) -> None:
@@ -104,12 +92,7 @@ class Frontier:
         lp.join_steps(cheapest_first, step_costs=steps.cost, step_values=steps.value, cost=self.cost, value=self.value)
 
     def solve(self, budget: float, target: float) -> Plan:
-        """Find the policy with the most value that meets both constraints.
-
-        Args:
-            budget: the most that may be spent per round.
-            target: the RoS target.
-        """
+        """Find the policy with the most value that meets a budget per round and a RoS target."""
         last_allowed, share_of_next = lp.furthest_allowed(self.cost, self.value, budget, target)
         # The optimum lies between two vertices of the frontier, so it mixes their policies.
         share_by_vertex = {last_allowed: 1 - share_of_next, last_allowed + 1: share_of_next}
@@ -133,9 +116,8 @@ class Frontier:
     def stops(self) -> tuple[Ints, Ints]:
         """Each group's hull, as two arrays of shape (groups, bids), padded at the end of each row.
 
-        Returns:
-            The bid at each vertex of the hull, and the vertex of the frontier at which the group moves up to it. The
-            padding of the latter is never reached.
+        The first has the bid at each vertex of the hull. The second has the vertex of the frontier at which the group
+        moves up to it, and its padding is never reached.
         """
         bids = np.zeros(self._shape, np.int64)
         stops = np.full(self._shape, np.iinfo(np.int64).max)

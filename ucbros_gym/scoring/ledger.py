@@ -16,46 +16,26 @@ Scores = dict[str, Elementwise]
 
 
 class Constraint(NamedTuple):
-    """After t rounds, `usage_weight * total usage - value_weight * total value <= limit * t` should hold.
+    """After t rounds, `usage_weight * total usage - value_weight * total value <= limit * t` should hold."""
 
-    Attributes:
-        name: its score is reported as `<name>_violation`.
-        usage: the info key that is summed to give the total usage, such as "spend".
-        usage_weight: the factor on the total usage.
-        value_weight: the factor on the total value.
-        limit: what is allowed per round.
-        scale: the violation per round that counts as 100% in the shortfall.
-    """
-
-    name: str
-    usage: str
+    name: str  # its score is reported as `<name>_violation`
+    usage: str  # the info key that is summed to give the total usage, such as "spend"
     usage_weight: Elementwise
     value_weight: Elementwise
     limit: Elementwise
-    scale: Elementwise
+    scale: Elementwise  # the violation per round that counts as 100% in the shortfall
 
     def violation(self, rounds: Elementwise, totals: Mapping[str, Elementwise]) -> Elementwise:
-        """By how much the constraint is missed. It is negative where there is room to spare.
-
-        Args:
-            rounds: the number of rounds played.
-            totals: the sum over those rounds of "value" and of the key that `usage` names.
-        """
+        """By how much the constraint is missed. It is negative where there is room to spare."""
         _, usage, usage_weight, value_weight, limit, _ = self
         return usage_weight * totals[usage] - value_weight * totals["value"] - limit * rounds
 
 
 class Ledger(NamedTuple):
-    """Scores totals against the optimum. Its numbers may be arrays over the copies of a vector env.
+    """Scores totals against the optimum. Its numbers may be arrays over the copies of a vector env."""
 
-    Attributes:
-        optimum: V, the optimal value per round.
-        value_scale: the regret per round that counts as 100% in the shortfall.
-        constraints: what the bidder should keep to.
-    """
-
-    optimum: Elementwise
-    value_scale: Elementwise
+    optimum: Elementwise  # V, the optimal value per round
+    value_scale: Elementwise  # the regret per round that counts as 100% in the shortfall
     constraints: tuple[Constraint, ...]
 
     @property
@@ -68,32 +48,21 @@ class Ledger(NamedTuple):
         return tuple(keys)
 
     def regret(self, rounds: Elementwise, total_value: Elementwise) -> Elementwise:
-        """How much less value was won than the optimum expects. It is negative if more was won.
-
-        Args:
-            rounds: the number of rounds played.
-            total_value: the value won over those rounds.
-        """
+        """How much less value was won than the optimum expects. It is negative if more was won."""
         return rounds * self.optimum - total_value
 
     def score(self, rounds: Elementwise, totals: Mapping[str, Elementwise]) -> dict[str, Elementwise]:
-        """Work out every metric of an episode so far.
+        """Every metric of an episode so far, from the sum over its rounds of each key in `summed`.
 
-        Args:
-            rounds: the number of rounds played.
-            totals: the sum over those rounds of each key in `summed`.
-
-        Returns:
-            `total_<key>` for each total, the signed `regret`, a signed `<name>_violation` for each constraint, and
-            the `shortfall`, which adds up the positive parts of the regret and the violations as shares.
+        They are `total_<key>` for each total, the signed `regret`, a signed `<name>_violation` for each constraint, and
+        the `shortfall`, which adds up the positive parts of the regret and the violations as shares.
         """
         return self.scorer(totals)(rounds, totals, {})
 
     def scorer(self, keys: Iterable[str]) -> Callable[[Elementwise, Mapping[str, Elementwise], Scores], Scores]:
         """`score` as a function that is quicker to call again and again. It adds the scores to its third argument.
 
-        Args:
-            keys: those of the totals that it will be given.
+        `keys` are those of the totals that it will be given.
         """
         _, value_scale, constraints = self
         total_names = [(key, f"total_{key}") for key in keys]
@@ -117,9 +86,7 @@ class Ledger(NamedTuple):
 def scaled_excess(amount: Elementwise, scale: Elementwise) -> Elementwise:
     """What a regret or a violation adds to the shortfall, before that is divided by the number of rounds.
 
-    Args:
-        amount: the signed regret or violation. Only its positive part counts.
-        scale: the amount per round that counts as 100%.
+    Only its positive part counts. `scale` is the amount per round that counts as 100%.
     """
     # This form of max(amount, 0) takes an array, and leaves a Python float a Python float.
     positive_part = (amount + abs(amount)) * 0.5
@@ -129,10 +96,9 @@ def scaled_excess(amount: Elementwise, scale: Elementwise) -> Elementwise:
 def steady_scores(wrong_bids: float, unspent_budget: float, unused_slack: float) -> dict[str, float]:
     """The steady regret and its three parts, by name. It has the same mean as the regret, and often far less noise.
 
-    Args:
-        wrong_bids: what the bids placed lose in expectation, with both constraints priced by their duals.
-        unspent_budget: the budget left over, times its dual. It is negative after overspending.
-        unused_slack: the same for the other constraints.
+    `wrong_bids` is what the bids placed lose in expectation, with both constraints priced by their duals.
+    `unspent_budget` is the budget left over times its dual, and is negative after overspending. `unused_slack` is the
+    same for the other constraints.
     """
     parts = {"wrong_bids": wrong_bids, "unspent_budget": unspent_budget, "unused_slack": unused_slack}
     # Adding 0.0 turns -0.0 into 0.0.
@@ -140,23 +106,14 @@ def steady_scores(wrong_bids: float, unspent_budget: float, unused_slack: float)
 
 
 def is_broken(violation: Elementwise, scale: Elementwise, rounds: Elementwise) -> Elementwise:
-    """Whether a constraint is violated by more than rounding.
-
-    Args:
-        violation: its signed violation.
-        scale: its scale, as in `Constraint`.
-        rounds: the number of rounds that the violation is over.
-    """
+    """Whether a constraint is violated by more than rounding. `scale` is as in `Constraint`."""
     return scaled_excess(violation, scale) / rounds > TOLERANCE
 
 
 def is_worth_a_share(optimum: Elementwise, rounds: Elementwise, max_value: float) -> Elementwise:
     """Whether an episode's optimum is large enough for a share of it, such as the shortfall, to mean anything.
 
-    Args:
-        optimum: V, the optimal value per round.
-        rounds: the episode's horizon.
-        max_value: the most that one round can earn. Against a small optimum, one lucky round would decide the share.
+    `optimum` is per round. Against a small one, a single lucky round would decide the share.
     """
     return optimum * rounds >= FEWEST_VALUES_IN_OPTIMUM * max_value * (1 - TOLERANCE)
 
@@ -164,23 +121,14 @@ def is_worth_a_share(optimum: Elementwise, rounds: Elementwise, max_value: float
 def value_scale(optimum: float, max_value: float) -> float:
     """The value per round that counts as 100% in the shortfall.
 
-    Args:
-        optimum: V, the optimal value per round. It is the scale, unless it is 0.
-        max_value: the most that an impression can be worth. Where V is 0 it takes V's place, which keeps the
-            shortfall finite and free of units.
+    It is the optimum V. Where that is 0, `max_value` takes its place, which keeps the shortfall finite and free of
+    units.
     """
     return optimum if optimum > 0 else max_value
 
 
 def auction_ledger(optimum: float, budget_rate: Elementwise, ros_target: Elementwise, max_value: float) -> Ledger:
-    """The ledger of an auction env, whose constraints are named "budget" and "ros".
-
-    Args:
-        optimum: V, the optimal value per round.
-        budget_rate: the budget per round.
-        ros_target: the value that each unit of spend must bring.
-        max_value: the most that an impression can be worth.
-    """
+    """The ledger of an auction env, whose constraints are named "budget" and "ros"."""
     scale = value_scale(optimum, max_value)
     budget = Constraint(
         name="budget", usage="spend", usage_weight=1.0, value_weight=0.0, limit=budget_rate, scale=budget_rate
@@ -204,8 +152,7 @@ def _stack_constraint(copies: Sequence[Constraint]) -> Constraint:
 def stack(ledgers: Sequence[Ledger]) -> Ledger:
     """One ledger whose numbers are arrays, so that it scores every copy of a vector env at once.
 
-    Args:
-        ledgers: each copy's ledger. All must have the same constraints in the same order, but for their numbers.
+    All must have the same constraints in the same order, but for their numbers.
     """
     constraints = []
     for index in range(len(ledgers[0].constraints)):

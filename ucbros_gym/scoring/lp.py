@@ -20,19 +20,11 @@ _SLIGHTLY_DEARER = 1 + 1e-12
 
 
 def upper_hull(cost: Floats, value: Floats, bid: Ints, hull_cost: Floats, hull_value: Floats) -> int:
-    """Find the rising part of the upper concave hull of the points (cost, value).
+    """Find the rising part of the upper concave hull of the points (cost, value), and return its number of vertices.
 
-    A point that is worth no more than an earlier one is left out, so of equals the cheapest and lowest bid is kept.
-
-    Args:
-        cost: each point's cost. It must not decrease.
-        value: each point's value.
-        bid: receives each vertex's index among the points. Like the next two, it needs room for every point.
-        hull_cost: receives each vertex's cost.
-        hull_value: receives each vertex's value.
-
-    Returns:
-        The number of vertices. Entries past that many mean nothing.
+    `cost` must not decrease. A point that is worth no more than an earlier one is left out, so of equals the cheapest
+    and lowest bid is kept. The last three arrays receive each vertex's index among the points, its cost and its value,
+    and need room for every point.
     """
     bid[0] = 0
     hull_cost[0] = cost[0]
@@ -78,13 +70,8 @@ def write_steps(
 
     Sorting the steps of all hulls by dearness, and passing that order to `join_steps`, gives their joint frontier.
 
-    Args:
-        hull_cost: the cost at each vertex.
-        hull_value: the value at each vertex.
-        weight: the share of all auctions that this hull stands for.
-        step_costs: receives each step's extra cost, times `weight`.
-        step_values: receives each step's extra value, times `weight`.
-        dearness: receives each step's cost per unit of value.
+    The last three arrays receive each step's extra cost and extra value, both times `weight`, and its cost per unit of
+    value. `weight` is the share of all auctions that this hull stands for.
     """
     dearest = 0.0
     for step in range(len(hull_cost) - 1):
@@ -98,14 +85,9 @@ def write_steps(
 
 
 def join_steps(order: Ints, step_costs: Floats, step_values: Floats, cost: Floats, value: Floats) -> None:
-    """Lay steps end to end, to make a frontier.
+    """Lay steps end to end in `order`, from the cheapest per unit of value, to make a frontier.
 
-    Args:
-        order: the steps' indices, from the cheapest per unit of value to the dearest.
-        step_costs: each step's extra cost.
-        step_values: each step's extra value.
-        cost: holds the cost of the frontier's first vertex, and receives that of the others.
-        value: the same for value.
+    `cost` and `value` hold its first vertex, and receive the others.
     """
     for vertex in range(len(order)):
         step = order[vertex]
@@ -118,17 +100,9 @@ def furthest_allowed(
 ) -> tuple[int, float]:
     """Find how far up a hull both constraints allow a bidder to go, by bisection over its steps.
 
-    Args:
-        cost: the spend per round at each vertex.
-        value: the value per round at each vertex.
-        budget: the most that may be spent per round.
-        target: the RoS target.
-        surplus: by how much the value per round must exceed `target` times the spend. A bidder that is behind on
-            RoS asks for a surplus to catch up.
-        trusted_vertex: steps up to this vertex are never refused for RoS. Neither is a step that pays for itself.
-
-    Returns:
-        The last vertex that is allowed, and the share of the step after it that is allowed too.
+    Returns the last vertex that is allowed, and the share of the step after it that is allowed too. All amounts are per
+    round. Value must exceed `target` times the spend by `surplus`, which a bidder that is behind on RoS asks for to
+    catch up. Steps up to `trusted_vertex` are never refused for RoS, and neither is a step that pays for itself.
     """
     allowed_vertex = 0
     refused_vertex = len(cost)

@@ -76,12 +76,8 @@ class Oracle:
 class Expectations:
     """A market's expected curves under a mechanism. One serves any budget and target.
 
-    Args:
-        law: every kind of auction that the market can draw.
-        contexts: how signals map to the law's groups. If it is None, any groups are phases that are not shown.
-        mechanism: the auction's rules.
-        bids: the bid grid.
-        phase_ends: the first round after each phase, if V is to be that of the best time-varying plan.
+    With no `contexts`, any groups of the law are phases that are not shown. `phase_ends` has the first round after
+    each, if V is to be that of the best time-varying plan.
     """
 
     # The first release pickled none of these.
@@ -124,12 +120,7 @@ class Expectations:
             self._context_curves = read_only(curves_by_group)
 
     def oracle(self, problem: Problem, hindsight_value: float | None = None) -> Oracle:
-        """Solve for the best policy in this market.
-
-        Args:
-            problem: gives the budget, the RoS target and the units of the Slater slack.
-            hindsight_value: is passed on unchanged, as `Oracle.hindsight_value`.
-        """
+        """Solve for the best policy in this market."""
         best = self._frontier.solve(problem.budget_rate, problem.ros_target)
         # Where the policy has several rows, each counts as often as its context or phase occurs.
         overall_weights = best.weights[0] if len(best.weights) == 1 else self._shares @ best.weights

@@ -9,12 +9,7 @@ from ucbros_gym.auction.problem import Problem
 
 
 def liquid_welfare(problems: Sequence[Problem], total_values: Sequence[float]) -> float:
-    """The sum over bidders of min(budget, value / RoS target), in money.
-
-    Args:
-        problems: each bidder's problem. Every RoS target must be above 0.
-        total_values: the value that each bidder has won.
-    """
+    """The sum over bidders of min(budget, value / RoS target), in money. Every target must be above 0."""
     could_pay = []
     for problem, total_value in zip(problems, total_values, strict=True):
         could_pay.append(min(problem.budget, total_value / problem.ros_target))
@@ -24,10 +19,7 @@ def liquid_welfare(problems: Sequence[Problem], total_values: Sequence[float]) -
 def optimal_liquid_welfare(problems: Sequence[Problem], mean_values: Sequence[float], mechanism: Mechanism) -> float:
     """A whole episode's liquid welfare under the best allocation that, like the bidders, sees no value beforehand.
 
-    Args:
-        problems: each bidder's problem. They share `max_bid` and the horizon, and every RoS target is above 0.
-        mean_values: the mean value of an impression to each bidder.
-        mechanism: gives the number of slots, and in a position auction their click rates.
+    The problems share `max_bid` and the horizon, and every RoS target is above 0.
     """
     from scipy.optimize import linprog
 

@@ -26,46 +26,26 @@ _NEARER_MICROS_FROM = 30_000
 
 
 class Target(NamedTuple):
-    """The target as the user gave it. Each is None if not given.
+    """The target as the user gave it. Each is None if not given."""
 
-    Attributes:
-        cpa: the most to pay for one unit of the value column.
-        roas: the least value for each unit of money spent.
-        value_scale: the money that one unit of the value column is worth.
-    """
-
-    cpa: float | None = None
-    roas: float | None = None
-    value_scale: float | None = None
+    cpa: float | None = None  # the most to pay for one unit of the value column
+    roas: float | None = None  # the least value for each unit of money spent
+    value_scale: float | None = None  # the money that one unit of the value column is worth
 
 
 class Terms(NamedTuple):
-    """A log, ready to be played.
-
-    Attributes:
-        log: the log.
-        setting: its env, with every argument settled.
-        rounds: the auctions in one run, over all its episodes.
-        budget: the budget of one run, likewise.
-        statements: what was chosen, in words.
-        warnings: what seems to be in the wrong unit.
-    """
+    """A log, ready to be played."""
 
     log: Log
-    setting: Setting
-    rounds: int
-    budget: float
-    statements: list[str]
-    warnings: list[str]
+    setting: Setting  # its env, with every argument settled
+    rounds: int  # the auctions in one run, over all its episodes
+    budget: float  # of one run, likewise
+    statements: list[str]  # what was chosen, in words
+    warnings: list[str]  # what seems to be in the wrong unit
 
 
 def logged_spend(log: Log, rows: slice = slice(None)) -> float:
-    """What was really paid. In a log that does not show its losses, every row counts as won.
-
-    Args:
-        log: the log.
-        rows: the part of it to sum.
-    """
+    """What was really paid. In a log that does not show its losses, every row counts as won."""
     prices = log.prices[rows]
     return float((prices if log.observed is None else prices[log.observed.won[rows]]).sum())
 
@@ -155,12 +135,8 @@ def _label(log: Log, log_name: str, choices: Mapping[str, Any]) -> str:
 def settle(log: Log, log_name: str, target: Target, given: Mapping[str, Any], episodes: int = 1) -> Terms:
     """Fill in the terms that the user left open, and build the env.
 
-    Args:
-        log: the log.
-        log_name: what to call it. This should name any filter or unit that it was read with.
-        target: the user's target.
-        given: the user's other arguments of `Replay-v0`, such as `budget` and `order`.
-        episodes: how many episodes a run has. With a daily budget it has one for each day.
+    `log_name` should name any filter or unit that the log was read with. `given` has the user's other arguments of
+    `Replay-v0`. With a daily budget, a run has an episode for each day.
     """
     if given.keys() & {"rows", "advance"}:
         raise UsageError("To replay a part of a log, use --where or --horizon, and not `rows` or `advance`.")

@@ -48,13 +48,7 @@ _SUMMED = [
 
 
 def resampled_match(terms: Terms, entrants: Sequence[Entrant], count: int | None = None) -> Match:
-    """The runs that show how much the results owe to the log's luck.
-
-    Args:
-        terms: the log and its terms.
-        entrants: the bidders. The oracle is left out.
-        count: how many resamples to play; by default, `RESAMPLES`.
-    """
+    """The runs that show how much the results owe to the log's luck. The oracle is left out."""
     setting = terms.setting
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the real log's env has given the same ones
@@ -104,11 +98,7 @@ def _why_unfit(terms: Terms) -> str | None:
 
 
 def obstacle(terms: Terms) -> str | None:
-    """Why no bidder can be ranked on these terms, if so. This needs no runs.
-
-    Args:
-        terms: the log and its terms.
-    """
+    """Why no bidder can be ranked on these terms, if so. This needs no runs."""
     log = terms.log
     oracle: Any = terms.setting.env.oracle
     why_unfit = _why_unfit(terms)
@@ -224,10 +214,7 @@ def _with_gains(lines: Sequence[Line], baseline: Line, spread: pd.DataFrame) -> 
 def conclude(terms: Terms, real: Results, resampled: Results) -> Answer:
     """Compare the bidders with what really happened or, where that is not known or not comparable, with each other.
 
-    Args:
-        terms: the log and its terms.
-        real: the runs on the log itself.
-        resampled: the runs of `resampled_match`.
+    `real` has the runs on the log itself, and `resampled` those of `resampled_match`.
     """
     scale = terms.setting.facts["value_scale"]
     names = short_names(real.agents)

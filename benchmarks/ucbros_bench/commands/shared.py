@@ -33,21 +33,12 @@ _timeout = click.option("--timeout", type=float, help="Seconds allowed for each 
 
 
 def env_arguments(command: Command) -> Command:
-    """Decorate a command with --horizon and --set, whose values `arguments_of` joins.
-
-    Args:
-        command: a function that takes `horizon` and `pairs`.
-    """
+    """Decorate a command with --horizon and --set, whose values `arguments_of` joins."""
     return _horizon(_set(command))
 
 
 def arguments_of(horizon: int | None, pairs: Sequence[str]) -> dict[str, Any]:
-    """The env's keyword arguments that were given on the command line.
-
-    Args:
-        horizon: the value of --horizon, if it was given. It overrides a horizon among the pairs.
-        pairs: the NAME=VALUE text of each --set.
-    """
+    """The env's arguments from each --set NAME=VALUE, and from --horizon, which overrides them."""
     arguments = parse_pairs(pairs)
     if horizon is not None:
         arguments["horizon"] = horizon
@@ -55,28 +46,14 @@ def arguments_of(horizon: int | None, pairs: Sequence[str]) -> dict[str, Any]:
 
 
 def resources(command: Command) -> Command:
-    """Decorate a command with --jobs, --scheduler and --timeout, whose values make a `Resources`.
-
-    Args:
-        command: a function that takes `jobs`, `scheduler` and `timeout`.
-    """
+    """Decorate a command with --jobs, --scheduler and --timeout, whose values make a `Resources`."""
     return jobs(_scheduler(_timeout(command)))
 
 
 def run_and_report(
     matches: Sequence[Match], using: Resources, folder: Path, suite: dict[str, Any] | None = None
 ) -> int:
-    """Play the runs that a folder lacks, print the tables, and write the report.
-
-    Args:
-        matches: the settings to play, each with its entrants and seeds.
-        using: the processes or the cluster to play on.
-        folder: the results folder, which may be new or may hold earlier runs.
-        suite: the description of the suite that the matches come from, to be stored with the results.
-
-    Returns:
-        The exit status: 1 if any run failed, and otherwise 0.
-    """
+    """Play the runs that a folder lacks, print the tables, and write the report. Returns 1 if any run failed, or 0."""
     check_matches(matches)
     warn_of_unranked_settings(matches)
     with open_store(folder) as store:
@@ -85,16 +62,7 @@ def run_and_report(
 
 
 def report_and_conclude(played: Played, store: Store, print_results: Callable[[Results], None]) -> int:
-    """Write the report, and print what came of a command.
-
-    Args:
-        played: the command's runs.
-        store: the open results folder.
-        print_results: prints the runs' tables.
-
-    Returns:
-        The exit status: 1 if any run failed, and otherwise 0.
-    """
+    """Write the report, and print what came of a command. Returns 1 if any run failed, or 0."""
     # The report's libraries are slow to load, so bad input is refused and the runs start without them.
     from ucbros_bench.report.writer import write_report
 

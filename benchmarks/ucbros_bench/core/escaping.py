@@ -33,20 +33,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def one_line(text: str) -> str:
-    """The text without line breaks, or control characters that a terminal would obey.
-
-    Args:
-        text: any text. Each stretch of such characters in it becomes one space.
-    """
+    """The text without line breaks, or control characters that a terminal would obey."""
     return re.sub(_CONTROL_CHARACTERS, " ", text)
 
 
 def csv_text(text: str) -> str:
-    """The text as a CSV cell that a spreadsheet will not run.
-
-    Args:
-        text: the cell's content. It gets a leading apostrophe if it starts like a formula.
-    """
+    """The text as a CSV cell that a spreadsheet will not run: one that starts like a formula gets an apostrophe."""
     looks_like_formula = text.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{text}" if looks_like_formula else text
 
@@ -60,12 +52,7 @@ def _latex_character(character: str) -> str:
 
 
 def latex_text(text: str) -> str:
-    """The text as one line of LaTeX that prints as it was typed.
-
-    Args:
-        text: plain text. Any LaTeX commands in it are shown, not obeyed. A character that pdflatex lacks is shown as
-            its code.
-    """
+    """The text as one line of LaTeX that prints as it was typed. A character that pdflatex lacks shows as its code."""
     return "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
 
 
@@ -75,20 +62,12 @@ def _escape_markdown_mark(match: re.Match[str]) -> str:
 
 
 def markdown_text(text: str) -> str:
-    """The text as one line of Markdown that is safe in a table's cell.
-
-    Args:
-        text: plain text. Any Markdown or HTML in it is shown, not obeyed.
-    """
+    """The text as one line of Markdown that is safe in a table's cell. Any markup in it is shown, not obeyed."""
     return re.sub(_MARKDOWN_MARKS, _escape_markdown_mark, one_line(text))
 
 
 def file_stems(names: Iterable[str]) -> list[str]:
-    """For each name, a different stem that is safe as a file's name and as a LaTeX label.
-
-    Args:
-        names: any texts. Where two give one stem, the later is numbered.
-    """
+    """For each name, a different stem that is safe as a file's name and as a LaTeX label."""
     stems: list[str] = []
     for name in names:
         plain = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-") or "unnamed"

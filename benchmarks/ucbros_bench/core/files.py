@@ -24,9 +24,7 @@ _RECORDED_PACKAGES = ("ucbros-gym", "gymnasium", "numpy", "numba", "scipy")
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Write a file so that it is either whole or as it was, even if the process dies or the disk fills.
 
-    Args:
-        path: the file to create or replace. Its folder must exist.
-        content: all that it is to hold. Text is written as UTF-8.
+    Its folder must exist. Text is written as UTF-8.
     """
     data = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
     partial = path.with_name(path.name + _PARTIAL_SUFFIX)
@@ -47,15 +45,7 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 def parse_versioned(content: bytes, name: object, kind: str, newest: int, remedy: str) -> dict[str, Any]:
     """Parse a JSON document that we wrote, and refuse one that is damaged, of another kind, or too new.
 
-    Args:
-        content: the file's bytes.
-        name: what to call the file in an error, usually its path.
-        kind: what the document's `kind` must be, such as "ucbros results".
-        newest: the highest `format` that this release reads.
-        remedy: what the error tells the user to do about a damaged file.
-
-    Returns:
-        The whole document, with its `kind` and `format`.
+    An error calls the file `name`, and offers `remedy` for damage. `newest` is the highest format that we can read.
     """
     try:
         document: dict[str, Any] = json.loads(content)
@@ -70,11 +60,7 @@ def parse_versioned(content: bytes, name: object, kind: str, newest: int, remedy
 
 
 def provenance(*extra_packages: str) -> dict[str, Any]:
-    """This process's `command` and the package `versions`, to be stored beside results.
-
-    Args:
-        *extra_packages: packages to record besides the usual ones. Any that is not installed is left out.
-    """
+    """This process's `command` and the `versions` of the usual packages and any others, to be stored beside results."""
     versions = {"python": platform.python_version()}
     for package in (*_RECORDED_PACKAGES, *extra_packages):
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -88,12 +74,7 @@ def _is_harmless(name: str) -> bool:
 
 
 def check_ours(folder: Path, marker: str) -> None:
-    """Refuse a folder that holds someone else's files, so that we never write over them.
-
-    Args:
-        folder: where we mean to write. It need not exist yet.
-        marker: the name of the file that shows a folder to be ours, such as `manifest.json`.
-    """
+    """Refuse a folder that holds files but not our marker file, so that we never write over someone else's."""
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{folder} is a file; give a folder.")
     names = os.listdir(folder) if folder.is_dir() else []
@@ -103,12 +84,7 @@ def check_ours(folder: Path, marker: str) -> None:
 
 
 def read_marker(folder: Path, marker: str) -> bytes:
-    """The content of the file that shows a folder to be ours. Raises `MissingFileError` if there is none.
-
-    Args:
-        folder: a folder that the user says we wrote.
-        marker: the file's name, such as `manifest.json`.
-    """
+    """The content of the file that shows a folder to be ours. Raises `MissingFileError` if there is none."""
     path = folder / marker
     if not path.is_file():
         raise MissingFileError(f"{folder} has no {marker}; give a folder in which `ucbros` wrote one.")
@@ -117,12 +93,9 @@ def read_marker(folder: Path, marker: str) -> bytes:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other commands out of a folder for the length of a `with` block.
+    """Keep other commands out of a folder for the length of a `with` block. The folder is made if need be.
 
     If another command has the folder, this waits for it. A killed process leaves no lock behind.
-
-    Args:
-        folder: the folder to lock. It is made if it does not exist.
     """
     lock = FileLock(folder / _LOCK_FILE)
     try:

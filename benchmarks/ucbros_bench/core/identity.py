@@ -37,9 +37,8 @@ def _canonical(item: Any) -> Any:
 def fingerprint(*parts: Any) -> str:
     """A short hash in hexadecimal, which is the same for equal parts in any process.
 
-    Args:
-        *parts: numbers, text, paths, and lists, arrays or dicts of them. Any other object gives a new fingerprint
-            every time; see `unrepeatable`.
+    That holds for numbers, text, paths, and lists, arrays or dicts of them. Any other object gives a new fingerprint
+    every time; see `unrepeatable`.
     """
     plain_parts = _canonical([_FINGERPRINT_START, *parts])
     text = json.dumps(plain_parts, sort_keys=True)
@@ -47,11 +46,7 @@ def fingerprint(*parts: Any) -> str:
 
 
 def file_digest(*paths: Path) -> str:
-    """The SHA-256 of some files' contents, in hexadecimal.
-
-    Args:
-        *paths: the files. Their order counts, and their names do not.
-    """
+    """The SHA-256 of some files' contents, in hexadecimal. Their order counts, and their names do not."""
     content = b"".join(path.read_bytes() for path in paths)
     return hashlib.sha256(content).hexdigest()
 

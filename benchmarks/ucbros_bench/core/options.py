@@ -21,11 +21,7 @@ def _parse_value(text: str) -> Any:
 
 
 def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
-    """The options by name. Each value is read as JSON, or else as text.
-
-    Args:
-        pairs: texts such as `budget_rate=0.2`. Where a name comes twice, the later value counts.
-    """
+    """The options in texts such as `budget_rate=0.2`. Each value is read as JSON, or else as text."""
     options: dict[str, Any] = {}
     for pair in pairs:
         before_equals, equals, text = pair.partition("=")
@@ -37,11 +33,7 @@ def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
 
 
 def parse_list(text: str) -> dict[str, Any]:
-    """The options by name, from pairs joined by commas.
-
-    Args:
-        text: such as `margin=0.01,bids=[1,2]`. A comma inside a value stays there.
-    """
+    """The options in a text such as `margin=0.01,bids=[1,2]`. A comma inside a value stays there."""
     return parse_pairs(re.split(_COMMA_BETWEEN_PAIRS, text))
 
 
@@ -60,9 +52,5 @@ def _format_value(value: Any) -> str:
 
 
 def describe(options: Mapping[str, Any]) -> list[str]:
-    """The options as the `name=value` pairs that a user would type.
-
-    Args:
-        options: values by name. The pairs keep their order.
-    """
+    """The options as the `name=value` pairs that a user would type."""
     return [f"{name}={_format_value(value)}" for name, value in options.items()]

@@ -16,14 +16,7 @@ _SECONDS_BETWEEN_LOG_LINES = 15
 def progress(what: str, total: int, done: int = 0, shown: bool = True) -> Iterator[Callable[[int], None]]:
     """Show progress on standard error for the length of a `with` block.
 
-    Args:
-        what: the name of the things counted, such as "runs".
-        total: how many there are in all.
-        done: how many were finished beforehand.
-        shown: whether to show anything.
-
-    Yields:
-        A function to call with each amount of work newly finished. The count stops at `total`.
+    It yields a function to call with each amount of work newly finished. `what` names the things, such as "runs".
     """
     # In a notebook, rich's own bar needs ipywidgets, and warns without it. A notebook is treated as a log instead.
     console = Console(stderr=True, force_jupyter=False, force_terminal=None if sys.stderr.isatty() else False)

@@ -17,13 +17,7 @@ _FEWEST_SEEDS_FOR_SKEW = 3
 
 
 class Estimate(NamedTuple):
-    """A figure and its 95% interval.
-
-    Attributes:
-        mean: the figure itself.
-        low: the interval's lower end, or NaN with only one seed.
-        high: its upper end, or NaN likewise.
-    """
+    """A figure and its 95% interval, whose ends are NaN with only one seed."""
 
     mean: float
     low: float
@@ -31,14 +25,9 @@ class Estimate(NamedTuple):
 
 
 def per_seed(rows: pd.DataFrame, column: str) -> "pd.Series[float]":
-    """Each seed's mean over its episodes, since only seeds are independent.
+    """Each seed's mean over one agent's episodes on one setting, since only seeds are independent.
 
-    Args:
-        rows: one agent's rows of `Results.frame` on one setting.
-        column: the score to average.
-
-    Returns:
-        A series indexed by seed. Seeds that lack the score are left out.
+    Seeds that lack the score are left out.
     """
     scores = rows[column].astype(float)
     return scores.groupby(rows["seed"]).mean().dropna()
@@ -79,10 +68,9 @@ def mean_interval(
     Every interval over seeds comes from here. Settings are pooled seed by seed, since two settings that are played
     with one seed share their random draws.
 
-    Args:
-        *samples: for each setting, a score indexed by seed. Plain arrays must line up, with NaN for any gaps.
-        weights: what to multiply each setting's mean by. By default they count equally, however many seeds they have.
-        allow_for_skew: whether to lengthen the interval on the side of the data's longer tail.
+    Each sample is a setting's scores by seed; plain arrays must line up, with NaN for any gaps. Without `weights`, the
+    settings count equally, however many seeds they have. `allow_for_skew` lengthens the interval on the side of the
+    data's longer tail.
     """
     if len(samples) == 1 or all(isinstance(sample, np.ndarray) for sample in samples):
         table = np.column_stack(samples).astype(np.float64)
@@ -116,11 +104,8 @@ def paired_difference(
 ) -> Estimate:
     """By how much one agent's mean score exceeds another's on the seeds that both have, with its 95% interval.
 
-    Real gaps are skewed, so that with 3 seeds a plain t interval can miss one time in eight. This allows for that.
-
-    Args:
-        first: for each setting, one agent's scores indexed by seed, as `per_seed` gives them.
-        second: the other agent's, on the same settings.
+    Each agent has a sample for each setting, as `per_seed` gives it. Real gaps are skewed, so that with 3 seeds a plain
+    t interval can miss one time in eight. This allows for that.
     """
     return mean_interval(*(own - other for own, other in zip(first, second, strict=True)), allow_for_skew=True)
 
@@ -128,10 +113,7 @@ def paired_difference(
 def resampled_interval(figure: float, resampled: "pd.Series[float]", comparisons: int = 1) -> Estimate:
     """A figure from one log, with a 95% interval from its spread over resamples of that log.
 
-    Args:
-        figure: as measured on the real log.
-        resampled: as measured on each resample.
-        comparisons: how many figures the reader picks among. All their intervals then hold together, by Bonferroni.
+    Where the reader picks among several `comparisons`, all their intervals hold together, by Bonferroni.
     """
     level = 1 - (1 - _UPPER_QUANTILE) / max(comparisons, 1)
     half_width = float(stdtrit(len(resampled) - 1, level) * resampled.std())
@@ -150,9 +132,7 @@ def _weighted_log_means(samples: Sequence["pd.Series[float]"], weights: Floats) 
 def ratio(numerator: "pd.Series[float]", denominator: "pd.Series[float]") -> Estimate | str:
     """One mean over another, with its 95% interval; or a phrase that says why there is none.
 
-    Args:
-        numerator: a score indexed by seed. It must not be negative.
-        denominator: another, in the same form.
+    Both are scores indexed by seed, and must not be negative.
     """
     if numerator.mean() <= 0 or denominator.mean() <= 0:
         return "not positive at both points"
@@ -161,16 +141,10 @@ def ratio(numerator: "pd.Series[float]", denominator: "pd.Series[float]") -> Est
 
 
 def exponent(sizes: Sequence[float], samples: Sequence["pd.Series[float]"]) -> Estimate | str:
-    """Fit the power of the size with which a mean grows: the slope of log mean against log size.
+    """The slope of log mean against log size, with its 95% interval; or a phrase that says why there is none.
 
-    A point whose size or mean is 0 has no logarithm, and is left out.
-
-    Args:
-        sizes: the quantity that varies, such as the horizon, at each point.
-        samples: at each point, a score indexed by seed. It must not be negative.
-
-    Returns:
-        The slope with its 95% interval or, where too few points are left, a phrase that says so.
+    Each sample is a score indexed by seed, and must not be negative. A point whose size or mean is 0 has no logarithm,
+    and is left out.
     """
     kept_sizes = []
     kept_samples = []

@@ -18,27 +18,16 @@ _AXIS_HEIGHT = 0.7
 
 
 class Line(NamedTuple):
-    """What one bidder delivered on the log. A figure that does not apply is NaN.
+    """What one bidder delivered on the log. A figure that does not apply is NaN."""
 
-    Attributes:
-        bidder: its name, or `AS_LOGGED`.
-        outcomes: in units of the log's value column.
-        spend: in the log's money.
-        penalty: the outcomes that are taken off for breaking the budget or the target.
-        gain: its outcomes less that penalty, over those of the line that all are compared with.
-        filled_share: the share of its value that rests on filled-in rows.
-        untried_share: the share of its bids that are beyond any that the log tried.
-        is_vouched_for: whether little enough of its value rests on those for it to have a verdict.
-    """
-
-    bidder: str
-    outcomes: float
-    spend: float
-    penalty: float
-    gain: Estimate
-    filled_share: float = math.nan
-    untried_share: float = math.nan
-    is_vouched_for: bool = True
+    bidder: str  # its name, or `AS_LOGGED`
+    outcomes: float  # in units of the log's value column
+    spend: float  # in the log's money
+    penalty: float  # the outcomes that are taken off for breaking the budget or the target
+    gain: Estimate  # its outcomes less that penalty, over those of the line that all are compared with
+    filled_share: float = math.nan  # the share of its value that rests on filled-in rows
+    untried_share: float = math.nan  # the share of its bids that are beyond any that the log tried
+    is_vouched_for: bool = True  # whether little enough of its value rests on those for it to have a verdict
 
     @property
     def net(self) -> float:
@@ -47,48 +36,28 @@ class Line(NamedTuple):
 
 
 def amount(money: float) -> str:
-    """A sum of money or of outcomes as text, with no exponent however small it is.
-
-    Args:
-        money: the number. NaN gives an empty string.
-    """
+    """A sum of money or of outcomes as text, with no exponent however small it is. NaN gives an empty string."""
     text = number(money)
     return f"{money:.{2 - math.floor(math.log10(abs(money)))}f}" if "e" in text else text
 
 
 def signed(gain: float) -> str:
-    """`amount`, with a plus sign if it is positive.
-
-    Args:
-        gain: the number.
-    """
+    """`amount`, with a plus sign if it is positive."""
     return f"+{amount(gain)}" if gain > 0 else amount(gain)
 
 
 class Answer(NamedTuple):
-    """Which bidder would have done better, by how much, and how sure that is.
+    """Which bidder would have done better, by how much, and how sure that is."""
 
-    Attributes:
-        verdict: one sentence.
-        outcome: the name of the log's value column.
-        baseline: the line that gains are measured from, or None if there is no gain to state.
-        lines: what really happened, if that is known, and then each bidder, best first.
-        notes: the terms that were played, and every caveat.
-    """
-
-    verdict: str
-    outcome: str
-    baseline: str | None
-    lines: list[Line]
-    notes: list[str]
+    verdict: str  # one sentence
+    outcome: str  # the name of the log's value column
+    baseline: str | None  # the line that gains are measured from, or None if there is no gain to state
+    lines: list[Line]  # what really happened, if that is known, and then each bidder, best first
+    notes: list[str]  # the terms that were played, and every caveat
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "Answer":
-        """Rebuild an answer from what `stored` gave.
-
-        Args:
-            stored: that data, perhaps after a trip through JSON.
-        """
+        """Rebuild an answer from what `stored` gave, perhaps after a trip through JSON."""
         lines = [Line(**line | {"gain": Estimate(*line["gain"])}) for line in stored["lines"]]
         return cls(**{**stored, "lines": lines})
 
@@ -97,11 +66,7 @@ class Answer(NamedTuple):
         return self._asdict() | {"lines": [line._asdict() for line in self.lines]}
 
     def table(self, setting: str) -> Table:
-        """The lines as text. A column that no line has is left out.
-
-        Args:
-            setting: the log's label.
-        """
+        """The lines as text. A column that no line has is left out."""
         headers = ["bidder", f"outcomes ({self.outcome})", "spend", "cost per outcome", "less for violations"]
         gain_name = "net gain" if any(line.penalty for line in self.lines) else "gain"
         headers += [f"{gain_name} over {self.baseline}, 95% interval", "value on filled rows", "untried bids"]
@@ -115,12 +80,7 @@ class Answer(NamedTuple):
         return Table("What each bidder delivers", [headers[index] for index in kept], rows, name=f"{setting} answer")
 
     def charts(self, setting: str, style_of: Mapping[str, Style]) -> list[Chart]:
-        """A figure of the gains, if there are any.
-
-        Args:
-            setting: the log's label.
-            style_of: each agent's style, by name.
-        """
+        """A figure of the gains, if there are any."""
         lines = [line for line in self.lines if not math.isnan(line.gain.mean)]
         if not lines:
             return []

@@ -30,15 +30,9 @@ class _Played(NamedTuple):
 
 
 def curve_estimates(runs: pd.DataFrame, episodes: Sequence[Episode], metric: str) -> tuple[list[int], list[Estimate]]:
-    """One agent's mean of a metric after each stored round, with its interval over seeds.
+    """The stored rounds, and one agent's mean of a metric after each, with its interval over seeds.
 
-    Args:
-        runs: the agent's rows on one setting, one for each episode.
-        episodes: those episodes, in the same order.
-        metric: the curve to average.
-
-    Returns:
-        The rounds, and an estimate at each.
+    `runs` has a row for each of the episodes, in the same order.
     """
     rounds = episodes[0]["curves"]["round"]
     # An episode of another length was recorded at other rounds, so it cannot be averaged with these.
@@ -95,13 +89,7 @@ def _bids(played: Sequence[_Played], axes: Axes) -> None:
 
 
 def setting_charts(summary: Summary, setting: str, style_of: Mapping[str, Style]) -> Iterator[Chart]:
-    """A setting's figures. There are none if no run finished.
-
-    Args:
-        summary: the runs.
-        setting: the setting's label.
-        style_of: each agent's style, by label.
-    """
+    """A setting's figures. There are none if no run finished."""
     played = []
     for agent, runs in summary.groups[setting].items():
         episodes = summary.episodes[setting, agent]

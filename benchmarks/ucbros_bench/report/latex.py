@@ -132,12 +132,7 @@ def _tabulars(columns: Sequence[_Column], width: float) -> Iterator[tuple[list[s
 
 
 def latex_table(table: Table, label: str) -> str:
-    """A table as one `table` float, or several if it is too long for a page.
-
-    Args:
-        table: the table.
-        label: what follows "tab:" in its label. It must need no escaping.
-    """
+    """A table as one `table` float, or several if it is too long for a page. The label must need no escaping."""
     width = _COLUMN_WIDTH if table.is_narrow else _PAGE_WIDTH
     floats: list[list[str]] = [[]]
     lines_used = 0
@@ -161,12 +156,7 @@ def latex_table(table: Table, label: str) -> str:
 
 
 def write_latex(folder: Path, tables: Sequence[Table]) -> dict[str, str]:
-    """Write each table to a file of its own, and return their sources by their paths from `folder`.
-
-    Args:
-        folder: the files go in its subfolder `tables`.
-        tables: the tables. Each one's file and label are named after its `name`.
-    """
+    """Write each table to its own file in `folder/tables`, and return their sources by their paths from `folder`."""
     (folder / "tables").mkdir(exist_ok=True)
     sources = {}
     for table, stem in zip(tables, file_stems(table.name or table.title for table in tables), strict=True):

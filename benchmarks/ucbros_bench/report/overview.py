@@ -130,12 +130,7 @@ def _height(rows: int, below: float = _AXIS_HEIGHT) -> float:
 
 
 def overview_charts(ranking: Ranking, style_of: Mapping[str, Style]) -> list[Chart]:
-    """The leaderboard, the heat map and the causes. Any that would be empty is left out.
-
-    Args:
-        ranking: the agents' scores.
-        style_of: each agent's style, by label.
-    """
+    """The leaderboard, the heat map and the causes. Any that would be empty is left out."""
     charts = []
     standings = [standing for standing in ranking.standings if not math.isnan(standing.score.mean)]
     if standings:

@@ -64,29 +64,16 @@ _TICK_UNITS = {"B": 1e9, "M": 1e6, "k": 1e3}
 
 
 class Chart(NamedTuple):
-    """A figure of one panel, not yet drawn.
+    """A figure of one panel, not yet drawn."""
 
-    Attributes:
-        name: what its file is named after.
-        caption: what it shows.
-        panel: draws it.
-        height: in inches.
-    """
-
-    name: str
+    name: str  # what its file is named after
     caption: str
     panel: Panel
-    height: float = PANEL_HEIGHT
+    height: float = PANEL_HEIGHT  # in inches
 
 
 class Style(NamedTuple):
-    """How one agent is drawn. The fields are named as the arguments of matplotlib's `plot` are.
-
-    Attributes:
-        color: a hex colour, such as "#0072B2".
-        marker: matplotlib's code for the mark at each point.
-        linestyle: matplotlib's code for the line, or its pattern of dashes.
-    """
+    """How one agent is drawn. The fields are named as the arguments of matplotlib's `plot` are."""
 
     color: str
     marker: Any
@@ -139,14 +126,8 @@ def _other_style(agent: str, taken: Collection[Style]) -> Style:
 def styles(agents: Iterable[str], built_in_names: Mapping[str, str] | None = None) -> dict[str, Style]:
     """Choose each agent's style from its label, so that it looks the same in every report.
 
-    Where two labels point to one style, the label that sorts later gets another.
-
-    Args:
-        agents: the agents' labels.
-        built_in_names: for a built-in agent under another label, its own name. It keeps its style if that is free.
-
-    Returns:
-        The styles by label, in sorted order.
+    Where two labels point to one style, the label that sorts later gets another. A built-in agent under another label,
+    which `built_in_names` maps to its own name, keeps its style if that is free.
     """
     chosen: dict[str, Style] = {}
     labels = sorted(agents)
@@ -176,10 +157,7 @@ def _our_look() -> Iterator[None]:
 def figure_of(panels: Sequence[Panel], across: int = 1, height: float = PANEL_HEIGHT) -> Figure:
     """Draw a figure whose panels are each one column of a paper wide. None of pyplot's global state is touched.
 
-    Args:
-        panels: each draws on the axes that it is given.
-        across: how many panels stand side by side. It must divide their number.
-        height: each panel's height, in inches.
+    `across` panels stand side by side, and it must divide their number. `height` is each one's, in inches.
     """
     down = len(panels) // across
     with _our_look():
@@ -191,12 +169,7 @@ def figure_of(panels: Sequence[Panel], across: int = 1, height: float = PANEL_HE
 
 
 def clipped(label: str, length: int = _LONGEST_LABEL) -> str:
-    """A user's label on one line, with its middle left out if it is too long for a figure.
-
-    Args:
-        label: an agent's or a setting's.
-        length: the most characters to keep.
-    """
+    """A user's label on one line, with its middle left out if it is too long for a figure."""
     text = one_line(label)
     if len(text) <= length:
         return text
@@ -217,11 +190,7 @@ def percent_label(share: float, _position: object = None) -> str:
 
 
 def short_ticks(axes: Axes) -> None:
-    """Label large, round ticks briefly, as in 50k or 1.5M.
-
-    Args:
-        axes: the panel, both of whose axes are changed.
-    """
+    """Label large, round ticks briefly, as in 50k or 1.5M."""
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(FuncFormatter(_short_label))
 
@@ -229,10 +198,7 @@ def short_ticks(axes: Axes) -> None:
 def percent_scale(axes: Axes, which: Literal["x", "y"] = "y", smallest: float = _SMALLEST_LOG_SHARE) -> None:
     """Show an axis in percent, on a scale that is logarithmic but still shows 0.
 
-    Args:
-        axes: a panel on which shares have already been drawn, since they decide where the axis ends.
-        which: the axis.
-        smallest: the share below which the scale is linear.
+    Call it once the shares are drawn, since they decide where the axis ends. Below `smallest` the scale is linear.
     """
     is_x = which == "x"
     highest = max(axes.dataLim.x1 if is_x else axes.dataLim.y1, smallest)
@@ -244,15 +210,7 @@ def percent_scale(axes: Axes, which: Literal["x", "y"] = "y", smallest: float = 
 
 
 def band(axes: Axes, x: Any, estimates: Sequence[Estimate], style: Style, label: str | None = None) -> None:
-    """Draw a line of means, and shade their intervals around it.
-
-    Args:
-        axes: the panel to draw on.
-        x: each point's position along the x axis.
-        estimates: each point's mean and interval.
-        style: the look of the line.
-        label: the line's name in the legend, if it is to have one.
-    """
+    """Draw a line of means, and shade their intervals around it."""
     mean, low, high = np.array(estimates).T
     # A long line gets only a few marks. Each starts at another point, so that lines which coincide can both be seen.
     spacing = math.ceil(len(mean) / _MOST_MARKS)
@@ -262,11 +220,7 @@ def band(axes: Axes, x: Any, estimates: Sequence[Estimate], style: Style, label:
 
 
 def legend_label(label: str | None) -> str | None:
-    """A label as the legend should get it. The leading space keeps matplotlib from hiding one that starts with "_".
-
-    Args:
-        label: an agent's label, or None for a line that has no entry.
-    """
+    """A label as the legend should get it. The leading space keeps matplotlib from hiding one that starts with "_"."""
     return None if label is None else f" {clipped(label, _LONGEST_LEGEND_LABEL)}"
 
 
@@ -287,13 +241,7 @@ def _area_with_legend(figure: Figure) -> Bbox | None:
 
 
 def rendered(figure: Figure, kind: str, with_legend: bool = True) -> bytes:
-    """The content of an image file. The same figure always gives the same bytes.
-
-    Args:
-        figure: the figure to draw.
-        kind: the file's format: "png", "svg" or "pdf".
-        with_legend: whether to name its labelled lines below it.
-    """
+    """The content of a "png", "svg" or "pdf" file. The same figure always gives the same bytes."""
     buffer = io.BytesIO()
     with _our_look():
         area = _area_with_legend(figure) if with_legend else None
@@ -306,11 +254,7 @@ def rendered(figure: Figure, kind: str, with_legend: bool = True) -> bytes:
 def save(panels: Sequence[Panel], path: Path, title: str, height: float = PANEL_HEIGHT) -> None:
     """Write a figure twice: as a PNG to look at, and as a PDF for a paper, one column wide and with no title.
 
-    Args:
-        panels: each draws on the axes that it is given. In the PDF they are stacked.
-        path: the PNG file. The PDF goes beside it, and either is overwritten if it exists.
-        title: the PNG's title.
-        height: each panel's height, in inches.
+    `path` is the PNG's. The PDF goes beside it, with its panels stacked.
     """
     wide = figure_of(panels, across=len(panels) if len(panels) % 2 else 2, height=height + _TITLE_HEIGHT)
     with _our_look():

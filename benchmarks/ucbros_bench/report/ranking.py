@@ -15,28 +15,17 @@ from ucbros_gym.scoring.lp import TOLERANCE
 
 
 class Standing(NamedTuple):
-    """One agent's line of the leaderboard.
-
-    Attributes:
-        agent: its label.
-        rank: one plus the number of agents that surely beat it, or None if it has no rank.
-        score: its mean over the ranked settings, or NaN if it lacks any of their seeds.
-        shortfall: its plain shortfall on the same runs.
-        note: why it has no rank, or what else a reader must know.
-    """
+    """One agent's line of the leaderboard."""
 
     agent: str
-    rank: int | None
-    score: Estimate
-    shortfall: float
-    note: str
+    rank: int | None  # one plus the number of agents that surely beat it
+    score: Estimate  # its mean over the ranked settings, or NaN if it lacks any of their seeds
+    shortfall: float  # its plain shortfall on the same runs
+    note: str  # why it has no rank, or what else a reader must know
 
 
 class Ranking:
     """Ranks agents by their score on the seeds that all of them have, with each setting counting equally.
-
-    Args:
-        summary: the runs.
 
     Attributes:
         rivals: the agents that compete: all but the oracle, and any with a failed run. Leaving out an agent's failed
@@ -186,8 +175,7 @@ class Ranking:
     def by_setting(self, plain: bool = False) -> pd.DataFrame:
         """Mean scores on each setting's common seeds, with a row for each setting and a column for each agent.
 
-        Args:
-            plain: whether to give the plain shortfall, even where there is a steady one.
+        `plain` gives the plain shortfall, even where there is a steady one.
         """
         agents = [standing.agent for standing in self.standings]
         rows = []
@@ -223,11 +211,7 @@ class Ranking:
         return causes.loc[:, (causes > TOLERANCE).any()]
 
     def cause_name(self, cause: str) -> str:
-        """What to call one of `CAUSES` on these settings.
-
-        Args:
-            cause: a column of `causes`.
-        """
+        """What to call one of `CAUSES` on these settings."""
         are_auctions = all("ros" in self._summary.constraints(basis.setting) for basis in self.bases)
         return "RoS missed" if cause == "other_violations" and are_auctions else title_of(cause)
 

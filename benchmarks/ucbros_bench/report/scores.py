@@ -24,11 +24,7 @@ CAUSES = (*_STEADY_PARTS, "plain_regret", "over_budget", "other_violations")
 
 
 def episode_shares(runs: pd.DataFrame) -> pd.DataFrame:
-    """Each episode's losses, as the shares that make up a shortfall.
-
-    Args:
-        runs: rows of `Results.frame`. Those with no shortfall give NaN throughout.
-    """
+    """Each episode's losses, as the shares that make up a shortfall. A row with no shortfall gives NaN throughout."""
     shortfall = runs["shortfall"].astype(float)
     best_total = (runs["optimum"] * runs["horizon"]).astype(float).where(shortfall.notna())
     shares = runs[STEADY_COLUMNS].astype(float).div(best_total, axis=0)
@@ -42,15 +38,10 @@ def episode_shares(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 class Sample(NamedTuple):
-    """One agent's runs on one setting.
+    """One agent's runs on one setting."""
 
-    Attributes:
-        shares: the mean of `episode_shares` for each seed.
-        is_steady: whether to score them by steady regret.
-    """
-
-    shares: pd.DataFrame
-    is_steady: bool
+    shares: pd.DataFrame  # the mean of `episode_shares` for each seed
+    is_steady: bool  # whether to score them by steady regret
 
     @property
     def regret(self) -> "pd.Series[float]":
@@ -78,13 +69,10 @@ def _covering(estimates: Sequence[Estimate]) -> Estimate:
 
 
 class Score:
-    """One agent's score on some settings, which count equally.
+    """One agent's score on one or more settings, which count equally. No sample may have gaps.
 
     Once it is known whether a setting's mean regret is positive, the score is a mean of one number for each seed. Where
     that is in doubt, intervals cover both cases.
-
-    Args:
-        samples: its runs on each setting. There must be at least one, and none may have gaps.
     """
 
     def __init__(self, samples: Sequence[Sample]) -> None:
@@ -111,11 +99,7 @@ class Score:
         return _covering([mean_interval(*case) for case in self._cases])
 
     def minus(self, other: "Score") -> Estimate:
-        """By how much this score is the worse, with the 95% interval of the paired difference.
-
-        Args:
-            other: another agent's score on the very same settings and seeds.
-        """
+        """By how much this score is worse than another on the very same settings and seeds, with a paired interval."""
         return _covering([paired_difference(*pair) for pair in itertools.product(self._cases, other._cases)])
 
     def plain(self) -> float:

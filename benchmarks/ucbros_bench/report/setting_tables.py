@@ -42,15 +42,7 @@ def _log_notes(about: Mapping[str, Any], optimum: float) -> list[str]:
 
 
 def setting_notes(summary: Summary, setting: str) -> list[str]:
-    """What a reader must know to read a setting's figures.
-
-    Args:
-        summary: the runs.
-        setting: the setting's label.
-
-    Returns:
-        Short paragraphs: first the env, its horizon and its optima, and then any warnings.
-    """
+    """What a reader must know to read a setting's figures: the env, its horizon and optima, and then any warnings."""
     entry = summary.results.settings[setting]
     facts = entry["facts"]
     most_runs = max(summary.groups[setting].values(), key=len)
@@ -131,12 +123,7 @@ def _steady_cell(summary: Summary, setting: str, agent: str) -> str:
 
 
 def means(summary: Summary, setting: str) -> Table:
-    """A row for each agent, best first, with its mean scores and their 95% intervals.
-
-    Args:
-        summary: the runs.
-        setting: the label of the setting to show.
-    """
+    """A row for each agent, best first, with its mean scores and their 95% intervals."""
     columns = _score_columns(summary, setting)
     has_steady = summary.has_percentages(setting) and summary.basis(setting).is_steady
     rows = []
@@ -171,12 +158,7 @@ def _delivery(summary: Summary, setting: str, value_scale: float) -> Table:
 
 
 def main_tables(summary: Summary, setting: str) -> list[Table]:
-    """A setting's table of means and, if it replays a log, a table of what each agent bought.
-
-    Args:
-        summary: the runs.
-        setting: its label.
-    """
+    """A setting's table of means and, if it replays a log, a table of what each agent bought."""
     tables = [means(summary, setting)]
     value_scale = summary.results.settings[setting]["facts"].get("value_scale")
     if value_scale:
@@ -206,12 +188,7 @@ def _share_broken(episodes: Sequence[Episode], constraint: str) -> float:
 
 
 def comparisons(summary: Summary, setting: str) -> Table:
-    """Each agent against the best on the same seeds, and how often it broke each constraint.
-
-    Args:
-        summary: the runs.
-        setting: the label of the setting to show. Agents with no finished run on it are left out.
-    """
+    """Each agent against the best on the same seeds, and how often it broke each constraint."""
     agents = [agent for agent in _best_first(summary, setting) if len(summary.groups[setting][agent])]
     basis = summary.basis(setting)
     is_paired = basis.seeds and not summary.is_one_sample(setting)
@@ -229,12 +206,7 @@ def comparisons(summary: Summary, setting: str) -> Table:
 
 
 def regret_parts(summary: Summary, setting: str) -> list[Table]:
-    """A table of the steady regret and its signed parts, or none if no run has an expected regret.
-
-    Args:
-        summary: the runs.
-        setting: the label of the setting to show.
-    """
+    """A table of the steady regret and its signed parts, or none if no run has an expected regret."""
     columns = ["expected_regret", *STEADY_COLUMNS]
     rows = []
     for agent in _best_first(summary, setting):

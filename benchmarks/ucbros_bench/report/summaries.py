@@ -20,11 +20,7 @@ OUTDATED_NOTE = (
 
 
 def title_of(column: str) -> str:
-    """A column's name as a heading, such as "RoS violation".
-
-    Args:
-        column: its name in `results.csv`, such as "ros_violation".
-    """
+    """A column's name as a heading, such as "RoS violation" for "ros_violation"."""
     return " ".join(_SPELLINGS.get(word, word) for word in column.split("_"))
 
 
@@ -46,17 +42,11 @@ def _without_meaningless_shares(rows: pd.DataFrame, max_value: float) -> pd.Data
 
 
 class Basis(NamedTuple):
-    """What some agents are compared on, in one setting.
-
-    Attributes:
-        setting: its label.
-        seeds: those on which all of them have a shortfall. Luck favours none of them there.
-        is_steady: whether all their runs have a steady regret.
-    """
+    """What some agents are compared on, in one setting."""
 
     setting: str
-    seeds: list[int]
-    is_steady: bool
+    seeds: list[int]  # those on which all of them have a shortfall, so that luck favours none
+    is_steady: bool  # whether all their runs have a steady regret
 
 
 class Summary:
@@ -64,11 +54,7 @@ class Summary:
 
     Settings and agents are named by their labels throughout.
 
-    Args:
-        results: the runs, the failed ones too.
-
     Attributes:
-        results: as given.
         groups: `groups[setting][agent]` holds that pair's rows of `Results.frame`, without those of failed runs.
             Their shortfall is NaN where the optimum is too small for a share of it to mean anything.
         shares: `shares[setting, agent]` holds the mean of `episode_shares` on each seed that has a shortfall.
@@ -117,38 +103,22 @@ class Summary:
                 self.outdated.add((setting, agent))
 
     def has_percentages(self, setting: str) -> bool:
-        """Whether any run on a setting has an optimum large enough to be scored as a percentage of it.
-
-        Args:
-            setting: its label.
-        """
+        """Whether any run on a setting has an optimum large enough to be scored as a percentage of it."""
         return any(runs["shortfall"].notna().any() for runs in self.groups[setting].values())
 
     def is_one_sample(self, setting: str) -> bool:
-        """Whether a setting is a log in its own order, where every seed meets the very same auctions.
-
-        Args:
-            setting: its label.
-        """
+        """Whether a setting is a log in its own order, where every seed meets the very same auctions."""
         return any(
             "hindsight_value" in runs and runs["hindsight_value"].notna().any()
             for runs in self.groups[setting].values()
         )
 
     def is_oracle(self, agent: str) -> bool:
-        """Whether an agent is a built-in oracle, which is shown for reference and does not compete.
-
-        Args:
-            agent: its label, which need not be "oracle".
-        """
+        """Whether an agent is a built-in oracle, which is shown for reference and does not compete."""
         return bool(self.results.agents[agent]["built_in"] in ORACLES)
 
     def constraints(self, setting: str) -> list[str]:
-        """The names of a setting's constraints, such as "budget" and "ros". There are none if no run finished.
-
-        Args:
-            setting: its label.
-        """
+        """The names of a setting's constraints, such as "budget" and "ros". There are none if no run finished."""
         for agent in self.groups[setting]:
             episodes = self.episodes[setting, agent]
             if episodes:
@@ -156,22 +126,13 @@ class Summary:
         return []
 
     def rivals(self, setting: str) -> list[str]:
-        """The agents that compete on a setting: all but the oracle, and any with a failed run there.
-
-        Args:
-            setting: its label.
-        """
+        """The agents that compete on a setting: all but the oracle, and any with a failed run there."""
         return [
             agent for agent in self.groups[setting] if not self.failed[setting, agent] and not self.is_oracle(agent)
         ]
 
     def basis(self, setting: str, agents: Sequence[str] | None = None) -> Basis:
-        """How to compare agents fairly on a setting.
-
-        Args:
-            setting: its label.
-            agents: those to compare. By default they are its `rivals`, or if it has none, all its agents.
-        """
+        """How to compare agents fairly on a setting: by default its `rivals`, or if it has none, all its agents."""
         agents = agents or self.rivals(setting) or list(self.groups[setting])
         shares = [self.shares[setting, agent] for agent in agents if (setting, agent) in self.shares]
         seeds = set.intersection(*(set(own.index) for own in shares)) if len(shares) == len(agents) else set()
@@ -179,12 +140,7 @@ class Summary:
         return Basis(setting, sorted(seeds), is_steady)
 
     def score(self, agent: str, bases: Sequence[Basis]) -> Score | None:
-        """An agent's score over some settings, or None if it lacks any of the runs that this takes.
-
-        Args:
-            agent: its label.
-            bases: the settings, each with its seeds.
-        """
+        """An agent's score over some settings, or None if it lacks any of the runs that this takes."""
         samples = []
         for setting, seeds, is_steady in bases:
             if not seeds or (setting, agent) not in self.shares:

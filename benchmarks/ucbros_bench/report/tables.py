@@ -26,11 +26,7 @@ _DECIMALS_FROM = {0.1: 1, 1e-3: 2, 1e-4: 3, 5e-7: 4}
 
 
 def number(value: float) -> str:
-    """A number as text: whole from 100 up, and to three significant digits below.
-
-    Args:
-        value: the number. NaN gives an empty string.
-    """
+    """A number as text: whole from 100 up, and to three significant digits below. NaN gives an empty string."""
     if math.isnan(value):
         return ""
     if abs(value) >= 100:
@@ -41,8 +37,7 @@ def number(value: float) -> str:
 def percent(share: float) -> str:
     """A share as a percentage: with one decimal from 10% up, two below that, and up to four for a tiny one.
 
-    Args:
-        share: the share, where 1 is 100%. NaN or an infinity gives an empty string.
+    NaN or an infinity gives an empty string.
     """
     if not math.isfinite(share):
         return ""
@@ -53,12 +48,7 @@ def percent(share: float) -> str:
 
 
 def plus_minus(estimate: "Estimate", as_percent: bool = False) -> str:
-    """An estimate as in "12.5 ± 0.3", or its mean alone if it has no interval.
-
-    Args:
-        estimate: a mean and its interval. If that is not symmetric, its longer side is shown.
-        as_percent: whether to show both numbers as percentages.
-    """
+    """An estimate as in "12.5 ± 0.3", by its interval's longer side; or its mean alone if it has no interval."""
     show = percent if as_percent else number
     half_width = max(estimate.high - estimate.mean, estimate.mean - estimate.low)
     if abs(estimate.mean) + half_width < _ROUNDING_AMOUNT:
@@ -71,24 +61,14 @@ def plus_minus(estimate: "Estimate", as_percent: bool = False) -> str:
 
 
 def span(estimate: "Estimate", show: Callable[[float], str] = percent) -> str:
-    """An interval's ends as in "1.20% to 1.50%", or an empty string if there is no interval.
-
-    Args:
-        estimate: the estimate whose interval to show.
-        show: turns each end into text.
-    """
+    """An interval's ends as in "1.20% to 1.50%", or an empty string if there is no interval."""
     if math.isnan(estimate.low):
         return ""
     return f"{show(estimate.low)} to {show(estimate.high)}"
 
 
 def interval(estimate: "Estimate", show: Callable[[float], str] = percent) -> str:
-    """An estimate as in "1.30% (1.20% to 1.50%)", or its mean alone if it has no interval.
-
-    Args:
-        estimate: a mean whose interval need not be symmetric.
-        show: turns each number into text.
-    """
+    """An estimate as in "1.30% (1.20% to 1.50%)", or its mean alone if it has no interval."""
     mean = show(estimate.mean)
     ends = span(estimate, show)
     return f"{mean} ({ends})" if ends else mean
@@ -100,25 +80,15 @@ def _markdown_row(cells: list[str]) -> str:
 
 
 class Table(NamedTuple):
-    """A titled table of plain text. Each form of output escapes it, so a cell may hold a user's text.
-
-    Attributes:
-        title: the line above the table.
-        headers: each column's heading.
-        rows: the cells, a list for each row.
-        text_columns: how many of the first columns are aligned left. The rest are aligned right, as numbers are.
-        notes: sentences to show under the table.
-        name: what its LaTeX file and label are named after; by default, the title.
-        is_narrow: whether it must fit one column of a two-column page.
-    """
+    """A titled table of plain text. Each form of output escapes it, so a cell may hold a user's text."""
 
     title: str
     headers: list[str]
     rows: list[list[str]]
-    text_columns: int = 1
-    notes: Sequence[str] = ()
-    name: str = ""
-    is_narrow: bool = False
+    text_columns: int = 1  # how many of the first columns are aligned left; the rest are aligned right, as numbers are
+    notes: Sequence[str] = ()  # sentences to show under the table
+    name: str = ""  # what its LaTeX file and label are named after; by default, the title
+    is_narrow: bool = False  # whether it must fit one column of a two-column page
 
     def print(self) -> None:
         """Print the title and the table to standard output, folding any cell that is too wide."""
@@ -152,9 +122,5 @@ class Table(NamedTuple):
 
 
 def say(text: str) -> None:
-    """Print one line to standard output at once.
-
-    Args:
-        text: the line. It may hold a user's text, since control characters are not passed on to the terminal.
-    """
+    """Print one line at once. It may hold a user's text, since control characters do not reach the terminal."""
     print(one_line(text), flush=True)

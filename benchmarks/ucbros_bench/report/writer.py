@@ -41,15 +41,7 @@ _OTHER_FILE_KINDS = (".pdf", ".png", ".tex", ".md", ".csv")
 
 
 class _Section(NamedTuple):
-    """One setting's part of the page, as `report.html.jinja` reads it.
-
-    Attributes:
-        name: the setting's label.
-        notes: the paragraphs under the heading.
-        tables: its tables.
-        agents: those that played it.
-        charts: its figures.
-    """
+    """One setting's part of the page, as `report.html.jinja` reads it."""
 
     name: str
     notes: list[str]
@@ -59,15 +51,7 @@ class _Section(NamedTuple):
 
 
 class _Opening(NamedTuple):
-    """What `ucbros replay` concluded on one log, with which the page opens.
-
-    Attributes:
-        name: the log's label.
-        verdict: one sentence.
-        table: what each bidder delivers.
-        charts: its figures.
-        notes: the terms, and every caveat.
-    """
+    """What `ucbros replay` concluded on one log, with which the page opens."""
 
     name: str
     verdict: str
@@ -256,9 +240,5 @@ class Report:
 
 
 def write_report(store: Store) -> Path:
-    """Write the whole report into a results folder, and return the path of its page.
-
-    Args:
-        store: the open folder. The report covers every run in it, whichever command played it.
-    """
+    """Write the report on every run in a results folder into that folder, and return the path of its page."""
     return Report(store.results, store.history, store.folder).save(store.folder)

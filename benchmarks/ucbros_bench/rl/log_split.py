@@ -11,27 +11,16 @@ _EPISODES_PER_HELD_OUT = 5
 
 
 class Split(NamedTuple):
-    """The env arguments to add for training and for validation. Both are empty for any env but a log in order.
-
-    Attributes:
-        training: those of the copies that are trained on.
-        validation: those of the env that checkpoints are scored on.
-        training_episodes: how many different episodes there are to train on, or None if there is no end to them.
-        validation_episodes: the same for validation.
-    """
+    """The env arguments to add for training and for validation. Both are empty for any env but a log in order."""
 
     training: dict[str, Any]
     validation: dict[str, Any]
-    training_episodes: int | None = None
+    training_episodes: int | None = None  # how many different ones there are, or None if there is no end to them
     validation_episodes: int | None = None
 
 
 def split_log(setting: Setting) -> Split:
-    """Have training move on through a log's earlier rows, and validation play its last ones.
-
-    Args:
-        setting: the env to train on.
-    """
+    """Have training move on through a log's earlier rows, and validation play its last ones."""
     replay = getattr(setting.env, "scenario", None)
     if not isinstance(replay, Replay) or replay.arguments["order"] != "logged":
         return Split({}, {})

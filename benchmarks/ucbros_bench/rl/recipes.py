@@ -8,17 +8,11 @@ GAMMA = 0.5
 
 
 class Recipe(NamedTuple):
-    """How one algorithm is trained.
+    """How one algorithm is trained."""
 
-    Attributes:
-        copies: how many copies of the env are stepped together.
-        continuous: whether the algorithm needs a continuous action in place of a bid's index.
-        settings: keyword arguments for its SB3 class. `--hyper` overrides them.
-    """
-
-    copies: int
-    continuous: bool
-    settings: dict[str, Any]
+    copies: int  # how many copies of the env are stepped together
+    continuous: bool  # whether the algorithm needs a continuous action in place of a bid's index
+    settings: dict[str, Any]  # keyword arguments for its SB3 class, which `--hyper` overrides
 
 
 _NETWORK = {"net_arch": [64, 64]}

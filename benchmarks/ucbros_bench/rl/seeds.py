@@ -14,20 +14,14 @@ _STEPS_PER_SEED = 2**36
 
 
 def validation_seeds(count: int) -> range:
-    """The seeds on which checkpoints are compared. They are the same for every training run.
-
-    Args:
-        count: how many are wanted.
-    """
+    """The seeds on which checkpoints are compared. They are the same for every training run."""
     return range(_FIRST_VALIDATION_SEED, _FIRST_VALIDATION_SEED + count)
 
 
 def training_seed(seed: int, steps_done: int) -> int:
     """The seed of the training env's first copy. Copy i takes this seed plus i.
 
-    Args:
-        seed: the training run's `--seed`.
-        steps_done: the steps taken before resuming, or 0. Every copy has taken at least one of them, so adding them
-            moves past the seeds that the copies have already used.
+    Every copy has taken at least one of the steps done before resuming, so adding them moves past the seeds that the
+    copies have already used.
     """
     return _FIRST_TRAINING_SEED + seed * _STEPS_PER_SEED + steps_done

@@ -15,13 +15,11 @@ from ucbros_gym.wrappers.periods.vector import VectorPeriods
 class TrainingEnv(VecEnvWrapper):
     """Applies `VectorRunningEstimates`, and optionally `VectorLagrangianReward` and `VectorContinuousAction`.
 
-    Args:
-        env: the copies of an auction env. Behind `Periods` only the reward's wrapper is applied, since that has a
-            continuous action and estimates of its own.
-        lagrangian: what charges the reward for the constraints. With None, the reward is the value over `max_value`.
-        continuous: whether an action is a continuous number in place of a bid's index.
-        stagger: whether to cut each copy's first episode short at a different round. Without that, all copies are
-            always at the same round, so each update sees only that part of an episode and the policy forgets the rest.
+    Behind `Periods` only the reward's wrapper is applied, since that has a continuous action and estimates of its own.
+    With no `lagrangian`, the reward is the value over `max_value`.
+
+    `stagger` cuts each copy's first episode short at a different round. Without that, all copies are always at the same
+    round, so each update sees only that part of an episode and the policy forgets the rest.
     """
 
     def __init__(self, env: SB3VecEnv, lagrangian: Lagrangian | None, continuous: bool, stagger: bool = False) -> None:
@@ -51,19 +49,13 @@ class TrainingEnv(VecEnvWrapper):
         return self._copies.reset_through(self._wrapped)
 
     def step_async(self, actions: Any) -> None:
-        """Note the actions that `step_wait` is to play.
-
-        Args:
-            actions: one for each copy.
-        """
+        """Note the actions that `step_wait` is to play."""
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
         """Play one step in every copy. A copy whose episode ends starts its next one at once, as SB3 expects.
 
-        Returns:
-            For each copy: its next observation, its reward, whether its episode ended, and its info. An info is
-            empty unless the episode ended, when it holds the last observation and whether it was cut short.
+        An info is empty unless the episode ended, when it holds the last observation and whether it was cut short.
         """
         # This skips `SB3VecEnv`, since filling an info dict for each copy would cost more than the step itself.
         observations, rewards, ended, _, info = self._wrapped.step(self._actions)

@@ -42,12 +42,7 @@ def relabelled(stored: dict[str, Entry], planned: dict[str, Entry]) -> dict[str,
       otherwise be counted under both.
     - Otherwise it stays as it is.
 
-    Args:
-        stored: the folder's entries, by label.
-        planned: the new command's entries, by label.
-
-    Returns:
-        The stored labels that remain, in their order, and then the new ones.
+    The stored labels that remain come first, in their order, and then the new ones.
     """
     kept: dict[str, Entry] = {}
     updated = dict(planned)
@@ -74,21 +69,13 @@ def _without_its_place(label: str) -> str:
 
 
 def short_names(labels: Collection[str]) -> dict[str, str]:
-    """What reports call each agent: `my/file.py:Agent` is `Agent`, unless another would be called that too.
-
-    Args:
-        labels: those of all the agents that are shown together.
-    """
+    """What reports call each agent: `my/file.py:Agent` is `Agent`, unless another would be called that too."""
     names = {label: _without_its_place(label) for label in labels}
     uses = Counter(names.values())
     return {label: name if uses[name] == 1 else label for label, name in names.items()}
 
 
 def shortened(results: Results) -> Results:
-    """The same runs, with each agent under its name from `short_names`.
-
-    Args:
-        results: the runs under their stored labels, which are not changed.
-    """
+    """A copy of the results, with each agent under its name from `short_names`."""
     names = short_names(results.agents)
     return dataclasses.replace(results, agents={names[label]: entry for label, entry in results.agents.items()})

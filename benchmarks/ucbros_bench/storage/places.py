@@ -25,13 +25,7 @@ def _paths(code_folder: str, results_folder: Path) -> dict[str, str]:
 
 
 def name_places(places: Places, code_folders: Iterable[str], results_folder: Path) -> dict[str, str]:
-    """The lasting name of each folder that one command's code is in.
-
-    Args:
-        places: what the results folder knows so far. It is brought up to date.
-        code_folders: the folders, as absolute paths.
-        results_folder: the results folder.
-    """
+    """The lasting name of each folder that one command's code is in. It brings `places` up to date."""
     paths_by_folder = {folder: _paths(folder, results_folder) for folder in code_folders}
     name_by_path: dict[str, str] = {}
     for kind in ("relative", "absolute"):

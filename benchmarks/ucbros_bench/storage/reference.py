@@ -17,29 +17,17 @@ CANNOT_PLAY = "Cannot play this setting"
 
 
 def is_refusal(error: object) -> bool:
-    """Whether a run's error only says that a built-in agent cannot play its setting.
-
-    Args:
-        error: the run's error, or None.
-    """
+    """Whether a run's error only says that a built-in agent cannot play its setting."""
     return str(error).startswith(CANNOT_PLAY)
 
 
 def reference_file(suite: str) -> Any:
-    """Where a suite's reference results are.
-
-    Args:
-        suite: one of `SUITES`.
-    """
+    """Where a suite's reference results are."""
     return resources.files("ucbros_bench.suites") / f"{suite}.csv.gz"
 
 
 def encode(rows: "pd.DataFrame") -> bytes:
-    """The content of a reference file. The same rows always give the same bytes.
-
-    Args:
-        rows: as `evaluate` returns them. The file has the results revision in place of their `outdated`.
-    """
+    """A reference file of `evaluate`'s rows, with the revision in place of `outdated`. Equal rows give equal bytes."""
     stored = rows.assign(outdated=identity.RESULTS_REVISION).rename(columns={"outdated": "revision"})
     return gzip.compress(stored.to_csv(index=False).encode(), mtime=0)
 

@@ -27,14 +27,7 @@ Entry = dict[str, Any]
 
 
 class LabelledRun(NamedTuple):
-    """A run, with the names that it has in the tables.
-
-    Attributes:
-        setting: its setting's label.
-        agent: its agent's label.
-        key: their identities, and its seed.
-        outcome: its episodes, or why it failed.
-    """
+    """A run, with the names that it has in the tables."""
 
     setting: str
     agent: str
@@ -80,10 +73,7 @@ def _newest(keys: list[RunKey]) -> list[RunKey]:
 class Results:
     """Finished runs, and the labels by which the tables name their settings and agents.
 
-    Attributes:
-        settings: each setting's identity and description, by its label.
-        agents: each agent's identity and description, by its label.
-        runs: the outcome of every run. A run whose setting or agent has no label is left out of the tables.
+    Settings and agents are keyed by label. A run whose setting or agent has no label is left out of the tables.
     """
 
     settings: dict[str, Entry] = field(default_factory=dict)

@@ -63,11 +63,7 @@ def _episode(row: dict[str, Any]) -> Episode:
 
 
 def results_of(rows: pd.DataFrame) -> Results:
-    """The runs that some rows describe. They have no curves.
-
-    Args:
-        rows: from `evaluate`, `load` or `results.csv`. They may have been filtered or joined.
-    """
+    """The runs in rows from `evaluate`, `load` or `results.csv`, perhaps filtered or joined. They have no curves."""
     rows = _checked(rows)
     results = Results()
     for setting, setting_rows in rows.groupby("setting", sort=False):

@@ -38,11 +38,7 @@ def _file_stem(key: RunKey) -> str:
 
 
 def traceback_file(key: RunKey) -> str:
-    """The path of a failed run's traceback, relative to the results folder.
-
-    Args:
-        key: the run that failed.
-    """
+    """The path of a failed run's traceback, relative to the results folder."""
     return f"failures/{_file_stem(key)}.txt"
 
 
@@ -82,13 +78,8 @@ def _read_run(path: Path) -> tuple[RunKey, RunOutcome]:
 class Store:
     """A results folder, read whole into memory. Get one from `read_store`, or from `open_store` to write in it.
 
-    Args:
-        folder: the results folder. One that has no manifest yet gives an empty store.
-
-    Attributes:
-        folder: that folder.
-        history: each distinct command that was run on it, with its package versions and its suite.
-        results: its labels and all its runs.
+    A folder that has no manifest yet gives an empty store. `history` has each distinct command that was run on it, with
+    its package versions and its suite.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -107,19 +98,11 @@ class Store:
             self.results.runs[key] = outcome
 
     def name_places(self, code_folders: Iterable[str]) -> dict[str, str]:
-        """A name for each folder of users' code, which lasts when it is moved together with these results.
-
-        Args:
-            code_folders: all that the current command has, as absolute paths.
-        """
+        """A name for each folder of users' code, which lasts when it is moved together with these results."""
         return name_places(self._places, code_folders, self.folder)
 
     def retire(self, key: RunKey) -> None:
-        """Take a run out of the tables, since something that it read has changed. Its file is kept.
-
-        Args:
-            key: a stored run.
-        """
+        """Take a run out of the tables, since something that it read has changed. Its file is kept."""
         name = f"{_file_stem(key)}.json"
         outcome = self.results.runs.pop(key)
         retired = self.folder / _RETIRED_FOLDER / _checksum(outcome.inputs)
@@ -129,10 +112,7 @@ class Store:
     def announce(self, planned: Results, suite: dict[str, Any] | None) -> None:
         """Record the current command and its labels in the manifest. Call this before saving any of its runs.
 
-        Args:
-            planned: the command's settings and agents. They take over any stored labels of the same name; the runs
-                that those stood for stay on disk.
-            suite: the name, version and description of the suite being run, if there is one.
+        The planned labels take over any stored ones of the same name. The runs that those stood for stay on disk.
         """
         self.results.settings = relabelled(self.results.settings, planned.settings)
         self.results.agents = relabelled(self.results.agents, planned.agents)
@@ -143,12 +123,7 @@ class Store:
         (self.folder / _RUNS_FOLDER).mkdir(exist_ok=True)
 
     def save_answer(self, setting: str, answer: dict[str, Any]) -> None:
-        """Keep what `ucbros replay` concluded, until another command plays that setting.
-
-        Args:
-            setting: the setting's label.
-            answer: the conclusion, as JSON data.
-        """
+        """Keep what `ucbros replay` concluded, until another command plays that setting."""
         self.results.settings[setting]["answer"] = answer
         self._write_manifest()
 
@@ -162,12 +137,7 @@ class Store:
         files.write_atomically(self.folder / MANIFEST, _sealed(_MANIFEST_KIND, manifest, indent=1))
 
     def save(self, key: RunKey, outcome: RunOutcome) -> None:
-        """Write one run to disk at once, and add it to `results`.
-
-        Args:
-            key: the run. Any earlier outcome of it is replaced.
-            outcome: its episodes, or its failure. A failure's traceback gets a text file of its own too.
-        """
+        """Write one run to disk at once, and to `results`, over any earlier outcome. A traceback gets a file too."""
         traceback_path = self.folder / traceback_file(key)
         if outcome.traceback is not None:
             traceback_path.parent.mkdir(exist_ok=True)
@@ -194,11 +164,7 @@ class Store:
 
 
 def read_store(folder: Path) -> Store:
-    """Open a results folder for reading. This takes no lock, so another command may be running in it.
-
-    Args:
-        folder: a folder with a manifest. Any other is refused.
-    """
+    """Open a results folder for reading. This takes no lock, so another command may be running in it."""
     files.read_marker(folder, MANIFEST)  # raises if there is no manifest
     return Store(folder)
 
@@ -207,12 +173,8 @@ def read_store(folder: Path) -> Store:
 def open_store(folder: Path) -> Iterator[Store]:
     """Open a results folder for writing, and lock it for the length of a `with` block.
 
-    Args:
-        folder: a results folder, or a new or empty one. One that is not ours, is damaged or is too new is refused
-            untouched.
-
-    Yields:
-        The store, as it is once any other command has finished with it.
+    It may be new or empty. One that is not ours, is damaged or is too new is refused untouched. The store is read once
+    any other command has finished with it.
     """
     files.check_ours(folder, MANIFEST)
     if (folder / MANIFEST).exists():

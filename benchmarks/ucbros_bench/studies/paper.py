@@ -184,12 +184,7 @@ def reproduce(
 ) -> None:
     """Play the paper's experiments, draw its figures, and print each of its claims with a verdict.
 
-    Args:
-        folder: the results folder to save in and resume from. It also gets the figures and `claims.md`.
-        seeds: the seeds that every agent plays at every horizon.
-        longest: the longest horizon. The others are fixed shares of it.
-        resources: where to play.
-        agents: specs of agents to play, draw and fit beside the paper's.
+    The other horizons are fixed shares of `longest`. `agents` are played, drawn and fitted beside the paper's.
     """
     # UCB-RoS's radii depend on T, so a short horizon cannot be read off the start of a longer run.
     horizons = [round(share * longest) for share in _HORIZON_SHARES]

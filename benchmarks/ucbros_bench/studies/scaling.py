@@ -297,13 +297,8 @@ def _coverage_claims(runs: int, resources: Resources) -> Iterator[Claim]:
 def measure(folder: Path, seeds: int, longest: int, resources: Resources, agents: Sequence[str] = ()) -> None:
     """Play every sweep, draw a figure for each axis, and print the exponents and each of the theory's claims.
 
-    Args:
-        folder: the results folder to save in and resume from. It also gets the figures and `claims.md`.
-        seeds: how many seeds a mean is over. The sweeps over bids take half as many, the percentiles ten times as
-            many, and the check of the confidence sets a hundred times.
-        longest: the longest horizon. The sweeps that do not vary the horizon use a quarter of it.
-        resources: where to play.
-        agents: specs of agents to play, draw and fit beside the study's own.
+    A mean is over `seeds` seeds. The sweeps over bids take half as many, the percentiles ten times as many, and the
+    check of the confidence sets a hundred times. Sweeps that do not vary the horizon use a quarter of `longest`.
     """
     axes = _all_axes(field([*_AGENTS, *agents]), seeds, longest)
     sweeps: list[Sweep] = []

@@ -30,19 +30,12 @@ METRICS = ("regret", "budget_violation", "ros_violation")
 
 
 class Claim(NamedTuple):
-    """One of the paper's claims, beside what was measured.
+    """One of the paper's claims, beside what was measured."""
 
-    Attributes:
-        claim: what the paper says, with any threshold that we chose for it.
-        measured: the evidence, as text.
-        holds: the verdict, or None if the measurement cannot decide it.
-        is_too_early: whether that is because the horizon is too short.
-    """
-
-    claim: str
+    claim: str  # what the paper says, with any threshold that we chose for it
     measured: str
-    holds: bool | None
-    is_too_early: bool = False
+    holds: bool | None  # None if the measurement cannot decide it
+    is_too_early: bool = False  # whether that is because the horizon is too short
 
     @property
     def verdict(self) -> str:
@@ -53,24 +46,14 @@ class Claim(NamedTuple):
 
 
 def at_horizon(claims: Iterable[Claim], longest: int, needed: int) -> list[Claim]:
-    """The claims, with no verdict if the runs were too short for one. The paper's claims are all about long runs.
-
-    Args:
-        claims: claims that rest on runs.
-        longest: the study's longest horizon.
-        needed: the least at which its verdicts count.
-    """
+    """The claims, with no verdict if the runs were too short for one. The paper's claims are all about long runs."""
     if longest >= needed:
         return list(claims)
     return [claim._replace(holds=None, is_too_early=True) for claim in claims]
 
 
 def field(specs: Sequence[str]) -> dict[str, Entrant]:
-    """The agents of a study, by the names that its tables and figures give them.
-
-    Args:
-        specs: the study's own agents, and then the user's, as for `--agent`.
-    """
+    """The agents of a study, by the names that its tables and figures give them."""
     entrants: dict[str, Entrant] = {}
     for entrant in map(make_entrant, specs):
         if entrants.setdefault(entrant.label, entrant).identity != entrant.identity:
@@ -81,15 +64,7 @@ def field(specs: Sequence[str]) -> dict[str, Entrant]:
 class Sweep:
     """Agents on several settings of one env. Its scores can be read once `playing` has played it.
 
-    Args:
-        env: the env's id, or its short name.
-        arguments: the env's arguments for each setting.
-        entrants: the agents, from `field`.
-        seeds: each one's seeds, by its name there.
-
-    Attributes:
-        settings: the settings, in the order of `arguments`.
-        seeds: as given.
+    `arguments` has the env's for each setting. `entrants` and `seeds` are keyed by the names that `field` gives.
     """
 
     def __init__(
@@ -114,20 +89,11 @@ class Sweep:
         return matches
 
     def take(self, summary: Summary) -> None:
-        """Keep this sweep's results, for the other methods to read.
-
-        Args:
-            summary: runs that include all those of `matches`.
-        """
+        """Keep this sweep's results, out of runs that include all those of `matches`, for the other methods to read."""
         self._runs = [summary.groups[setting.label] for setting in self.settings]
 
     def samples(self, agent: str, metric: str) -> list["pd.Series[float]"]:
-        """For each setting, an agent's signed scores, indexed by seed.
-
-        Args:
-            agent: a key of `seeds`.
-            metric: a column of the results, such as "regret".
-        """
+        """For each setting, an agent's signed scores, indexed by seed."""
         samples = []
         for runs_by_agent in self._runs:
             runs = runs_by_agent[agent]
@@ -137,12 +103,7 @@ class Sweep:
         return samples
 
     def positive_parts(self, agent: str, *metrics: str) -> list["pd.Series[float]"]:
-        """For each setting, the sum of some metrics' positive parts, indexed by seed.
-
-        Args:
-            agent: a key of `seeds`.
-            *metrics: columns of the results. A negative score counts as 0, so that it cannot hide another.
-        """
+        """For each setting, the sum by seed of some metrics' positive parts, so that a negative one hides no other."""
         samples_by_metric = [self.samples(agent, metric) for metric in metrics]
         sums = []
         for index in range(len(self._runs)):
@@ -152,37 +113,20 @@ class Sweep:
         return sums
 
     def means(self, agent: str, metric: str) -> list[Estimate]:
-        """For each setting, an agent's mean signed score and its 95% interval.
-
-        Args:
-            agent: a key of `seeds`.
-            metric: a column of the results.
-        """
+        """For each setting, an agent's mean signed score and its 95% interval."""
         return [mean_interval(scores) for scores in self.samples(agent, metric)]
 
     def growth(self, sizes: Sequence[float], agent: str, *metrics: str) -> Estimate | str:
-        """The power of the size with which `positive_parts` grows, or a phrase saying why none can be fitted.
-
-        Args:
-            sizes: for each setting, the quantity that the sweep varies.
-            agent: a key of `seeds`.
-            *metrics: the columns whose positive parts are summed.
-        """
+        """The power of the size with which `positive_parts` grows, or a phrase saying why none can be fitted."""
         return exponent(sizes, self.positive_parts(agent, *metrics))
 
 
 class Axis(NamedTuple):
-    """One quantity that is varied, and the sweeps that vary it.
+    """One quantity that is varied, and the sweeps that vary it."""
 
-    Attributes:
-        quantity: its name in figures and tables, such as "T".
-        sizes: its value at each setting, which is the same in all the sweeps.
-        sweeps: the sweeps, by the names that their markets are shown under.
-    """
-
-    quantity: str
-    sizes: Sequence[float]
-    sweeps: Mapping[str, Sweep]
+    quantity: str  # its name in figures and tables, such as "T"
+    sizes: Sequence[float]  # its value at each setting, which is the same in all the sweeps
+    sweeps: Mapping[str, Sweep]  # by the names that their markets are shown under
 
 
 def _checked_matches(sweeps: Sequence[Sweep]) -> list[Match]:
@@ -195,13 +139,7 @@ def _checked_matches(sweeps: Sequence[Sweep]) -> list[Match]:
 def playing(sweeps: Sequence[Sweep], resources: Resources, folder: Path) -> Iterator[Summary]:
     """Play the runs of some sweeps, give each its results, and keep the folder locked for a `with` block.
 
-    Args:
-        sweeps: the sweeps. They are played together, so that a run which two of them share is played once.
-        resources: where to play.
-        folder: the results folder. Runs that it already holds are not played again.
-
-    Yields:
-        The runs of all the sweeps.
+    They are played together, so that a run which two of them share is played once.
 
     Raises:
         RunsFailedError: if any run failed.
@@ -227,11 +165,7 @@ def _finished_runs(matches: Sequence[Match], resources: Resources, store: Store)
 
 
 def fit_text(fit: Estimate | str) -> str:
-    """A fitted exponent as in "0.57 (0.55 to 0.58)".
-
-    Args:
-        fit: what `exponent` gave. A phrase saying why there is no fit comes back as it is.
-    """
+    """A fitted exponent as in "0.57 (0.55 to 0.58)". A phrase saying why there is no fit comes back as it is."""
     if isinstance(fit, str):
         return fit
     return interval(fit, show="{:.2f}".format)
@@ -247,12 +181,7 @@ def _exponent_cell(sizes: Sequence[float], sweep: Sweep, agent: str, *metrics: s
 
 
 def exponents_table(axis: Axis, name: str) -> Table:
-    """Each agent's fitted exponents on each market.
-
-    Args:
-        axis: the sweeps, once they have been played.
-        name: what the table's LaTeX file is named after.
-    """
+    """Each agent's fitted exponents on each market."""
     rows = []
     for market, sweep in axis.sweeps.items():
         for agent in sweep.seeds:
@@ -268,13 +197,7 @@ def exponents_table(axis: Axis, name: str) -> Table:
 
 
 def lies_within(estimate: Estimate | str, *, at_least: float = -math.inf, at_most: float = math.inf) -> bool | None:
-    """True if a whole interval is within some limits, False if none of it is, and otherwise None.
-
-    Args:
-        estimate: the interval, or a phrase that says why there is none.
-        at_least: the lower limit.
-        at_most: the upper limit.
-    """
+    """True if a whole interval is within some limits, False if none of it is, and otherwise None."""
     if isinstance(estimate, str):
         return None
     if at_least < estimate.low and estimate.high < at_most:
@@ -285,25 +208,14 @@ def lies_within(estimate: Estimate | str, *, at_least: float = -math.inf, at_mos
 
 
 def claims_table(title: str, claims: Sequence[Claim], name: str) -> Table:
-    """A row for each claim, with what was measured and the verdict in words.
-
-    Args:
-        title: the table's title.
-        claims: the claims, in the order to show them.
-        name: what its LaTeX file is named after.
-    """
+    """A row for each claim, with what was measured and the verdict in words."""
     headers = ["claim", "measured", "verdict"]
     rows = [[claim.claim, claim.measured, claim.verdict] for claim in claims]
     return Table(title, headers, rows, text_columns=len(headers), name=name)
 
 
 def publish(tables: Sequence[Table], path: Path) -> None:
-    """Print some tables, and write them as Markdown and as LaTeX too.
-
-    Args:
-        tables: the tables, in order.
-        path: the Markdown file. The LaTeX goes in `tables` beside it. Any earlier files are overwritten.
-    """
+    """Print some tables, and write them as Markdown to `path`, and as LaTeX to `tables` beside it."""
     write_atomically(path, "\n".join(table.markdown() for table in tables))
     write_latex(path.parent, tables)
     for table in tables:

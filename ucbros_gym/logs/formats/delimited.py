@@ -31,13 +31,7 @@ _FIRST_CHARACTER_AFTER_QUOTE = "#"
 def read_delimited(file: TextFile, wanted: Wanted, decimal: str | None) -> RawTable:
     """Read a file such as a CSV, in the fastest way that is safe for it.
 
-    Args:
-        file: the log. Its delimiter and header are worked out from its head.
-        wanted: the column asked for in each role.
-        decimal: the decimal mark, "." or ",", or None if the user gave none.
-
-    Returns:
-        The table. Its wanted columns hold numbers if every cell is a plain one, and otherwise text.
+    The wanted columns hold numbers if every cell is a plain one, and otherwise text.
     """
     readings = {delimiter: _head_rows(file.head, delimiter) for delimiter in _DELIMITERS}
     delimiter, header = find_header(readings, wanted)
@@ -206,14 +200,8 @@ def table_of_rows(
 ) -> RawTable:
     """Gather rows of text into columns. This is the slow way to read a log, and it copes with uneven rows.
 
-    Args:
-        rows: each data row's number in the file, and its cells. A short row is padded with empty cells.
-        header: says which columns to keep.
-        unit: what those numbers count, "line" or "row", for messages.
-        delimiter: what the rows were split at, or None. With one, a row with more cells than headings is a fault.
-
-    Returns:
-        The table, with every column as text.
+    Each row comes with its number in the file, which messages call a `unit`: "line" or "row". A short row is padded.
+    With a delimiter, a row with more cells than headings is a fault.
     """
     kept_indices = [*header.indices.values(), *header.label_indices]
     cells_by_index: dict[int, list[str]] = {index: [] for index in kept_indices}

@@ -36,15 +36,7 @@ _ESTIMATE_ROOM = 1.25
 
 
 def check_size(size: float = 0, rows: float = 0) -> None:
-    """Refuse a log that is too large to hold in memory.
-
-    Args:
-        size: its uncompressed bytes, counted or estimated.
-        rows: its rows, counted or estimated.
-
-    Raises:
-        UsageError: if either is past its limit.
-    """
+    """Refuse a log that is too large to hold in memory, by its uncompressed bytes or its rows, counted or estimated."""
     if size > MAX_LOG_BYTES or rows > MAX_LOG_ROWS:
         raise UsageError(
             f"The log is past the limit of {MAX_LOG_ROWS:,} rows or {MAX_LOG_BYTES // _GIB} GiB uncompressed; "
@@ -92,19 +84,12 @@ class _Limited(io.RawIOBase):
 
 
 class TextFile(NamedTuple):
-    """A log in a text format, and what is needed to open it. `inspect_text` makes one.
-
-    Attributes:
-        path: where the file is.
-        decompressor: a function such as `gzip.open`, or None for a plain file.
-        encoding: the name of its text encoding.
-        head: its first lines, decoded.
-    """
+    """A log in a text format, and what is needed to open it. `inspect_text` makes one."""
 
     path: Path
-    decompressor: Any
+    decompressor: Any  # such as `gzip.open`, or None for a plain file
     encoding: str
-    head: str
+    head: str  # its first lines, decoded
 
     def open_bytes(self) -> BinaryIO:
         """Open the file as a stream of decompressed bytes, which the caller must close."""
@@ -133,13 +118,7 @@ class TextFile(NamedTuple):
 def inspect_text(path: Path, magic: bytes, encoding: str | None) -> TextFile:
     """Read the start of a text file, and refuse at once one that would be past the limits.
 
-    Args:
-        path: where the file is.
-        magic: its first few bytes, which show whether it is compressed.
-        encoding: its text encoding, or None to guess it.
-
-    Returns:
-        The file, ready to be opened.
+    `magic` is its first few bytes, which show whether it is compressed. With no `encoding`, that is guessed.
 
     Raises:
         UsageError: if the file is too large or holds no text, or the encoding is unknown.

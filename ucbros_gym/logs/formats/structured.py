@@ -40,11 +40,7 @@ def _table_of_columns(
 
 
 def as_text(cell: object) -> str:
-    """A cell of any type as text, so that a column of mixed types can be parsed in one way.
-
-    Args:
-        cell: the cell. Whatever stands for a missing one gives an empty text.
-    """
+    """A cell of any type as text, so that a column of mixed types can be parsed in one way. A missing one is empty."""
     if cell is None or type(cell).__name__ in _MISSING_TYPES or (isinstance(cell, float) and math.isnan(cell)):
         return ""
     if isinstance(cell, float) and "e" not in repr(float(cell)):
@@ -54,15 +50,7 @@ def as_text(cell: object) -> str:
 
 
 def read_parquet(path: Path, wanted: Wanted) -> RawTable:
-    """Read only the wanted and label columns of a Parquet file.
-
-    Args:
-        path: where the file is.
-        wanted: the column asked for in each role.
-
-    Returns:
-        The table, with each column in the type that the file gives it.
-    """
+    """Read only the wanted and label columns of a Parquet file, each in the type that the file gives it."""
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
@@ -79,11 +67,7 @@ def read_parquet(path: Path, wanted: Wanted) -> RawTable:
 
 
 def is_json(file: TextFile) -> bool:
-    """Whether a text file holds JSON objects, a line each or in one array, perhaps below some comments.
-
-    Args:
-        file: the log.
-    """
+    """Whether a text file holds JSON objects, a line each or in one array, perhaps below some comments."""
     lines = itertools.dropwhile(_is_comment, file.head.splitlines())
     return next(lines, "").lstrip().startswith("{") or _ARRAY_START.match(file.head) is not None
 
@@ -109,12 +93,7 @@ def _read_json_array(file: TextFile, wanted: Wanted) -> RawTable:
 def read_json_lines(file: TextFile, wanted: Wanted) -> RawTable:
     """Read a file with a JSON object on each line, or one array of them. The objects' keys name the columns.
 
-    Args:
-        file: the log.
-        wanted: the column asked for in each role.
-
-    Returns:
-        The table. A key that an object lacks is an empty cell, and a line that is no object is a fault.
+    A key that an object lacks is an empty cell, and a line that is no object is a fault.
     """
     if _ARRAY_START.match(file.head):
         return _read_json_array(file, wanted)
@@ -187,16 +166,7 @@ def _read_json_by_line(file: TextFile, header: Header) -> RawTable:
 
 
 def read_memory(log: Any, wanted: Wanted) -> RawTable:
-    """Read a table that is already in memory.
-
-    Args:
-        log: a DataFrame, a pyarrow table, a mapping of arrays, a structured array, or a two-dimensional array
-            whose columns are price, value and signal.
-        wanted: the column asked for in each role.
-
-    Returns:
-        The table. Its columns are copies, so later changes to `log` do not reach it.
-    """
+    """Read a table in memory, in any form that `read_log` takes. It is copied, so later changes do not reach it."""
     is_matrix = isinstance(log, np.ndarray) and log.ndim == 2
     source = _name_matrix_columns(log) if is_matrix else log
     keys = _column_keys(source)

@@ -20,13 +20,7 @@ _HEAD_ROWS = 200  # searched for the columns' names
 def read_xlsx(path: Path, wanted: Wanted, sheet: str | None) -> RawTable:
     """Read one sheet of an Excel workbook. A formula gives the value that was saved with it.
 
-    Args:
-        path: where the workbook is.
-        wanted: the column asked for in each role.
-        sheet: the sheet's name, or None for the only sheet that holds the wanted columns.
-
-    Returns:
-        The table, with every column as text.
+    With no `sheet`, it is the only one that holds the wanted columns. Every column is read as text.
     """
     try:
         with path.open("rb") as file:
