@@ -14,6 +14,7 @@ _MOST_GROUPS = 10
 _ROWS_PER_GROUP = 1000
 # A group's chance of each price leans on that of all groups, as if this many more of its own rows had shown it.
 _BORROWED_ROWS = 20
+_ALMOST_CERTAIN = 1 - 1e-15
 # A price above all that the log shows is one of these multiples of that limit. They are only a guess, but let an agent
 # show that it would bid beyond the log.
 _BEYOND_THE_LOG = (1.1, 1.25, 1.5, 2, 3)
@@ -64,12 +65,34 @@ def _signal_groups(observed: Observed) -> Ints:
 def _events_and_exposure(seen: Ints, cleared: Ints, level_count: int) -> tuple[Ints, Ints]:
     """For each level of price, how many rows had it, and how many are known to have had at least it."""
     events = np.bincount(seen, minlength=level_count)
-    leaving = events + np.bincount(cleared, minlength=level_count + 1)[1:]
-    return events, leaving[::-1].cumsum()[::-1]
+    # A row that has cleared n levels is last heard of at level n - 1. One that has cleared none tells nothing.
+    last_heard_of = events + np.bincount(cleared, minlength=level_count + 1)[1:]
+    exposure = last_heard_of[::-1].cumsum()[::-1]  # the sum over each level and all above it
+    return events, exposure
+
+
+def _draw_levels(hazard: Floats, cleared: Ints, rng: np.random.Generator) -> Ints:
+    """For each row, draw a level of price above the lowest `cleared` ones. `len(hazard)` stands for above them all.
+
+    Think of a price as climbing the levels from the lowest. `hazard` is its chance to stop at a level that it reaches.
+    """
+    # The chance to pass many levels is a product that may round to 0, so we add up minus its logarithm, the "risk".
+    # A hazard of exactly 1 would make that infinite.
+    risk_of_level = -np.log1p(-hazard.clip(max=_ALMOST_CERTAIN))
+    risk_below = np.append(0, risk_of_level.cumsum())  # entry i is that of the lowest i levels together
+    # An exponential draw exceeds r with the chance exp(-r), which is just the chance to pass levels of total risk r.
+    # So each price climbs on from the levels that it has cleared, until it has used up such a draw.
+    risk_at_stop = risk_below[cleared] + rng.exponential(size=len(cleared))
+    first_level_not_reached = risk_below.searchsorted(risk_at_stop)
+    return first_level_not_reached - 1
 
 
 def _fill_prices(observed: Observed, groups: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Draw each hidden price above its bid, from Kaplan and Meier's survival curve. Also returns `Filled.reach`."""
+    """Draw each hidden price above its bid, from Kaplan and Meier's survival curve. Also returns `Filled.reach`.
+
+    The levels are the distinct known prices. A level's hazard is the share of the rows that had it, among those known
+    to have had at least it. A lost row is bounded by its bid, so it counts among the latter up to there.
+    """
     is_known = ~np.isnan(observed.prices)
     is_bounded = ~is_known & ~np.isnan(observed.bids)
     if not is_known.any():  # as in a resample that has missed every win
@@ -94,9 +117,7 @@ def _fill_prices(observed: Observed, groups: Ints, rng: np.random.Generator) -> 
         own_cleared = cleared[own_bounded]
         events, exposure = _events_and_exposure(own_seen, own_cleared, len(levels))
         hazard = (events + _BORROWED_ROWS * pooled_hazard) / (exposure + _BORROWED_ROWS)
-        # Entry i is minus the logarithm of the chance that a price is above the first i levels.
-        risk = np.append(0, -np.log1p(-hazard.clip(max=1 - 1e-15)).cumsum())
-        drawn_levels[own_bounded] = risk.searchsorted(risk[own_cleared] + rng.exponential(size=len(own_cleared))) - 1
+        drawn_levels[own_bounded] = _draw_levels(hazard, own_cleared, rng)
         reach[group] = np.fmax.reduce(highest_seen[groups == group], initial=0)
 
     prices = np.where(is_known, observed.prices, np.inf)
