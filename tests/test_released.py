@@ -1,10 +1,13 @@
 """What users wrote or stored with a release keeps working. The fixtures must never be made again."""
 
 import gzip
+import html
 import importlib
 import json
 import pickle
+import pkgutil
 import shutil
+from pathlib import Path
 from unittest import mock
 
 import gymnasium as gym
@@ -20,27 +23,93 @@ from ucbros_bench import evaluate, load, load_curves
 from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_gym.core.moved_names import MOVED
 
-RELEASED = ROOT / "tests/fixtures/made_by_4a67a32"
-NAMES = json.loads((RELEASED / "names.json").read_text())
-SPEC_RESULTS = json.loads((RELEASED / "env_specs/expected.json").read_text())
-PICKLE_RESULTS = json.loads((RELEASED / "pickles/expected.json").read_text())
+FIRST = "4a67a32"
+SECOND = "d4f7cbd"
+RELEASES = [FIRST, SECOND]
+MOVED_NAMES = {old: new for old, new in MOVED.items() if ":" in old}
+MOVED_MODULES = {old: new for old, new in MOVED.items() if ":" not in old}
 
 
-@pytest.mark.parametrize("module", NAMES)
-def test_every_released_module_imports_and_has_its_classes(module):
-    imported = importlib.import_module(module)
-    assert [name for name in NAMES[module] if not hasattr(imported, name)] == []
+def made_by(release):
+    return ROOT / f"tests/fixtures/made_by_{release}"
 
 
-@pytest.mark.parametrize(("old", "new"), MOVED.items())
-def test_an_old_path_gives_the_very_object_of_the_new_one(old, new):
-    old_module, _, old_name = old.partition(":")
-    new_module, _, new_name = new.partition(":")
-    home = vars(importlib.import_module(new_module))
-    expected = {old_name: home[new_name]} if old_name else {name: home[name] for name in home if name[0] != "_"}
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+def unpickled(path):
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+def cases_in(file, releases=RELEASES):
+    """A case of (release, key, value) for each entry in the releases' JSON files of that name."""
+    return [
+        pytest.param(release, key, value, id=f"{release}-{key}")
+        for release in releases
+        for key, value in read_json(made_by(release) / file).items()
+    ]
+
+
+def imported_from(module, name):
+    """What a real import statement gives."""
     found = {}
-    exec(f"from {old_module} import {', '.join(expected)}", found)
-    assert all(found[name] is expected[name] for name in expected if f"{old_module}:{name}" not in MOVED or old_name)
+    exec(f"from {module} import {name}", found)
+    return found[name]
+
+
+def assert_has_rows(rows, stored):
+    """The rows may have gained columns, but must agree in each one that was stored. Empty cells are all alike."""
+    compared = rows[stored.columns].replace({None: np.nan, "": np.nan})
+    pd.testing.assert_frame_equal(compared, stored, check_dtype=False)
+
+
+@pytest.fixture
+def enter(tmp_path, monkeypatch):
+    """Works in a copy of all that a release stored, as a user who has moved their project would."""
+
+    def enter_copy(release):
+        shutil.copytree(made_by(release), tmp_path, dirs_exist_ok=True)
+        monkeypatch.chdir(tmp_path)
+
+    return enter_copy
+
+
+@pytest.fixture
+def succeeds(cli):
+    """Runs a command that must succeed, and returns its output."""
+
+    def run(*arguments):
+        status, output, errors = cli(*arguments)
+        assert status == 0, errors
+        return output
+
+    return run
+
+
+# Programs
+
+
+@pytest.mark.parametrize(("release", "module", "names"), cases_in("names.json"))
+def test_every_released_module_imports_and_has_its_classes(release, module, names):
+    imported = importlib.import_module(module)
+    missing = [name for name in names if not hasattr(imported, name)]
+    assert missing == []
+
+
+@pytest.mark.parametrize(("old", "new"), MOVED_NAMES.items())
+def test_a_moved_name_gives_the_very_object_of_its_new_path(old, new):
+    old_module, old_name = old.split(":")
+    assert imported_from(old_module, old_name) is pkgutil.resolve_name(new)
+
+
+@pytest.mark.parametrize(("old", "new"), MOVED_MODULES.items())
+def test_a_moved_module_gives_the_very_objects_of_its_new_path(old, new):
+    home = vars(importlib.import_module(new))
+    public_names = [name for name in home if not name.startswith("_")]
+    moved_along = [name for name in public_names if f"{old}:{name}" not in MOVED_NAMES]
+    different = [name for name in moved_along if imported_from(old, name) is not home[name]]
+    assert different == []
 
 
 def test_a_program_written_for_the_release_runs_in_a_new_interpreter():
@@ -54,9 +123,11 @@ class Timid(UCBRoS):
 
 gym.register("Mine/Old-v0", "ucbros_gym.env:AuctionEnv", kwargs={"scenario": "ucbros_gym.scenario:Synthetic"})
 runs = ucbros_bench.evaluate(Timid(), "Mine/Old-v0", 1, horizon=100, progress=False)
-print(0 < runs["total_spend"].item() <= 100 * 0.05, ucbros_gym.problem.Problem is ucbros_gym.Problem)
+print(runs["total_spend"].item(), ucbros_gym.problem.Problem is ucbros_gym.Problem)
 """
-    assert python(code).split() == ["True", "True"]
+    spend, is_same_class = python(code).split()
+    assert 0 < float(spend) <= 100 * 0.05  # 100 rounds at no more than the second bid
+    assert is_same_class == "True"
 
 
 def test_an_agent_can_be_named_by_its_released_path():
@@ -67,6 +138,9 @@ def test_an_agent_can_be_named_by_its_released_path():
 def test_patching_an_old_path_reaches_the_code():
     with mock.patch("ucbros_gym.base_vector.MAX_ENVS", 2), pytest.raises(ucbros_gym.UsageError, match="1 to 2"):
         gym.make_vec("UCBRoS/Paper-v0", 3)
+
+
+def test_undoing_a_patch_of_an_old_path_reaches_the_code():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("ucbros_gym.base_vector.MAX_ENVS", 2)
     assert gym.make_vec("UCBRoS/Paper-v0", 3).num_envs == 3
@@ -80,61 +154,207 @@ def test_a_name_that_never_existed_is_still_an_error():
     assert not hasattr(ucbros_gym, "nonsense")
 
 
-@pytest.mark.parametrize("name", SPEC_RESULTS)
-def test_a_stored_spec_builds_the_same_env(name):
-    env = gym.make(EnvSpec.from_json((RELEASED / f"env_specs/{name}.json").read_text()))
+# Env specs and pickles
+
+
+@pytest.mark.parametrize(("release", "name", "expected"), cases_in("env_specs/expected.json"))
+def test_a_stored_spec_builds_the_same_env(release, name, expected):
+    spec = EnvSpec.from_json((made_by(release) / f"env_specs/{name}.json").read_text())
+    env = gym.make(spec)
     env.reset(seed=1)
     env.action_space.seed(1)
-    steps = [env.step(env.action_space.sample()) for _ in range(30)]
-    played = {"return": sum(step[1] for step in steps), "shortfall": steps[-1][4]["shortfall"]}
-    assert played == pytest.approx(SPEC_RESULTS[name])
+    total_reward = 0
+    for _ in range(30):
+        _, reward, _, _, info = env.step(env.action_space.sample())
+        total_reward += reward
+    assert total_reward == pytest.approx(expected["return"])
+    assert info["shortfall"] == pytest.approx(expected["shortfall"])
 
 
-@pytest.mark.parametrize("name", PICKLE_RESULTS)
-def test_an_env_and_agent_pickled_in_mid_episode_play_on(name):
-    env, agent, observation = pickle.loads(gzip.decompress((RELEASED / f"pickles/{name}.pickle.gz").read_bytes()))
-    for _ in range(20):
+@pytest.mark.parametrize(("release", "name", "expected"), cases_in("pickles/expected.json"))
+def test_an_env_and_agent_pickled_in_mid_episode_play_on(release, name, expected):
+    env, agent, observation = unpickled(made_by(release) / f"pickles/{name}.pickle.gz")
+    terminated = False
+    while not terminated:
         observation, _, terminated, _, info = env.step(agent.act(observation))
         agent.learn(env.unwrapped.last_feedback)
-    assert terminated
-    assert {key: info[key] for key in PICKLE_RESULTS[name]} == pytest.approx(PICKLE_RESULTS[name])
+        if hasattr(agent, "value_arrived"):
+            for round_won, value in env.unwrapped.last_arrivals:
+                agent.value_arrived(round_won, value)
+    scores = {key: info[key] for key in expected}
+    assert scores == pytest.approx(expected)
 
 
-def test_a_results_folder_opens_whole(cli, tmp_path):
-    folder = shutil.copytree(RELEASED / "results", tmp_path / "r")
-    stored = pd.read_csv(folder / "results.csv").drop(columns="error")
-    pd.testing.assert_frame_equal(load(folder)[stored.columns], stored, check_dtype=False)
-    assert len(load_curves(folder)) == 12 * len(stored)
-    status, output, _ = cli("report", "r")
-    assert status == 0 and "paced-ros" in output
+@pytest.mark.parametrize(("release", "name", "expected"), cases_in("pickled_periods/expected.json", [SECOND]))
+def test_periods_pickled_in_mid_episode_play_on(release, name, expected):
+    env = unpickled(made_by(release) / f"pickled_periods/{name}.pickle.gz")
+    terminated = False
+    while not terminated:
+        observation, _, terminated, _, info = env.step(0.3)
+    scores = {key: info[key] for key in expected["scores"]}
+    assert scores == pytest.approx(expected["scores"])
+    np.testing.assert_allclose(observation, expected["observation"], atol=1e-6)
 
 
-def test_a_policy_scores_as_it_did_and_trains_on(cli, tmp_path):
-    folder = shutil.copytree(RELEASED / "policy", tmp_path / "p")
-    history = json.loads((folder / "policy.json").read_text())["training"]["history"]
-    runs = evaluate(f"sb3:{folder}", "TightBudget", validation_seeds(10), horizon=100, bids=6, jobs=1)
-    assert runs["shortfall"].mean() == pytest.approx(history[-1]["shortfall"], abs=0.01)
-    command = json.loads((folder / "policy.json").read_text())["training"]["command"]
-    assert cli(*command[1:], "--steps", 22_000, "--out", "p")[0] == 0
-    resumed = json.loads((folder / "policy.json").read_text())["training"]["history"]
-    assert resumed[:-1] == history
+# Results and replays
 
 
-def test_a_dataset_opens_and_its_env_repeats_its_episodes(monkeypatch, tmp_path):
-    monkeypatch.setenv("MINARI_DATASETS_PATH", str(shutil.copytree(RELEASED / "datasets", tmp_path / "d")))
+@pytest.mark.parametrize(
+    ("release", "folder"),
+    [(FIRST, "results"), (SECOND, "results"), (SECOND, "replay"), (SECOND, "replay/resampled")],
+)
+def test_a_results_folder_gives_back_every_row_and_label(enter, release, folder):
+    enter(release)
+    stored = pd.read_csv(f"{folder}/results.csv")
+    assert_has_rows(load(folder), stored)
+
+
+def test_the_first_release_gives_back_a_curve_for_every_row(enter):
+    enter(FIRST)
+    stored = pd.read_csv("results/results.csv")
+    points_per_curve = 12
+    assert len(load_curves("results")) == points_per_curve * len(stored)
+
+
+@pytest.mark.parametrize("folder", ["results", "replay"])
+def test_a_results_folder_gives_back_every_point_of_its_curves(enter, folder):
+    enter(SECOND)
+    stored = pd.read_csv(f"expected/{folder}_curves.csv.gz")
+    assert_has_rows(load_curves(folder), stored)
+
+
+@pytest.mark.parametrize(
+    ("release", "texts"),
+    [
+        (FIRST, ["paced-ros", "random"]),
+        (SECOND, ["paced-ros", "pid", "cautious", "lin-ucb-ros", "Steady", "RuntimeError: no bid today"]),
+    ],
+)
+def test_a_report_shows_every_stored_setting_agent_and_failure(enter, succeeds, release, texts):
+    enter(release)
+    settings = list(read_json("results/manifest.json")["settings"])
+    shutil.rmtree("mine", ignore_errors=True)  # a report must need none of the user's files
+    succeeds("report", "results")
+    page = html.unescape(Path("results/report.html").read_text())
+    missing = [text for text in settings + texts if text not in page]
+    assert missing == []
+
+
+def test_a_stored_command_gives_the_same_rows_again_with_the_users_files(enter, cli):
+    enter(SECOND)
+    stored = pd.read_csv("results/results.csv")
+    for earlier in read_json("results/manifest.json")["history"]:
+        cli(*earlier["command"][1:], "--out", "again")
+    assert_has_rows(load("again"), stored.drop(columns="setting_id"))
+
+
+def test_stored_runs_of_a_built_in_agent_are_reused(enter, succeeds):
+    enter(SECOND)
+    setting = ["--env", "SecondPrice", "--set", "value_delay=5", "--set", "bids=6", "--horizon", 60]
+    output = succeeds("run", *setting, "--agent", "pid", "--seeds", 3, "--jobs", 1, "--out", "results")
+    assert "1 played, 2 reused" in output
+
+
+def stored_answer():
+    (setting,) = read_json("replay/manifest.json")["settings"].values()
+    return setting["answer"]
+
+
+def test_a_report_on_a_replay_shows_its_stored_answer(enter, succeeds):
+    enter(SECOND)
+    answer = stored_answer()
+    shutil.rmtree("mine")  # a report must not need the log
+    succeeds("report", "replay")
+    page = html.unescape(Path("replay/report.html").read_text())
+    bidders = [line["bidder"] for line in answer["lines"]]
+    missing = [text for text in [answer["verdict"], *bidders, *answer["notes"]] if text not in page]
+    assert missing == []
+
+
+def test_a_replay_reaches_its_verdict_again_from_the_stored_runs(enter, succeeds):
+    enter(SECOND)
+    verdict = stored_answer()["verdict"]
+    stored_resamples = sorted(Path("replay/resampled/runs").iterdir())
+    (earlier,) = read_json("replay/manifest.json")["history"]
+    output = succeeds(*earlier["command"][1:])
+    assert verdict in output
+    assert "0 played, 2 reused" in output
+    assert sorted(Path("replay/resampled/runs").iterdir()) == stored_resamples
+
+
+# Tournaments
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_tournament_takes_more_seeds_and_keeps_its_rows(enter, succeeds, release):
+    enter(release)
+    stored = pd.read_csv("tournament/results.csv")
+    command = read_json("tournament/tournament.json")["command"]
+    succeeds(*command[1:], "--seeds", 3, "--out", "tournament")
+    rows = pd.read_csv("tournament/results.csv")
+    assert list(rows["seed"]) == [0, 0, 1, 1, 2, 2]  # a row for each of the two seats
+    assert_has_rows(rows[rows["seed"] < 2], stored)
+
+
+# Policies
+
+
+def test_a_policy_of_the_first_release_scores_as_it_did_in_validation(enter):
+    enter(FIRST)
+    last_checkpoint = read_json("policy/policy.json")["training"]["history"][-1]
+    runs = evaluate("sb3:policy", "TightBudget", validation_seeds(10), horizon=100, bids=6, jobs=1)
+    assert runs["shortfall"].mean() == pytest.approx(last_checkpoint["shortfall"], abs=0.01)
+
+
+@pytest.mark.parametrize(("release", "folder", "expected"), cases_in("expected/policies.json", [SECOND]))
+def test_a_policy_scores_as_it_did(enter, release, folder, expected):
+    enter(release)
+    runs = evaluate(f"sb3:{folder}", expected["env"], seeds=3, jobs=1, **expected["arguments"])
+    assert list(runs["total_value"]) == pytest.approx(expected["total_value"])
+    assert list(runs["total_spend"]) == pytest.approx(expected["total_spend"])
+
+
+@pytest.mark.parametrize(
+    ("release", "folder"), [(FIRST, "policy"), (SECOND, "policy_with_period"), (SECOND, "policy_on_own_env")]
+)
+def test_a_policy_trains_on_from_where_it_stopped(enter, succeeds, release, folder):
+    enter(release)
+    stored = read_json(f"{folder}/policy.json")["training"]
+    more_steps = stored["history"][-1]["steps"] + 1000
+    succeeds(*stored["command"][1:], "--steps", more_steps, "--out", folder)
+    *earlier_checkpoints, new_checkpoint = read_json(f"{folder}/policy.json")["training"]["history"]
+    assert earlier_checkpoints == stored["history"]
+    assert new_checkpoint["steps"] >= more_steps
+
+
+# Datasets
+
+REPEAT_EPISODES = """
+import json
+import minari
+
+dataset = minari.load_dataset("ucbros/fixture-v0")
+env = dataset.recover_environment()
+episodes = []
+for seed, episode in enumerate(dataset.iterate_episodes()):
+    first_observation, _ = env.reset(seed=seed)
+    steps = [env.step(action) for action in episode.actions]
+    observations = [first_observation.tolist()] + [step[0].tolist() for step in steps]
+    episodes.append({"observations": observations, "rewards": [float(step[1]) for step in steps]})
+print(json.dumps(episodes))
+"""
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_datasets_env_repeats_its_episodes_without_the_users_files(monkeypatch, tmp_path, release):
+    datasets = shutil.copytree(made_by(release) / "datasets", tmp_path / "datasets")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(datasets))
     dataset = minari.load_dataset("ucbros/fixture-v0")
-    env = dataset.recover_environment()
-    assert (dataset.total_episodes, dataset.total_steps) == (2, 40)
-    for seed, episode in enumerate(dataset.iterate_episodes()):
-        observations = [env.reset(seed=seed)[0], *(env.step(action)[0] for action in episode.actions)]
-        np.testing.assert_allclose(observations, episode.observations, rtol=1e-6)
+    assert dataset.total_episodes == 2
+    assert dataset.total_steps == 2 * 20  # the horizon is 20
 
-
-def test_a_tournament_takes_more_seeds_and_keeps_its_rows(cli, tmp_path):
-    folder = shutil.copytree(RELEASED / "tournament", tmp_path / "t")
-    stored = pd.read_csv(folder / "results.csv")
-    command = json.loads((folder / "tournament.json").read_text())["command"]
-    assert cli(*command[1:], "--seeds", 3, "--out", "t")[0] == 0
-    rows = pd.read_csv(folder / "results.csv")
-    assert len(rows) == 6
-    pd.testing.assert_frame_equal(rows[stored.columns][:4], stored)
+    # A new interpreter, since another test may have registered the user's env in this one.
+    repeats = json.loads(python(REPEAT_EPISODES, cwd=tmp_path))
+    for stored, repeated in zip(dataset.iterate_episodes(), repeats, strict=True):
+        np.testing.assert_allclose(repeated["observations"], stored.observations, rtol=1e-6)
+        np.testing.assert_allclose(repeated["rewards"], stored.rewards, rtol=1e-6)
