@@ -83,7 +83,7 @@ def _draw_levels(hazard: Floats, cleared: Ints, rng: np.random.Generator) -> Int
     # An exponential draw exceeds r with the chance exp(-r), which is just the chance to pass levels of total risk r.
     # So each price climbs on from the levels that it has cleared, until it has used up such a draw.
     risk_at_stop = risk_below[cleared] + rng.exponential(size=len(cleared))
-    first_level_not_reached = risk_below.searchsorted(risk_at_stop)
+    first_level_not_reached: Ints = risk_below.searchsorted(risk_at_stop)
     return first_level_not_reached - 1
 
 
