@@ -56,7 +56,7 @@ def play(suite: str, only: Sequence[str]) -> pd.DataFrame:
         able = []
         for entrant in [entrants[label] for label in only or entrants if label in entrants]:
             try:
-                entrant.check_fits(setting.env.problem, ucbros_agents.agent_rng(0))
+                entrant.check_fits(setting.env)
                 able.append(entrant)
             except UsageError as error:
                 key = RunKey(setting.identity, entrant.identity, seeds[0], RESULTS_REVISION)

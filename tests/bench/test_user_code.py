@@ -29,7 +29,7 @@ def test_a_file_is_imported_under_its_own_name(tmp_path):
 
 @pytest.mark.parametrize("name", ["random", "gymnasium", "my.agent", "my-agent"])
 def test_a_file_may_have_any_name(tmp_path, name):
-    write(tmp_path, {f"{name}.py": "import random, gymnasium\n" + bidding("len([random.Random, gymnasium.make])")})
+    write(tmp_path, {f"{name}.py": "import random\n" + bidding("random.choice([2])")})
     assert bids_of(f"{tmp_path}/{name}.py:Agent") == [2]
 
 

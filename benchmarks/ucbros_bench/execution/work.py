@@ -12,7 +12,7 @@ from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Setting, Stage
 from ucbros_bench.plan.user_code.snapshot import Inputs, UserCode
 from ucbros_bench.plan.wrapping import ADVICE
-from ucbros_bench.play.play import play
+from ucbros_bench.play.play import play_agent
 from ucbros_bench.play.protocol import Runs
 from ucbros_bench.play.tally import Episode, Watch
 from ucbros_bench.storage.outcome import RunOutcome
@@ -56,7 +56,7 @@ def _play(
 ) -> list[list[Episode]]:
     agent = entrant.build()
     when_built(agent)
-    return play(agent, Runs(stage.env, seeds, range(stage.episodes), entrant.wrappers, watch))
+    return play_agent(agent, Runs(stage.env, seeds, range(stage.episodes), entrant.wrappers, watch))
 
 
 def execute(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import ScoredEnv
-from ucbros_bench.play.play import play
+from ucbros_bench.play.play import play_agent
 from ucbros_bench.play.protocol import Runs
 from ucbros_bench.play.scorer import BadActionError
 
@@ -22,7 +22,7 @@ class Finding(NamedTuple):
 def _actions(env: ScoredEnv, agent: Any, seed: int) -> list[Any]:
     """Play one episode as the runner would, and return the actions as plain numbers."""
     actions: list[Any] = []
-    play(agent, Runs(env, [seed], watch=lambda played: actions.extend(played.tolist())))
+    play_agent(agent, Runs(env, [seed], watch=lambda played: actions.extend(played.tolist())))
     return actions
 
 

@@ -25,7 +25,7 @@ def _player_for(agent: Any, runs: Runs) -> Player:
     return play_by_rounds
 
 
-def play(agent: Any, runs: Runs) -> list[list[Episode]]:
+def play_agent(agent: Any, runs: Runs) -> list[list[Episode]]:
     """Play some runs with an agent that an `Entrant` has built, and return each seed's scored episodes."""
     return _player_for(agent, runs)(agent, runs)
 
@@ -33,8 +33,8 @@ def play(agent: Any, runs: Runs) -> list[list[Episode]]:
 def play_runs(
     env: Any, agent: Any, seeds: Sequence[int], episodes: int = 1, wrappers: Sequence[Wrap] = ()
 ) -> list[list[Episode]]:
-    """`play`, for runs that begin at their first episode."""
-    return play(agent, Runs(env, seeds, range(episodes), wrappers))
+    """`play_agent`, for runs that begin at their first episode."""
+    return play_agent(agent, Runs(env, seeds, range(episodes), wrappers))
 
 
 def play_run(env: Any, agent: Any, seed: int, episodes: int = 1) -> list[Episode]:

@@ -20,7 +20,7 @@ from ucbros_bench.core.progress import progress
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import ScoredEnv, Setting
 from ucbros_bench.plan.user_code.snapshot import running
-from ucbros_bench.play.play import play
+from ucbros_bench.play.play import play_agent
 from ucbros_bench.play.protocol import Runs
 from ucbros_bench.rl.recover import recoverable_spec
 from ucbros_gym.core import checks
@@ -77,7 +77,7 @@ def _record_episode(env: ScoredEnv, agent: Any, seed: int, number: int) -> Any:
 
     rows: dict[str, list[Any]] = defaultdict(list)
     recording = partial(_Recording, agent=agent, rows=rows)
-    play(agent, Runs(env, [seed], episodes=range(number, number + 1), wrappers=[recording]))
+    play_agent(agent, Runs(env, [seed], episodes=range(number, number + 1), wrappers=[recording]))
     rounds = len(rows["reward"])
     return EpisodeBuffer(
         id=number,

@@ -86,7 +86,7 @@ class ReadLog:
         self.digests: dict[Path, str | None] = {}
 
     def is_own(self, path: Path) -> bool:
-        """Whether this is Python source, or is in the code's folder or a path that its options name, and in no cache."""
+        """Whether this is Python source, or is in the code's folder or a named path and in no cache."""
         inner_paths = [path.relative_to(place) for place in self._places if path.is_relative_to(place)]
         return path.suffix == ".py" or any(not any(map(_is_cache, inner.parts[:-1])) for inner in inner_paths)
 
