@@ -53,7 +53,8 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
                 runpy.run_path(arguments[0], run_name="__main__")
             else:
                 status, _, errors = cli(*arguments, *SMALL.get(arguments[0], []))
-                assert (program, status) == ("ucbros", 0), f"{line}\n{errors}"
+                assert program == "ucbros", f"{line}\n{errors}"
+                assert status == 0, f"{line}\n{errors}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -93,7 +94,8 @@ def test_the_example_ppo_learns():
 
     trained = example["train"](steps=120_000, horizon=100, seed=0)
     untrained = example["Agent"](sample=torch.rand(9, 119), bids=21)
-    assert shortfall(trained) < 0.2 < 0.6 < shortfall(untrained)
+    assert shortfall(trained) < 0.2
+    assert shortfall(untrained) > 0.6
 
 
 def test_examples_are_copied_and_never_overwritten(cli, refused, tmp_path):
@@ -109,4 +111,5 @@ def test_the_example_market_has_the_optimum_worked_by_hand(cli):
     # Bidding 0.2 earns 0.21 for 0.14. Bidding 0.7 earns 0.36 for 0.525. RoS allows 0.07 / 0.235 of the latter.
     command = ["--agent", "oracle", "--seeds", 2, "--jobs", 2, "--out", "r"]
     _, output, _ = cli("run", "--env", f"{ROOT}/examples/my_market.py:Mine/Duopoly-v0", *command)
-    assert f"{0.21 + 0.15 * 0.07 / 0.235:.6g}" in output and "2 played" in output
+    assert f"{0.21 + 0.15 * 0.07 / 0.235:.6g}" in output
+    assert "2 played" in output

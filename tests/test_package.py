@@ -18,26 +18,21 @@ from helpers import ROOT, python
 
 def test_the_wheel_runs_beside_a_users_modules_with_no_cache_folder(tmp_path):
     ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "results")
-    source, site, home = (
-        shutil.copytree(ROOT, tmp_path / "source", ignore=ignored),
-        tmp_path / "site",
-        tmp_path / "home",
-    )
+    source = shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
+    site = tmp_path / "site"
+    home = tmp_path / "home"
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
     )
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         names = set(wheel.namelist())
         wheel.extractall(site)
-    assert {name.split("/")[0] for name in names if ".dist-info" not in name} == {
-        "ucbros_gym",
-        "ucbros_agents",
-        "ucbros_bench",
-    }
+    top_level = {name.split("/")[0] for name in names if ".dist-info" not in name}
+    assert top_level == {"ucbros_gym", "ucbros_agents", "ucbros_bench"}
     for parent, package in (("", "ucbros_gym"), ("agents", "ucbros_agents"), ("benchmarks", "ucbros_bench")):
-        assert {
-            path.relative_to(source / parent).as_posix() for path in (source / parent / package).rglob("*.*")
-        } <= names
+        folder = source / parent
+        files = {path.relative_to(folder).as_posix() for path in (folder / package).rglob("*.*")}
+        assert files <= names
     assert {f"ucbros_bench/examples/{path.name}" for path in source.glob("examples/*.*")} <= names
     # Files where numba would make its cache folders; permissions would not stop root.
     home.mkdir()

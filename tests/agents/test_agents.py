@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from collections import Counter
 
 import cloudpickle
 import numpy as np
@@ -43,21 +44,24 @@ CASES = [
 def test_compiled_path_gives_the_bids_of_a_users_own_loop(name, env_name, arguments):
     env = make(env_name, **{"horizon": 700} | arguments)
     history, info = own_loop(env, ucbros_agents.make(name), 4)
-    agent, campaign = ucbros_agents.make(name), env.unwrapped.campaign
+    agent = ucbros_agents.make(name)
+    campaign = env.unwrapped.campaign
     start_episode(agent, campaign.problem, campaign.oracle, ucbros_agents.agent_rng(4), 0)
     actions = np.concatenate([trace.actions for _, trace in compiled_chunks(agent, campaign, Streams(4))])
     assert actions.tolist() == [feedback.action for feedback in history]
     scores = play_run(env.unwrapped, agent, 4)[0]["scores"]  # the used agent: reset must forget everything
-    assert all(
-        scores[key] == info[key] for key in ("total_value", "total_spend", "regret", "ros_violation", "shortfall")
-    )
+    for key in ("total_value", "total_spend", "regret", "ros_violation", "shortfall"):
+        assert scores[key] == info[key]
 
 
 class Plain:
     """Hides an agent's kernels from the runner."""
 
     def __init__(self, agent):
-        self.reset, self.act, self.learn, self.next_episode = agent.reset, agent.act, agent.learn, agent.next_episode
+        self.reset = agent.reset
+        self.act = agent.act
+        self.learn = agent.learn
+        self.next_episode = agent.next_episode
 
 
 @pytest.mark.parametrize(
@@ -75,14 +79,17 @@ class WithItsOwnState(PacedRoS):
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda agent: pickle.loads(cloudpickle.dumps(agent))])
 def test_a_copy_in_mid_episode_has_a_state_of_its_own(clone):
-    env, agent = make("FirstPrice", horizon=300), WithItsOwnState()
+    env = make("FirstPrice", horizon=300)
+    agent = WithItsOwnState()
     expected, _ = own_loop(env, ucbros_agents.make("paced-ros"), 0)
     agent.reset(env.unwrapped.problem, ucbros_agents.agent_rng(0))
     for index, feedback in enumerate(expected):
         if index % 100 == 50:
-            original, agent = agent, clone(agent)
+            original = agent
+            agent = clone(agent)
             for _ in range(30):  # what the original goes on to learn must not reach the copy
-                original.act(None), original.learn(expected[0])
+                original.act(None)
+                original.learn(expected[0])
             del original
         assert agent.act(None) == feedback.action
         agent.learn(feedback)
@@ -116,13 +123,25 @@ def test_units_do_not_matter(env, mean, rate, scale):
         arguments = {"max_bid": unit, "max_value": unit, "mean_value": mean * unit, "budget_rate": rate * unit}
         return evaluate(BIDDERS, env, 8, horizon=3000, jobs=1, **arguments).groupby("agent")["shortfall"]
 
-    plain, scaled = shortfall(1), shortfall(scale)
+    plain = shortfall(1)
+    scaled = shortfall(scale)
     assert (abs(scaled.mean() - plain.mean()) <= plain.sem() + 1e-9).all()
+
+
+class FixedDraw:
+    """A random generator that always gives one number."""
+
+    def __init__(self, uniform):
+        self.uniform = uniform
+
+    def random(self):
+        return self.uniform
 
 
 @pytest.mark.parametrize("name", ["ucb-ros", "castiglioni", "bernasconi", "paced-ros", "oracle", "random"])
 def test_action_probability_is_the_real_frequency(name):
-    env, agent = make("SecondPrice", bids=5, horizon=3000, budget_rate=0.1), ucbros_agents.make(name)
+    env = make("SecondPrice", bids=5, horizon=3000, budget_rate=0.1)
+    agent = ucbros_agents.make(name)
     seen, _ = env.reset(seed=0)
     start_episode(agent, env.unwrapped.problem, env.unwrapped.oracle, ucbros_agents.agent_rng(0), 0)
     for _ in range(1500):
@@ -131,11 +150,12 @@ def test_action_probability_is_the_real_frequency(name):
     draws = []
     for uniform in np.arange(0.005, 1, 0.01):
         twin = copy.deepcopy(agent)
-        getattr(twin, "_player", twin)._rng = type("Fixed", (), {"random": lambda self, uniform=uniform: uniform})()
+        player = getattr(twin, "_player", twin)
+        player._rng = FixedDraw(uniform)
         draws.append((twin.act(seen), twin.action_probability()))
     assert len(set(draws)) > 1
-    for draw in set(draws):
-        assert draws.count(draw) / 100 == pytest.approx(draw[1], abs=0.011)
+    for (_, stated_chance), count in Counter(draws).items():
+        assert count / len(draws) == pytest.approx(stated_chance, abs=0.011)
 
 
 @pytest.mark.parametrize(
@@ -153,7 +173,7 @@ def test_an_agent_refuses_what_it_cannot_play(name, env, arguments, reason):
         ucbros_agents.make(name).reset(make(env, **arguments).unwrapped.problem, np.random.default_rng(0))
 
 
-def test_bad_names_and_options():
+def test_bad_names_and_options_are_explained():
     with pytest.raises(UsageError, match="Did you mean 'ucb-ros'"):
         ucbros_agents.make("ucb_ros")
     with pytest.raises(UsageError, match="Did you mean 'margin'"):
@@ -163,7 +183,8 @@ def test_bad_names_and_options():
 
 
 def test_next_episode_under_other_rules_starts_afresh():
-    agent, env = ucbros_agents.make("dual-pacing"), make("FirstPrice", horizon=200)
+    agent = ucbros_agents.make("dual-pacing")
+    env = make("FirstPrice", horizon=200)
     expected, _ = own_loop(env, agent, 0)
     own_loop(make("SecondPrice", horizon=200), agent, 0)
     agent.next_episode(env.unwrapped.problem)

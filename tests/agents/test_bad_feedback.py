@@ -34,7 +34,8 @@ CURVE_FAULTS = [{"curves": None}, {"curves": np.zeros((3, 2))}, {"curves": np.fu
 def test_bad_feedback_is_refused_and_leaves_no_trace(name):
     expected, _ = own_loop(make("FirstPrice", horizon=80), ucbros_agents.make(name), seed=0)
     faults = FAULTS if name in ("pid", "castiglioni", "bernasconi") else FAULTS + CURVE_FAULTS
-    env, agent = make("FirstPrice", horizon=80).unwrapped, ucbros_agents.make(name)
+    env = make("FirstPrice", horizon=80).unwrapped
+    agent = ucbros_agents.make(name)
     seen, _ = env.reset(seed=0)
     agent.reset(env.problem, ucbros_agents.agent_rng(0))
     for index, feedback in enumerate(expected):
@@ -55,7 +56,8 @@ def test_a_linear_agent_refuses_bad_feedback(name, fault):
 
 
 def test_a_signal_that_is_not_finite_is_refused():
-    env, agent = make("Contextual").unwrapped, ucbros_agents.make("contextual-ros")
+    env = make("Contextual").unwrapped
+    agent = ucbros_agents.make("contextual-ros")
     seen, _ = env.reset(seed=0)
     agent.reset(env.problem, ucbros_agents.agent_rng(0))
     seen[-1] = math.nan
@@ -64,7 +66,8 @@ def test_a_signal_that_is_not_finite_is_refused():
 
 
 def test_five_arguments_make_the_problem_that_an_env_would():
-    short, full = Problem(**TERMS), make("SecondPrice", **TERMS, competition="uniform").unwrapped.problem
+    short = Problem(**TERMS)
+    full = make("SecondPrice", **TERMS, competition="uniform").unwrapped.problem
     assert short.bids.tolist() == full.bids.tolist()
     fields = set(Problem.__dataclass_fields__) - {"bids"}
     assert {name: getattr(short, name) for name in fields} == {name: getattr(full, name) for name in fields}
@@ -105,7 +108,8 @@ def test_bids_that_cannot_abstain_get_a_warning():
 
 @pytest.mark.parametrize(("lag", "overspends"), [(1, False), (50, True)])
 def test_the_budget_holds_only_if_each_outcome_is_reported_before_the_next_bid(lag, overspends):
-    problem, agent = Problem(**TERMS, feedback="bandit"), ucbros_agents.make("paced-ros")
+    problem = Problem(**TERMS, feedback="bandit")
+    agent = ucbros_agents.make("paced-ros")
     agent.reset(problem, ucbros_agents.agent_rng(0))
     spend = 0
     for _ in range(problem.horizon // lag):
@@ -113,4 +117,5 @@ def test_the_budget_holds_only_if_each_outcome_is_reported_before_the_next_bid(l
             won = action > 0
             agent.learn(Feedback(action, problem.bids[action], won, 0.5 * won, 2.0 * won, None))
             spend += 0.5 * won
-    assert spend > 0.9 * problem.budget and (spend > problem.budget) == overspends
+    assert spend > 0.9 * problem.budget
+    assert (spend > problem.budget) == overspends

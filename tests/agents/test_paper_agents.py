@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import minimize
-from scipy.special import logsumexp, softmax
+from scipy.optimize import brentq
+from scipy.special import softmax
 
 import ucbros_agents
 from helpers import lp_optimum, make, own_loop
@@ -15,7 +15,7 @@ from ucbros_agents.bidders.primal_dual.castiglioni import first_epoch
 from ucbros_agents.bidders.primal_dual.projection import project
 from ucbros_bench import evaluate
 
-# Means of regret, budget violation and RoS violation from an independent implementation.
+# Means of regret, budget violation and RoS violation from an independent implementation, at each of `HORIZONS`.
 REFERENCE = {
     "Paper": ([29, -63, -34], [38, -54, -16]),
     "NoSlater": ([-793, -382, 825], [-4729, -30484, 4787]),
@@ -24,23 +24,25 @@ REFERENCE = {
     "TightBudget": ([-930, 460, -2234], [-5659, 2468, -38471]),
     "FineGrid": ([-1335, -1216, 860], [-10520, -52488, 5187]),
 }
+HORIZONS = (10_000, 200_000)
 METRICS = ["regret", "budget_violation", "ros_violation"]
 
 
 @pytest.mark.parametrize("name", REFERENCE)
 def test_ucb_ros_matches_the_reference_table(name):
-    fine = name == "FineGrid"
-    for expected, horizon, seeds, reference_error in zip(
-        REFERENCE[name], (10_000, 200_000), (60, 6 if fine else 20), (3, 65 if fine else 30), strict=True
-    ):
+    seed_counts = (60, 6) if name == "FineGrid" else (60, 20)
+    reference_errors = (3, 65) if name == "FineGrid" else (3, 30)
+    for expected, horizon, seeds, error in zip(REFERENCE[name], HORIZONS, seed_counts, reference_errors, strict=True):
         runs = evaluate("ucb-ros", name, seeds, horizon=horizon, jobs=1)[METRICS]
-        assert (abs(runs.mean() - expected) <= 3 * np.hypot(runs.sem(), reference_error)).all(), runs.mean()
+        standard_error = np.hypot(runs.sem(), error)
+        assert (abs(runs.mean() - expected) <= 3 * standard_error).all(), runs.mean()
 
 
 @pytest.mark.parametrize("name", ["NoSlater", "FirstPrice", "TightBudget"])
 def test_ucb_ros_plays_an_optimum_of_algorithm_one(name):
     horizon = 1500
-    env, agent = make(name, horizon=horizon), ucbros_agents.make("ucb-ros")
+    env = make(name, horizon=horizon)
+    agent = ucbros_agents.make("ucb-ros")
     history, _ = own_loop(env, agent, 0)
     problem = env.unwrapped.problem
     assert history[0].action == len(problem.bids) - 1
@@ -63,36 +65,58 @@ def test_ucb_ros_plays_an_optimum_of_algorithm_one(name):
 
 def slow_castiglioni(history, rate, horizon, threshold):
     """The chance given to each bid that was played. The dual follows DS-OMD's own recursion."""
-    arms, slack, delta = 4, horizon**-0.25, 0.05 / 3
-    violation, recovering, fresh = np.zeros(2), False, True
+    arms = 4
+    slack = horizon**-0.25
+    delta = 0.05 / 3
+    violation = np.zeros(2)
+    recovering = False
+    fresh = True
     for t, feedback in enumerate(history, 1):
         if not recovering and violation.max() > (horizon - t) * slack + threshold - 1:
             recovering = fresh = True
         if fresh:
-            epoch, left, age, dual, fresh = 0, 0, 1, np.ones(2 if recovering else 3), False
+            epoch = 0
+            left = 0
+            age = 1
+            dual = np.ones(2 if recovering else 3)
+            fresh = False
         if left == 0:
             epoch += 1
             left = length = 2**epoch
             alpha = 2 * math.sqrt(math.log(arms * length * (epoch + 1) * (epoch + 2) / delta))
-            gamma, weights = min(0.6, 2 * math.sqrt(0.6 * arms * math.log(arms) / length)), np.ones(arms)
+            gamma = min(0.6, 2 * math.sqrt(0.6 * arms * math.log(arms) / length))
+            weights = np.ones(arms)
         chances = (1 - gamma) * weights / weights.sum() + gamma / arms
         yield chances[feedback.action], recovering
-        costs, dual = np.array([feedback.spend - rate, feedback.spend - feedback.value]), dual / dual.sum()
+        costs = np.array([feedback.spend - rate, feedback.spend - feedback.value])
+        dual = dual / dual.sum()
         if recovering:
             reward = (1 - dual @ costs) / 2
         else:
             reward = (feedback.value - dual[:2] @ costs / slack + 1 / slack) / (1 + 2 / slack)
         estimate = np.eye(arms)[feedback.action] * reward / chances
         weights = weights * np.exp(gamma / (3 * arms) * (estimate + alpha / (chances * math.sqrt(arms * length))))
-        losses, step = np.append((1 - costs) / 2, 0.5)[: len(dual)], 2 * math.sqrt(math.log(len(dual)) / age)
+        losses = np.append((1 - costs) / 2, 0.5)[: len(dual)]
+        step = 2 * math.sqrt(math.log(len(dual)) / age)
         dual = softmax(math.sqrt(age / (age + 1)) * (np.log(dual) - step * losses))
-        violation, left, age = violation + costs, left - 1, age + 1
+        violation = violation + costs
+        left -= 1
+        age += 1
 
 
 def with_chances(env, agent):
-    chances, act = [], agent.act
-    agent.act = lambda seen: (action := act(seen), chances.append(agent.action_probability()), action)[2]
-    return own_loop(env, agent, 0)[0], chances
+    """Play an episode. Returns each round's feedback, and the chance that the agent gave the bid that it placed."""
+    chances = []
+    act = agent.act
+
+    def act_and_note_the_chance(seen):
+        action = act(seen)
+        chances.append(agent.action_probability())
+        return action
+
+    agent.act = act_and_note_the_chance
+    history, _ = own_loop(env, agent, 0)
+    return history, chances
 
 
 @pytest.mark.parametrize("threshold", [None, 5.0])
@@ -106,22 +130,38 @@ def test_castiglioni_follows_its_definition(threshold):
     assert any(recovering) == (threshold is not None)
 
 
-def slow_projection(logs, costs):
-    def dual(multipliers):
-        return logsumexp(logs - multipliers @ costs), -costs @ softmax(logs - multipliers @ costs)
+def least_multiplier(cost_at):
+    """The least multiplier, from 0 up, that brings a falling cost down to 0."""
+    if cost_at(0) <= 0:
+        return 0
+    high = 1
+    while cost_at(high) > 0:
+        high *= 2
+    return brentq(cost_at, 0, high, xtol=1e-14)
 
-    best = minimize(
-        dual, [0, 0], jac=True, bounds=[(0, None)] * 2, method="L-BFGS-B", options={"gtol": 1e-12, "ftol": 0}
-    )
-    return softmax(logs - best.x @ costs)
+
+def slow_projection(logs, costs):
+    """Finds one multiplier inside the search for the other. A gradient method stalls where the logs are far apart."""
+
+    def tilted(first, second):
+        return softmax(logs - first * costs[0] - second * costs[1])
+
+    def meeting_the_second(first):
+        second = least_multiplier(lambda second: costs[1] @ tilted(first, second))
+        return tilted(first, second)
+
+    first = least_multiplier(lambda first: costs[0] @ meeting_the_second(first))
+    return meeting_the_second(first)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1, 10, 300]))
-def test_projection_equals_a_general_optimiser(seed, spread):
+def test_projection_equals_a_slow_search_for_its_multipliers(seed, spread):
     rng = np.random.default_rng(seed)
-    logs, costs = spread * rng.standard_normal(6), rng.uniform(-0.5, 1, (2, 6))
+    logs = spread * rng.standard_normal(6)
+    costs = rng.uniform(-0.5, 1, (2, 6))
     costs[:, 0] = -rng.uniform(0.05, 0.5, 2)
-    expected, chances = slow_projection(logs, costs), np.empty(6)
+    expected = slow_projection(logs, costs)
+    chances = np.empty(6)
     project(logs, costs, np.empty(6), chances)
     assert (costs @ chances).max() <= 1e-8
     np.testing.assert_allclose(chances, expected, atol=1e-5)
@@ -129,24 +169,30 @@ def test_projection_equals_a_general_optimiser(seed, spread):
 
 @pytest.mark.parametrize("allowance", [21, 0.1])
 def test_bernasconi_follows_its_definition(allowance):
-    horizon, arms = 750, 4  # replaying amplifies the two solvers' rounding tenfold every hundred rounds
+    horizon = 750
+    arms = 4  # replaying amplifies the two solvers' rounding tenfold every hundred rounds
     history, chances = with_chances(
         make("Paper", horizon=horizon, budget_rate=0.02, auction="first_price"),
         ucbros_agents.make("bernasconi", allowance=allowance),
     )
-    failure, beta = 0.05 / (28 * arms * horizon**2), math.sqrt(math.log(arms / 0.025) / (arms * horizon))
-    logs, plays, means, violation, projected = np.zeros(arms), np.zeros(arms), np.zeros((2, arms)), np.zeros(2), 0
+    failure = 0.05 / (28 * arms * horizon**2)
+    beta = math.sqrt(math.log(arms / 0.025) / (arms * horizon))
+    logs = np.zeros(arms)
+    plays = np.zeros(arms)
+    means = np.zeros((2, arms))
+    violation = np.zeros(2)
+    projected = 0
     for t, (feedback, chance) in enumerate(zip(history, chances, strict=True), 1):
-        costs, arm = means - np.sqrt(2 * math.log(2 / failure) / np.maximum(plays, 1)), feedback.action
+        costs = means - np.sqrt(2 * math.log(2 / failure) / np.maximum(plays, 1))
+        arm = feedback.action
         outside = (costs @ softmax(logs)).max() > 0
-        mixture, projected = slow_projection(logs, costs) if outside else softmax(logs), projected + outside
+        mixture = slow_projection(logs, costs) if outside else softmax(logs)
+        projected += outside
         assert chance == pytest.approx(mixture[arm], abs=1e-5)
         logs = np.log(mixture) - np.eye(arms)[arm] * beta * (1 - feedback.value) / (mixture[arm] + beta / 2)
         plays[arm] += 1
-        seen, bound = (
-            np.array([feedback.spend - 0.02, feedback.spend - feedback.value]),
-            allowance * math.sqrt(-arms * t * math.log(failure)),
-        )
+        seen = np.array([feedback.spend - 0.02, feedback.spend - feedback.value])
+        bound = allowance * math.sqrt(-arms * t * math.log(failure))
         means[:, arm] += np.minimum(1, (1 + np.clip(violation - bound, 0, bound)) / plays[arm]) * (seen - means[:, arm])
         violation += seen
     assert projected > 15

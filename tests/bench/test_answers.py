@@ -46,18 +46,23 @@ def test_output_and_report_open_with_the_answer_and_keep_every_caveat(cli, tmp_p
     log.loc[7, "signal"] = -1
     log.to_csv(tmp_path / "log.csv", index=False)
     status, output, _ = cli("replay", "log.csv", *QUICK, "--signal", "signal", "--skip-bad-rows", "--out", "r")
-    assert status == 0 and output.startswith("What each bidder delivers")
+    assert status == 0
+    assert output.startswith("What each bidder delivers")
     table = markdown_table(tmp_path / "r/tables.md", "delivers").set_index("bidder")
-    kept, run = log.drop(7), load(tmp_path / "r").iloc[0]
+    kept = log.drop(7)
+    run = load(tmp_path / "r").iloc[0]
     assert table.loc["as-logged"].tolist()[:2] == [f"{kept['value'].sum():.0f}", f"{kept['price'].sum():,.0f}"]
-    assert run["budget"] == pytest.approx(kept["price"].sum()) == run["logged_spend"]
-    assert float(table.loc["paced-ros"].iloc[3].split()[0]) == run["total_value"] - kept["value"].sum()
+    assert run["budget"] == pytest.approx(kept["price"].sum())
+    assert run["logged_spend"] == pytest.approx(kept["price"].sum())
+    gain_with_interval = table.loc["paced-ros"].iloc[3]
+    assert float(gain_with_interval.split()[0]) == run["total_value"] - kept["value"].sum()
     assert 0 < run["filled_value"] < run["total_value"]
     assert cli("report", "r")[0] == 0
     first_screen = html.unescape((tmp_path / "r/report.html").read_text().partition("<details>")[0])
     sentence = next(line for line in output.splitlines() if "logged bids" in line)
     for said in (sentence, "Bad rows skipped: 1.", "Several campaigns", "were lost"):
-        assert said in output and said in first_screen
+        assert said in output
+        assert said in first_screen
     assert "Leaderboard" not in first_screen
 
 
@@ -69,7 +74,10 @@ def test_plain_money_cpm_and_micros_give_one_table(replay):
         output, warnings = replay(log, "--price-unit", unit, "--target-cpa", 0.01)
         assert "warning" not in warnings
         outputs.append(output.partition("Read ")[0])
-    assert outputs[0] == outputs[1] == outputs[2] and "as-logged" in outputs[0]
+    plain, cpm, micros = outputs
+    assert "as-logged" in plain
+    assert cpm == plain
+    assert micros == plain
 
 
 @pytest.mark.parametrize(
@@ -89,10 +97,12 @@ def test_terms_that_are_far_from_the_logs_figures_get_a_warning_before_the_runs(
 def test_a_budget_that_buys_every_known_row_ranks_nobody_and_names_one_that_does(replay, tmp_path, lost):
     columns = {"won": WON, "click": ROW % 20 == 1, **lost}
     assert "cannot rank bidders at this budget, which would buy nearly every" in replay(columns)[0]
+    # That is half of what the 500 wins cost, at 4 each.
     assert "it can at --budget 1000." in replay(columns)[0]
     output, _ = replay(columns, "--budget", 500)
-    assert "cannot" not in output and "no gain over as-logged to state" in output
-    assert load(tmp_path / "r3")["wins"].item() in (124, 125)
+    assert "cannot" not in output
+    assert "no gain over as-logged to state" in output
+    assert load(tmp_path / "r3")["wins"].item() in (500 / 4 - 1, 500 / 4)
 
 
 @pytest.mark.parametrize(
@@ -107,26 +117,31 @@ def test_a_budget_that_buys_every_known_row_ranks_nobody_and_names_one_that_does
 )
 def test_a_log_that_shows_no_rivals_prices_gets_no_verdict(replay, spoil, reason):
     output, warnings = replay(spoil(export()), "--signal", "signal")
-    assert f"cannot tell: {reason}" in warnings and f"cannot tell: {reason}" in output and "paced-ros" not in output
+    assert f"cannot tell: {reason}" in warnings
+    assert f"cannot tell: {reason}" in output
+    assert "paced-ros" not in output
 
 
 def test_a_guessed_column_that_shows_no_losses_changes_nothing(replay):
     wins = export().dropna().drop(columns="won")
     wins.iloc[0, 0] = 9
-    assert "as-logged" not in replay(wins)[0] and "as-logged" not in replay(wins.assign(win=wins["price"]))[0]
+    assert "as-logged" not in replay(wins)[0]
+    assert "as-logged" not in replay(wins.assign(win=wins["price"]))[0]
 
 
 def test_a_gain_that_comes_from_a_missed_target_is_not_called_more_outcomes(replay):
     sentence = next(line for line in replay(export(), "--target-cpa", 4)[0].splitlines() if "logged bids" in line)
-    assert "once violations are charged" in sentence and "missed the target" in sentence
+    assert "once violations are charged" in sentence
+    assert "missed the target" in sentence
 
 
 def test_a_daily_budget_is_kept_on_each_day(replay, tmp_path):
     times = pd.date_range("2025-01-01 12:00", periods=4000, freq="min")
     replay(export(date=times)[::-1], "--time", "date", "--daily-budget", 150)
     days = load(tmp_path / "r1")
-    assert days["horizon"].tolist() == [720, 1440, 1440, 400]
-    assert (days["total_spend"] <= 150 + 1e-9).all() and days["total_spend"].min() > 140
+    assert days["horizon"].tolist() == [12 * 60, 24 * 60, 24 * 60, 4000 - 60 * 60]  # a row a minute, from noon
+    assert (days["total_spend"] <= 150 + 1e-9).all()
+    assert days["total_spend"].min() > 140
 
 
 def test_a_summary_is_refused_and_counts_are_no_money(replay, refused, tmp_path):
@@ -144,33 +159,27 @@ def noise_log():
 def test_a_useless_signal_inflates_v_but_changes_no_verdict():
     logs = [read_log(noise_log(), signal=signal) for signal in (None, "noise")]
     answers = [answer_on(log, ["paced-ros", "dual-pacing"], order="logged") for log in logs]
-    assert answers[0].verdict == answers[1].verdict and answers[0].verdict.startswith("This log cannot tell")
+    assert answers[0].verdict == answers[1].verdict
+    assert answers[0].verdict.startswith("This log cannot tell")
     assert answers[0].table("") == answers[1].table("")
     with_its_user = answer_on(logs[1], ["paced-ros", "contextual-ros"], resamples=10, order="logged")
     assert with_its_user.verdict.startswith("This log cannot tell")
     plain, noisy = (settle(log, "", Target(), {}).setting for log in logs)
-    assert noisy.env.oracle.value > 1.1 * plain.env.oracle.value > noisy.about_log["cross_fitted_value"]
+    assert noisy.env.oracle.value > 1.1 * plain.env.oracle.value
+    assert noisy.about_log["cross_fitted_value"] < 1.1 * plain.env.oracle.value
 
 
 def test_a_log_in_its_own_order_is_shown_as_one_sample(cli, tmp_path):
     log = noise_log()
-    evaluate(
-        "paced-ros",
-        "Replay",
-        3,
-        log=log,
-        signal="noise",
-        order="logged",
-        horizon=8000,
-        budget=3e4,
-        ros_target=0,
-        out=tmp_path,
-    )
+    terms = {"signal": "noise", "order": "logged", "horizon": 8000, "budget": 3e4, "ros_target": 0}
+    evaluate("paced-ros", "Replay", 3, log=log, **terms, out=tmp_path)
     cli("report", tmp_path)
     row = markdown_table(tmp_path / "tables.md", ": means").iloc[0]
-    assert row["runs"] == "1 sample" and "±" not in "".join(row)
+    assert row["runs"] == "1 sample"
+    assert "±" not in "".join(row)
     page = (tmp_path / "report.html").read_text()
-    assert f"resting on {log['click'].sum()} rows" in page and "V is inflated" in page
+    assert f"resting on {log['click'].sum()} rows" in page
+    assert "V is inflated" in page
 
 
 @pytest.mark.parametrize("order", ["logged", "sample"])
@@ -179,9 +188,11 @@ def test_an_interval_has_the_width_that_the_logs_clicks_allow(order):
     _, never_bids = answer_on(log, ["constant:share=0"], order=order).lines
     clicks = log.observed.values.sum()
     assert never_bids.gain.mean == -clicks
-    assert 1.5 < (never_bids.gain.high + clicks) / clicks**0.5 < (2.6 if order == "logged" else 3.7)
+    # A count's standard error is its root, and a 95% interval reaches about two of those.
+    reach = never_bids.gain.high + clicks
+    assert 1.5 < reach / clicks**0.5 < (2.6 if order == "logged" else 3.7)
     _, among_many, *_ = answer_on(log, [f"constant:share={share}e-9" for share in range(4)], order=order).lines
-    assert among_many.gain.high + clicks > 1.25 * (never_bids.gain.high + clicks)
+    assert among_many.gain.high + clicks > 1.25 * reach
 
 
 def test_the_interval_of_the_gain_covers_the_truth_and_noise_is_no_gain(monkeypatch):
@@ -189,7 +200,8 @@ def test_the_interval_of_the_gain_covers_the_truth_and_noise_is_no_gain(monkeypa
     monkeypatch.setattr(verdict, "RESAMPLES", 8)
     real, _ = check_replay.coverage(Market(1500, 0.05), logs=12, truth_logs=60)
     noise, called_a_gain = check_replay.coverage(Market(1500, 0.05, is_noise=True), logs=12, truth_logs=60)
-    assert np.mean([*real.values(), *noise.values()]) >= 0.9 and called_a_gain == 0
+    assert np.mean([*real.values(), *noise.values()]) >= 0.9
+    assert called_a_gain == 0
 
 
 @pytest.mark.parametrize(("timid_share", "is_vouched_for"), [(0.3, True), (0.7, False)])
@@ -202,13 +214,16 @@ def test_a_bidder_that_mostly_bids_where_the_log_never_did_gets_no_verdict(timid
     )
     answer = answer_on(cut(whole), ["constant:share=0.5"], resamples=2, budget=300, bids=11, max_bid=1)
     assert answer.lines[1].untried_share == pytest.approx(timid_share, abs=0.03)
-    assert answer.lines[1].is_vouched_for == is_vouched_for == ("cannot tell how" not in answer.verdict)
+    assert answer.lines[1].is_vouched_for == is_vouched_for
+    assert ("cannot tell how" not in answer.verdict) == is_vouched_for
 
 
 def test_the_sample_export_shows_a_real_gain(cli, monkeypatch):
     monkeypatch.setattr(verdict, "RESAMPLES", 5)
     status, output, errors = cli("replay", "--agent", "contextual-ros", "--bids", 21, "--seeds", 1, "--out", "r")
-    assert status == 0 and "warning" not in errors and "contextual-ros would have done better" in output
+    assert status == 0
+    assert "warning" not in errors
+    assert "contextual-ros would have done better" in output
 
 
 @pytest.mark.parametrize(("campaign", "kind"), [(2997, "jitter"), (1458, "jitter"), (1458, "flat")])
@@ -217,5 +232,6 @@ def test_a_cut_of_a_real_log_gives_the_whole_ones_values_or_says_that_it_cannot(
     truth, estimate, answer = check_replay.errors_of_cut(whole, share=0.5)
     assert len(answer.lines) == 3
     for line in answer.lines[1:]:
-        is_close = estimate[line.bidder] == pytest.approx(truth[line.bidder], rel=0.08)
-        assert is_close or (kind != "jitter" and not line.is_vouched_for and "cannot tell" in answer.verdict)
+        is_excused = kind != "jitter" and not line.is_vouched_for and "cannot tell" in answer.verdict
+        if not is_excused:
+            assert estimate[line.bidder] == pytest.approx(truth[line.bidder], rel=0.08)

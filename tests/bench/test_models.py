@@ -21,7 +21,8 @@ def model():
 
 def spend_by_hand(model, prepare):
     env = make("SecondPrice", horizon=60)
-    seen, spend = env.reset(seed=0)[0], 0
+    seen = env.reset(seed=0)[0]
+    spend = 0
     for _ in range(60):
         seen, *_, info = env.step(model.predict(prepare(seen), deterministic=True)[0])
         spend += info["spend"]

@@ -21,6 +21,7 @@ from ucbros_bench.report.tables import Table
 from ucbros_bench.storage.labels import short_names
 
 MINE = f"{ROOT}/examples/my_agent.py:MyAgent"
+COLUMN_INCHES = 3.33  # one column of a two-column page
 
 
 def test_an_agent_can_be_named_and_a_path_may_still_hold_an_equals_sign(tmp_path, monkeypatch):
@@ -29,7 +30,8 @@ def test_an_agent_can_be_named_and_a_path_may_still_hold_an_equals_sign(tmp_path
     (tmp_path / "lr=0.1/a.py").write_text("def agent(seen): return 1")
     specs = ["low (k=1)=constant:index=1", "constant:share=0.5", "lr=0.1/a.py:agent"]
     rows = evaluate(specs, "Paper", 1, horizon=50)
-    assert rows["agent"].tolist() == ["low (k=1)", *specs[1:]] and rows["total_value"].nunique() == 1
+    assert rows["agent"].tolist() == ["low (k=1)", *specs[1:]]
+    assert rows["total_value"].nunique() == 1
 
 
 def test_a_label_is_shortened_only_where_that_is_unique():
@@ -44,7 +46,8 @@ def test_a_label_is_shortened_only_where_that_is_unique():
 def test_agents_that_meet_can_be_told_apart_without_colour():
     auction_agents = [name for name in ucbros_agents.names() if not name.startswith("lin-")]
     chosen = styles([*auction_agents, *"abcde"]).values()
-    assert len({style.marker for style in chosen}) == len({style.color for style in chosen}) == len(chosen)
+    assert len({style.marker for style in chosen}) == len(chosen)
+    assert len({style.color for style in chosen}) == len(chosen)
 
 
 def page_width(pdf):
@@ -57,12 +60,15 @@ def test_a_run_writes_each_figure_and_table_for_a_paper(cli, tmp_path):
     assert cli(*command, "--out", "r")[0] == 0
     assert set(load(tmp_path / "r")["agent"]) == {MINE, "top"}
     assert markdown_table(tmp_path / "r/tables.md", "Leaderboard")["agent"].tolist() == ["top", "MyAgent"]
-    page, pdfs = (tmp_path / "r/report.html").read_text(), list(tmp_path.glob("r/figures/*.pdf"))
-    assert len(pdfs) == page.count("<figure>") == 9
+    page = (tmp_path / "r/report.html").read_text()
+    pdfs = list(tmp_path.glob("r/figures/*.pdf"))
+    assert len(pdfs) == 9
+    assert page.count("<figure>") == len(pdfs)
     assert page.partition("<details>")[0].count("<figure>") == 3
     for pdf in pdfs:
-        assert page_width(pdf) == pytest.approx(3.33)
-        assert b"/Subtype /Image" not in pdf.read_bytes() and b"/Type3" not in pdf.read_bytes()
+        assert page_width(pdf) == pytest.approx(COLUMN_INCHES)
+        assert b"/Subtype /Image" not in pdf.read_bytes()
+        assert b"/Type3" not in pdf.read_bytes()
     tables = list(tmp_path.glob("r/tables/*.tex"))
     assert len(tables) == page.count("<table>")
     assert all(rf"\label{{tab:{table.stem}}}" in table.read_text() for table in tables)
@@ -89,7 +95,7 @@ def test_scaling_fits_your_agent_and_gives_no_verdict_on_short_runs(cli, tmp_pat
     assert exponents.loc[("SecondPrice", "mine"), "their sum"].startswith("1.00")  # never bidding loses V a round
     claims = markdown_table(tmp_path / "r/claims.md", "claims")
     assert set(claims[~claims["claim"].str.contains("confidence sets")]["verdict"]) == {"undecided: T is too short"}
-    assert [page_width(pdf) for pdf in tmp_path.glob("r/*.pdf")] == pytest.approx([3.33] * 4)
+    assert [page_width(pdf) for pdf in tmp_path.glob("r/*.pdf")] == pytest.approx([COLUMN_INCHES] * 4)
     assert len(list(tmp_path.glob("r/tables/*.tex"))) == 6
 
 
@@ -124,11 +130,13 @@ def test_rows_a_folder_and_its_csv_give_one_leaderboard(tmp_path):
 
 def test_a_report_shows_inline_and_can_be_saved(tmp_path):
     report = show_report(evaluate({'"><script>': "constant"}, "Paper", 2, horizon=50))
-    assert report._repr_html_().count("<") == 2 and "Leaderboard" in report._repr_html_()
+    assert report._repr_html_().count("<") == 2
+    assert "Leaderboard" in report._repr_html_()
     assert report.save(tmp_path / "page.html").read_text() == report.html
     assert (report.save(tmp_path / "all").with_name("figures") / "leaderboard.pdf").exists()
     show_report(evaluate("constant", "NoSlater", 2, horizon=60)).save(tmp_path / "all")
-    assert not list(tmp_path.glob("all/*/paper*")) and list(tmp_path.glob("all/*/noslater*"))
+    assert not list(tmp_path.glob("all/*/paper*"))
+    assert list(tmp_path.glob("all/*/noslater*"))
     with pytest.raises(ucbros_gym.UsageError, match="holds other files"):
         report.save(tmp_path)
 
@@ -144,10 +152,12 @@ def test_the_example_notebook_runs_without_a_warning(tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert not re.search("Warning|ipywidgets", "".join(output.get("text", "") for output in outputs))
     pages = [output["data"]["text/html"] for output in outputs if "data" in output]
-    assert "Thermostat" in pages[0] and pages[1].startswith("<iframe")
+    assert "Thermostat" in pages[0]
+    assert pages[1].startswith("<iframe")
 
 
 def test_there_is_one_version():
     cited = re.search(r"^version: (.*)", (ROOT / "CITATION.cff").read_text(), re.MULTILINE)[1]
     versions = {package.__version__ for package in (ucbros_gym, ucbros_agents, ucbros_bench)}
-    assert versions == {cited} == {metadata.version("ucbros-gym")}
+    assert versions == {cited}
+    assert metadata.version("ucbros-gym") == cited

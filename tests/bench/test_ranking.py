@@ -29,7 +29,8 @@ def test_an_agent_with_more_seeds_is_ranked_on_the_common_ones(cli, tmp_path):
     evaluate("constant", "SecondPrice", 20, horizon=5000, out=tmp_path)
     means = load(tmp_path).query("seed < 4").groupby("agent")["shortfall"].mean().sort_values()
     shown = board(cli, tmp_path)
-    assert list(shown.index) == list(steady_shortfalls(load(tmp_path).query("seed < 4")).iloc[0].sort_values().index)
+    scores = steady_shortfalls(load(tmp_path).query("seed < 4")).iloc[0]
+    assert list(shown.index) == list(scores.sort_values().index)
     assert shown["rank"].iloc[[0, -1]].tolist() == ["1", "4"]
     assert shown["plain shortfall"]["constant"] == f"{means['constant']:.1%}"
 
@@ -55,13 +56,16 @@ def test_any_folder_is_ranked_on_the_seeds_common_to_all(tmp_path_factory, comma
         shown = leaderboard(folder).set_index("agent")
     assert set(shown.index) == set(rows["agent"])
     if common.empty:
-        assert shown["rank"].isna().all() and "No agent is ranked" in str(caught[0].message)
+        assert shown["rank"].isna().all()
+        assert "No agent is ranked" in str(caught[0].message)
         return
     scores = steady_shortfalls(common).mean()
     plain = common.groupby(["setting", "agent"])["shortfall"].mean().unstack().mean()
     assert shown["score"].to_dict() == pytest.approx(scores.to_dict())
     assert shown["shortfall"].to_dict() == pytest.approx(plain.to_dict())
-    assert shown["rank"][scores.idxmin()] == 1 and shown["rank"].notna().all() and shown["rank"].is_monotonic_increasing
+    assert shown["rank"][scores.idxmin()] == 1
+    assert shown["rank"].notna().all()
+    assert shown["rank"].is_monotonic_increasing
 
 
 @pytest.fixture(scope="module")
@@ -92,9 +96,9 @@ def test_an_interval_on_real_paired_gaps_covers_the_truth(shortfalls, seed_count
 
 def test_the_reports_paired_interval_is_students_lengthened_for_skew(cli, tmp_path):
     runs = evaluate(["constant", "random"], "Paper", 3, horizon=200, out=tmp_path)
-    runs["score"] = (
-        runs["steady_regret"] + runs["budget_violation"].clip(lower=0) + runs["ros_violation"].clip(lower=0)
-    ) / 80
+    violations = runs["budget_violation"].clip(lower=0) + runs["ros_violation"].clip(lower=0)
+    scale = 200 * 0.4  # in this market both V and the budget are 0.4 a round
+    runs["score"] = (runs["steady_regret"] + violations) / scale
     by_agent = runs.pivot(index="seed", columns="agent", values="score")
     gaps = by_agent["random"] - by_agent["constant"]
     low, high = stats.ttest_1samp(gaps, 0).confidence_interval()
@@ -118,9 +122,14 @@ def test_a_band_takes_a_runs_episodes_together(tmp_path):
 
 
 def test_an_exponents_interval_covers_the_truth_with_few_seeds():
-    sizes, rng = [10, 100, 1000], np.random.default_rng(0)
-    fits = [exponent(sizes, [pd.Series(size**0.5 * rng.gamma(9, size=3)) for size in sizes]) for _ in range(300)]
-    assert np.mean([fit.low < 0.5 < fit.high for fit in fits]) > 0.9
+    sizes = [10, 100, 1000]
+    rng = np.random.default_rng(0)
+    covered = []
+    for _ in range(300):
+        samples = [pd.Series(size**0.5 * rng.gamma(9, size=3)) for size in sizes]
+        fit = exponent(sizes, samples)
+        covered.append(fit.low < 0.5 < fit.high)
+    assert np.mean(covered) > 0.9
 
 
 def test_a_target_that_no_bid_meets_gives_no_percentage_and_no_rank(cli, tmp_path):
@@ -128,7 +137,8 @@ def test_a_target_that_no_bid_meets_gives_no_percentage_and_no_rank(cli, tmp_pat
     log = {"price": np.where(row == 0, 5000, 100 + row % 50), "revenue": np.where(row == 0, 4000, 50)}
     pd.DataFrame(log).to_csv(tmp_path / "unreachable.csv", index=False)
     status, output, errors = cli("replay", "unreachable.csv", "--agent", "paced-ros", "--seeds", 2, "--out", "r")
-    assert status == 0 and "This log cannot tell: V = 0" in errors
+    assert status == 0
+    assert "This log cannot tell: V = 0" in errors
     assert not re.search(r"\d\.\d+%", output)
     with pytest.warns(UserWarning, match="No agent is ranked|is left out"):
         assert leaderboard(load(tmp_path / "r"))[["rank", "score"]].isna().all(axis=None)
@@ -144,7 +154,8 @@ def test_a_tiny_optimum_is_named_before_any_run_and_cannot_swamp_the_rest(cli, t
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         evaluate(agent, "SecondPrice", 1, horizon=100, ros_target=20)
-    assert warnings_by_then[0] == 1 and "no percentage and no rank" in str(caught[0].message)
+    assert warnings_by_then[0] == 1
+    assert "no percentage and no rank" in str(caught[0].message)
     sound = evaluate("random", "SecondPrice", 2, horizon=100, out=tmp_path)
     with pytest.warns(UserWarning, match="under 10 times"):
         evaluate("random", "SecondPrice", 2, horizon=100, ros_target=20, out=tmp_path)
@@ -177,7 +188,8 @@ def test_a_new_market_calls_reset(env, resets):
 
     calls = []
     evaluate(Counting(), env, 1, episodes=3, horizon=200)
-    assert (calls.count("reset"), len(calls)) == (resets, 3)
+    assert calls.count("reset") == resets
+    assert len(calls) == 3
 
 
 def test_the_slack_claims_rest_on_the_point_with_no_slack():

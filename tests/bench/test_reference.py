@@ -23,7 +23,8 @@ def test_a_sample_of_the_reference_replays(suite):
     matches = {match.setting.label: match for match in Suite.read(suite).matches(Overrides())}
     bidders = {name for name in ucbros_agents.names() if not name.startswith("lin-")}
     for label, own in rows.groupby("setting"):
-        assert set(own["setting_id"]) == {matches[label].setting.identity} and bidders <= set(own["agent"])
+        assert set(own["setting_id"]) == {matches[label].setting.identity}
+        assert bidders <= set(own["agent"])
     played = rows[rows["error"].isna()]
     assert set(played["setting"]) == set(matches)
     assert set(played.groupby(["setting", "agent"])["seed"].apply(tuple)) == {tuple(matches[label].seeds)}
@@ -38,14 +39,16 @@ def test_a_sample_of_the_reference_replays(suite):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_tables_in_the_docs_are_those_of_the_reference(page):
-    assert page.is_relative_to(ROOT) and "<!-- reference hard" in page.read_text()
+    assert page.is_relative_to(ROOT)
+    assert "<!-- reference hard" in page.read_text()
     assert with_current_tables(page.read_text()) == page.read_text()
 
 
 def test_every_hard_setting_has_real_room():
     scores = steady_shortfalls(reference("hard").query("error.isna()"))
     best = scores.drop(columns=["oracle", "paced-oracle"]).min(axis=1)
-    assert len(best) == 8 and best.min() >= 0.01
+    assert len(best) == 8
+    assert best.min() >= 0.01
     assert (scores["paced-oracle"] <= best / 2).all()
 
 
@@ -55,34 +58,36 @@ def test_an_agent_is_ranked_against_the_reference_without_playing_it():
     board = leaderboard(pd.concat([reference("hard").query("seed < 2"), mine])).set_index("agent")
     assert board["score"]["mine"] == pytest.approx(steady_shortfalls(mine)["mine"].mean())
     assert "cannot play Blind first price" in board["note"]["dual-pacing"]
-    assert (
-        "Failed runs"
-        not in show_report(reference("hard").query("seed < 2 and setting == 'Blind first price'"))._repr_html_()
-    )
+    blind_runs = reference("hard").query("seed < 2 and setting == 'Blind first price'")
+    assert "Failed runs" not in show_report(blind_runs)._repr_html_()
     assert board["rank"][["dual-pacing", "paced-oracle"]].isna().all()
     with pytest.raises(UsageError, match="standard"):
         reference("quick")
 
 
 @pytest.mark.parametrize("name", ["Drift", "Shock"])
-def test_scoring_against_the_plan(name):
-    env, plain = (make(name, horizon=20_000, **extra).unwrapped for extra in ({"score_against": "plan"}, {}))
+def test_a_changing_market_can_be_scored_against_its_best_plan(name):
+    env = make(name, horizon=20_000, score_against="plan").unwrapped
+    plain = make(name, horizon=20_000).unwrapped
     _, cost, value = env.oracle.context_curves
-    assert env.oracle.value == plain.oracle.plan_value > plain.oracle.value
+    assert env.oracle.value == plain.oracle.plan_value
+    assert plain.oracle.plan_value > plain.oracle.value
     assert env.oracle.value == pytest.approx(lp_optimum(cost, value, 0.2, 1))
     rows = evaluate(["oracle", "paced-oracle", "random"], name, 8, horizon=20_000, score_against="plan", jobs=1)
     wrong_bids = rows.groupby("agent")["wrong_bids"].max()
-    assert wrong_bids["oracle"] == 0 and wrong_bids["paced-oracle"] < 0.002 * 20_000 * env.oracle.value
+    assert wrong_bids["oracle"] == 0
+    assert wrong_bids["paced-oracle"] < 0.002 * 20_000 * env.oracle.value
     luck = (rows["regret"] - rows["steady_regret"]).groupby(rows["agent"])
     assert (luck.mean().abs() < 4 * luck.sem()).all()
     with pytest.raises(UsageError, match="'drift' and 'shock'"):
         make("Paper", score_against="plan")
 
 
-def test_the_heavy_tailed_market():
+def test_in_the_heavy_tailed_market_value_is_in_proportion_to_a_signal_that_can_be_huge():
     env = make("HeavyTail", market={"name": "heavy_tail", "value_power": 1, "error": 0}, max_value=1000).unwrapped
     market = env.campaign.market
-    law, signals = market.law, market.signals[:, 0]
+    law = market.law
+    signals = market.signals[:, 0]
     assert law.chance @ law.mean_value == pytest.approx(0.35)
     np.testing.assert_allclose(law.mean_value / signals, 0.35 / (law.chance @ signals))
     assert signals.max() > 100 * (law.chance @ signals)

@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import gymnasium as gym
 import numpy as np
 import pandas as pd
@@ -10,10 +12,12 @@ from ucbros_gym.logs import reader
 
 LOG = {"price": [3.7, 1.2, 9.0, 5.5, 2.0, 8.1], "value": [1, 0, 3, 2, 1, 0], "hint": [0.2, 0.1, 0.9, 0.8, 0.3, 0.7]}
 BIDS = np.array([0, 2, 6, 10.0])
+WIN_EVERY_ROW = ["--agent", "constant", "--order", "logged", "--seeds", 1]
 
 
 def curves(rows):
-    prices, values = np.array(LOG["price"])[rows], 4 * np.array(LOG["value"])[rows]
+    prices = np.array(LOG["price"])[rows]
+    values = 4 * np.array(LOG["value"])[rows]
     wins = prices[:, None] <= BIDS
     return prices @ wins, values @ wins
 
@@ -21,19 +25,22 @@ def curves(rows):
 def test_logged_order_charges_true_prices_and_ends_with_the_log():
     env = make("Replay", log=LOG, bids=BIDS.tolist(), value_scale=4, order="logged", horizon=4, budget=6, signal="hint")
     seen, info = env.reset(options={"start": 3})
-    assert (info["signal"], seen[-1]) == (0.8, np.float32(0.8 / 0.9))
+    assert info["signal"] == 0.8
+    assert seen[-1] == np.float32(0.8 / 0.9)
     steps = [env.step(2) for _ in range(3)]
-    assert [(step[4]["spend"], step[1], step[2], step[4]["signal"]) for step in steps] == [
-        (5.5, 8, False, 0.3),
-        (2, 4, False, 0.7),
-        (0, 0, True, 0),
-    ]
-    assert (env.unwrapped.problem.horizon, env.unwrapped.problem.budget) == (3, 6)
+    _, rewards, ended, _, infos = zip(*steps, strict=True)
+    # A bid of 6 wins the rows that cost 5.5 and 2, and loses the last. Each step shows the next row's signal.
+    assert [info["spend"] for info in infos] == [5.5, 2, 0]
+    assert rewards == (4 * 2, 4 * 1, 0)
+    assert [info["signal"] for info in infos] == [0.3, 0.7, 0]
+    assert ended == (False, False, True)
+    assert env.unwrapped.problem.horizon == 3
+    assert env.unwrapped.problem.budget == 6
     with pytest.raises(UsageError, match="start must be"):
         env.reset(options={"start": 6})
 
 
-def test_the_oracle_and_the_hindsight_optimum():
+def test_v_is_of_the_whole_log_and_the_hindsight_optimum_of_the_rows_played():
     env = make("Replay", log=LOG, bids=BIDS.tolist(), value_scale=4, order="logged", horizon=3, budget_rate=2)
     env.reset(options={"start": 1})
     assert env.unwrapped.oracle.value == pytest.approx(lp_optimum(*np.divide(curves(slice(None)), 6), 2, 1))
@@ -53,50 +60,39 @@ def test_the_oracle_bids_for_each_bin_of_the_signal():
     runs = evaluate("oracle", "Replay", 5, **arguments)
     assert runs["optimum"][0] == pytest.approx(lp_optimum(costs, values, 2, 1))
     assert runs["shortfall"].max() < 0.05
-    assert (runs["signal_bins"][0], runs["known_value"][0]) == (2, False)
+    assert runs["signal_bins"][0] == 2
+    assert runs["known_value"].tolist() == [False] * 5
 
 
 def test_a_log_with_no_value_warns_and_scores():
     with pytest.warns(UserWarning, match="V = 0"):
         runs = evaluate(["paced-ros", "ucb-ros"], "Replay", 2, log={"price": [1, 2], "value": [0, 0]}, horizon=50)
-    assert (runs["optimum"] == 0).all() and np.isfinite(runs["shortfall"]).all()
+    assert (runs["optimum"] == 0).all()
+    assert np.isfinite(runs["shortfall"]).all()
 
 
 def test_a_log_is_parsed_once_and_again_after_an_edit(tmp_path, monkeypatch):
-    calls, original, path = [], reader._read_table, tmp_path / "log.csv"
-    monkeypatch.setattr(reader, "_read_table", lambda *arguments: calls.append(1) or original(*arguments))
+    path = tmp_path / "log.csv"
+    read_table = Mock(wraps=reader._read_table)
+    monkeypatch.setattr(reader, "_read_table", read_table)
     pd.DataFrame(LOG).to_csv(path)
     gym.make_vec("UCBRoS/Replay-v0", 4, "sync", log=path).reset(seed=0)
     gym.make_vec("UCBRoS/Replay-v0", 4, log=path).reset(seed=0)
     evaluate("random", "Replay", 3, log=path, horizon=10)
-    assert len(calls) == 1
+    assert read_table.call_count == 1
     pd.DataFrame(LOG)[:2].to_csv(path)
     assert len(read_log(path).prices) == 2
 
 
 def test_command_says_what_it_read_and_chose(cli, tmp_path):
     pd.DataFrame(LOG).to_csv(tmp_path / "log.csv")
-    status, output, _ = cli(
-        "replay",
-        "log.csv",
-        "--price",
-        "price",
-        "--value",
-        "value",
-        "--target-cpa",
-        4,
-        "--seeds",
-        2,
-        "--order",
-        "logged",
-        "--out",
-        "r",
-    )
+    terms = ["--price", "price", "--value", "value", "--target-cpa", 4, "--order", "logged"]
+    status, output, _ = cli("replay", "log.csv", *terms, "--seeds", 2, "--out", "r")
     assert status == 0
     for expected in (
         "Read 6 rows",
         f"correlate at {np.corrcoef(LOG['price'], LOG['value'])[0, 1]:.2f}",
-        "Budget: 7.375",
+        f"Budget: {sum(LOG['price']) / 4:g}",
         "Bids: 7",
         "at most 4 per 'value'",
         "only auctions that were won",
@@ -109,29 +105,16 @@ def test_command_says_what_it_read_and_chose(cli, tmp_path):
     assert (everything["total_value"] % 4 == 0).all()
 
 
-def test_command_keeps_roas_in_the_users_money(cli, refused, tmp_path):
-    assert (
-        cli(
-            "replay",
-            reader.SAMPLE_LOG,
-            "--target-roas",
-            1.5,
-            "--budget",
-            300,
-            "--agent",
-            "constant",
-            "--order",
-            "logged",
-            "--seeds",
-            1,
-            "--out",
-            "r",
-        )[0]
-        == 0
-    )
-    log, row = read_log(), load(tmp_path / "r").iloc[0]
+def test_command_keeps_roas_in_the_users_money(cli, tmp_path):
+    status, _, _ = cli("replay", reader.SAMPLE_LOG, "--target-roas", 1.5, "--budget", 300, *WIN_EVERY_ROW, "--out", "r")
+    assert status == 0
+    log = read_log()
+    row = load(tmp_path / "r").iloc[0]
     assert row["budget_violation"] == pytest.approx(log.prices.sum() - 300)
     assert row["ros_violation"] == pytest.approx(1.5 * log.prices.sum() - log.values.sum())
+
+
+def test_command_refuses_bad_input_before_it_makes_a_folder(refused, tmp_path):
     assert "drop --target-roas" in refused("replay", "--target-roas", 1, "--target-cpa", 1, "--out", "s")
     assert "no log file" in refused("replay", "absent.csv", "--out", "s")
     assert not (tmp_path / "s").exists()
@@ -143,28 +126,17 @@ def test_command_keeps_roas_in_the_users_money(cli, refused, tmp_path):
     [("ipinyou_2997.txt", 156_063, 530), ("ipinyou_1458.txt", 220_000, 156), ("ipinyou_2259.log.txt", 8_355, 5)],
 )
 def test_real_logs_run_as_they_are(cli, data, name, rows, clicks):
-    assert (len(read_log(data / name).prices), read_log(data / name).values.sum()) == (rows, clicks)
+    assert len(read_log(data / name).prices) == rows
+    assert read_log(data / name).values.sum() == clicks
     status, output, _ = cli("replay", data / name, "--seeds", 1, "--horizon", 2000, "--agent", "constant", "--out", "r")
-    assert status == 0 and f"Read {rows:,} rows" in output and "as-logged" not in output
+    assert status == 0
+    assert f"Read {rows:,} rows" in output
+    assert "as-logged" not in output
 
 
-def test_command_warns_of_a_target_that_no_bid_meets(cli, tmp_path):
-    _, output, _ = cli(
-        "replay",
-        reader.SAMPLE_LOG,
-        "--set",
-        "value=click",
-        "--target-roas",
-        30,
-        "--agent",
-        "constant",
-        "--order",
-        "logged",
-        "--seeds",
-        1,
-        "--out",
-        "r",
-    )
+def test_command_warns_of_a_target_that_no_bid_meets(cli):
+    terms = ["--set", "value=click", "--target-roas", 30]
+    _, output, _ = cli("replay", reader.SAMPLE_LOG, *terms, *WIN_EVERY_ROW, "--out", "r")
     log = read_log(value="click")
     assert "No percentage and no rank: V = 0" in output
     assert f" {log.prices.sum() / log.values.sum():.3g} " in output.split("cost per outcome")[1]

@@ -34,7 +34,9 @@ envs = [{ id = "Paper", name = "@SUM(A1)" }, { id = "TightBudget", set = { budge
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], []
+        self.tags = set()
+        self.links = []
+        self.text = []
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
@@ -52,63 +54,47 @@ def test_names_stay_text_and_the_report_is_one_offline_file(cli, tmp_path):
     page = Page((tmp_path / "r/report.html").read_text())
     assert "script" not in page.tags
     assert {"<script>", "=1+1", "@SUM(A1)"} <= set(page.text)
-    assert len(page.links) > 3 + 2 * 6 and all(link.startswith("data:") for link in page.links)
+    assert len(page.links) > 3 + 2 * 6
+    assert all(link.startswith("data:") for link in page.links)
     table = pd.read_csv(tmp_path / "r/results.csv")
-    assert (table["agent"][0], table["setting"][0], load(tmp_path / "r")["agent"][0]) == ("'=1+1", "'@SUM(A1)", "=1+1")
-    latex, markdown = ((tmp_path / f"r/tables.{kind}").read_text() for kind in ("tex", "md"))
-    assert r"\textless{}script\textgreater{}" in latex and r"\input" not in latex
+    assert table["agent"][0] == "'=1+1"
+    assert table["setting"][0] == "'@SUM(A1)"
+    assert load(tmp_path / "r")["agent"][0] == "=1+1"
+    latex = (tmp_path / "r/tables.tex").read_text()
+    markdown = (tmp_path / "r/tables.md").read_text()
+    assert r"\textless{}script\textgreater{}" in latex
+    assert r"\input" not in latex
     assert r"{[}a\_b{]} \textbar{} 50\% \& \$x\textasciicircum{}2\$" in latex
-    assert "&lt;script&gt;" in markdown and r"\[a\_b\] \| 50%" in markdown
+    assert "&lt;script&gt;" in markdown
+    assert r"\[a\_b\] \| 50%" in markdown
 
 
 def test_tables_agree_with_the_rows(cli, tmp_path):
-    cli(
-        "run",
-        "--env",
-        "Paper",
-        "--env",
-        "TightBudget",
-        "--agent",
-        "constant",
-        "--agent",
-        "random",
-        "--agent",
-        "oracle",
-        "--horizon",
-        200,
-        "--seeds",
-        8,
-        "--out",
-        "r",
-    )
-    rows, summary = load(tmp_path / "r"), Summary(read_store(tmp_path / "r").results)
+    envs = ["--env", "Paper", "--env", "TightBudget"]
+    agents = ["--agent", "constant", "--agent", "random", "--agent", "oracle"]
+    cli("run", *envs, *agents, "--horizon", 200, "--seeds", 8, "--out", "r")
+    rows = load(tmp_path / "r")
+    summary = Summary(read_store(tmp_path / "r").results)
+
     means = rows.groupby("agent")["shortfall"].mean()
     board = Ranking(summary).table().rows
     assert [row[:2] for row in board] == [["1", "random"], ["2", "constant"], ["", "oracle"]]
-    assert board[0][4].startswith(f"{100 * means['random']:.1f}%")
+    plain_shortfall = board[0][4]
+    assert plain_shortfall.startswith(f"{100 * means['random']:.1f}%")
+
     paper = rows[rows["setting"] == "Paper horizon=200"].set_index(["agent", "seed"])
     best, second, _ = comparisons(summary, "Paper horizon=200").rows
     scores = steady_shortfalls(paper.reset_index()).iloc[0]
-    assert second[1].startswith(f"{scores['random'] - scores['constant']:.1%}")
-    assert float(best[3][:-1]) == 100 * (paper["budget_violation"]["constant"] > 1e-9).mean()
+    gap_to_best = second[1]
+    assert gap_to_best.startswith(f"{scores['random'] - scores['constant']:.1%}")
+    percent_over_budget = float(best[3].removesuffix("%"))
+    assert percent_over_budget == 100 * (paper["budget_violation"]["constant"] > 1e-9).mean()
 
 
 def test_expected_regret_is_regret_without_the_noise(cli, tmp_path):
-    cli(
-        "run",
-        "--env",
-        "Contextual",
-        "--env",
-        "Drift",
-        "--agent",
-        "constant:share=0.4",
-        "--agent",
-        "oracle",
-        "--seeds",
-        30,
-        "--out",
-        "r",
-    )
+    envs = ["--env", "Contextual", "--env", "Drift"]
+    agents = ["--agent", "constant:share=0.4", "--agent", "oracle"]
+    cli("run", *envs, *agents, "--seeds", 30, "--out", "r")
     for _, runs in load(tmp_path / "r").groupby(["setting", "agent"]):
         assert abs(runs["regret"].mean() - runs["expected_regret"].mean()) < 3.5 * runs["regret"].sem()
         assert runs["expected_regret"].std() < runs["regret"].std()
@@ -120,15 +106,18 @@ def test_intervals_agree_with_scipy():
     assert mean_interval(sample, sample) == pytest.approx(mean_interval(sample))  # shared seeds add no evidence
 
 
-def test_exponents():
-    sizes, noise = [10, 100, 1000], np.random.default_rng(0).uniform(0.8, 1.2, (3, 50))
+def test_a_fitted_exponent_is_close_to_the_truth_or_says_why_there_is_none():
+    sizes = [10, 100, 1000]
+    noise = np.random.default_rng(0).uniform(0.8, 1.2, (3, 50))
     fit = exponent(sizes, [pd.Series(size**0.7 * each) for size, each in zip(sizes, noise, strict=True)])
-    assert fit.low < 0.7 < fit.high < fit.low + 0.03
+    assert fit.low < 0.7 < fit.high
+    assert fit.high < fit.low + 0.03
     assert exponent(sizes, [pd.Series([0.0, 0.0])] * 3) == "never positive"
 
 
 def test_colours_are_fixed_for_each_agent():
-    few, many = styles(["ucb-ros", "mine"]), styles(["yours", "mine", "paced-ros", "ucb-ros"])
+    few = styles(["ucb-ros", "mine"])
+    many = styles(["yours", "mine", "paced-ros", "ucb-ros"])
     assert few.items() <= many.items()
     assert len(set(styles(map(str, range(14))).values())) == 14
 
@@ -166,7 +155,8 @@ def test_a_faulty_suite_is_explained(refused, tmp_path, old, new, message):
 @pytest.mark.parametrize("name", built_in_suites())
 def test_shipped_suites_are_versioned_and_valid(name):
     suite = Suite.read(name)
-    assert suite.about["name"] == name and suite.about["version"] >= 1
+    assert suite.about["name"] == name
+    assert suite.about["version"] >= 1
     assert all(match.entrants[-1].label == "random" for match in suite.matches(Overrides(["random"])))
 
 
@@ -175,7 +165,8 @@ def test_paper_reports_claims_that_fail_too(cli, tmp_path):
     assert status == 0
     assert re.search(r"castiglioni's regret is near-linear.*holds", output)
     assert re.search(r"bernasconi's regret is near-linear.*DOES NOT HOLD", output)
-    assert len(list(tmp_path.glob("r/*.png"))) == len(list(tmp_path.glob("r/*.pdf"))) == 4
+    assert len(list(tmp_path.glob("r/*.png"))) == 4
+    assert len(list(tmp_path.glob("r/*.pdf"))) == 4
     assert re.search(r"Paper +random +(1\.0|0\.9)", output)  # its regret is linear
     assert load(tmp_path / "r")["horizon"].nunique() == 8
 
@@ -190,7 +181,8 @@ def test_coverage_count_can_fail():
 def test_flags_override_a_suite():
     suite = Suite({"envs": ["Paper"], "seeds": [4, 9], "set": {"budget_rate": 0.1}})
     (match,) = suite.matches(Overrides(["random"], {"budget": 7}, first_seed=50))
-    assert (match.setting.env.problem.budget, match.seeds) == (7, [50, 51])
+    assert match.setting.env.problem.budget == 7
+    assert match.seeds == [50, 51]
 
 
 @pytest.mark.parametrize(

@@ -29,9 +29,8 @@ QUICK = {"n_steps": 8, "batch_size": 512, "learning_rate": 3e-3, "gamma": 0}
 
 
 def trained(folder, steps=40_000, stages=2, **hyper):
-    return train.train(
-        train.Job("ppo", "Random", {"horizon": 100}, 0, "lagrangian", QUICK | hyper, 10), steps, stages, folder
-    )
+    job = train.Job("ppo", "Random", {"horizon": 100}, 0, "lagrangian", QUICK | hyper, 10)
+    return train.train(job, steps, stages, folder)
 
 
 def score(agent, seeds=20):
@@ -47,42 +46,38 @@ def policy(tmp_path_factory):
 
 def test_ppo_learns_and_would_not_without_a_learning_rate(policy, tmp_path):
     trained(tmp_path, learning_rate=0)
-    assert score(f"sb3:{policy}")["shortfall"].mean() < 0.45 < 0.9 < score(f"sb3:{tmp_path}")["shortfall"].mean()
+    assert score(f"sb3:{policy}")["shortfall"].mean() < 0.45
+    assert score(f"sb3:{tmp_path}")["shortfall"].mean() > 0.9
 
 
 def test_the_raw_reward_charges_nothing():
-    vector, single = TrainingEnv(SB3VecEnv("TightBudget", 1), None, continuous=False), make("TightBudget")
-    vector.seed(0), vector.reset(), single.reset(seed=0)
-    assert [vector.step(np.array([20]))[1][0] for _ in range(9)] == pytest.approx(
-        [single.step(20)[1] for _ in range(9)]
-    )
+    vector = TrainingEnv(SB3VecEnv("TightBudget", 1), None, continuous=False)
+    single = make("TightBudget")
+    vector.seed(0)
+    vector.reset()
+    single.reset(seed=0)
+    for _ in range(9):
+        _, (reward,), *_ = vector.step(np.array([20]))
+        _, value, *_ = single.step(20)
+        assert reward == pytest.approx(value)
 
 
 def test_a_new_process_gives_the_same_actions_and_score(policy, tmp_path):
-    command = [
-        "run",
-        "--env",
-        "Random",
-        "--horizon",
-        "100",
-        "--agent",
-        f"sb3:{policy}",
-        "--jobs",
-        "1",
-        "--out",
-        tmp_path,
-    ]
-    subprocess.run([*UCBROS, *command], check=True)
+    command = ["run", "--env", "Random", "--horizon", "100", "--agent", f"sb3:{policy}", "--jobs", "1"]
+    subprocess.run([*UCBROS, *command, "--out", tmp_path], check=True)
     assert load(tmp_path).equals(score(f"sb3:{policy}"))
-    training = json.loads((policy / "policy.json").read_text())["training"]
+
+
+def test_the_saved_policy_is_the_checkpoint_that_validated_best(policy):
+    _untrained, *checkpoints = json.loads((policy / "policy.json").read_text())["training"]["history"]
+    best = min(point["shortfall"] for point in checkpoints)
     validation = score(f"sb3:{policy}", seeds.validation_seeds(10))
-    assert validation["shortfall"].mean() == pytest.approx(
-        min(point["shortfall"] for point in training["history"][1:]), abs=1e-12
-    )
+    assert validation["shortfall"].mean() == pytest.approx(best, abs=1e-12)
 
 
 def test_a_batch_plays_as_single_runs_do(policy):
-    env, predictor = make("Random", horizon=60).unwrapped, make_entrant(f"sb3:{policy}").build()
+    env = make("Random", horizon=60).unwrapped
+    predictor = make_entrant(f"sb3:{policy}").build()
     assert play_runs(env, predictor, [3, 4, 5], 2) == [play_run(env, predictor, seed, 2) for seed in (3, 4, 5)]
 
 
@@ -90,7 +85,8 @@ def test_the_learning_rate_falls_across_stages(tmp_path, monkeypatch):
     rates = []
     monkeypatch.setattr(PPO, "train", lambda model: rates.append(model.lr_schedule(model._current_progress_remaining)))
     trained(tmp_path, 6 * 2048, 3, learning_rate=1)
-    assert rates == pytest.approx([1, 1, 0.55, 0.55, 0.1, 0.1])
+    # It falls in a straight line to a tenth, over three stages of two updates each.
+    assert rates == pytest.approx(np.linspace(1, 0.1, 3).repeat(2))
 
 
 def test_training_resumes_after_an_interruption(tmp_path, monkeypatch):
@@ -133,7 +129,8 @@ def test_a_policy_that_acts_by_the_period_learns_and_is_scored_like_any_other(cl
     assert trained["shortfall"] < untrained["shortfall"] / 4
     rows = evaluate(["sb3:p", "pid"], "TightBudget", seeds.validation_seeds(4), horizon=500, jobs=1)
     assert rows["shortfall"][:4].mean() == pytest.approx(trained["shortfall"])
-    assert rows["setting_id"].nunique() == 1 and rows["steady_regret"].notna().all()
+    assert rows["setting_id"].nunique() == 1
+    assert rows["steady_regret"].notna().all()
     assert "another period" in refused("train", *flags, "--hyper", "n_steps=8", "--period", 50, "--out", "p")
     assert "use ppo" in refused("train", *flags, "--algo", "dqn", "--out", "q")
     assert "a bid level" in refused("run", "--env", "HeavyTail", "--agent", "sb3:p", "--out", "r")
@@ -150,7 +147,8 @@ def test_training_env_is_the_single_wrappers_on_every_copy():
     for action in random_actions(single, 20):
         seen, rewards, ended, infos = vector.step(np.array([-action, action]))
         expected, reward, terminated, _, _ = single.step(action)
-        assert (rewards[1], ended[1]) == (pytest.approx(reward, abs=1e-5), terminated)
+        assert rewards[1] == pytest.approx(reward, abs=1e-5)
+        assert ended[1] == terminated
         if terminated:
             np.testing.assert_array_equal(infos[1]["terminal_observation"], expected)
             expected = single.reset()[0]
@@ -161,7 +159,9 @@ def test_staggered_copies_end_at_different_times():
     env = TrainingEnv(SB3VecEnv("Paper", 4, horizon=8), Lagrangian(), continuous=False, stagger=True)
     env.reset()
     ends = np.array([env.step(np.zeros(4, int))[2] for _ in range(16)])
-    assert [(column.nonzero()[0] + 1).tolist() for column in ends.T] == [[8, 16], [2, 10], [4, 12], [6, 14]]
+    last_steps = [(column.nonzero()[0] + 1).tolist() for column in ends.T]
+    # Four copies share out a horizon of 8, so they end 2 steps apart.
+    assert last_steps == [[8, 16], [2, 10], [4, 12], [6, 14]]
 
 
 def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
@@ -188,7 +188,8 @@ def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
     trained(tmp_path, 2048, 1)
     stage = "test"
     score("random", 300)
-    assert [len(used[stage]) for stage in ("validation", "test")] == [10, 300] and len(used["training"]) >= 256
+    assert [len(used[stage]) for stage in ("validation", "test")] == [10, 300]
+    assert len(used["training"]) >= 256
     assert len(set().union(*used.values())) == sum(map(len, used.values()))
 
 
@@ -199,7 +200,8 @@ def test_a_users_own_model_loads_from_its_zip(tmp_path, algorithm):
     options = {PPO: {"n_steps": 64}, A2C: {}}.get(algorithm, {"buffer_size": 200})
     model = algorithm("MlpPolicy", env, seed=0, **options).learn(128)
     model.save(tmp_path / "model.zip")
-    seen, value = env.reset(seed=0)[0], 0
+    seen = env.reset(seed=0)[0]
+    value = 0
     for _ in range(50):
         seen, reward, *_ = env.step(model.predict(seen, deterministic=True)[0])
         value += reward
@@ -215,13 +217,14 @@ def test_policy_of_format_one_still_scores_as_it_did():
     assert runs["shortfall"].mean() == pytest.approx(best, abs=0.01)
 
 
-def test_bad_input(refused, policy, tmp_path, monkeypatch):
+def test_bad_policies_and_options_are_explained_and_change_no_folder(refused, policy, tmp_path, monkeypatch):
     folder = shutil.copytree(policy, tmp_path / "p")
     before = snapshot(folder)
     assert "as many bids" in refused("run", "--env", "Paper", "--agent", "sb3:p", "--out", "r")
     assert "use a new folder" in refused("train", *SMALL, "--algo", "a2c", "--out", "p")
     assert "Did you mean 'gamma'" in refused("train", *SMALL, "--hyper", "gama=1", "--out", "q")
-    assert snapshot(folder) == before and not (tmp_path / "q").exists()
+    assert snapshot(folder) == before
+    assert not (tmp_path / "q").exists()
     (tmp_path / "junk.zip").write_text("junk")
     assert "cannot be loaded" in refused("run", "--env", "Paper", "--agent", "sb3:junk.zip", "--out", "r")
     (folder / "policy.json").write_text('{"kind": "ucbros policy", "format": 3}')
@@ -241,31 +244,20 @@ def test_bad_input(refused, policy, tmp_path, monkeypatch):
 def test_a_collected_dataset_opens_and_matches_the_ledger(
     cli, refused, tmp_path, monkeypatch, env, agent, gives_chances
 ):
-    command = [
-        "collect",
-        "--env",
-        env,
-        "--agent",
-        agent,
-        "--seeds",
-        3,
-        "--horizon",
-        80,
-        "--dataset",
-        "mine/test-v0",
-        "--out",
-        "d",
-    ]
+    runs_wanted = ["--env", env, "--agent", agent, "--seeds", 3, "--horizon", 80]
+    command = ["collect", *runs_wanted, "--dataset", "mine/test-v0", "--out", "d"]
     assert cli(*command)[0] == 0
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "d"))
-    dataset, runs = minari.load_dataset("mine/test-v0"), evaluate(agent, env, 3, horizon=80)
+    dataset = minari.load_dataset("mine/test-v0")
+    runs = evaluate(agent, env, 3, horizon=80)
     episodes = list(dataset.iterate_episodes())
     np.testing.assert_allclose([each.rewards.sum() for each in episodes], runs["total_value"])
     key, total = ("cost_1", "cost_1_violation") if env == "LinearBandit" else ("cost", "ros_violation")
     np.testing.assert_allclose([each.infos[key].sum() for each in episodes], runs[total])
     assert not {"regret", "shortfall"} & set(episodes[0].infos)
     assert ("action_probability" in episodes[0].infos) == gives_chances
-    assert (episodes[0].terminations.nonzero()[0].tolist(), len(episodes[0].observations)) == ([79], 81)
+    assert episodes[0].terminations.nonzero()[0].tolist() == [79]
+    assert len(episodes[0].observations) == 81
     assert isinstance(dataset.recover_environment(), gym.Env)
     assert "already exists" in refused(*command)
 
@@ -284,13 +276,16 @@ def test_training_on_a_log_in_order_validates_on_rows_that_it_never_trains_on(tm
         stage = "training"
         return scores
 
-    real_campaign_from, real_validate = Replay._campaign_from, train._validate
+    real_campaign_from = Replay._campaign_from
+    real_validate = train._validate
     monkeypatch.setattr(Replay, "_campaign_from", campaign_from)
     monkeypatch.setattr(train, "_validate", validate)
-    first_rows, stage = {"set-up": set(), "training": set(), "validation": set()}, "set-up"
+    first_rows = {"set-up": set(), "training": set(), "validation": set()}
+    stage = "set-up"
     job = train.Job("ppo", "Replay", {"order": "logged", "horizon": 10, "bids": 4}, 0, "lagrangian", QUICK, 10)
     train.train(job, 4 * 2048, 1, tmp_path)
-    assert len(first_rows["training"]) > 400 and len(first_rows["validation"]) == 10
+    assert len(first_rows["training"]) > 400
+    assert len(first_rows["validation"]) == 10
     assert max(first_rows["training"]) < min(first_rows["validation"])
 
 
@@ -306,7 +301,8 @@ def test_a_resumed_dqn_refills_its_buffer_before_it_trains_and_leaves_no_litter(
     train.train(job, 3000, 1, tmp_path / "p")
     buffered.clear()
     train.train(job, 6000, 1, tmp_path / "p")
-    assert buffered and min(buffered) >= 2000
+    assert buffered
+    assert min(buffered) >= 2000
     assert not list((tmp_path / "temporary").glob("SB3-*"))
 
 

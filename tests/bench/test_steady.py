@@ -34,7 +34,10 @@ def least_duals(payment, value, budget, target):
 @settings(max_examples=150)
 def test_the_duals_are_linprogs(market):
     oracle = make("SecondPrice", **market).unwrapped.oracle
-    payment, value, budget, target = oracle.payment, oracle.bid_value, market["budget_rate"], market["ros_target"]
+    payment = oracle.payment
+    value = oracle.bid_value
+    budget = market["budget_rate"]
+    target = market["ros_target"]
     *expected, is_unique = least_duals(payment, value, budget, target)
     duals = [oracle.budget_dual, oracle.ros_dual]
     assert duals == pytest.approx(expected, rel=1e-4, abs=1e-5)
@@ -49,7 +52,8 @@ def test_the_linear_bandits_duals_are_optimal_and_least(arguments):
     reward, *costs = instance.weights
     assert abs(reward - instance.duals @ costs).sum() == pytest.approx(instance.oracle.value)
     marginals = -linprog(-reward, costs, np.zeros(len(costs)), bounds=(-1, 1)).ineqlin.marginals
-    assert instance.duals.min() >= 0 and instance.duals.sum() <= marginals.sum() + 1e-7
+    assert instance.duals.min() >= 0
+    assert instance.duals.sum() <= marginals.sum() + 1e-7
 
 
 # From an independent implementation, at T = 10,000: mu, lambda, and two agents' scores in % with standard errors.
@@ -74,8 +78,9 @@ def test_scores_match_an_independent_implementation(name):
         score, high = board.loc[agent]
         if (name, agent) == ("Correlated", "paced-ros"):  # the reference is of a worse model of value by price
             assert high < expected
-            continue
-        assert abs(score - expected) < 3 * np.hypot((high - score) / 2, error)
+        else:
+            own_error = (high - score) / 2
+            assert abs(score - expected) < 3 * np.hypot(own_error, error)
 
 
 @pytest.mark.parametrize("env_id", IDS)
@@ -112,17 +117,19 @@ def made_up_rows(agent, steady_regret, violation=0.0, setting="made up"):
 
 
 def test_the_positive_part_is_taken_after_the_mean():
-    noisy, ahead = made_up_rows("noisy", [-9, 11] * 5), made_up_rows("ahead", [-5, -6] * 5, violation=2)
-    assert leaderboard(pd.concat([noisy, ahead])).set_index("agent")["score"].to_dict() == pytest.approx(
-        {"noisy": 0.01, "ahead": 0.02}
-    )
+    noisy = made_up_rows("noisy", [-9, 11] * 5)
+    ahead = made_up_rows("ahead", [-5, -6] * 5, violation=2)
+    scores = leaderboard(pd.concat([noisy, ahead])).set_index("agent")["score"]
+    # The first has a mean regret of 1%. The second one's is negative, which leaves only its violation of 2%.
+    assert scores.to_dict() == pytest.approx({"noisy": 0.01, "ahead": 0.02})
 
 
 @pytest.mark.parametrize("true_regret", [-1, -0.2, 0, 0.2, 1])
 def test_the_interval_covers_the_truth_where_the_sign_is_in_doubt(true_regret):
     from ucbros_bench.report.scores import Sample, Score
 
-    rng, covered = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    covered = []
     for _ in range(200):
         shares = pd.DataFrame({"steady_regret": rng.normal(true_regret, 1, 10), "violations": rng.normal(2, 0.3, 10)})
         _, low, high = Score([Sample(shares, is_steady=True)]).estimate()
@@ -142,7 +149,10 @@ def test_a_setting_falls_back_to_plain_shortfall_if_any_ranked_run_lacks_the_ste
     rows += [made_up_rows("a", [7, 7], 1, "old"), made_up_rows("b", [np.nan, np.nan], 1, "old")]
     with pytest.warns(UserWarning, match="plain shortfall where some runs have no steady regret: old"):
         board = leaderboard(pd.concat(rows))
-    assert board["score"].tolist() == pytest.approx([0.035, 0.035]) and board["steady_shortfall"].isna().all()
+    steady_on_new = 0.05
+    plain_on_old = 0.01 + 0.01  # the regret and the violation
+    assert board["score"].tolist() == pytest.approx([(steady_on_new + plain_on_old) / 2] * 2)
+    assert board["steady_shortfall"].isna().all()
 
 
 def test_the_causes_add_up_to_the_score():
@@ -154,4 +164,5 @@ def test_the_causes_add_up_to_the_score():
     rows = evaluate(agents, ["TightBudget", "SecondPrice"], 3, horizon=500)
     causes = Ranking(Summary(results_of(rows))).causes()
     assert causes.sum(axis=1).tolist() == pytest.approx(leaderboard(rows)["score"].tolist())
-    assert causes.min(axis=None) >= 0 and causes.loc["constant"].idxmax() == "over_budget"
+    assert causes.min(axis=None) >= 0
+    assert causes.loc["constant"].idxmax() == "over_budget"

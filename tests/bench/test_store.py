@@ -9,6 +9,7 @@ import subprocess
 import time
 import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -64,20 +65,23 @@ def wait_for(condition, process):
     [(signal.SIGKILL, -1), (signal.SIGKILL, 0), (signal.SIGKILL, 9), (signal.SIGKILL, 40), (signal.SIGINT, 5)],
 )
 def test_a_killed_command_resumes_to_the_same_result(cli, starts, tmp_path, stop, after):
-    command, folder = [*RUN, "--seeds", "40", "--jobs", "2", "--out", "r"], tmp_path / "r"
+    command = [*RUN, "--seeds", "40", "--jobs", "2", "--out", "r"]
+    folder = tmp_path / "r"
     process = subprocess.Popen(
         [*UCBROS, *command],
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    wait_for(
-        lambda: folder.exists() if after < 0 else (folder / "manifest.json").exists() and saved_runs(folder) >= after,
-        process,
-    )
+    if after < 0:
+        wait_for(folder.exists, process)
+    else:
+        wait_for(lambda: (folder / "manifest.json").exists() and saved_runs(folder) >= after, process)
     process.send_signal(stop)
     errors = process.communicate()[1]  # returns once the workers, which share the pipe, have gone too
-    assert stop == signal.SIGKILL or (process.returncode == 130 and "Traceback" not in errors)
+    if stop == signal.SIGINT:
+        assert process.returncode == 128 + signal.SIGINT
+        assert "Traceback" not in errors
     finished = saved_runs(folder)
     starts()
     assert cli(*command)[0] == 0
@@ -96,7 +100,8 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
         with pytest.raises(UsageError, match="No space left"):
             evaluate("random", "Paper", 8, horizon=50, out=tmp_path)
     kept = {path: path.stat().st_ino for path in tmp_path.glob("runs/*")}
-    assert len(kept) == len(load(tmp_path)) == 3
+    assert len(kept) == 3
+    assert len(load(tmp_path)) == 3
     assert evaluate("random", "Paper", 8, horizon=50, out=tmp_path).equals(evaluate("random", "Paper", 8, horizon=50))
     assert all(path.stat().st_ino == inode for path, inode in kept.items())
 
@@ -109,8 +114,12 @@ def test_only_new_or_changed_runs_are_played(starts, tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     (tmp_path / "log.csv").write_text("price,value\n1,2\n3,1\n")
-    assert [played(), played(), played(seeds=5), played(["random", "counting.py:Counting"])] == [3, 0, 2, 0]
-    assert [played(ros_target=1), played(ros_target=2)] == [0, 3]
+    assert played() == 3
+    assert played() == 0
+    assert played(seeds=5) == 5 - 3
+    assert played(["random", "counting.py:Counting"]) == 0
+    assert played(ros_target=1) == 0  # that is the default
+    assert played(ros_target=2) == 3
     for name, text in (
         ("counting.py", COUNTING + "# edited"),
         ("helper.py", "BID = 1"),
@@ -124,13 +133,13 @@ def test_only_new_or_changed_runs_are_played(starts, tmp_path, monkeypatch):
     assert saved_runs(tmp_path / "s") == 2
 
 
-def test_two_commands_on_one_folder(starts, tmp_path):
+def test_two_commands_on_one_folder_play_each_seed_once(starts, tmp_path):
     commands = [
         [*UCBROS, *RUN, "--seeds", "30", "--first-seed", first, "--jobs", "1", "--out", "r"] for first in ("0", "20")
     ]
     processes = [subprocess.Popen(command, cwd=tmp_path) for command in commands]
     assert [process.wait() for process in processes] == [0, 0]
-    assert len(starts()) == 50
+    assert len(starts()) == 20 + 30  # seeds 20 to 29 are asked for twice
     assert pd.read_csv(tmp_path / "r/results.csv")["seed"].tolist() == list(range(50))
 
 
@@ -179,10 +188,13 @@ def test_results_of_format_one_open_whole(cli, tmp_path):
 def test_curves_are_bounded_and_the_manifest_says_how_they_were_made(tmp_path):
     evaluate("random", "Paper", 1, horizon=300_001, out=tmp_path)
     curve = load_curves(tmp_path)
-    assert (len(curve), curve["round"].iloc[-1]) == (50, 300_001)
-    assert curve["total_value"].tolist() == pytest.approx((0.28 * curve["round"]).tolist(), rel=0.03)
+    assert len(curve) == 50
+    assert curve["round"].iloc[-1] == 300_001
+    value_per_round = 0.4 * np.mean([0.2, 0.7, 0.9, 1])  # the mean value, times the four bids' chances to win
+    assert curve["total_value"].tolist() == pytest.approx((value_per_round * curve["round"]).tolist(), rel=0.03)
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    assert manifest["format"] == 2 and manifest["history"][0]["command"]
+    assert manifest["format"] == 2
+    assert manifest["history"][0]["command"]
     assert {"ucbros-gym", "numpy", "numba"} <= set(manifest["history"][0]["versions"])
 
 

@@ -22,6 +22,10 @@ def episode(env, actions, seed=None):
     return [env.reset(seed=seed), *map(env.step, actions)]
 
 
+def types_in(info):
+    return [(key, type(entry)) for key, entry in info.items()]
+
+
 @every_id
 def test_both_checkers_are_silent(env_id):
     with warnings.catch_warnings():
@@ -33,11 +37,15 @@ def test_both_checkers_are_silent(env_id):
 @every_id
 def test_whole_episodes_keep_their_shape(env_id):
     env = EpisodeInfo(make(env_id, horizon=300))
-    results = episode(env, random_actions(env, 300), seed=0)
-    assert all(env.observation_space.contains(result[0]) for result in results)
-    assert len({tuple((key, type(entry)) for key, entry in result[-1].items()) for result in results}) == 1
-    assert {type(entry) for entry in results[-1][-1].values()} <= {bool, float}
-    assert [result[2:4] for result in results[1:]] == [(False, False)] * 299 + [(True, False)]
+    start, *steps = episode(env, random_actions(env, 300), seed=0)
+    first_info = start[1]
+    for seen, *_, info in [start, *steps]:
+        assert env.observation_space.contains(seen)
+        assert types_in(info) == types_in(first_info)
+    assert {kind for _, kind in types_in(first_info)} <= {bool, float}
+    _, _, terminated, truncated, _ = zip(*steps, strict=True)
+    assert terminated == (False,) * 299 + (True,)
+    assert truncated == (False,) * 300
     with pytest.raises(UsageError, match="reset"):
         env.step(env.action_space.sample())
 
@@ -46,8 +54,10 @@ def test_whole_episodes_keep_their_shape(env_id):
 def test_a_seed_repeats_and_another_differs(env_id):
     env = make(env_id, horizon=60)
     actions = random_actions(env, 60)
-    first, second = episode(env, actions, 3), episode(env, actions)
-    assert data_equivalence((first, second), (episode(env, actions, np.int64(3)), episode(env, actions)), exact=True)
+    first = episode(env, actions, 3)
+    second = episode(env, actions)
+    assert data_equivalence(first, episode(env, actions, np.int64(3)), exact=True)
+    assert data_equivalence(second, episode(env, actions), exact=True)
     assert not data_equivalence(first, second)
     assert not data_equivalence(first, episode(env, actions, 4))
 
@@ -69,20 +79,21 @@ def test_spec_survives_json(env_id):
     text = env.spec.to_json()
     json.loads(text, parse_constant=pytest.fail)
     actions = random_actions(env, 20)
-    assert data_equivalence(
-        episode(gym.make(EnvSpec.from_json(text)), actions, 0), episode(env, actions, 0), exact=True
-    )
+    rebuilt = gym.make(EnvSpec.from_json(text))
+    assert data_equivalence(episode(rebuilt, actions, 0), episode(env, actions, 0), exact=True)
 
 
 @every_id
-def test_rendering(env_id):
-    text, picture = (make(env_id, horizon=50, render_mode=mode) for mode in ("ansi", "rgb_array"))
+def test_text_and_picture_show_the_episode_so_far(env_id):
+    text = make(env_id, horizon=50, render_mode="ansi")
+    picture = make(env_id, horizon=50, render_mode="rgb_array")
     picture.reset(seed=0)
     empty = picture.render()
     for env in (text, picture):
         episode(env, random_actions(env, 20), 0)
     assert text.render().startswith("round 20 of 50")
-    assert (picture.render().shape, picture.render().dtype) == ((480, 640, 3), np.uint8)
+    assert picture.render().shape == (480, 640, 3)
+    assert picture.render().dtype == np.uint8
     assert (picture.render() != empty).any()
 
 
@@ -111,5 +122,6 @@ from ucbros_bench.cli import exit_status
 exit_status(["--help"])
 print([name for name in ("torch", "numba", "matplotlib", "pandas") if name in sys.modules])
 """
-    lines = python(code).splitlines()
-    assert lines[0] == lines[-1] == "[]"
+    loaded_by_an_env, *_, loaded_by_help = python(code).splitlines()
+    assert loaded_by_an_env == "[]"
+    assert loaded_by_help == "[]"

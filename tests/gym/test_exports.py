@@ -51,12 +51,17 @@ def test_a_loss_at_price_zero_is_no_free_win_once_it_is_named():
 def test_a_lost_row_is_a_round_whose_price_is_above_its_bid(read, hidden, yes, no):
     text = "bid,won,price,click\n" + f"5,{yes},4,1\n5,{no},{hidden},\n" * 50
     log = read(text, won="won", bid="bid")
-    assert log.skipped == 0 and (log.prices[::2] == 4).all() and (log.prices[1::2] > 5).all()
+    assert log.skipped == 0
+    assert (log.prices[::2] == 4).all()
+    assert (log.prices[1::2] > 5).all()
 
 
 def test_a_lost_rows_own_price_counts_but_its_outcome_does_not():
     log = read_log({"won": WON, "price": np.where(WON, 4, 9), "click": CLICK}, won="won")
-    assert (log.prices[::2] == 9).all() and log.values[::2].sum() == log.values[1::2].sum() == 50
+    assert (log.prices[WON == 0] == 9).all()
+    assert log.values[WON == 1].sum() == CLICK.sum()
+    # The lost rows show no click, but are as many as the won ones, and so are filled in with as many.
+    assert log.values[WON == 0].sum() == CLICK.sum()
 
 
 def test_a_bid_alone_shows_which_rows_were_lost(read):
@@ -105,17 +110,32 @@ def test_filled_prices_follow_scipys_survival_curve():
     np.testing.assert_array_equal(read_log(table, won="won", bid="bid").prices, log.prices)
 
 
+def test_each_quantile_of_the_signal_is_filled_with_prices_like_its_own():
+    rng = np.random.default_rng(0)
+    signal = np.linspace(0.01, 1, 20_000)
+    is_dear = signal > np.median(signal)
+    prices = np.where(is_dear, rng.integers(11, 21, 20_000), rng.integers(1, 11, 20_000))
+    bids = rng.integers(1, 21, 20_000)
+    won = bids >= prices
+    table = {"price": np.where(won, prices, np.nan), "value": np.ones(20_000), "won": won, "bid": bids, "s": signal}
+    filled = read_log(table, won="won", bid="bid", signal="s").prices
+    for hidden in (~won & is_dear, ~won & ~is_dear):
+        assert filled[hidden].mean() == pytest.approx(prices[hidden].mean(), rel=0.05)
+
+
 @pytest.mark.parametrize("is_noise", [True, False])
 def test_filled_outcomes_follow_a_signal_only_as_far_as_it_is_real(is_noise):
     ratios = []
     for seed in range(20):
         rng = np.random.default_rng(seed)
-        signal, won = rng.uniform(0.01, 0.1, 8000), np.arange(8000) % 2
+        signal = rng.uniform(0.01, 0.1, 8000)
+        won = np.arange(8000) % 2
         clicks = rng.random(8000) < (0.02 if is_noise else signal)
         log = read_log({"price": 2 - won, "value": clicks, "s": signal, "won": won}, signal="s", won="won")
         ratios.append(log.values[(won == 0) & (signal > 0.055)].sum() / log.values[won == 0].sum())
     # Fitted without any shrinking, a noise signal's upper half would get 0.5 of the outcomes give or take 0.05.
-    truth = 0.5 if is_noise else 0.0775 / 0.11
+    # A real signal's upper half has a mean of 0.0775, and its lower half one of 0.0325.
+    truth = 0.5 if is_noise else 0.0775 / (0.0775 + 0.0325)
     assert np.sqrt(np.mean((np.array(ratios) - truth) ** 2)) < 0.04
 
 
@@ -125,7 +145,9 @@ def test_every_unit_gives_the_very_same_prices(micros):
         return read_log({"price": cells, "value": [1] * len(cells)}, price_unit=unit).prices.tolist()
 
     plain = [float(f"{amount}e-6") for amount in micros]
-    assert prices(micros, "micros") == prices([float(f"{amount}e-3") for amount in micros], "cpm") == plain
+    cpm = [float(f"{amount}e-3") for amount in micros]
+    assert prices(micros, "micros") == plain
+    assert prices(cpm, "cpm") == plain
 
 
 @pytest.mark.parametrize(
@@ -140,7 +162,8 @@ def test_every_unit_gives_the_very_same_prices(micros):
 def test_a_likely_unit_is_named_and_never_applied(read, text, unit):
     with pytest.warns(UserWarning, match=f"--price-unit {unit}"):
         as_written = read(text).prices.item()
-    assert as_written == read(text, price_unit="each").prices.item() > 999 * read(text, price_unit=unit).prices.item()
+    assert as_written == read(text, price_unit="each").prices.item()
+    assert as_written > 999 * read(text, price_unit=unit).prices.item()
 
 
 def test_campaigns_are_noticed_and_can_be_picked(read):
@@ -169,14 +192,15 @@ TIME_FORMS |= {"unix": SECONDS, "milliseconds": SECONDS * 1000, "excel": SECONDS
 
 
 @pytest.mark.parametrize("form", TIME_FORMS)
-def test_times_as_people_write_them(tmp_path, form):
+def test_times_as_people_write_them_give_the_order_and_the_days(tmp_path, form):
     frame = pd.DataFrame({"at": TIME_FORMS[form], "price": [3, 1, 2, 4.5], "value": 1})
     frame.to_csv(tmp_path / "log.csv", index=False)
     frame.to_parquet(tmp_path / "log.parquet")
     frame.to_excel(tmp_path / "log.xlsx", index=False)
     for source in (frame, *tmp_path.iterdir()):
         log = read_log(source, time="at")
-        assert (log.prices.tolist(), log.day_starts.tolist()) == ([1, 2, 3, 4.5], [0, 1, 2])
+        assert log.prices.tolist() == [1, 2, 3, 4.5]
+        assert log.day_starts.tolist() == [0, 1, 2]
 
 
 def test_zones_decide_the_order_and_an_open_date_is_asked_about(read):
@@ -201,7 +225,8 @@ def test_disordered_times_are_noticed_and_each_day_can_be_an_episode():
     for day in range(3):
         env.reset(options={"episode": day})
         days.append((env.problem.horizon, env.problem.budget, env.step(60)[4]["spend"]))
-    assert days == [(24, 7, 1), (24, 7, 25), (12, 7, 49)]
+    # Sixty hours are two days and a half, and hour n costs n.
+    assert days == [(24, 7, 1), (24, 7, 1 + 24), (12, 7, 1 + 48)]
     with pytest.raises(UsageError, match="needs each row's date"):
         make("Replay", log=log, daily_budget=7)
 
@@ -212,7 +237,8 @@ def test_a_label_that_recurs_is_a_name_unless_it_marks_subtotals():
     log["audience"][rng.random(20_000) < 0.7] = "Buyers"
     log["value"] = np.ones(20_000)
     assert len(read_log(log).prices) == 20_000
-    log["audience"][999::1000], log["price"][999::1000] = "Subtotal", 1600
+    log["audience"][999::1000] = "Subtotal"
+    log["price"][999::1000] = 1600
     assert read_log(log, skip_bad_rows=True).skipped == 20
 
 
@@ -223,7 +249,7 @@ def test_ipinyous_raw_form_says_where_its_clicks_are(read):
             read(text * 3, **columns)
 
 
-def test_more_ways_to_save_two_rows(read, tmp_path):
+def test_unusual_ways_to_save_two_rows_give_the_same_numbers(read, tmp_path):
     rows = [{"price": 1, "value": 0}, {"price": 2, "value": 3}]
     ids = pa.array(["a", "b"], pa.string_view())
     pyarrow.parquet.write_table(pa.Table.from_pylist(rows).append_column("id", ids), tmp_path / "view.parquet")
@@ -246,7 +272,9 @@ def test_more_ways_to_save_two_rows(read, tmp_path):
         read_log({"price": [1, 2], "value": np.array([np.nan, "3"], object)}, empty_as_zero=True),
         read_log({"price": np.ma.array([1, 9, 2], mask=[0, 1, 0]), "value": [0, 1, 3]}, skip_bad_rows=True),
     ]
-    assert [(log.prices.tolist(), log.values.tolist()) for log in logs] == [([1, 2], [0, 3])] * len(logs)
+    for log in logs:
+        assert log.prices.tolist() == [1, 2]
+        assert log.values.tolist() == [0, 3]
 
 
 def test_a_workbook_that_cannot_be_read_says_why(read, tmp_path):

@@ -17,15 +17,15 @@ from hypothesis import strategies as st
 from ucbros_gym import UsageError, read_log
 from ucbros_gym.logs.formats import files
 
-PRICES, VALUES = [1234.5, 70, 0.25, 12, 3000], [1, 0, 0, 1, 0]
+PRICES = [1234.5, 70, 0.25, 12, 3000]
+VALUES = [1, 0, 0, 1, 0]
 CLEAN = "price,value\n1234.5,1\n70,0\n0.25,0\n12,1\n3000,0\n"
 FRAME = pd.DataFrame({"price": PRICES, "value": VALUES})
 
 
-def rows(prices, delimiter=",", values="10010", header="price{0}value"):
-    return "\n".join(
-        [header.format(delimiter), *(f"{price}{delimiter}{value}" for price, value in zip(prices, values, strict=True))]
-    )
+def rows(prices, delimiter=",", values="10010"):
+    lines = [f"{price}{delimiter}{value}" for price, value in zip(prices, values, strict=True)]
+    return "\n".join([f"price{delimiter}value", *lines])
 
 
 EUROS = rows(["1.234,50 €", "70,00 €", "0,25 €", "12,00 €", "3.000,00 €"], ";")
@@ -51,7 +51,7 @@ FORMS = {
     "padded cells": CLEAN.replace(",", " , "),
     "exponents": rows(["1.2345E+03", "7e1", "2.5e-1", "+12", "3000."]),
     "header case and padding": CLEAN.replace("price,value", " PRICE , Value "),
-    "title": 'Report of price and value, "March\nExported 2025-03-01\n\n'.replace('"', "") + CLEAN,
+    "title": "Report of price and value, March\nExported 2025-03-01\n\n" + CLEAN,
     "title with delimiters": "Auction report,\n,\n" + CLEAN,
     "empty rows": CLEAN.replace("70,0\n", "\n70,0\n,\n  \n") + "\n\n",
     "trailing delimiters": CLEAN.replace("1\n", "1,\n"),
@@ -91,7 +91,7 @@ def test_every_form_reads_as_the_clean_one(read, form):
     assert numbers(read(FORMS[form], "price", "value")) == (PRICES, VALUES)
 
 
-def test_xlsx(tmp_path):
+def test_a_workbook_is_read_from_its_one_sheet_of_auctions_or_from_the_one_named(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Nothing here"])
     sheet = book.create_sheet("Auctions")
@@ -120,7 +120,7 @@ def test_xlsx(tmp_path):
 @pytest.mark.parametrize(
     "log", [FRAME, FRAME.astype(str), FRAME.to_dict("list"), FRAME.to_numpy(), FRAME.to_records(), pa.table(FRAME)]
 )
-def test_tables_in_memory(log):
+def test_a_table_in_memory_reads_as_the_clean_file(log):
     assert numbers(read_log(log)) == (PRICES, VALUES)
 
 
@@ -143,7 +143,7 @@ def test_formatted_amounts_come_back(tmp_path_factory, cents, marks, delimiter):
     assert read_log(path).prices.tolist() == [amount / 100 for amount in cents]
 
 
-def test_an_odd_cell_far_down_the_file(read):
+def test_an_odd_cell_far_down_the_file_is_read_or_named_by_its_line(read):
     text = "price,value\n" + "5,1\n" * 100_000 + '"€1,200",1\n\n5,x\n'
     with pytest.raises(UsageError, match="line 100004, column 'value'"):
         read(text.encode("cp1252"))
@@ -161,8 +161,10 @@ def test_ipinyou_forms_need_no_flags(read):
         assert numbers(read("\n".join(map("\t".join, table)), "price")) == ([70, 6], [0, 1])
 
 
-def test_columns_by_number(read):
-    assert numbers(read(CLEAN.split("\n", 1)[1], 1, 2)) == numbers(read(CLEAN, 1, 2)) == (PRICES, VALUES)
+def test_columns_can_be_given_by_number_with_or_without_a_header(read):
+    _, without_header = CLEAN.split("\n", 1)
+    assert numbers(read(CLEAN, 1, 2)) == (PRICES, VALUES)
+    assert numbers(read(without_header, 1, 2)) == (PRICES, VALUES)
 
 
 def test_a_first_row_with_currency_signs_is_no_header(read):
@@ -174,7 +176,8 @@ def test_an_ambiguous_mark_is_asked_about(read):
         text = rows([70, cell], ";", "10")
         with pytest.raises(UsageError, match=rf"line 3, column 'price', '{cell}'.*--decimal"):
             read(text)
-        assert (read(text, decimal=".").prices[1], read(text, decimal=",").prices[1]) == (as_point, as_comma)
+        assert read(text, decimal=".").prices[1] == as_point
+        assert read(text, decimal=",").prices[1] == as_comma
 
 
 @pytest.mark.parametrize(
@@ -195,9 +198,11 @@ def test_a_bad_row_is_named_and_skipped_only_on_request(read, row, message):
     with pytest.raises(UsageError, match=message):
         read(text)
     log = read(text, skip_bad_rows=True)
-    assert (numbers(log), log.skipped) == ((PRICES, VALUES), 1)
+    assert numbers(log) == (PRICES, VALUES)
+    assert log.skipped == 1
 
 
+# The prices sum to 4316.75, and their mean is 863.35. The first two sum to 1304.5.
 NAMED = "name,price,value\n" + "".join(f"ad {n},{line}\n" for n, line in enumerate(CLEAN.split()[1:]))
 
 
@@ -223,7 +228,7 @@ def test_a_totals_row_is_never_an_auction(read, text):
     ("above", "below"),
     [("", ",465,30\nExported today\n"), ("", "All,465,30\nMean,15.5,1\n"), (",465,30\n", ",465,30\n")],
 )
-def test_totals_among_other_summary_rows(read, above, below):
+def test_totals_are_skipped_among_other_summary_rows(read, above, below):
     text = "name,price,value\n" + above + "".join(f"ad,{price},1\n" for price in range(1, 31)) + below
     assert read(text, skip_bad_rows=True).prices.tolist() == list(range(1, 31))
 
@@ -279,7 +284,7 @@ def test_stray_quotes_never_swallow_rows(read, closing):
         read(f'name,price,value\n"big sale,1,1\nb,2,1\n{closing},3,1\nd,4,1\n')
 
 
-def test_values_that_are_only_given_on_conversions(read):
+def test_values_that_are_only_given_on_conversions_are_zero_elsewhere_on_request(read):
     lines = '{"price": 2}\n' * 300 + '{"price": 3, "conversion": 1}\n'
     for text in (lines, "price,conversion\n" + "2,\n" * 300 + "3,1\n"):
         with pytest.raises(UsageError, match="--empty-as-zero"):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from helpers import make, markets
-from ucbros_gym.auction.mechanisms import Mechanism, make_mechanism
+from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT, Mechanism, make_mechanism
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import AuctionStream
 
@@ -23,26 +23,39 @@ BIDS = np.array([0, 1.0, 2, 3, 4])
         ("first_price", 0, "win", [1.5], [0, 0, 1, 1, 1], [0, 0, 2, 3, 4]),
         ("all_pay", 0, "win", [3], [0, 0, 0, 1, 1], [0, 1, 2, 3, 4]),
         ("all_pay", 2, "win", [3], [0, 0, 0, 1, 1], [0, 0, 2, 3, 4]),
+        # The three slots get 1, 0.6 and 0.3 of the clicks, and each pays the next bid down for them.
         ("position", 0, "win", [4, 2, 1], [0, 0.3, 0.6, 0.6, 1], [0, 0.3, 1.2, 1.2, 4]),
         ("position", 0, "lose", [4, 2, 1], [0, 0, 0.3, 0.6, 0.6], [0, 0, 0.3, 1.2, 1.2]),
-        ("position", 0, "split", [2, 2, 1], [0, 0.15, 1.9 / 3, 1, 1], [0, 0.15, 3.5 / 3, 2, 2]),
+        # A bid that ties with two rivals is as likely to get each of the three slots.
+        (
+            "position",
+            0,
+            "split",
+            [2, 2, 1],
+            [0, 0.3 / 2, (1 + 0.6 + 0.3) / 3, 1, 1],
+            [0, 0.3 / 2, (1 * 2 + 0.6 * 2 + 0.3 * 1) / 3, 2, 2],
+        ),
     ],
 )
-def test_worked_examples(auction, reserve, ties, rivals, allocation, payment):
-    ((x, _, q),) = make_mechanism(auction, reserve, ties).table(BIDS, np.array([rivals], float))
-    np.testing.assert_allclose([x, q], [allocation, payment])
+def test_each_auctions_rules_give_the_curves_worked_by_hand(auction, reserve, ties, rivals, allocation, payment):
+    (curves,) = make_mechanism(auction, reserve, ties).table(BIDS, np.array([rivals], float))
+    np.testing.assert_allclose(curves[ALLOCATION], allocation)
+    np.testing.assert_allclose(curves[PAYMENT], payment)
 
 
 @pytest.mark.parametrize("auction", AUCTIONS)
 @given(data=st.data())
 def test_curves_rise_and_never_charge_above_the_bid(auction, data):
     campaign = make("SecondPrice", **data.draw(markets([auction]))).unwrapped.campaign
-    mechanism, bids, law = campaign.auctioneer.mechanism, campaign.problem.bids, campaign.market.law
+    mechanism = campaign.auctioneer.mechanism
+    bids = campaign.problem.bids
+    law = campaign.market.law
     allocation, price = mechanism.curves(bids, law.rivals)
     assert np.diff(allocation).min() >= -1e-12
     assert np.diff(price).min() >= -1e-12
     assert (price <= bids).all()
-    assert auction == "all_pay" or not price[allocation == 0].any()
+    if auction != "all_pay":
+        assert not price[allocation == 0].any()
     np.testing.assert_allclose(
         mechanism.expected(bids, *law[:3]), Mechanism.expected(mechanism, bids, *law[:3]), atol=1e-12
     )
@@ -52,27 +65,29 @@ def test_curves_rise_and_never_charge_above_the_bid(auction, data):
 @settings(max_examples=5)
 @given(data=st.data())
 def test_a_long_simulation_agrees_with_the_oracle(auction, data):
-    rounds, market = 4000, data.draw(markets([auction]))
+    rounds = 4000
+    market = data.draw(markets([auction]))
     env = make("SecondPrice", horizon=rounds * market["bids"], **market).unwrapped
     env.reset(seed=1)
     for bid in range(market["bids"]):
         infos = [env.step(bid)[4] for _ in range(rounds)]
         means = [np.mean([info[key] for info in infos]) for key in ("won", "spend", "value")]
         exact = [env.oracle.allocation[bid], env.oracle.payment[bid], env.oracle.bid_value[bid]]
-        np.testing.assert_allclose(means, exact, atol=4.5 * 0.5 / rounds**0.5)
+        largest_standard_error = 0.5 / rounds**0.5  # of a mean of numbers from 0 to 1
+        np.testing.assert_allclose(means, exact, atol=4.5 * largest_standard_error)
 
 
 def test_position_oracle_agrees_with_independent_rivals_drawn_by_hand():
-    oracle, rng = make("Position").unwrapped.oracle, np.random.default_rng(0)
+    oracle = make("Position").unwrapped.oracle
+    rng = np.random.default_rng(0)
     each = np.diff(stats.betabinom(20, 4, 4).cdf(np.arange(21)) ** (1 / 3), prepend=0)
     rivals = -np.sort(-rng.choice(21, (200_000, 3), p=each))
     for bid in (0, 5, 10, 20):
         slot = (rivals > bid).sum(axis=1)
         clicks = np.array([1, 0.6, 0.3, 0])[slot]
         price = rivals[np.arange(len(slot)), slot.clip(max=2)] / 20
-        assert (oracle.allocation[bid], oracle.payment[bid]) == pytest.approx(
-            (clicks.mean(), (clicks * price).mean()), abs=3e-3
-        )
+        assert oracle.allocation[bid] == pytest.approx(clicks.mean(), abs=3e-3)
+        assert oracle.payment[bid] == pytest.approx((clicks * price).mean(), abs=3e-3)
 
 
 @pytest.mark.parametrize(
@@ -87,10 +102,9 @@ def test_position_oracle_agrees_with_independent_rivals_drawn_by_hand():
         ),
     ],
 )
-def test_named_competition(competition, cdf):
-    np.testing.assert_allclose(
-        make("SecondPrice", competition=competition).unwrapped.oracle.allocation, cdf, atol=1e-12
-    )
+def test_named_competition_follows_its_distribution(competition, cdf):
+    oracle = make("SecondPrice", competition=competition).unwrapped.oracle
+    np.testing.assert_allclose(oracle.allocation, cdf, atol=1e-12)
 
 
 def draws(name, **arguments):
@@ -105,7 +119,7 @@ def test_values_follow_their_distributions():
     assert set(draws("Paper", mean_value=0)[1]) == {0}
     assert set(draws("Paper", mean_value=1)[1]) == {1}
     sparse = draws("SparseValue")[1]
-    assert set(sparse) == {0, 35}
+    assert set(sparse) == {0, 35}  # one value in 100 is not 0, and the mean is 0.35
     assert (sparse > 0).mean() == pytest.approx(0.01, abs=1e-3)
     assert np.polyfit(*draws("Correlated"), 1) == pytest.approx([0.5, 0.15], abs=0.01)
 
@@ -125,7 +139,7 @@ def test_histogram_market_charges_its_own_prices(tmp_path):
     path.write_text('{"price_counter_train": [0, 3, 0, 1]}')
     for histogram in (path, [0, 3, 0, 1]):
         oracle = make("SecondPrice", histogram=histogram, histogram_step=10, bids=[0, 15, 30]).unwrapped.oracle
-        assert oracle.payment.tolist() == [0, 7.5, 15]
+        assert oracle.payment.tolist() == [0, 10 * 3 / 4, 10 * 3 / 4 + 30 / 4]
 
 
 def test_real_histogram_gives_the_published_mean_price(data):

@@ -45,7 +45,8 @@ def test_an_unknown_reset_option_warns_and_goes_on(name, arguments, option, mess
 def test_a_wrapper_outside_autoreset_starts_each_episode_afresh(wrapper):
     outside = wrapper(gym.wrappers.Autoreset(make("Random", horizon=4)))
     inside = gym.wrappers.Autoreset(wrapper(make("Random", horizon=4)))
-    outside.reset(seed=0), inside.reset(seed=0)
+    outside.reset(seed=0)
+    inside.reset(seed=0)
     for _ in range(14):
         np.testing.assert_equal(outside.step(15), inside.step(15))
 
@@ -56,10 +57,11 @@ def prices_paid(env, steps):
 
 @pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
 def test_a_log_advances_at_each_reset_only_if_asked(mode):
-    staying, advancing = (
-        gym.make_vec("UCBRoS/Replay-v0", 2, mode, **IN_ORDER, **extra) for extra in ({}, {"advance": True})
-    )
-    staying.reset(seed=0), advancing.reset(seed=0)
+    staying = gym.make_vec("UCBRoS/Replay-v0", 2, mode, **IN_ORDER)
+    advancing = gym.make_vec("UCBRoS/Replay-v0", 2, mode, **IN_ORDER, advance=True)
+    staying.reset(seed=0)
+    advancing.reset(seed=0)
+    # Row n costs n, and an episode has two rows. The step after it is a reset, which pays 0.
     assert prices_paid(staying, 8) == [[1, 2, 0, 1, 2, 0, 1, 2]] * 2
     assert prices_paid(advancing, 8) == [[1, 2, 0, 3, 4, 0, 5, 6], [3, 4, 0, 5, 6, 0, 1, 2]]
 
@@ -101,7 +103,8 @@ def test_the_native_vector_env_shows_its_copies_seeds():
 @pytest.mark.parametrize("limit", [3, 5, 9])
 def test_a_time_limit_truncates_as_gymnasiums_does(name, limit):
     native, sync = both_vector_envs(name, horizon=5, max_episode_steps=limit)
-    native.reset(seed=0), sync.reset(seed=0)
+    native.reset(seed=0)
+    sync.reset(seed=0)
     native.action_space.seed(0)
     for _ in range(15):
         actions = native.action_space.sample()
@@ -122,8 +125,12 @@ def test_sb3_is_told_each_episodes_return():
     assert [episode["l"] for episode in model.ep_info_buffer] == [8] * 4
     env = SB3VecEnv("Paper", 1, horizon=3)
     env.reset()
-    steps = [env.step(np.array([3])) for _ in range(6)]
-    assert steps[-1][3][0]["episode"]["r"] == pytest.approx(sum(step[1][0] for step in steps[3:]))
+    rewards = []
+    for _ in range(6):
+        _, (reward,), _, (info,) = env.step(np.array([3]))
+        rewards.append(reward)
+    second_episode = rewards[3:]
+    assert info["episode"]["r"] == pytest.approx(sum(second_episode))
 
 
 def test_the_package_can_be_reloaded():

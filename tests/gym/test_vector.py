@@ -47,7 +47,8 @@ def pair(env_id, mode, copies=3, **arguments):
 def test_native_equals_sync(env_id, arguments, mode):
     native, sync = pair(env_id, mode, horizon=11, **arguments)
     assert native.metadata["autoreset_mode"] is mode
-    assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)
+    assert native.observation_space == sync.observation_space
+    assert native.action_space == sync.action_space
     assert_same(native.reset(seed=5), sync.reset(seed=5))
     for step, actions in enumerate(random_actions(native, 40)):
         ours = native.step(actions)
@@ -60,9 +61,12 @@ def test_native_equals_sync(env_id, arguments, mode):
 
 @pytest.mark.parametrize("name", ["Position", "Contextual", "Drift", "LinearBandit"])
 def test_native_equals_sync_across_blocks(name):
-    native, sync = (gym.make_vec(f"UCBRoS/{name}-v0", 2, mode, horizon=4150) for mode in (None, "sync"))
-    native.reset(seed=[9, 2]), sync.reset(seed=[9, 2])
-    ours, theirs = [], []
+    native = gym.make_vec(f"UCBRoS/{name}-v0", 2, horizon=4150)
+    sync = gym.make_vec(f"UCBRoS/{name}-v0", 2, "sync", horizon=4150)
+    native.reset(seed=[9, 2])
+    sync.reset(seed=[9, 2])
+    ours = []
+    theirs = []
     for step, actions in enumerate(random_actions(native, 100) * 42):
         if step == 4000:
             native = copy.deepcopy(native)
@@ -79,11 +83,14 @@ def test_rendering_equals_sync():
     assert envs[0].render() == envs[1].render()
 
 
-def test_bad_input():
+def test_too_many_copies_are_refused():
     with pytest.raises(UsageError, match="use fewer"):
         gym.make_vec("UCBRoS/SecondPrice-v0", 10_000, bids=50_000)
     with pytest.raises(UsageError, match="16,384"):
         gym.make_vec("UCBRoS/Paper-v0", 10**9)
+
+
+def test_a_step_is_refused_outside_an_episode_or_with_bad_actions():
     env = gym.make_vec("UCBRoS/Paper-v0", 2, autoreset_mode="disabled", horizon=1)
     with pytest.raises(UsageError, match="reset"):
         env.step(np.array([0, 0]))
@@ -100,11 +107,13 @@ def test_bad_input():
 def test_sb3_adapter_gives_whole_episodes_like_dummy_vec_env(env_id):
     ours = VecMonitor(SB3VecEnv(env_id, 2, horizon=5, episode_info=True))
     theirs = DummyVecEnv([lambda: EpisodeInfo(gym.make(env_id, horizon=5))] * 2)
-    ours.seed(3), theirs.seed(3)
+    ours.seed(3)
+    theirs.seed(3)
     np.testing.assert_array_equal(ours.reset(), theirs.reset())
     lengths = []
     for actions in np.reshape(random_actions(ours, 30), (15, 2, *ours.action_space.shape)):
-        (*arrays, infos), (*expected, expected_infos) = ours.step(actions), theirs.step(actions)
+        *arrays, infos = ours.step(actions)
+        *expected, expected_infos = theirs.step(actions)
         assert_same(tuple(arrays), tuple(expected))
         assert [each["shortfall"] for each in infos] == [each["shortfall"] for each in expected_infos]
         if "episode" in infos[0]:
@@ -117,4 +126,4 @@ def test_sb3_adapter_takes_each_copys_own_options():
     env = SB3VecEnv("Replay", 2, order="logged")
     env.set_options([{"start": 0}, {"start": 9_990}])
     env.reset()
-    assert [problem.horizon for problem in env.get_attr("problem")] == [10_000, 10]
+    assert [problem.horizon for problem in env.get_attr("problem")] == [10_000, 10_000 - 9_990]

@@ -21,8 +21,9 @@ WRAPPERS = [
 
 @pytest.mark.parametrize("wrap", WRAPPERS)
 @pytest.mark.parametrize("feedback", ["full", "bandit"])
-def test_rebuilt_from_spec_and_leaves_the_ledger_alone(wrap, feedback):
-    env, plain = (EpisodeInfo(each(make("Random", horizon=80, feedback=feedback))) for each in (wrap, lambda env: env))
+def test_a_wrapper_is_rebuilt_from_its_spec_and_leaves_the_ledger_alone(wrap, feedback):
+    env = EpisodeInfo(wrap(make("Random", horizon=80, feedback=feedback)))
+    plain = EpisodeInfo(make("Random", horizon=80, feedback=feedback))
     rebuilt = gym.make(EnvSpec.from_json(env.spec.to_json()))
     assert data_equivalence(env.reset(seed=2), rebuilt.reset(seed=2), exact=True)
     plain.reset(seed=2)
@@ -36,28 +37,32 @@ def test_rebuilt_from_spec_and_leaves_the_ledger_alone(wrap, feedback):
 def test_continuous_action_spans_the_bids():
     env = ContinuousAction(make("SecondPrice"))
     env.reset(seed=0)
-    assert [env.step(np.array([level]))[4]["bid"] for level in (-7, -1, 0, 0.52, 1, 7)] == [0, 0, 0.5, 0.75, 1, 1]
+    # The range from -1 to 1 is laid over the bids from 0 to 1, which are 0.05 apart. So 0.52 asks for 0.76.
+    for level, bid in {-7: 0, -1: 0, 0: 0.5, 0.52: 0.75, 1: 1, 7: 1}.items():
+        *_, info = env.step(np.array([level]))
+        assert info["bid"] == bid
     with pytest.raises(UsageError, match="NaN"):
         env.step(np.array([np.nan]))
 
 
-def test_fixed_multipliers():
+def test_fixed_multipliers_charge_for_spend_over_the_budget_rate_and_for_ros():
     env = LagrangianReward(make("FirstPrice", ros_target=1.5), 2, 3, adaptive=False)
+    budget_rate = 0.5
     env.reset(seed=0)
     for action in random_actions(env, 30):
         _, reward, _, _, info = env.step(action)
-        assert reward == pytest.approx(info["value"] - 2 * (info["spend"] - 0.5) - 3 * info["cost"])
+        assert reward == pytest.approx(info["value"] - 2 * (info["spend"] - budget_rate) - 3 * info["cost"])
 
 
 @pytest.mark.parametrize("action", [0, 5, 20])
 def test_adaptive_return_is_value_less_the_final_violations(action):
     env = EpisodeInfo(LagrangianReward(make("TightBudget", horizon=200, ros_target=2), cap=7))
     assert env.reset(seed=0)[1]["budget_multiplier"] == pytest.approx(1)
-    steps = [env.step(action) for _ in range(200)]
-    last = steps[-1][4]
+    _, rewards, _, _, infos = zip(*(env.step(action) for _ in range(200)), strict=True)
+    last = infos[-1]
     violations = max(last["budget_violation"], 0) + max(last["ros_violation"], 0)
-    assert sum(step[1] for step in steps) == pytest.approx(last["total_value"] - 7 * violations, abs=1e-6)
-    assert (steps[150][4]["budget_multiplier"] > 1) == (steps[150][4]["budget_violation"] > 0)
+    assert sum(rewards) == pytest.approx(last["total_value"] - 7 * violations, abs=1e-6)
+    assert (infos[150]["budget_multiplier"] > 1) == (infos[150]["budget_violation"] > 0)
 
 
 @pytest.mark.parametrize("feedback", ["full", "censored", "bandit"])
@@ -66,9 +71,13 @@ def test_estimates_approach_the_truth(feedback):
     env.reset(seed=0)
     for step in range(4000):
         features = env.step(step % 4)[0]["features"]
-    assert features[0] == pytest.approx(0.4, abs=0.02)
-    np.testing.assert_allclose(features[4:8], [0.2, 0.7, 0.9, 1], atol=0.05)
-    assert not env.reset()[0]["features"][4:8].any()
+    mean_value = 0
+    win_rates = slice(4, 8)
+    # In the paper's market the mean value is 0.4, and the rival places the four bids with these chances.
+    rival_chances = [0.2, 0.5, 0.2, 0.1]
+    assert features[mean_value] == pytest.approx(0.4, abs=0.02)
+    np.testing.assert_allclose(features[win_rates], np.cumsum(rival_chances), atol=0.05)
+    assert not env.reset()[0]["features"][win_rates].any()
 
 
 def stacked(env, names, prefix=""):
@@ -101,10 +110,12 @@ ALL = ["ContinuousAction", "RunningEstimates", "LagrangianReward", "EpisodeInfo"
 def test_a_vector_wrapper_is_sync_over_its_single_form(names, arguments, mode):
     native = stacked(gym.make_vec("UCBRoS/Random-v0", 3, autoreset_mode=mode, horizon=6, **arguments), names, "Vector")
     sync = SyncVectorEnv([lambda: stacked(make("Random", horizon=6, **arguments), names)] * 3, autoreset_mode=mode)
-    assert (native.observation_space, native.action_space) == (sync.observation_space, sync.action_space)
+    assert native.observation_space == sync.observation_space
+    assert native.action_space == sync.action_space
     np.testing.assert_equal(native.reset(seed=1)[0], sync.reset(seed=1)[0])
     for step, actions in enumerate(random_actions(native, 30)):
-        ours, theirs = native.step(actions), sync.step(actions)
+        ours = native.step(actions)
+        theirs = sync.step(actions)
         for own, expected in zip(ours[:4], theirs[:4], strict=True):
             np.testing.assert_allclose(own, expected, atol=1e-9)
         assert_same_info(ours[4], theirs[4])
@@ -113,7 +124,8 @@ def test_a_vector_wrapper_is_sync_over_its_single_form(names, arguments, mode):
         if not mask.any():
             np.testing.assert_equal(native.reset(options={"reset_mask": mask}), (ours[0], {}))
         else:
-            ours, theirs = (env.reset(options={"reset_mask": mask}) for env in (native, sync))
+            ours = native.reset(options={"reset_mask": mask})
+            theirs = sync.reset(options={"reset_mask": mask})
             np.testing.assert_equal(ours[0], theirs[0])
             assert_same_info(ours[1], theirs[1])
 

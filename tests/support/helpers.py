@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 
 import ucbros_agents
 import ucbros_gym
+from ucbros_bench import evaluate
 
 ROOT = Path(__file__).parents[2]
 IDS = [env_id for env_id in ucbros_gym.env_ids() if env_id.startswith("UCBRoS/")]
@@ -36,12 +37,23 @@ def own_loop(env, agent, seed):
     agent.reset(env.unwrapped.problem, ucbros_agents.agent_rng(seed))
     if hasattr(agent, "set_oracle"):
         agent.set_oracle(env.unwrapped.oracle)
-    history, ended = [], False
+    history = []
+    ended = False
     while not ended:
         seen, _, ended, _, info = env.step(agent.act(seen))
         agent.learn(env.unwrapped.last_feedback)
         history.append(env.unwrapped.last_feedback)
     return history, info
+
+
+def mean_score(agent, env, seeds, score="shortfall", **arguments):
+    return evaluate(agent, env, seeds, jobs=1, **arguments)[score].mean()
+
+
+def best_multiple_in_hindsight(log, budget):
+    """The rows won by bidding the fixed multiple of pCTR that spends just the budget."""
+    by_dearness = log.iloc[np.argsort(log["price"] / log["pctr"])]
+    return by_dearness[by_dearness["price"].cumsum() <= budget]
 
 
 def lp_optimum(cost, value, budget, target):
@@ -58,9 +70,9 @@ def steady_shortfalls(rows):
     best = rows["horizon"] * rows["optimum"]
     violations = rows["budget_violation"].clip(lower=0) / rows["budget"] + rows["ros_violation"].clip(lower=0) / best
     groups = [rows["setting"], rows["agent"]]
-    return (
-        (rows["steady_regret"] / best).groupby(groups).mean().clip(lower=0) + violations.groupby(groups).mean()
-    ).unstack()
+    mean_regret = (rows["steady_regret"] / best).groupby(groups).mean()
+    mean_violations = violations.groupby(groups).mean()
+    return (mean_regret.clip(lower=0) + mean_violations).unstack()
 
 
 def markdown_table(path, title):
