@@ -42,11 +42,7 @@ def _find_attribute(module: str, name: str) -> Any:
 
 
 def keep_old_names(module: str) -> None:
-    """Let a module that still exists give the names and submodules that have left it.
-
-    Args:
-        module: its `__name__`.
-    """
+    """Let a module that still exists, given by its `__name__`, give the names and submodules that have left it."""
     vars(sys.modules[module])["__getattr__"] = partial(_find_attribute, module)
 
 
@@ -70,6 +66,10 @@ class _OldModule(ModuleType):
             setattr(home, new_name, originals.pop())
         else:
             delattr(home, new_name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # cloudpickle sends a module by its name only if its type is exactly `ModuleType`.
+        return importlib.import_module, (self.__name__,)
 
     def __dir__(self) -> list[str]:
         return _public_names(self.__name__)
