@@ -79,11 +79,7 @@ class SB3VecEnv(VecEnv):
         return self.reset_through(self.wrapped)
 
     def reset_through(self, env: Any) -> Any:
-        """`reset`, for a caller that steps the copies itself, behind wrappers of its own.
-
-        Args:
-            env: `wrapped`, behind those wrappers.
-        """
+        """`reset`, for a caller that steps the copies itself. `env` is `wrapped`, behind that caller's own wrappers."""
         first_options = self._options[0]
         if all(options == first_options for options in self._options):
             observations, info = env.reset(seed=self._seeds, options=first_options)
@@ -172,13 +168,7 @@ class SB3VecEnv(VecEnv):
         return [values[copy] for copy in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Always raise `UsageError`, since the copies are rows of arrays and have no attributes to set.
-
-        Args:
-            attr_name: the attribute, which the error names.
-            value: not used.
-            indices: not used.
-        """
+        """Always raise `UsageError`, since the copies are rows of arrays and have no attributes to set."""
         raise UsageError(f"Setting {attr_name!r} would not change the copies; make a new env with that argument.")
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
@@ -188,7 +178,6 @@ class SB3VecEnv(VecEnv):
             method_name: "get_wrapper_attr" or "render". Any other raises `UsageError`.
             *args: for "get_wrapper_attr", the attribute's name.
             indices: a copy, several, or None for all.
-            **kwargs: not used.
         """
         if method_name == "get_wrapper_attr":
             attr_name = args[0]
@@ -204,10 +193,5 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
-        """False for each of some copies, since no copy can have a wrapper of its own.
-
-        Args:
-            wrapper_class: not used.
-            indices: a copy, several, or None for all.
-        """
+        """False for each of some copies, since no copy can have a wrapper of its own."""
         return [False for _ in self._get_indices(indices)]

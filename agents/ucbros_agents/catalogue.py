@@ -41,11 +41,7 @@ def _agent_class(name: str) -> Any:
 
 
 def default_options(name: str) -> dict[str, Any]:
-    """The value that each option of a built-in agent has unless it is given.
-
-    Args:
-        name: one of `names()`.
-    """
+    """The value that each option of a built-in agent has unless it is given."""
     parameters = inspect.signature(_agent_class(name)).parameters.values()
     return {parameter.name: parameter.default for parameter in parameters if parameter.default is not parameter.empty}
 

@@ -90,16 +90,7 @@ class Reference(CompiledAgent):
         return None
 
     def play_chunk(self, truth: Any, draws: Any, *timetable: Any) -> Any:
-        """Play many rounds in one compiled call, exactly as `act` and `learn` would.
-
-        Args:
-            truth: the `Campaign`, or the linear bandit's hidden vectors.
-            draws: the `Auctions` to bid in, or the linear bandit's noise, with a row for each round.
-            *timetable: under a delay, when values arrive.
-
-        Returns:
-            What happened in each round: a `Trace` for auctions, or a `LinearChunk`.
-        """
+        """Play many rounds in one compiled call, exactly as `act` and `learn` would."""
         return self._ready_player().play_chunk(truth, draws, *timetable)
 
 

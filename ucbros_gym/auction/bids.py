@@ -15,11 +15,8 @@ from ucbros_gym.core.limits import MAX_BIDS
 def bid_grid(bids: Any, max_bid: object, default_max: float = 1.0, needs_zero: bool = True) -> tuple[Floats, float]:
     """The bids as a read-only array, and the bound that money is scaled by.
 
-    Args:
-        bids: a count of evenly spaced bids, or the bids themselves, increasing from 0.
-        max_bid: the user's bound, or None. It is the top of evenly spaced bids, and at least the top of listed ones.
-        default_max: the top of evenly spaced bids, if `max_bid` is None.
-        needs_zero: whether listed bids that do not start at 0 are an error, and not just a warning.
+    `bids` is a count or a list. `max_bid` is the top of evenly spaced bids, or else `default_max` is; for a list it is
+    at least the top. Without `needs_zero`, a list that does not start at 0 is only warned of.
     """
     if isinstance(bids, Sized) and not isinstance(bids, str):
         return _listed_bids(bids, max_bid, needs_zero)

@@ -94,9 +94,7 @@ _NAMED_DELAYS: dict[str, Callable[..., Delay]] = {"criteo": _criteo, "exponentia
 def make_delay(given: object, horizon: int) -> Delay | None:
     """The delay that an env's `value_delay` describes, or None if every value arrives at once.
 
-    Args:
-        given: None, a number of rounds, "criteo", a dict that names "exponential" or "table", or a `Delay`.
-        horizon: the episode's rounds, which "criteo" takes for 30 days.
+    `horizon` is what "criteo" takes for 30 days.
     """
     if given is None or isinstance(given, Delay):
         return given

@@ -297,9 +297,7 @@ def register_mechanism(name: str, factory: Callable[..., Mechanism]) -> None:
 def reveals_of(auction: str) -> Reveals:
     """What a bidder can deduce from the rules of a named auction.
 
-    Args:
-        auction: the name that its mechanism is registered under. An unknown name reveals nothing, and neither does
-            a factory that has no `reveals`, such as a plain function.
+    An unknown name reveals nothing, and neither does a factory that has no `reveals`, such as a plain function.
     """
     factory = _MECHANISMS.get(auction)
     reveals = getattr(factory, "reveals", None)
@@ -307,20 +305,12 @@ def reveals_of(auction: str) -> Reveals:
 
 
 def charges_losers_in(auction: str) -> bool:
-    """Whether a named auction charges bids that lose.
-
-    Args:
-        auction: the name that its mechanism is registered under. An unknown one is taken not to.
-    """
+    """Whether a named auction charges bids that lose. An unknown one is taken not to."""
     return bool(getattr(_MECHANISMS.get(auction), "charges_losers", False))
 
 
 def is_built_in(auction: str) -> bool:
-    """Whether an auction is one of ours.
-
-    Args:
-        auction: the name that its mechanism is registered under.
-    """
+    """Whether an auction is one of ours."""
     return auction in _BUILT_IN_NAMES
 
 
@@ -333,9 +323,6 @@ def check_auction_name(auction: object) -> None:
     """Refuse a misspelling of a known auction, and warn of any other unknown one.
 
     An agent can play an auction whose rules it does not know, but it learns more slowly.
-
-    Args:
-        auction: the name that the user gave.
     """
     if isinstance(auction, str) and auction in _MECHANISMS:
         return
@@ -347,11 +334,5 @@ def check_auction_name(auction: object) -> None:
 
 
 def make_mechanism(auction: object, reserve: float, ties: str) -> Mechanism:
-    """Build the mechanism that an env's arguments ask for.
-
-    Args:
-        auction: a registered name, or a dict of `name` and the mechanism's own options.
-        reserve: the lowest bid that can win or pay.
-        ties: "win", "lose" or "split".
-    """
+    """Build a mechanism from a registered name, or from a dict of `name` and the mechanism's own options."""
     return checks.named("auction", auction, _MECHANISMS, reserve, ties)

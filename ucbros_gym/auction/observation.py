@@ -16,6 +16,7 @@ from gymnasium import spaces
 from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.auction.rules import ros_cost
 from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.core.old_imports import keep_old_names
 
 # Entries with no natural bound are clipped here, so that all markets of one size share a space.
 LIMIT = 100.0
@@ -52,26 +53,16 @@ class Field(NamedTuple):
     scale: float
 
 
-class Terms(NamedTuple):
-    """The numbers of a `Problem` that scale an observation. All are floats, so that one array row can hold them.
-
-    Attributes:
-        horizon: the number of rounds in the episode.
-        budget: the whole episode's budget.
-        ros_target: the value that each unit of spend must bring.
-        max_bid: what money is divided by.
-        max_value: what value is divided by.
-        scaled_rate: `Problem.scaled_budget_rate`, clipped at `LIMIT`.
-        scaled_target: `Problem.scaled_target`, clipped at `LIMIT`.
-    """
+class ObservationTerms(NamedTuple):
+    """The numbers of a `Problem` that scale an observation. All are floats, so that one array row can hold them."""
 
     horizon: float
     budget: float
     ros_target: float
     max_bid: float
     max_value: float
-    scaled_rate: float
-    scaled_target: float
+    scaled_rate: float  # `Problem.scaled_budget_rate`, clipped at `LIMIT`
+    scaled_target: float  # `Problem.scaled_target`, clipped at `LIMIT`
 
 
 def head(
@@ -87,16 +78,8 @@ def head(
 ) -> tuple[float, ...]:
     """The first `HEAD` entries of the observation after a round. The caller clips them at -LIMIT.
 
-    Args:
-        terms: the fields of `Terms`, in order.
-        rounds: the number of rounds played, this one included.
-        total_spend: the spend over those rounds.
-        total_value: the value won over those rounds.
-        bid: the bid placed in this round, in money.
-        spend: what it paid.
-        won: 1 if it won, and otherwise 0.
-        value: the value that it earned.
-        seen: 1 if the auction's curves were shown, and otherwise 0.
+    `terms` has the fields of `ObservationTerms`. The rounds and totals include this round, amounts are in the user's
+    units, and `won` and `seen` (whether the curves were shown) are 1 or 0.
     """
     horizon, budget, ros_target, max_bid, max_value, scaled_rate, scaled_target = terms
     time_left = 1.0 - rounds / horizon
@@ -122,14 +105,8 @@ def _size(bids: int, signals: int) -> int:
     return HEAD + 2 * bids + signals
 
 
-def blank(terms: Terms, bids: int, signals: int) -> Observation:
-    """The observation before the first round, with its signal left at 0.
-
-    Args:
-        terms: the numbers that scale it.
-        bids: the number of bids.
-        signals: the number of entries in a signal, which is 0 if the market has none.
-    """
+def blank(terms: ObservationTerms, bids: int, signals: int) -> Observation:
+    """The observation before the first round, with its signal of `signals` entries left at 0."""
     observation = np.zeros(_size(bids, signals), np.float32)
     observation[:HEAD] = head(
         terms, rounds=0, total_spend=0.0, total_value=0.0, bid=0.0, spend=0.0, won=False, value=0.0, seen=False
@@ -138,13 +115,7 @@ def blank(terms: Terms, bids: int, signals: int) -> Observation:
 
 
 def with_curves(table: Floats, max_bid: float, signals: int) -> Observation:
-    """An observation for each auction of a table, with only the allocation and the price filled in.
-
-    Args:
-        table: curves from `Mechanism.table`, of shape (auctions, 3, bids).
-        max_bid: what prices are divided by.
-        signals: the number of entries to leave for a signal.
-    """
+    """An observation for each auction of a table of curves, with only the allocation and the price filled in."""
     auctions, _, bids = table.shape
     price_start = HEAD + bids
     signal_start = price_start + bids
@@ -155,23 +126,15 @@ def with_curves(table: Floats, max_bid: float, signals: int) -> Observation:
 
 
 def scale_signals(signals: Floats, signal_scale: float) -> Observation:
-    """Signals as an observation holds them: from 0 to 1, in single precision.
-
-    Args:
-        signals: in the user's units, of any shape.
-        signal_scale: the largest that a signal can be.
-    """
+    """Signals as an observation holds them: from 0 to 1, in single precision."""
     return (signals / signal_scale).astype(np.float32)
 
 
 def show_signals(signals: Floats, signal_scale: float, observations: Observation, info: dict[str, Any]) -> None:
     """Show the signal of the auction about to be bid on, to one env or to every copy of a vector env.
 
-    Args:
-        signals: in the user's units, of shape (size,) or (copies, size).
-        signal_scale: the largest that a signal can be.
-        observations: receives the scaled signals, as its last entries.
-        info: receives the signal unscaled, if it is a single number.
+    `signals` has the shape (size,) or (copies, size). They go scaled into the last entries of `observations`, and a
+    lone signal goes unscaled into `info`.
     """
     size = signals.shape[-1]
     observations[..., -size:] = scale_signals(signals, signal_scale)
@@ -180,15 +143,8 @@ def show_signals(signals: Floats, signal_scale: float, observations: Observation
         info["signal"] = signals.item() if is_single_env else signals[:, 0]
 
 
-def layout(terms: Terms, bids: int, signals: int, signal_scale: float) -> dict[str, Field]:
-    """Each named part of the observation, in order, with its place and its scale.
-
-    Args:
-        terms: the numbers that scale the observation.
-        bids: the number of bids.
-        signals: the number of entries in a signal. If it is 0, there is no part named "signal".
-        signal_scale: the largest that a signal can be.
-    """
+def layout(terms: ObservationTerms, bids: int, signals: int, signal_scale: float) -> dict[str, Field]:
+    """Each named part of the observation, in order, with its place and its scale."""
     head_scales = {
         "time_left": terms.horizon,
         "budget_left": terms.budget,
@@ -216,10 +172,7 @@ def layout(terms: Terms, bids: int, signals: int, signal_scale: float) -> dict[s
 def space(bids: int, signals: int, is_delayed: bool = False) -> spaces.Box:
     """The observation space. Every entry after the head lies in [0, 1].
 
-    Args:
-        bids: the number of bids.
-        signals: the number of entries in a signal, which is 0 if the market has none.
-        is_delayed: whether values arrive late, so that several wins' may come in one round.
+    Under a delay, the values of several wins may come in one round.
     """
     size = _size(bids, signals)
     low = np.zeros(size, np.float32)
@@ -230,3 +183,6 @@ def space(bids: int, signals: int, is_delayed: bool = False) -> spaces.Box:
     if is_delayed:
         high[VALUE] = LIMIT
     return spaces.Box(low, high)
+
+
+keep_old_names(__name__)

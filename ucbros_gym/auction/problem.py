@@ -203,13 +203,9 @@ class Problem:
         )
 
 
-def terms_of(problem: Problem) -> observation.Terms:
-    """Pick out the numbers that scale an episode's observations.
-
-    Args:
-        problem: the episode's problem.
-    """
-    return observation.Terms(
+def terms_of(problem: Problem) -> observation.ObservationTerms:
+    """Pick out the numbers that scale an episode's observations."""
+    return observation.ObservationTerms(
         horizon=float(problem.horizon),
         budget=problem.budget,
         ros_target=problem.ros_target,

@@ -11,6 +11,7 @@ import numpy as np
 
 from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.core.arrays import Elementwise, Floats
+from ucbros_gym.core.old_imports import keep_old_names
 
 # An amount that should equal a bid can fall just short of it by rounding. This factor lifts it back over the bid.
 _ROUNDING_ALLOWANCE = 1 + 1e-12
@@ -19,14 +20,7 @@ _LEAST_TYPICAL_SIGNAL = 1e-9
 
 
 def affordable(bids: Floats, action: int, total_spend: float, budget: float) -> int:
-    """`action`, lowered if need be to the highest bid that the budget left covers. Bid 0 is always covered.
-
-    Args:
-        bids: the bid grid, rising from 0.
-        action: the index of the bid that the agent chose.
-        total_spend: what the bidder has spent before this round.
-        budget: the whole episode's budget.
-    """
+    """`action`, lowered if need be to the highest bid that the budget left covers. Bid 0 is always covered."""
     if total_spend + bids[action] <= budget:
         return action
     budget_left = budget - total_spend
@@ -40,12 +34,7 @@ def affordable(bids: Floats, action: int, total_spend: float, budget: float) -> 
 
 
 def bid_at_most(bids: Floats, money: float) -> int:
-    """The index of the highest bid that is at most `money`, or above it only by rounding.
-
-    Args:
-        bids: the bid grid, rising from 0.
-        money: an amount in the same units, 0 or more.
-    """
+    """The index of the highest bid that is at most `money`, or above it only by rounding."""
     first_too_high = int(np.searchsorted(bids, money * _ROUNDING_ALLOWANCE, side="right"))
     return first_too_high - 1
 
@@ -53,9 +42,7 @@ def bid_at_most(bids: Floats, money: float) -> int:
 def relative_signal(seen: Floats, signal: float) -> float:
     """Count a signal, and return it over the *typical* one: the geometric mean of all so far, this one included.
 
-    Args:
-        seen: how many signals have been counted, and the sum of their logarithms. Both start at 0, and are updated.
-        signal: scaled, as in the observation.
+    The signal is scaled. `seen` is updated: it holds the count and the sum of the logarithms, which start at 0.
     """
     if signal > _LEAST_TYPICAL_SIGNAL:
         seen[0] += 1
@@ -68,10 +55,6 @@ def ordered_dot(left: Elementwise, right: Elementwise) -> Elementwise:
 
     numpy's own dot product may add in any order. This one rounds alike in the single env, the vector env and
     compiled code.
-
-    Args:
-        left: numbers, or arrays, along its first axis.
-        right: as many again. Each must broadcast with its partner in `left`.
     """
     total = 0.0
     for index in range(len(left)):
@@ -82,30 +65,17 @@ def ordered_dot(left: Elementwise, right: Elementwise) -> Elementwise:
 def context_of(signal: Elementwise, weights: Floats, edges: Floats) -> Elementwise:
     """The number of the context that a signal falls in, or an array of them for many auctions.
 
-    Args:
-        signal: scaled as in the observation, of shape (features,) or (features, auctions).
-        weights: a weight for each feature. The weighted sum is the signal's score.
-        edges: the rising scores at which each context after the first begins.
+    `signal` is scaled, of shape (features,) or (features, auctions). Its weighted sum is its score, and `edges` are the
+    rising scores at which each context after the first begins.
     """
     score = ordered_dot(weights, signal)
     return np.searchsorted(edges, score, side="right")
 
 
-def settle(
+def decide_auction(
     allocation: float, price: float, luck: float, value: float, charges_losers: bool
 ) -> tuple[bool, float, float]:
-    """Decide one auction for one bid.
-
-    Args:
-        allocation: the bid's chance to win.
-        price: what it pays if it is charged.
-        luck: a uniform draw from [0, 1). The bid wins if this is below its chance.
-        value: what the impression is worth, if it is won.
-        charges_losers: whether a bid that loses is paid too.
-
-    Returns:
-        Whether the bid wins, what it pays and the value that it earns.
-    """
+    """Whether a bid wins, what it pays and the value that it earns. `luck` is a uniform draw from [0, 1)."""
     if luck < allocation:
         return True, price, value
     spend = price if charges_losers else 0.0
@@ -113,13 +83,7 @@ def settle(
 
 
 def curves_shown(won: bool, on_win: bool, on_loss: bool) -> bool:
-    """Whether the bidder is shown the curves of the auction that it has just bid in.
-
-    Args:
-        won: whether its bid won.
-        on_win: whether the env's kind of feedback shows the curves to a winner.
-        on_loss: whether it shows them to a loser.
-    """
+    """Whether the bidder is shown the curves of the auction that it has just bid in."""
     return on_win if won else on_loss
 
 
@@ -155,33 +119,19 @@ def resolve_bid(
 ) -> tuple[int, bool, float, float, bool]:
     """One round, in order: the hard budget may lower the bid, the auction is settled, and its curves may be shown.
 
-    Args:
-        rules: the env's rules.
-        action: the index of the bid that the agent chose.
-        total_spend: what the bidder has spent before this round.
-        budget: the whole episode's budget.
-        curves: this auction's curves, of shape (3, bids).
-        luck: a uniform draw from [0, 1), which settles a fractional chance to win.
-        value: what the impression is worth, if it is won.
-        charges_losers: whether a bid that loses is paid too.
-
-    Returns:
-        The index of the bid really placed, whether it won, its spend, the value that it earned, and whether the
-        bidder sees the curves.
+    `total_spend` is that before the round, and `curves` has the shape (3, bids). It returns the index of the bid really
+    placed, whether it won, its spend, the value that it earned, and whether the bidder sees the curves.
     """
     if rules.hard_budget:
         action = affordable(rules.bids, action, total_spend, budget)
-    won, spend, earned = settle(curves[ALLOCATION, action], curves[PRICE, action], luck, value, charges_losers)
+    won, spend, earned = decide_auction(curves[ALLOCATION, action], curves[PRICE, action], luck, value, charges_losers)
     shown = curves_shown(won, rules.shown_on_win, rules.shown_on_loss)
     return action, won, spend, earned, shown
 
 
 def ros_cost(ros_target: Elementwise, spend: Elementwise, value: Elementwise) -> Elementwise:
-    """What a round, or a sum of rounds, adds to the RoS violation. It is negative if the target was beaten.
-
-    Args:
-        ros_target: the value that each unit of spend must bring.
-        spend: what was paid.
-        value: the value that was won.
-    """
+    """What a round, or a sum of rounds, adds to the RoS violation. It is negative if the target was beaten."""
     return ros_target * spend - value
+
+
+keep_old_names(__name__)

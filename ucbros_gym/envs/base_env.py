@@ -20,33 +20,21 @@ RENDER_MODES = ["ansi", "rgb_array"]
 
 
 class EpisodeOverError(UsageError, ResetNeeded):
-    """An env was used outside an episode: before its first reset, or after its last round.
-
-    Args:
-        message: what went wrong, and how to put it right.
-    """
+    """An env was used outside an episode: before its first reset, or after its last round."""
 
     def __init__(self, message: str = "The episode has ended or not begun; call reset() before step().") -> None:
         super().__init__(message)
 
 
 def check_render_mode(mode: str | None) -> str | None:
-    """Return a user's render mode, or raise `UsageError` if there is no such mode.
-
-    Args:
-        mode: one of `RENDER_MODES`, or None for no rendering.
-    """
+    """Return a user's render mode, or raise `UsageError` if there is no such mode."""
     if mode is None:
         return None
     return checks.choice("render_mode", mode, RENDER_MODES)
 
 
 def load_class(entry_point: str) -> Any:
-    """Import a class by name, and return it. Env specs name classes this way, since they must survive JSON.
-
-    Args:
-        entry_point: the class, as "module:name".
-    """
+    """Import a class from its "module:name". Env specs name classes this way, since they must survive JSON."""
     return load_env_creator(entry_point)
 
 
@@ -71,22 +59,10 @@ class BenchmarkEnv(gym.Env[Observation, Action], ABC):
 
     @abstractmethod
     def begin(self, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, dict[str, Any]]:
-        """Start an episode. This is the part of `reset` that follows the seeding.
-
-        Args:
-            streams: the episode's random generators, from `episode_streams`.
-            options: the options of `reset`, or an empty mapping.
-
-        Returns:
-            The first observation and info.
-        """
+        """The part of `reset` that follows the seeding. It returns the first observation and info."""
 
     def episode_streams(self, seed: int | None) -> Streams:
-        """Seed the env as `reset` does, and return the random generators of the episode that would begin.
-
-        Args:
-            seed: the episode's seed, or None to draw one from the env's own generator.
-        """
+        """Seed the env as `reset` does, and return the random generators of the episode that would begin."""
         if seed is not None:
             seed = check_seed(seed)
         super().reset(seed=seed)

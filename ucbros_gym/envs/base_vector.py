@@ -25,12 +25,7 @@ Info = dict[str, Any]
 def masked(info: Info, mask: Bools) -> Info:
     """Put an info that only some copies reported into the form that Gymnasium expects.
 
-    Args:
-        info: for each key, an array with an entry for every copy.
-        mask: which copies reported.
-
-    Returns:
-        A new info in which the other copies' entries are zero, and each "key" has the mask beside it as "_key".
+    The other copies' entries are zero, and each "key" has the mask beside it as "_key".
     """
     reported = {}
     masks = {}
@@ -42,13 +37,7 @@ def masked(info: Info, mask: Bools) -> Info:
 
 
 def as_played(info: Info, key: str, default: Any = None) -> Any:
-    """Each copy's entry for the step just played, even where a new episode has taken its place in the info.
-
-    Args:
-        info: from a vector env's `step`.
-        key: the entry's name.
-        default: what to return if the info has no such entry.
-    """
+    """Each copy's entry for the step just played, even where a new episode has taken its place in the info."""
     if key not in info:
         return default
     if "final_info" not in info:
@@ -78,13 +67,8 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
 
     A subclass writes `ledgers`, `_start` and `_play`.
 
-    Args:
-        single: one env of the kind to copy. It gives the spaces, the metadata and the render mode.
-        num_envs: the number of copies.
-        width: about how many numbers one copy needs. It limits `num_envs`, so that memory does not run out.
-        autoreset_mode: when a copy whose episode has ended starts another: "next_step", "same_step", "disabled", or
-            an `AutoresetMode`.
-        max_episode_steps: truncate each episode after this many rounds, as Gymnasium's `TimeLimit` does.
+    `single` gives the spaces, the metadata and the render mode. `width` is about how many numbers one copy needs: it
+    limits `num_envs`, so that memory does not run out.
     """
 
     def __init__(
@@ -165,12 +149,9 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
     def _play(self, actions: Any, idle: Bools | None) -> tuple[Observation, Bools, Info]:
         """Play one round in every copy.
 
-        Args:
-            actions: one for each copy, not yet checked.
-            idle: the copies whose episodes have already ended, or None if there are none. Their results are ignored.
-
-        Returns:
-            The observations, which copies have reached their horizon, and the info without its masks.
+        The actions are not yet checked. `idle` picks any copies whose episodes have already ended, and whose results
+        are ignored. It returns the observations, which copies have reached their horizon, and the info without its
+        masks.
         """
 
     def reset(

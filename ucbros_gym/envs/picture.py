@@ -66,12 +66,7 @@ class _Background:
         self._empty = canvas.copy_from_bbox(figure.bbox)
 
     def with_series(self, rounds: Floats, series: Sequence[Floats]) -> Any:
-        """A new picture, with the series drawn on the axes.
-
-        Args:
-            rounds: where the points lie.
-            series: each panel's amount at those points.
-        """
+        """A new picture, with the series drawn on the axes."""
         self._canvas.restore_region(self._empty)
         for line, amounts in zip(self._lines, series, strict=True):
             line.set_data(rounds, amounts)
@@ -85,14 +80,7 @@ _background = lru_cache(maxsize=_KEPT_BACKGROUNDS)(_Background)
 
 
 def draw(horizon: int, panels: tuple[Any, ...], rounds: Floats, series: Sequence[Floats]) -> Any:
-    """Draw some series, one above another, as an array of bytes of shape (height, width, 3).
-
-    Args:
-        horizon: the number of rounds in the episode.
-        panels: the `Panel` of each series.
-        rounds: where the points lie.
-        series: each panel's amount at those points.
-    """
+    """Draw some series, one above another, as an array of bytes of shape (height, width, 3)."""
     limits = tuple(_limits(amounts, panel.pace) for amounts, panel in zip(series, panels, strict=True))
     with _DRAWING:
         return _background(horizon, panels, limits).with_series(rounds, series)

@@ -113,14 +113,7 @@ def env_ids() -> list[str]:
 
 
 def resolve_id(given: str) -> str:
-    """The registered id that a user means.
-
-    Args:
-        given: an id, which may lack its namespace or its version: "Paper" means "UCBRoS/Paper-v0".
-
-    Raises:
-        UsageError: if there is no such id. The message suggests the closest.
-    """
+    """The registered id that a user means: "Paper" is "UCBRoS/Paper-v0". An unknown one raises `UsageError`."""
     known_ids = env_ids()
     name = given.removeprefix("ucbros_gym:")
     for candidate in (name, f"{NAMESPACE}/{name}", f"{NAMESPACE}/{name}-v0", f"{name}-v0"):

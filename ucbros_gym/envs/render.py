@@ -13,27 +13,17 @@ _MAX_POINTS = 1024
 
 
 class Panel(NamedTuple):
-    """One plotted series.
-
-    Attributes:
-        title: the series' name, on its axis and in the text.
-        pace: the height at the horizon of a straight reference line from 0. With None there is no such line, and the
-            series is drawn as dots.
-        pace_label: the reference line's name in the legend.
-    """
+    """One plotted series."""
 
     title: str
+    # The height at the horizon of a straight reference line from 0. With None there is no such line, and the series is
+    # drawn as dots.
     pace: float | None = None
-    pace_label: str = ""
+    pace_label: str = ""  # the reference line's name in the legend
 
 
 class History:
-    """A record of some series over an episode. Once full it drops every other point, so its memory is bounded.
-
-    Args:
-        horizon: the number of rounds in the episode.
-        panels: how to show each series.
-    """
+    """A record of some series over an episode. Once full it drops every other point, so its memory is bounded."""
 
     def __init__(self, horizon: int, panels: Sequence[Panel]) -> None:
         self._horizon = horizon
@@ -45,12 +35,7 @@ class History:
         self._stride = 1
 
     def record(self, rounds: int, *amounts: float) -> None:
-        """Note where the series stand after a round. Call it after every round.
-
-        Args:
-            rounds: the number of rounds played so far.
-            *amounts: one for each panel, in their order.
-        """
+        """Note where the series stand, with an amount for each panel. Call it after every round."""
         self._latest = (rounds, *amounts)
         if rounds % self._stride == 0:
             self._points.append(self._latest)
@@ -60,11 +45,7 @@ class History:
             self._stride *= 2
 
     def render(self, mode: str) -> Any:
-        """Return the latest amounts as a line of text, or the whole record as a picture.
-
-        Args:
-            mode: "ansi" for the text, or "rgb_array" for an array of bytes, of shape (height, width, 3).
-        """
+        """The latest amounts as a line of text ("ansi"), or the whole record as bytes of shape (height, width, 3)."""
         return self._text() if mode == "ansi" else self._picture()
 
     def _text(self) -> str:
@@ -85,11 +66,7 @@ class History:
 
 
 class AuctionHistory(History):
-    """The record of an auction episode: its bids, its spend against the budget, and its RoS slack.
-
-    Args:
-        problem: the episode's problem, which gives the horizon, the budget and the RoS target.
-    """
+    """The record of an auction episode: its bids, its spend against the budget, and its RoS slack."""
 
     def __init__(self, problem: Problem) -> None:
         panels = [
@@ -101,13 +78,6 @@ class AuctionHistory(History):
         self._ros_target = problem.ros_target
 
     def record_auction(self, rounds: int, bid: float, total_spend: float, total_value: float) -> None:
-        """Note one more auction. Money and value are in the user's units.
-
-        Args:
-            rounds: the number of auctions played, this one included.
-            bid: the bid placed in this one.
-            total_spend: the spend over all of them.
-            total_value: the value won in all of them.
-        """
+        """Note one more auction, which the rounds and totals include. Money and value are in the user's units."""
         ros_slack = -ros_cost(self._ros_target, total_spend, total_value)
         self.record(rounds, bid, total_spend, ros_slack)

@@ -62,12 +62,7 @@ class EpisodeWrapper(gym.Wrapper[Any, Any, Any, Any], ABC):
 
 
 def native_env(env: Any, wrapper: object) -> Any:
-    """The native vector env beneath any wrappers. Any other env raises `UsageError`.
-
-    Args:
-        env: what a vector wrapper was given.
-        wrapper: that wrapper, which the error names.
-    """
+    """The native vector env beneath any wrappers. Any other env raises a `UsageError` that names `wrapper`."""
     native = getattr(env, "unwrapped", None)
     if not isinstance(native, BenchmarkVectorEnv):
         name = type(wrapper).__name__
@@ -82,9 +77,6 @@ class VectorEpisodeWrapper(VectorWrapper, ABC):
     """`EpisodeWrapper` for the native vector envs. It knows where each autoreset mode starts an episode.
 
     A subclass writes `_restart` and `_add_round`, and shows its state through `_shown` or `_added_info`.
-
-    Args:
-        env: a vector env from `gym.make_vec`, in any autoreset mode. It may be wrapped already.
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:

@@ -20,7 +20,7 @@ from ucbros_gym.wrappers.base import EpisodeWrapper, VectorEpisodeWrapper
 from ucbros_gym.wrappers.spaces import auction_problem, auction_problems, refuse_periods
 
 # How many features describe the episode as a whole, and how many describe each bid.
-_OVERALL_FEATURES = 4
+OVERALL_FEATURES = 4
 _FEATURES_PER_BID = 3
 
 
@@ -45,9 +45,7 @@ class Estimator:
     - by how much each bid's payment, times the RoS target, exceeds the value that it brings plus the RoS slack left
       per round.
 
-    Args:
-        problem: gives the bids, the kind of feedback and the observation's layout, which all copies must share.
-        copies: the number of observations in a batch.
+    All copies must share the problem's bids, kind of feedback and layout.
     """
 
     def __init__(self, problem: Problem, copies: int) -> None:
@@ -66,7 +64,7 @@ class Estimator:
 
     @cached_property
     def _feature_count(self) -> int:
-        return _OVERALL_FEATURES + _FEATURES_PER_BID * len(self._bids)
+        return OVERALL_FEATURES + _FEATURES_PER_BID * len(self._bids)
 
     def _checked(self, seen: Observation) -> Observation:
         """The observations as the kernels need them. They check no bounds themselves."""
@@ -77,11 +75,7 @@ class Estimator:
         return seen
 
     def space(self, inner: spaces.Space[Any]) -> spaces.Box:
-        """The space of one extended observation.
-
-        Args:
-            inner: the space of one observation before it is extended. It must be a flat `Box`.
-        """
+        """The space of one extended observation, given that of one before it is extended."""
         if not isinstance(inner, spaces.Box):
             raise UsageError("RunningEstimates needs the flat observation; apply it before DictObservation.")
         own = layout.space(len(self._bids), signals=0)
@@ -95,30 +89,18 @@ class Estimator:
         return spaces.Box(low=np.append(inner.low, -ones), high=np.append(inner.high, ones))
 
     def restart(self, copies: Bools) -> None:
-        """Forget all that some copies have learnt.
-
-        Args:
-            copies: true for each copy that has begun a new episode.
-        """
+        """Forget all that some copies have learnt."""
         for sums in (self._trials, self._won, self._paid, self._wins, self._earned):
             sums[copies] = 0
 
     def update(self, seen: Observation) -> None:
-        """Learn from one round. Call it after each step, and not after a reset.
-
-        Args:
-            seen: the observations that the step returned, of shape (copies, entries).
-        """
+        """Learn from a step's observations, of shape (copies, entries). Do not call it after a reset."""
         rules = (self._bids, self._sees_all, self._charges_losers)
         sums = (self._trials, self._won, self._paid, self._wins, self._earned)
         _kernels().add_round(self._checked(seen), *rules, *sums)
 
     def extend(self, seen: Observation) -> Observation:
-        """A new batch of observations, with the features appended to each. It learns nothing from them.
-
-        Args:
-            seen: the latest observations, of shape (copies, entries).
-        """
+        """A new batch of observations, with the features appended to each. It learns nothing from them."""
         seen = self._checked(seen)
         extended = np.empty((len(seen), seen.shape[1] + self._feature_count), np.float32)
         _kernels().write_features(seen, self._trials, self._won, self._paid, self._wins, self._earned, extended)

@@ -6,8 +6,10 @@ import numpy as np
 from numpy import float32
 
 from ucbros_gym.auction.observation import HEAD, head_index
+from ucbros_gym.auction.pacing import mean_win_value
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.wrappers.estimates import OVERALL_FEATURES
 
 _TIME_LEFT = head_index("time_left")
 _BUDGET_LEFT = head_index("budget_left")
@@ -19,8 +21,6 @@ _LAST_SPEND = head_index("last_spend")
 _WON = head_index("won")
 _VALUE = head_index("value")
 
-# The mean value starts as if one impression of this scaled value had been won, so that it exists before any win.
-_PRIOR_VALUE = 0.5
 # A pace is multiplied by this before tanh squashes it, so that being a few per cent off already shows.
 _PACE_GAIN = float32(5)
 # Keeps a divisor above 0 where no time or budget is left.
@@ -39,19 +39,7 @@ def add_round(
     wins: Floats,
     earned: Floats,
 ) -> None:
-    """Add one round to each copy's sums, which are the last five arguments. Each has a row for each copy.
-
-    Args:
-        seen: the observations after that round.
-        bids: the bid grid.
-        sees_all: whether every round shows the curves.
-        charges_losers: whether a bid that loses is paid too.
-        trials: for each bid, the auctions in which its outcome is known.
-        won: how many of those it won.
-        paid: what it paid in them.
-        wins: the auctions that were really won.
-        earned: their total value.
-    """
+    """Add the round that `seen` shows to the last five arguments, which are the sums that `Estimator` keeps."""
     bid_count = len(bids)
     for copy in range(len(seen)):
         own = seen[copy]
@@ -78,17 +66,7 @@ def add_round(
 def write_features(
     seen: Observation, trials: Floats, won: Floats, paid: Floats, wins: Floats, earned: Floats, extended: Observation
 ) -> None:
-    """Write each observation, and then its features, into a row of `extended`. They are in single precision.
-
-    Args:
-        seen: the latest observations.
-        trials: as for `add_round`.
-        won: likewise.
-        paid: likewise.
-        wins: likewise.
-        earned: likewise.
-        extended: receives the result.
-    """
+    """Write each observation, and then its features, into a row of `extended`. They are in single precision."""
     width = seen.shape[1]
     bid_count = trials.shape[1]
     for copy in range(len(seen)):
@@ -102,7 +80,7 @@ def write_features(
         ros_target = own[_ROS_TARGET]
 
         wins_with_prior = wins[copy, 0] + 1
-        mean_value = float32((earned[copy, 0] + _PRIOR_VALUE) / wins_with_prior)
+        mean_value = float32(mean_win_value(earned[copy, 0], wins[copy, 0], 1.0))
         ros_allowance = ros_target * budget_rate * time_left + _TINY
         overall = extended[copy, width:]
         overall[0] = mean_value
@@ -110,7 +88,7 @@ def write_features(
         overall[2] = np.tanh(_PACE_GAIN * (float32(1) - budget_left / time_left))
         overall[3] = np.tanh(-_PACE_GAIN * ros_slack / ros_allowance)
 
-        chances = overall[4:]
+        chances = overall[OVERALL_FEATURES:]
         budget_excesses = chances[bid_count:]
         ros_excesses = budget_excesses[bid_count:]
         rate_left = max(budget_rate * budget_left / time_left, _TINY)

@@ -55,12 +55,12 @@ class Lagrangian:
     ) -> None:
         budget_multiplier = checks.number("budget_multiplier", budget, low=0)
         ros_multiplier = checks.number("ros_multiplier", ros, low=0)
-        self.options: penalty.Options = (
-            budget_multiplier,
-            ros_multiplier,
-            float(checks.flag("adaptive", adaptive)),
-            checks.positive("cap", cap),
-            checks.positive("sharpness", sharpness),
+        self.options = penalty.Options(
+            first_budget=budget_multiplier,
+            first_ros=ros_multiplier,
+            adaptive=float(checks.flag("adaptive", adaptive)),
+            cap=checks.positive("cap", cap),
+            sharpness=checks.positive("sharpness", sharpness),
         )
         if adaptive and not (0 < budget_multiplier < cap and 0 < ros_multiplier < cap):
             raise UsageError(f"Adaptive multipliers must start above 0 and below the cap, {cap:g}.")
@@ -69,16 +69,21 @@ class Lagrangian:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_accounts" in state:
             vars(self).update(state)
+        else:
+            self._restore_first_release(state)
+
+    def _restore_first_release(self, old: dict[str, Any]) -> None:
+        """That release had no accounts, but an array over the copies for each term and for each scaled total."""
+        first_budget, first_ros = old["_first"].ravel().tolist()
+        self.options = penalty.Options(first_budget, first_ros, float(old["_adaptive"]), old["_cap"], old["_sharpness"])
+        was_restarted = "_terms" in old
+        if not was_restarted:
+            self._accounts = np.empty((0, penalty.ENTRIES))
             return
-        # The first release pickled an array for each total, scaled.
-        first_budget, first_ros = state["_first"].ravel().tolist()
-        self.options = (first_budget, first_ros, float(state["_adaptive"]), state["_cap"], state["_sharpness"])
-        terms = state.get("_terms", np.empty((penalty.ROUNDS - penalty.HORIZON, 0))).T
-        self._accounts = np.zeros((len(terms), penalty.ENTRIES))
-        self._accounts[:, : penalty.HORIZON] = self.options
-        self._accounts[:, penalty.HORIZON : penalty.ROUNDS] = terms
-        if len(terms):
-            self.reward(state["_value"] * state["_max_value"], state["_spend"] * state["_max_bid"], state["_rounds"])
+        terms_by_copy = old["_terms"].T.tolist()
+        self._accounts = np.array([penalty.account_with(self.options, terms) for terms in terms_by_copy])
+        # The penalty and the multipliers depend on the totals alone, so charging those as one step restores them.
+        self.reward(old["_value"] * old["_max_value"], old["_spend"] * old["_max_bid"], old["_rounds"])
 
     def restart(self, problems: Sequence[Problem], restarted: Elementwise = True) -> None:
         """Take the problems of the copies that have begun a new episode, and clear their totals.
@@ -95,7 +100,7 @@ class Lagrangian:
     @property
     def multipliers(self) -> Floats:
         """The budget's multiplier and the RoS constraint's as they stand, in a new array of shape (2, copies)."""
-        return self._accounts[:, penalty.BUDGET_MULTIPLIER :].T.copy()
+        return self._accounts.T[[penalty.BUDGET_MULTIPLIER, penalty.ROS_MULTIPLIER]]
 
     def reward(self, value: Elementwise, spend: Elementwise, rounds: Elementwise = 1, due: Elementwise = 0.0) -> Floats:
         """Add one round to each copy's totals, and return each copy's reward for it, in units of `max_value`.
@@ -104,7 +109,7 @@ class Lagrangian:
             value: the value that each copy won in the round, in the user's units.
             spend: what each copy paid in it, in the user's units.
             rounds: how many auctions the step had, if it was a whole period.
-            due: as for `penalty.charge`.
+            due: an estimate of the value that is won and has not arrived. It must be 0 at the end.
         """
         from ucbros_gym.wrappers.penalty_kernel import charge_all  # importing the package must not load numba
 
@@ -162,7 +167,8 @@ class LagrangianReward(EpisodeWrapper, gym.utils.RecordConstructorArgs):
             self._account = old._accounts[0].tolist()
 
     def _with_multipliers(self, info: Info) -> Info:
-        budget_multiplier, ros_multiplier = self._account[penalty.BUDGET_MULTIPLIER :]
+        budget_multiplier = self._account[penalty.BUDGET_MULTIPLIER]
+        ros_multiplier = self._account[penalty.ROS_MULTIPLIER]
         return {**info, "budget_multiplier": budget_multiplier, "ros_multiplier": ros_multiplier}
 
     def _begin(self, observation: Any, info: Info) -> tuple[Any, Info]:

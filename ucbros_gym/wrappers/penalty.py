@@ -5,43 +5,69 @@ them compiled, on the rows of an array. Money and value are scaled by their boun
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import ros_cost
 
-# The entries of an episode's *account*: the wrapper's options, the episode's terms, and what changes as it is played.
+# An episode's *account* is a row of numbers, and these are their places. Pickles hold such rows, so the order is fixed.
+# First come the `Options`.
+FIRST_BUDGET = 0
+FIRST_ROS = 1
+ADAPTIVE = 2
+CAP = 3
+SHARPNESS = 4
+# Then the episode's terms.
+HORIZON = 5
+MAX_BID = 6
+MAX_VALUE = 7
+RATE = 8  # the budget per round
+TARGET = 9  # the RoS target
+# The rest change as it is played.
+ROUNDS = 10
+SPEND = 11
+VALUE = 12  # what has arrived, and what is due
+DUE = 13  # the last step's estimate of the value that is due, in the user's units
+PENALTY = 14  # all that has been charged so far
+BUDGET_MULTIPLIER = 15
+ROS_MULTIPLIER = 16
 ENTRIES = 17
-FIRST_BUDGET, FIRST_ROS, ADAPTIVE, CAP, SHARPNESS = range(5)
-HORIZON, MAX_BID, MAX_VALUE, RATE, TARGET = range(5, 10)
-ROUNDS, SPEND, VALUE, DUE, PENALTY, BUDGET_MULTIPLIER, ROS_MULTIPLIER = range(10, ENTRIES)
+
 # Keeps a divisor above 0 where no round is left.
 _TINY = 1e-12
 
-# The first five entries of an account.
-Options = tuple[float, float, float, float, float]
+
+class Options(NamedTuple):
+    """The arguments of `Lagrangian`, as an account holds them."""
+
+    first_budget: float
+    first_ros: float
+    adaptive: float  # 1 or 0
+    cap: float
+    sharpness: float
 
 
 def new_account(options: Options, problem: Problem) -> list[float]:
-    """An episode's account before its first round.
-
-    Args:
-        options: the two first multipliers, whether they adapt, the cap and the sharpness.
-        problem: the episode's terms.
-    """
+    """An episode's account before its first round."""
     terms = [problem.horizon, problem.max_bid, problem.max_value, problem.scaled_budget_rate, problem.scaled_target]
-    totals = [0.0] * (BUDGET_MULTIPLIER - ROUNDS)
-    return [*options, *terms, *totals, options[FIRST_BUDGET], options[FIRST_ROS]]
+    return account_with(options, terms)
+
+
+def account_with(options: Options, terms: list[float]) -> list[float]:
+    """`new_account`, given the entries from HORIZON to TARGET."""
+    account = [0.0] * ENTRIES
+    account[FIRST_BUDGET : SHARPNESS + 1] = options
+    account[HORIZON : TARGET + 1] = terms
+    account[BUDGET_MULTIPLIER] = account[FIRST_BUDGET]
+    account[ROS_MULTIPLIER] = account[FIRST_ROS]
+    return account
 
 
 def penalty_of(account: Any, violation: float, allowance: float, first: float) -> tuple[float, float]:
     """All that one constraint has been charged so far, and its multiplier.
 
-    Args:
-        account: the episode's account.
-        violation: the constraint's signed violation so far.
-        allowance: what one round may spend, in the constraint's own unit.
-        first: its first multiplier.
+    `violation` is signed, `allowance` is what one round may spend in the same unit, and `first` is the first
+    multiplier.
     """
     if not account[ADAPTIVE]:
         return first * violation, first
@@ -61,13 +87,9 @@ def penalty_of(account: Any, violation: float, allowance: float, first: float) -
 def charge(account: Any, value: float, spend: float, rounds: float, due: float) -> float:
     """Add a step to an account, and return its reward in units of `max_value`.
 
-    Args:
-        account: the episode's account, which is updated.
-        value: the value that the step brought, in the user's units.
-        spend: what it paid, in the user's units.
-        rounds: how many auctions it had: 1, unless it was a period.
-        due: an estimate of the value that is won and has not arrived. It is credited in advance, so that late value
-            does not look like a violation. It must be 0 at the end, which leaves the return as it is.
+    The amounts are in the user's units. `due` estimates the value that is won and has not arrived. It is credited in
+    advance, so that late value does not look like a violation. It must be 0 at the end, which leaves the return as it
+    is.
     """
     scaled_value = (value + due - account[DUE]) / account[MAX_VALUE]
     account[DUE] = due

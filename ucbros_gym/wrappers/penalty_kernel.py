@@ -9,12 +9,6 @@ allow_in_kernels(penalty_of, charge)
 
 @kernel
 def charge_all(accounts: Floats, steps: Floats, rewards: Floats) -> None:
-    """Call `charge` for each episode.
-
-    Args:
-        accounts: a row for each episode.
-        steps: the other four arguments of `charge`, of shape (4, episodes).
-        rewards: receives each result.
-    """
+    """Write each episode's `charge` into `rewards`. `steps` has its other four arguments, of shape (4, episodes)."""
     for copy in range(len(accounts)):
         rewards[copy] = charge(accounts[copy], steps[0, copy], steps[1, copy], steps[2, copy], steps[3, copy])

@@ -17,12 +17,7 @@ from ucbros_gym.wrappers.base import native_env
 
 
 def auction_problem(env: gym.Env[Any, Any], wrapper: object) -> Problem:
-    """The current problem of a single auction env. Any other env raises `UsageError`.
-
-    Args:
-        env: the env, which may be wrapped.
-        wrapper: the wrapper that asks, which the error names.
-    """
+    """The current problem of a single auction env. Any other env raises `UsageError`."""
     problem = getattr(env.unwrapped, "problem", None)
     if not isinstance(problem, Problem):
         name = type(wrapper).__name__
@@ -32,12 +27,7 @@ def auction_problem(env: gym.Env[Any, Any], wrapper: object) -> Problem:
 
 
 def auction_problems(env: Any, wrapper: object) -> list[Problem]:
-    """Each copy's current problem, in a native vector env of auctions. Any other env raises `UsageError`.
-
-    Args:
-        env: the env, which may be wrapped.
-        wrapper: the wrapper that asks, which the error names.
-    """
+    """Each copy's current problem, in a native vector env of auctions. Any other env raises `UsageError`."""
     problems: list[Problem] = getattr(native_env(env, wrapper), "problems", [])
     if not problems or not isinstance(problems[0], Problem):
         raise UsageError(f"{type(wrapper).__name__} is for auction envs, not the linear bandit.")
@@ -45,12 +35,7 @@ def auction_problems(env: Any, wrapper: object) -> list[Problem]:
 
 
 def refuse_periods(env: Any, wrapper: object) -> None:
-    """Raise `UsageError` if an env is played by the period, for a wrapper that needs to see each auction.
-
-    Args:
-        env: a single or vector env, which may be wrapped.
-        wrapper: the wrapper that asks, which the error names.
-    """
+    """Raise `UsageError` if an env is played by the period, for a wrapper that needs to see each auction."""
     while env is not None:
         if getattr(env, "plays_periods", False):
             raise UsageError(
@@ -61,11 +46,7 @@ def refuse_periods(env: Any, wrapper: object) -> None:
 
 
 def action_is_multiplier(problem: Any) -> bool:
-    """Whether the action of `Periods` sets a multiplier on the signal, and not a bid level.
-
-    Args:
-        problem: the env's problem.
-    """
+    """Whether the action of `Periods` sets a multiplier on the signal, and not a bid level."""
     return isinstance(problem, Problem) and problem.signal_size == 1
 
 
@@ -77,9 +58,7 @@ def continuous_space() -> spaces.Box:
 def continuous_levels(actions: Any, count: int | None = None) -> Floats:
     """Continuous actions as a flat array of numbers from -1 to 1. Any beyond the ends count as the ends.
 
-    Args:
-        actions: what the agent gave.
-        count: how many there must be, if that is known.
+    `count` is how many there must be, if that is known.
     """
     try:
         given = np.asarray(actions)
@@ -101,13 +80,7 @@ def continuous_levels(actions: Any, count: int | None = None) -> Floats:
 
 
 def nearest_index(actions: Any, bids: int, count: int | None = None) -> Ints:
-    """Spread continuous actions evenly over the bids' indices, and return those as a flat array.
-
-    Args:
-        actions: numbers from -1, the lowest bid, to 1, the highest. Any beyond the ends count as the ends.
-        bids: the number of bids.
-        count: how many actions there must be, if that is known.
-    """
+    """Spread continuous actions evenly over the bids' indices, and return those as a flat array."""
     shares = (continuous_levels(actions, count) + 1) / 2
     top_index = bids - 1
     return np.asarray(np.rint(shares * top_index), np.int64)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ucbros_agents.bidders.late import Late, add_late_value, is_late, no_wins_yet, value_due
 from ucbros_agents.bidders.value_bound import add_value, value_sums, value_upper_bound
-from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, play_auctions, records
+from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
 from ucbros_gym.auction.problem import Problem
@@ -15,6 +15,7 @@ from ucbros_gym.auction.rules import affordable, bid_at_most, ros_cost
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.envs.auction.campaign import Rounds
 
 # A multiplier's logarithm stays within this distance of 0, so that the multiplier neither overflows nor vanishes.
 _MAX_LOG = 30.0
@@ -26,47 +27,28 @@ _LARGEST_PART = 0.04
 
 
 class State(NamedTuple):
-    """What `dual-pacing` keeps between rounds.
+    """What `dual-pacing` keeps between rounds."""
 
-    Attributes:
-        bids: the bid grid, in the user's units.
-        truthful: whether it is best to bid what an impression is worth, as in second price. Then no curves are needed.
-        ros_step: the RoS multiplier's step size, in units of 1 / sqrt(T).
-        budget_step: the same for the budget's multiplier.
-        now: one record. `log_ros` and `log_budget` are the multipliers' logarithms. `ros_squares` and
-            `budget_squares` sum their squared gradients over the `rounds` of all episodes so far.
-        values: the sums from which the value is estimated.
-        allocation_sum: each bid's chance to win, summed over the rounds. It stays 0 if `truthful`.
-        payment_sum: the same for each bid's expected payment, in the user's units.
-        late: under a delay, the wins whose value is on its way.
-        ros_backlog: under a delay, one number: the RoS cost that the multiplier has not yet been moved by.
-    """
-
-    bids: Floats
+    bids: Floats  # in the user's units
+    # Whether it is best to bid what an impression is worth, as in second price. Then no curves are needed.
     truthful: bool
-    ros_step: float
+    ros_step: float  # in units of 1 / sqrt(T), like the next
     budget_step: float
+    # `log_ros` and `log_budget` are the multipliers' logarithms. `ros_squares` and `budget_squares` sum their squared
+    # gradients over the `rounds` of all episodes so far.
     now: Records
     values: Records
+    # Each bid's chance to win, summed over the rounds. It stays 0 if `truthful`.
     allocation_sum: Floats
-    payment_sum: Floats
+    payment_sum: Floats  # the same for each bid's expected payment, in the user's units
     late: Late | None = None
+    # Under a delay, one number: the RoS cost that the multiplier has not yet been moved by.
     ros_backlog: Floats = np.zeros(1)
 
 
 @kernel
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Choose the bid with the best expected gain, once the multipliers have put a price on both constraints.
-
-    Args:
-        state: the agent's state.
-        account: the episode's terms and totals.
-        uniform: not used, since the choice is not random.
-        signal: not used.
-
-    Returns:
-        The index of a bid that the budget left covers, and its chance, which is always 1.
-    """
+    """Choose the bid with the best expected gain, once the multipliers have put a price on both constraints."""
     now = state.now[0]
     value = value_upper_bound(state.values[0])
     ros_multiplier = math.exp(now["log_ros"])
@@ -111,14 +93,7 @@ def _late_ros_gradient(state: State, account: Record, outcome: RoundOutcome) -> 
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    """Update the estimates, and raise the multiplier of each constraint that the round broke, or else lower it.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals.
-        outcome: the round's scaled result.
-        curves: the auction's curves, of shape (3, bids). They are not read if `state.truthful`.
-    """
+    """Update the estimates, and raise the multiplier of each constraint that the round broke, or else lower it."""
     now = state.now[0]
     if is_late(state.late):
         ros_gradient = _late_ros_gradient(state, account, outcome)
@@ -146,16 +121,9 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 
 @kernel
-def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `act` and `learn` over a chunk of auctions.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals, which are updated.
-        chunk: the auctions to play.
-        trace: receives what happened in each round.
-    """
-    play_auctions(act, learn, state, account, chunk, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `act` and `learn` over a chunk of auctions."""
+    play_auctions(act, learn, state, account, chunk, played)
 
 
 class DualPacing(CompiledBidder):

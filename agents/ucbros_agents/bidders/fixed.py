@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ucbros_agents.engine.loop import AuctionChunk, Record, RoundOutcome, Trace, play_auctions
+from ucbros_agents.engine.loop import AuctionChunk, Record, RoundOutcome, play_auctions
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.auction.rules import affordable, bid_at_most, context_of
@@ -12,38 +12,26 @@ from ucbros_gym.compiled import kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError
+from ucbros_gym.envs.auction.campaign import Rounds
 from ucbros_gym.markets.base import Contexts
 
 NO_PHASES = np.empty(0, np.int64)
 
 
 class Mixtures(NamedTuple):
-    """The state of a `MixtureBidder`, which never changes.
+    """The state of a `MixtureBidder`, which never changes."""
 
-    Attributes:
-        chances: each bid's chance in each context, of shape (contexts, bids).
-        cumulative: the running sums along each row of `chances`, scaled to end at exactly 1.
-        signal_weights: the weights that reduce a signal to one number. It is empty if there is only one context.
-        context_edges: the values of that number at which one context gives way to the next.
-        phase_ends: if the rows are phases and not contexts, the first round after each.
-    """
-
-    chances: Floats
-    cumulative: Floats
+    chances: Floats  # each bid's chance in each context, of shape (contexts, bids)
+    cumulative: Floats  # the running sums along each row of `chances`, scaled to end at exactly 1
+    # The weights that reduce a signal to one number. It is empty if there is only one context.
     signal_weights: Floats
-    context_edges: Floats
-    phase_ends: Ints = NO_PHASES
+    context_edges: Floats  # the values of that number at which one context gives way to the next
+    phase_ends: Ints = NO_PHASES  # if the rows are phases and not contexts, the first round after each
 
 
 @kernel
 def row_of(mixtures: Mixtures, account: Record, signal: Observation) -> int:
-    """The row of the mixtures that applies to the next auction: its phase, or its signal's context.
-
-    Args:
-        mixtures: say how rows are told apart.
-        account: the episode's totals, for the round.
-        signal: the auction's scaled signal, which may be empty.
-    """
+    """The row of the mixtures that applies to the next auction: its phase, or its signal's context."""
     if len(mixtures.phase_ends):
         return int(np.searchsorted(mixtures.phase_ends[:-1], int(account["rounds"]), side="right"))
     return int(context_of(signal, mixtures.signal_weights, mixtures.context_edges))
@@ -51,17 +39,7 @@ def row_of(mixtures: Mixtures, account: Record, signal: Observation) -> int:
 
 @kernel
 def draw_bid(state: Mixtures, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Draw a bid from the mixture of the signal's context. This is the `act` kernel of `MixtureBidder`.
-
-    Args:
-        state: the mixtures.
-        account: gives the round. The budget is not looked at, so the bid may be more than is left.
-        uniform: a uniform draw from [0, 1).
-        signal: the auction's scaled signal, which may be empty.
-
-    Returns:
-        The index of the bid, and the chance that it had.
-    """
+    """Draw a bid from the mixture of the signal's context. It may be more than the budget left."""
     context = row_of(state, account, signal)
     action = int(np.searchsorted(state.cumulative[context], uniform, side="right"))
     return action, state.chances[context, action]
@@ -69,36 +47,20 @@ def draw_bid(state: Mixtures, account: Record, uniform: float, signal: Observati
 
 @kernel
 def ignore(state: Any, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    """Do nothing. This is the `learn` kernel of the bidders that do not learn.
-
-    Args:
-        state: not used.
-        account: not used.
-        outcome: not used.
-        curves: not used.
-    """
+    """Do nothing. This is the `learn` kernel of the bidders that do not learn."""
 
 
 @kernel
-def play_mixtures(state: Mixtures, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `draw_bid` over a chunk of auctions.
-
-    Args:
-        state: the mixtures.
-        account: the episode's terms and totals, which are updated.
-        chunk: the auctions to play.
-        trace: receives what happened in each round.
-    """
-    play_auctions(draw_bid, ignore, state, account, chunk, trace)
+def play_mixtures(state: Mixtures, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `draw_bid` over a chunk of auctions."""
+    play_auctions(draw_bid, ignore, state, account, chunk, played)
 
 
 class MixtureBidder(CompiledBidder):
     """Draws each bid from a fixed mixture, which may depend on the auction's context.
 
-    Args:
-        chances: each bid's chance in each context, of shape (contexts, bids). Each row sums to 1.
-        contexts: sorts signals into the rows of `chances`. With None, the first row is always used.
-        phase_ends: in place of `contexts`, the first round after each row's phase.
+    `chances` has the shape (rows, bids), and each row sums to 1. `contexts` sorts signals into the rows, or else
+    `phase_ends` has the first round after each row's phase. With neither, the first row is always used.
     """
 
     NAME = "a fixed mixture"
@@ -129,46 +91,24 @@ class MixtureBidder(CompiledBidder):
 
 
 class Multiple(NamedTuple):
-    """The state of a `SignalMultiple`, which never changes.
+    """The state of a `SignalMultiple`, which never changes."""
 
-    Attributes:
-        bids: the bid grid, in the user's units.
-        money_per_signal: the money offered for a scaled signal of 1, which is the largest.
-    """
-
-    bids: Floats
-    money_per_signal: float
+    bids: Floats  # in the user's units
+    money_per_signal: float  # the money offered for a scaled signal of 1, which is the largest
 
 
 @kernel
 def scale_signal(state: Multiple, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Bid in proportion to the signal. This is the `act` kernel of `SignalMultiple`.
-
-    Args:
-        state: the bids and the multiple.
-        account: the episode's terms and totals.
-        uniform: not used, since the choice is not random.
-        signal: the auction's scaled signal, which has one entry.
-
-    Returns:
-        The index of a bid that the budget left covers, and its chance, which is always 1.
-    """
+    """Bid in proportion to the signal, as far as the budget left covers that."""
     money = state.money_per_signal * np.float64(signal[0])
     action = bid_at_most(state.bids, money)
     return affordable(state.bids, action, account["spend"], account["budget"]), 1.0
 
 
 @kernel
-def play_multiple(state: Multiple, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `scale_signal` over a chunk of auctions.
-
-    Args:
-        state: the bids and the multiple.
-        account: the episode's terms and totals, which are updated.
-        chunk: the auctions to play.
-        trace: receives what happened in each round.
-    """
-    play_auctions(scale_signal, ignore, state, account, chunk, trace)
+def play_multiple(state: Multiple, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `scale_signal` over a chunk of auctions."""
+    play_auctions(scale_signal, ignore, state, account, chunk, played)
 
 
 class SignalMultiple(CompiledBidder):

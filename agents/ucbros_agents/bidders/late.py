@@ -1,7 +1,7 @@
 """Allowing for values that arrive late.
 
-A recent win has shown only part of its value. So it counts only as the share that should have arrived by now: it
-*ripens*. The mean value is estimated on the ripe wins, and the unripe ones are expected to bring that much each.
+`ucbros_gym/auction/pacing.py` says how wins *ripen*. A bidder needs their count after every round, so it ripens each
+win in a fixed number of stages. `sums` is the record from `value_sums`, and `account` has the latest round booked.
 
 With no delay a bidder's `Late` is None. numba then drops the rest of each function here, and so never compiles it.
 """
@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbros_agents.bidders.value_bound import add_value, value_moments
+from ucbros_agents.bidders.value_bound import add_arrived, add_value, value_moments
 from ucbros_agents.engine.loop import Record, RoundOutcome
+from ucbros_gym.auction.pacing import unripe_value
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Ints
@@ -34,30 +35,20 @@ _ROWS = 4
 
 
 class Late(NamedTuple):
-    """What a bidder keeps of its wins while their values are on the way.
+    """What a bidder keeps of its wins while their values are on the way."""
 
-    Attributes:
-        lags: the age at which a win reaches each stage.
-        shares: how much of the win ripens at each.
-        history: the cell of each recent round's win, or -1 for a loss. Round r is at `r % len(history)`.
-        by_cell: the rows RIPE, ARRIVED, UNRIPE and WORTH, with a column for each cell.
-        unripe_worth: one number: the sum over the cells of UNRIPE times WORTH.
-    """
-
-    lags: Ints
-    shares: Floats
+    lags: Ints  # the age at which a win reaches each stage
+    shares: Floats  # how much of the win ripens at each
+    # The cell of each recent round's win, or -1 for a loss. Round r is at `r % len(history)`.
     history: NDArray[np.int16]
-    by_cell: Floats
-    unripe_worth: Floats
+    by_cell: Floats  # the rows RIPE, ARRIVED, UNRIPE and WORTH, with a column for each cell
+    unripe_worth: Floats  # one number: the sum over the cells of UNRIPE times WORTH
 
 
 def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> Late | None:
     """The state at the start of an episode, which is None if there is no delay.
 
-    Args:
-        problem: the episode's public terms.
-        cells: into how many cells the bidder sorts auctions.
-        earlier: the last episode's state, if what was learnt is kept. Its unripe wins will never report.
+    `earlier` is the last episode's state, if what was learnt is kept. Its unripe wins will never report.
     """
     delay = problem.value_delay
     if delay is None:
@@ -76,25 +67,13 @@ def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> La
 
 @kernel
 def is_late(late: Late | None) -> bool:
-    """Whether values arrive late.
-
-    Args:
-        late: the recent wins.
-    """
+    """Whether values arrive late."""
     return late is not None
 
 
 @kernel
 def add_late_value(late: Late | None, sums: Record, account: Record, cell: int, outcome: RoundOutcome) -> None:
-    """What `add_value` does, but under a delay each win is counted only as it ripens.
-
-    Args:
-        late: the recent wins, which are updated.
-        sums: the record from `value_sums`, which is updated.
-        account: the episode's totals, with this round booked.
-        cell: this round's cell.
-        outcome: this round's scaled result.
-    """
+    """What `add_value` does, but under a delay each win is counted only as it ripens."""
     if late is None:
         add_value(sums, outcome)
         return
@@ -116,21 +95,12 @@ def add_late_value(late: Late | None, sums: Record, account: Record, cell: int, 
             late.by_cell[RIPE, ripening_cell] += share
             late.by_cell[UNRIPE, ripening_cell] -= share
             late.unripe_worth[0] -= late.by_cell[WORTH, ripening_cell] * share
-    sums["rounds"] += 1
-    sums["total"] += outcome.value
-    sums["squares"] += outcome.value**2
+    add_arrived(sums, outcome.value)
 
 
 @kernel
 def credit(late: Late | None, account: Record, round_won: int, value: float) -> None:
-    """Credit a value that has just arrived to the cell that won it, if that win is still remembered.
-
-    Args:
-        late: the recent wins, which are updated.
-        account: the episode's totals, with this round booked.
-        round_won: the round of the win, counted from 0.
-        value: the scaled value.
-    """
+    """Credit a scaled value that has just arrived to the cell that won it, if that win is still remembered."""
     if late is None:
         return
     if 0 < account["rounds"] - round_won <= len(late.history):
@@ -141,13 +111,7 @@ def credit(late: Late | None, account: Record, round_won: int, value: float) -> 
 
 @kernel
 def set_worth(late: Late | None, sums: Record, cell_means: Floats) -> None:
-    """Take new estimates of what each cell's wins are worth.
-
-    Args:
-        late: the recent wins, which are updated.
-        sums: the record from `value_sums`.
-        cell_means: each cell's mean scaled value.
-    """
+    """Take new estimates of the mean scaled value of a win in each cell."""
     if late is None:
         return
     mean, _ = value_moments(sums)
@@ -159,12 +123,7 @@ def set_worth(late: Late | None, sums: Record, cell_means: Floats) -> None:
 
 @kernel
 def fade_late(late: Late | None, kept: float) -> None:
-    """Scale down the weight of the ripe wins, and of the value that came from them.
-
-    Args:
-        late: the recent wins, which are updated.
-        kept: the share of the weight that remains.
-    """
+    """Scale down the weight of the ripe wins, and of the value that came from them, to the share `kept`."""
     if late is None:
         return
     for cell in range(late.by_cell.shape[1]):
@@ -174,12 +133,7 @@ def fade_late(late: Late | None, kept: float) -> None:
 
 @kernel
 def ripe_in(late: Late | None, cell: int) -> tuple[float, float]:
-    """A cell's ripe wins, and the scaled value that is known to have come from them.
-
-    Args:
-        late: the recent wins.
-        cell: that cell.
-    """
+    """A cell's ripe wins, and the scaled value that is known to have come from them."""
     if late is None:
         return 0.0, 0.0
     return late.by_cell[RIPE, cell], late.by_cell[ARRIVED, cell]
@@ -187,11 +141,7 @@ def ripe_in(late: Late | None, cell: int) -> tuple[float, float]:
 
 @kernel
 def unripe_worth(late: Late | None) -> float:
-    """The unripe wins, each counted by its cell's WORTH.
-
-    Args:
-        late: the recent wins.
-    """
+    """The unripe wins, each counted by its cell's WORTH."""
     if late is None:
         return 0.0
     return float(late.unripe_worth[0])
@@ -199,13 +149,8 @@ def unripe_worth(late: Late | None) -> float:
 
 @kernel
 def value_due(late: Late | None, sums: Record) -> float:
-    """Estimate the scaled value that has been won and has not yet arrived.
-
-    Args:
-        late: the recent wins.
-        sums: the record from `value_sums`.
-    """
+    """Estimate the scaled value that has been won and has not yet arrived."""
     if late is None:
         return 0.0
     mean, _ = value_moments(sums)
-    return float(min(mean, 1.0) * late.unripe_worth[0])
+    return unripe_value(mean, late.unripe_worth[0], 1.0)

@@ -7,14 +7,16 @@ import numpy as np
 
 from ucbros_agents.bidders.late import Late, add_late_value, no_wins_yet, value_due
 from ucbros_agents.bidders.value_bound import settling_rounds, value_moments, value_sums
-from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
+from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, mix, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
+from ucbros_gym.auction.pacing import allowance
 from ucbros_gym.auction.problem import Problem
-from ucbros_gym.auction.rules import affordable, bid_at_most, relative_signal, ros_cost
-from ucbros_gym.compiled import kernel
+from ucbros_gym.auction.rules import affordable, bid_at_most, relative_signal
+from ucbros_gym.compiled import inlined_kernel, kernel, uncompiled
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Observation
 from ucbros_gym.core.limits import MAX_HORIZON
+from ucbros_gym.envs.auction.campaign import Rounds
 
 # By default an episode has this many periods, unless they would be shorter than this many rounds.
 PERIODS = 500
@@ -34,28 +36,18 @@ _TINY = 1e-300
 
 
 class State(NamedTuple):
-    """What `pid` keeps between rounds. Money and value are scaled.
+    """What `pid` keeps between rounds. Money and value are scaled."""
 
-    Attributes:
-        bids: the bid grid, in the user's units.
-        period: the rounds between two changes of the level.
-        gains: the proportional, integral and derivative gains.
-        ros_weight: the factor on the RoS error.
-        now: one record. `level` is the bid for a typical auction, and `search_gain` is what is left of `_SEARCH_GAIN`.
-            `rounds`, `wins`, `spend` and `missed` are this period's, where the last counts the auctions that were lost
-            though a higher level would have bid more. `can_rise` says that of the current auction. `last_error` and
-            `earlier_error` are those of the two periods before.
-        signals_seen: what `relative_signal` keeps.
-        values: the sums from which the mean value of a win is estimated.
-        late: under a delay, the wins whose value is on its way.
-    """
-
-    bids: Floats
-    period: int
-    gains: tuple[float, float, float]
+    bids: Floats  # in the user's units
+    period: int  # the rounds between two changes of the level
+    gains: tuple[float, float, float]  # the proportional, integral and derivative gains
     ros_weight: float
+    # `level` is the bid for a typical auction, and `search_gain` is what is left of `_SEARCH_GAIN`. `rounds`, `wins`,
+    # `spend` and `missed` are this period's, where the last counts the auctions that were lost though a higher level
+    # would have bid more. `can_rise` says that of the current auction. `last_error` and `earlier_error` are those of
+    # the two periods before.
     now: Records
-    signals_seen: Floats
+    signals_seen: Floats  # what `relative_signal` keeps
     values: Records
     late: Late | None
 
@@ -64,14 +56,7 @@ class State(NamedTuple):
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
     """Bid the level, times the signal over a typical one if there is just one signal.
 
-    Args:
-        state: the agent's state, in which the signal is counted.
-        account: the episode's terms and totals.
-        uniform: a uniform draw from [0, 1). An amount between two bids is placed as one or the other, at random.
-        signal: the auction's scaled signal, which may be empty.
-
-    Returns:
-        The index of a bid that the budget left covers, and the chance that it had.
+    An amount between two bids is placed as one or the other, at random, as far as the budget left covers it.
     """
     now = state.now[0]
     money = now["level"] * account["max_bid"]
@@ -99,22 +84,30 @@ def _error(state: State, account: Record) -> float:
     """By how much the period just ended should have spent more, going by the tighter of the two constraints."""
     now = state.now[0]
     sums = state.values[0]
-    # The period was allowed its share of the budget that was left when it began.
+    spend = account["spend"] / account["max_bid"]
+    value = account["value"] / account["max_value"] + value_due(state.late, sums)
+    # The period was allowed its share of the budget that was left when it began, and of the slack as that stands now.
     rounds_left = account["horizon"] - account["rounds"] + now["rounds"]
-    total_spend = account["spend"] / account["max_bid"]
-    budget_left = account["budget"] / account["max_bid"] - total_spend + now["spend"]
-    budget_gap = _gap(min(budget_left / rounds_left, 1.0) * now["rounds"], now["spend"])
+    budget_left = account["budget"] / account["max_bid"] - spend + now["spend"]
+    settling = settling_rounds(sums)
+    budget_per_round, slack_per_round = allowance(budget_left, account["target"], spend, value, rounds_left, settling)
+    budget_gap = _gap(min(budget_per_round, 1.0) * now["rounds"], now["spend"])
     if account["target"] == 0 or now["spend"] == 0:
         return budget_gap
 
-    total_value = account["value"] / account["max_value"] + value_due(state.late, sums)
-    slack = -ros_cost(account["target"], total_spend, total_value)
-    share_of_slack = now["rounds"] / (rounds_left + settling_rounds(sums))
-    # For RoS it is allowed what its wins are worth, and its share of the slack as that stands now. A period may hold no
-    # conversion at all, so its wins are valued at the mean so far.
+    # For RoS it is also allowed what its wins are worth. A period may hold no conversion at all, so its wins are valued
+    # at the mean so far.
     mean_value, _ = value_moments(sums)
-    ros_gap = _gap(now["wins"] * mean_value + slack * share_of_slack, account["target"] * now["spend"])
+    ros_gap = _gap(now["wins"] * mean_value + slack_per_round * now["rounds"], account["target"] * now["spend"])
     return max(min(budget_gap, state.ros_weight * ros_gap), -1.0)
+
+
+@inlined_kernel
+def _clear_period(now: Record) -> None:
+    now["rounds"] = 0.0
+    now["wins"] = 0.0
+    now["spend"] = 0.0
+    now["missed"] = 0.0
 
 
 @kernel
@@ -133,22 +126,12 @@ def _steer(state: State, account: Record) -> None:
         now["level"] = min(max(now["level"] * math.exp(move), _LEAST_LEVEL), _MOST_LEVEL)
     now["earlier_error"] = now["last_error"]
     now["last_error"] = error
-    now["rounds"] = 0.0
-    now["wins"] = 0.0
-    now["spend"] = 0.0
-    now["missed"] = 0.0
+    _clear_period(now)
 
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    """Add a round to the period, and steer if the period is over.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals.
-        outcome: the round's scaled result.
-        curves: not used.
-    """
+    """Add a round to the period, and steer if the period is over."""
     now = state.now[0]
     add_late_value(state.late, state.values[0], account, 0, outcome)
     now["rounds"] += 1
@@ -161,16 +144,9 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 
 @kernel
-def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `act` and `learn` over a chunk of auctions.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals, which are updated.
-        chunk: the auctions to play.
-        trace: receives what happened in each round.
-    """
-    play_auctions(act, learn, state, account, chunk, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `act` and `learn` over a chunk of auctions."""
+    play_auctions(act, learn, state, account, chunk, played)
 
 
 class PID(CompiledBidder):
@@ -232,7 +208,6 @@ class PID(CompiledBidder):
         )
 
     def _carry_over(self, problem: Problem) -> None:
-        for unfinished in ("rounds", "wins", "spend", "missed"):
-            self._state.now[unfinished] = 0
+        uncompiled(_clear_period)(self._state.now[0])
         self._state.now["search_gain"] = _SEARCH_GAIN if self.integral else 0.0  # the new budget may be unlike the last
         self._state = self._state._replace(period=self._period_for(problem), late=no_wins_yet(problem, cells=1))

@@ -13,13 +13,14 @@ from ucbros_agents.bidders.late import WORTH, Late, add_late_value, no_wins_yet,
 from ucbros_agents.bidders.paced.paced_ros import bid_at
 from ucbros_agents.bidders.paced.plan import TRUSTED_SHARE
 from ucbros_agents.bidders.value_bound import settling_rounds, value_sums
-from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
+from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, mix, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.mechanisms import EXPECTED_ALLOCATION, EXPECTED_PAYMENT, EXPECTED_VALUE
+from ucbros_gym.auction.pacing import allowance
 from ucbros_gym.auction.problem import Problem
-from ucbros_gym.auction.rules import ros_cost
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Ints, Observation
+from ucbros_gym.envs.auction.campaign import Rounds
 from ucbros_gym.scoring.frontier import Frontier
 from ucbros_gym.scoring.lp import furthest_allowed
 from ucbros_gym.scoring.oracle import Oracle
@@ -29,60 +30,38 @@ _TINY = 1e-300
 
 
 class State(NamedTuple):
-    """What the told bidder keeps. Money and value are scaled. A *row* is a context or a phase.
+    """What the told bidder keeps. Money and value are scaled. A *row* is a context or a phase."""
 
-    Attributes:
-        bids: the bid grid, in the user's units.
-        mixtures: the optimal policy, for how it tells rows apart.
-        hull_bid: the bid at each vertex of each row's hull, from `Frontier.stops`.
-        hull_stop: the vertex of the frontier at which the row moves up to each.
-        frontier_cost: the spend per round at each vertex of the frontier.
-        frontier_value: the value per round at each.
-        trusted: the frontier's vertex up to which no step is refused for RoS.
-        extra_spend: by how much the plan's spend per round in each phase is above its mean. For contexts it is 0.
-        extra_value: the same for value.
-        now: one record: the `row` being bid in, and the sums so far of `extra_spend` and `extra_value`.
-        values: sums of the values won, which tell how rare they are.
-        late: under a delay, the wins whose value is on its way. Its row WORTH has the true value of a win.
-    """
-
-    bids: Floats
-    mixtures: Mixtures
-    hull_bid: Ints
-    hull_stop: Ints
-    frontier_cost: Floats
-    frontier_value: Floats
-    trusted: int
+    bids: Floats  # in the user's units
+    mixtures: Mixtures  # the optimal policy, for how it tells rows apart
+    hull_bid: Ints  # the bid at each vertex of each row's hull, from `Frontier.stops`
+    hull_stop: Ints  # the vertex of the frontier at which the row moves up to each
+    frontier_cost: Floats  # the spend per round at each vertex of the frontier
+    frontier_value: Floats  # the value per round at each
+    trusted: int  # the frontier's vertex up to which no step is refused for RoS
+    # By how much the plan's spend per round in each phase is above its mean. For contexts it is 0.
     extra_spend: Floats
-    extra_value: Floats
-    now: Records
-    values: Records
+    extra_value: Floats  # the same for value
+    now: Records  # one record: the `row` being bid in, and the sums so far of `extra_spend` and `extra_value`
+    values: Records  # sums of the values won, which tell how rare they are
+    # Under a delay, the wins whose value is on its way. Its row WORTH has the true value of a win.
     late: Late | None
 
 
 @kernel
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Go as far up the true frontier as the budget left and the RoS slack allow.
-
-    Args:
-        state: the agent's state, which notes the auction's row.
-        account: the episode's terms and totals.
-        uniform: a uniform draw from [0, 1).
-        signal: the auction's scaled signal, which may be empty.
-
-    Returns:
-        The index of a bid that the budget left covers, and the chance that it had.
-    """
+    """Go as far up the true frontier as the budget left and the RoS slack allow."""
     now = state.now[0]
     row = row_of(state.mixtures, account, signal)
     now["row"] = row
     spend = account["spend"] / account["max_bid"] - now["extra_spend"]
     value = account["value"] / account["max_value"] + unripe_worth(state.late) - now["extra_value"]
-    rounds_left = max(account["horizon"] - account["rounds"], 1.0)
-    budget_per_round = (account["budget"] / account["max_bid"] - spend) / rounds_left
-    repayment = ros_cost(account["target"], spend, value) / (rounds_left + settling_rounds(state.values[0]))
+    budget_left = account["budget"] / account["max_bid"] - spend
+    rounds_left = account["horizon"] - account["rounds"]
+    settling = settling_rounds(state.values[0])
+    budget_per_round, slack_per_round = allowance(budget_left, account["target"], spend, value, rounds_left, settling)
     stop, share_of_next = furthest_allowed(
-        state.frontier_cost, state.frontier_value, budget_per_round, account["target"], repayment, state.trusted
+        state.frontier_cost, state.frontier_value, budget_per_round, account["target"], -slack_per_round, state.trusted
     )
     low_bid = bid_at(state.bids, state.hull_bid[row], state.hull_stop[row], stop, account)
     high_bid = bid_at(state.bids, state.hull_bid[row], state.hull_stop[row], stop + 1, account)
@@ -91,14 +70,7 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    """Count a round.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's totals.
-        outcome: the round's scaled result.
-        curves: not used.
-    """
+    """Count a round."""
     now = state.now[0]
     now["extra_spend"] += state.extra_spend[now["row"]]
     now["extra_value"] += state.extra_value[now["row"]]
@@ -106,16 +78,9 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 
 @kernel
-def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `act` and `learn` over a chunk of auctions.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals, which are updated.
-        chunk: the auctions to play.
-        trace: receives what happened in each round.
-    """
-    play_auctions(act, learn, state, account, chunk, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `act` and `learn` over a chunk of auctions."""
+    play_auctions(act, learn, state, account, chunk, played)
 
 
 def _above_mean(amounts: Floats, phase_ends: Ints | None) -> Floats:
@@ -127,11 +92,7 @@ def _above_mean(amounts: Floats, phase_ends: Ints | None) -> Floats:
 
 
 class ToldBidder(CompiledBidder):
-    """Paces on the true curves of each context or phase.
-
-    Args:
-        oracle: the episode's oracle.
-    """
+    """Paces on the true curves of each context or phase."""
 
     NAME = "paced-oracle"
     KERNELS = Kernels(act, learn, play)

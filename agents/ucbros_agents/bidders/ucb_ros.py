@@ -5,53 +5,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, Trace, mix, play_auctions, records
+from ucbros_agents.engine.loop import AuctionChunk, Record, Records, RoundOutcome, mix, play_auctions, records
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Elementwise, Floats, Ints, Observation
+from ucbros_gym.envs.auction.campaign import Rounds
 from ucbros_gym.scoring.lp import furthest_allowed, upper_hull
 
 
 class State(NamedTuple):
-    """What `ucb-ros` keeps between rounds. `act` overwrites the last five arrays each round.
-
-    Attributes:
-        curve_log: the logarithm in the curves' confidence radius.
-        value_log: the logarithm in the value's confidence radius.
-        counts: one record, with the number of `rounds` and of `wins`, and the total scaled `value` of those wins.
-        allocation_sum: each bid's chance to win, summed over the rounds.
-        payment_sum: each bid's expected payment, summed over the rounds, in the user's units.
-        cost: a lower bound on each bid's scaled payment per round.
-        value: an upper bound on each bid's scaled value per round.
-        hull_bid: the bid at each vertex of the upper concave hull of the points (cost, value).
-        hull_cost: the cost at each vertex.
-        hull_value: the value at each vertex.
-    """
+    """What `ucb-ros` keeps between rounds. `act` overwrites the last five arrays each round."""
 
     curve_log: float
     value_log: float
-    counts: Records
-    allocation_sum: Floats
-    payment_sum: Floats
-    cost: Floats
-    value: Floats
-    hull_bid: Ints
+    counts: Records  # one record, with the number of `rounds` and of `wins`, and the total scaled `value` of those wins
+    allocation_sum: Floats  # each bid's chance to win, summed over the rounds
+    payment_sum: Floats  # each bid's expected payment, summed over the rounds, in the user's units
+    cost: Floats  # a lower bound on each bid's scaled payment per round
+    value: Floats  # an upper bound on each bid's scaled value per round
+    hull_bid: Ints  # the bid at each vertex of the upper concave hull of the points (cost, value)
     hull_cost: Floats
     hull_value: Floats
 
 
 def confidence_logs(bids: int, horizon: int) -> tuple[float, float]:
-    """Compute the logarithms that the paper puts in its confidence radii.
-
-    Args:
-        bids: the number of bids.
-        horizon: the number of rounds, T.
-
-    Returns:
-        The `log_term` of `radius` for the curves, and then the one for the value.
-    """
+    """The logarithms in the paper's confidence radii: the `log_term` of `radius` for the curves, and for the value."""
     curve_log = math.log(2 * bids * horizon)
     value_log = math.log(2 * horizon)
     return curve_log, value_log
@@ -59,28 +39,13 @@ def confidence_logs(bids: int, horizon: int) -> tuple[float, float]:
 
 @kernel
 def radius(log_term: float, samples: Elementwise) -> Elementwise:
-    """Give Hoeffding's confidence radius for the mean of numbers in [0, 1].
-
-    Args:
-        log_term: one of the results of `confidence_logs`.
-        samples: how many numbers were averaged. Uncompiled, this also takes an array of counts.
-    """
+    """Give Hoeffding's confidence radius for the mean of numbers in [0, 1]. Uncompiled, it takes an array of counts."""
     return np.sqrt(log_term / (2 * samples))
 
 
 @kernel
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Solve the bidding LP on optimistic estimates, and draw a bid from its solution.
-
-    Args:
-        state: the agent's state, whose bounds and hull are overwritten.
-        account: the episode's terms. Its totals are not used, so the agent may overspend.
-        uniform: a uniform draw from [0, 1).
-        signal: not used.
-
-    Returns:
-        The index of the bid, and the chance that it had.
-    """
+    """Solve the bidding LP on optimistic estimates, and draw a bid from its solution. It may overspend."""
     counts = state.counts[0]
     bid_count = len(state.cost)
     # The algorithm opens with the top bid, which is the likeliest to win and so to show a value.
@@ -112,14 +77,7 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    """Add a round's value and curves to the sums.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: not used.
-        outcome: the round's scaled result.
-        curves: the auction's curves, of shape (3, bids).
-    """
+    """Add a round's value and curves to the sums."""
     counts = state.counts[0]
     counts["rounds"] += 1
     counts["wins"] += outcome.won
@@ -130,16 +88,9 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 
 @kernel
-def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `act` and `learn` over a chunk of auctions.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals, which are updated.
-        chunk: the auctions to play.
-        trace: receives what happened in each round.
-    """
-    play_auctions(act, learn, state, account, chunk, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `act` and `learn` over a chunk of auctions."""
+    play_auctions(act, learn, state, account, chunk, played)
 
 
 class UCBRoS(CompiledBidder):

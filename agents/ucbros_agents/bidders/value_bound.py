@@ -1,9 +1,13 @@
-"""The running estimate of an impression's value, and its upper confidence bound."""
+"""The running estimate of an impression's value, and its upper confidence bound.
+
+The argument `sums` is always the record from `value_sums`.
+"""
 
 import math
 
 from ucbros_agents.engine.loop import Record, Records, RoundOutcome, records
-from ucbros_gym.compiled import kernel
+from ucbros_gym.auction.pacing import PRIOR_VALUE, mean_win_value
+from ucbros_gym.compiled import inlined_kernel, kernel
 
 # The bound fails with a chance near rounds ** -CONFIDENCE. So it widens while nothing is won, and a bidder whose
 # bound fell too low tries again.
@@ -12,46 +16,37 @@ CONFIDENCE = 1.0
 # near the end, one rare conversion would swing the bid from one extreme to the other.
 SETTLING_VALUES = 20.0
 
-# Every estimate counts one imagined win, which is worth 0 or 1 with equal chance. That keeps the mean above 0 before
-# the first rare conversion. The imagined win's mean and its mean square are both this number.
-_IMAGINED_VALUE = 0.5
+# The imagined win is taken to be worth either 0 or 1, so its mean square equals its mean.
+_PRIOR_SQUARE = PRIOR_VALUE
 # Rounding could otherwise make the variance 0 or negative.
 _LEAST_VARIANCE = 1e-18
 
 
 def value_sums() -> Records:
-    """Make empty sums for the estimate of value.
-
-    Returns:
-        One record. It counts `rounds` and `wins`, and sums the scaled values in `total` and their squares in `squares`.
-    """
+    """Make the empty record. `total` sums the scaled values, and `squares` their squares."""
     return records(rounds=0.0, wins=0.0, total=0.0, squares=0.0)
+
+
+@inlined_kernel
+def add_arrived(sums: Record, value: float) -> None:
+    """Add a round and the scaled value that arrived in it to the sums. The caller counts the wins."""
+    sums["rounds"] += 1
+    sums["total"] += value
+    sums["squares"] += value**2
 
 
 @kernel
 def add_value(sums: Record, outcome: RoundOutcome) -> None:
-    """Add a round to the sums, whether it was won or lost.
-
-    Args:
-        sums: the record from `value_sums`, which is updated.
-        outcome: the round's scaled result.
-    """
-    sums["rounds"] += 1
+    """Add a round to the sums, whether it was won or lost."""
     sums["wins"] += outcome.won
-    sums["total"] += outcome.value
-    sums["squares"] += outcome.value**2
+    add_arrived(sums, outcome.value)
 
 
 @kernel
 def value_moments(sums: Record) -> tuple[float, float]:
-    """Estimate the mean and the variance of a win's scaled value. Both are always above 0.
-
-    Args:
-        sums: the record from `value_sums`.
-    """
-    wins = sums["wins"] + 1
-    mean = (sums["total"] + _IMAGINED_VALUE) / wins
-    mean_square = (sums["squares"] + _IMAGINED_VALUE) / wins
+    """Estimate the mean and the variance of a win's scaled value. Both are always above 0."""
+    mean = mean_win_value(sums["total"], sums["wins"], 1.0)
+    mean_square = (sums["squares"] + _PRIOR_SQUARE) / (sums["wins"] + 1)
     variance = max(mean_square - mean**2, _LEAST_VARIANCE)
     return mean, variance
 
@@ -61,10 +56,6 @@ def variance_at(sums: Record, cell_mean: float) -> float:
     """Estimate the variance of a win's scaled value, in a part of the market that has a mean of its own.
 
     It is taken to be in proportion to that mean, as it is for rare outcomes such as clicks.
-
-    Args:
-        sums: the record from `value_sums`, for the whole market.
-        cell_mean: the mean scaled value in that part.
     """
     mean, variance = value_moments(sums)
     return variance * cell_mean / mean
@@ -72,11 +63,7 @@ def variance_at(sums: Record, cell_mean: float) -> float:
 
 @kernel
 def value_upper_bound(sums: Record) -> float:
-    """Give an empirical Bernstein upper bound on the mean scaled value of a win. It is at most 1.
-
-    Args:
-        sums: the record from `value_sums`.
-    """
+    """Give an empirical Bernstein upper bound on the mean scaled value of a win. It is at most 1."""
     mean, variance = value_moments(sums)
     wins = sums["wins"] + 1
     # The 2 keeps the logarithm above 0 from the start.
@@ -91,21 +78,14 @@ def rounds_per_value(sums: Record) -> float:
 
     For clicks, this is the mean number of rounds between clicks. Values of mixed sizes are treated as the number of
     equal ones that would give the same total and the same sum of squares.
-
-    Args:
-        sums: the record from `value_sums`.
     """
     rounds = sums["rounds"] + 1
-    total = sums["total"] + _IMAGINED_VALUE
-    squares = sums["squares"] + _IMAGINED_VALUE
+    total = sums["total"] + PRIOR_VALUE
+    squares = sums["squares"] + _PRIOR_SQUARE
     return float(squares * rounds / total**2)
 
 
 @kernel
 def settling_rounds(sums: Record) -> float:
-    """The rounds to add to those left, when RoS slack is spread over them.
-
-    Args:
-        sums: the record from `value_sums`.
-    """
+    """The rounds to add to those left, when RoS slack is spread over them."""
     return SETTLING_VALUES * rounds_per_value(sums)

@@ -25,34 +25,19 @@ SOUND, BAD_ACTION, BAD_AMOUNT, SPEND_ABOVE_BID, VALUE_ABOVE_MAX, LOST_YET_COUNTE
 
 
 class FeedbackRules(NamedTuple):
-    """What a round's feedback must keep to, in a form that a kernel takes.
-
-    Attributes:
-        bids: the bid grid.
-        max_bid: the bound on money.
-        max_value: the bound on an impression's value.
-        charges_losers: whether a bid that loses is paid too.
-        is_delayed: whether values arrive late.
-        needs_curves_on_win: whether the agent reads the curves, and the problem promises them after a win.
-        needs_curves_on_loss: the same after a loss.
-    """
+    """What a round's feedback must keep to, in a form that a kernel takes."""
 
     bids: Floats
     max_bid: float
     max_value: float
     charges_losers: bool
     is_delayed: bool
-    needs_curves_on_win: bool
-    needs_curves_on_loss: bool
+    needs_curves_on_win: bool  # whether the agent reads the curves, and the problem promises them after a win
+    needs_curves_on_loss: bool  # the same after a loss
 
 
 def feedback_rules(problem: Problem, reads_curves: bool) -> FeedbackRules:
-    """The rules for an agent's feedback.
-
-    Args:
-        problem: the episode that it is playing.
-        reads_curves: whether it uses the curves.
-    """
+    """The rules for an agent's feedback."""
     on_win, on_loss = [reads_curves and shown for shown in CURVES_SHOWN[problem.feedback]]
     is_delayed = problem.value_delay is not None
     return FeedbackRules(
@@ -87,15 +72,7 @@ def fault_in(
 ) -> int:
     """The first reason why a round's feedback is not finite or could not come from this problem, or else SOUND.
 
-    Args:
-        rules: what it must keep to.
-        action: as in `Feedback`.
-        bid: likewise.
-        won: likewise.
-        spend: likewise.
-        value: likewise.
-        curves: likewise. They are read only if `has_curves`.
-        has_curves: whether there are any.
+    The arguments are the fields of `Feedback`. The curves are read only if `has_curves`.
     """
     if not 0 <= action < len(rules.bids):
         return BAD_ACTION
@@ -141,11 +118,7 @@ def _as_curves(given: Any) -> Floats:
 
 
 def has_kernel_types(feedback: Any) -> bool:
-    """Whether feedback has the very types that an env gives, so that it needs no converting.
-
-    Args:
-        feedback: what the user passed to `learn`.
-    """
+    """Whether feedback has the very types that an env gives, so that it needs no converting."""
     if type(feedback) is not Feedback:
         return False
     action, bid, won, spend, value, curves = feedback
@@ -162,11 +135,7 @@ def has_kernel_types(feedback: Any) -> bool:
 
 
 def in_kernel_types(feedback: Any) -> Feedback:
-    """A user's feedback in the very types that an env gives. What cannot be converted is left for `fault_in` to find.
-
-    Args:
-        feedback: what the user passed to `learn`.
-    """
+    """A user's feedback in the very types that an env gives. What cannot be converted is left for `fault_in`."""
     try:
         action, bid, won, spend, value, curves = feedback
     except (TypeError, ValueError):
@@ -180,13 +149,7 @@ def in_kernel_types(feedback: Any) -> Feedback:
 
 
 def refusal_for(fault: int, feedback: Any, problem: Problem) -> UsageError:
-    """The error that explains a fault.
-
-    Args:
-        fault: from `fault_in`, and neither SOUND nor OTHER_BID.
-        feedback: what the user passed to `learn`.
-        problem: the episode that the agent is playing.
-    """
+    """The error that explains a fault from `fault_in`, other than SOUND and OTHER_BID."""
     given = Feedback._make(feedback)
     bid_count = len(problem.bids)
     if fault == BAD_ACTION:
@@ -214,12 +177,7 @@ def refusal_for(fault: int, feedback: Any, problem: Problem) -> UsageError:
 
 
 def checked_signal(observation: Any, problem: Problem) -> Observation:
-    """The scaled signal in an observation, for a problem that has one.
-
-    Args:
-        observation: what the user passed to `act`.
-        problem: the episode that the agent is playing.
-    """
+    """The scaled signal in an observation, for a problem that has one."""
     place = problem.observation_layout["signal"].slice
     try:
         signal = np.array(observation[place], np.float32)
@@ -233,16 +191,7 @@ def checked_signal(observation: Any, problem: Problem) -> Observation:
 
 
 def checked_linear_round(feedback: Any, dimension: int, constraints: int) -> tuple[Floats, Floats]:
-    """Refuse a `LinearFeedback` that is not finite, or that has the wrong sizes.
-
-    Args:
-        feedback: what the user passed to `learn`.
-        dimension: the length of an action.
-        constraints: the number of costs.
-
-    Returns:
-        The action, and the round's responses: its value and then its costs.
-    """
+    """A `LinearFeedback`'s action and responses. One that is not finite, or has the wrong sizes, is refused."""
     try:
         action = np.array(feedback.action, np.float64)
         responses = np.append(feedback.value, feedback.costs).astype(np.float64)

@@ -2,7 +2,7 @@
 
 Every agent for the linear bandit has three kernels:
 
-- `act(state, uniforms, action)` writes its choice into `action`.
+- `act(state, uniforms, action)` writes its choice into `action`. It gets a draw from [0, 1) for each coordinate.
 - `learn(state, action, responses)` updates the state. A round's *responses* are its reward and then each of its costs.
 - `play(state, chunk)` passes those two to `play_linear_rounds`.
 """
@@ -23,32 +23,19 @@ from ucbros_gym.envs.linear.problem import LinearFeedback, LinearProblem
 
 
 class LinearChunk(NamedTuple):
-    """Consecutive rounds of the linear bandit. Playing them fills in `actions` and `responses`.
+    """Consecutive rounds of the linear bandit. Playing them fills in `actions` and `responses`."""
 
-    Attributes:
-        weights: the hidden vectors, of shape (1 + constraints, dimension): the reward's, and then each cost's.
-        uniforms: the agent's uniform draws, of shape (rounds, dimension).
-        actions: receives each round's action, of shape (rounds, dimension).
-        responses: each round's reward and costs, of shape (rounds, 1 + constraints). It starts as their noise alone,
-            and playing a round adds the part that depends on the action.
-    """
-
-    weights: Floats
-    uniforms: Floats
-    actions: Floats
+    weights: Floats  # the hidden vectors, of shape (1 + constraints, dimension): the reward's, and then each cost's
+    uniforms: Floats  # the agent's uniform draws, of shape (rounds, dimension)
+    actions: Floats  # of shape (rounds, dimension)
+    # Each round's reward and costs, of shape (rounds, 1 + constraints). It starts as their noise alone, and playing a
+    # round adds the part that depends on the action.
     responses: Floats
 
 
 @inlined_kernel
 def play_linear_rounds(act: Callable[..., None], learn: Callable[..., None], state: Any, chunk: LinearChunk) -> None:
-    """Play every round of a chunk: the agent acts, the bandit responds, and the agent learns.
-
-    Args:
-        act: the agent's kernel that chooses an action.
-        learn: the agent's kernel that takes in a round's responses.
-        state: the agent's state, which those kernels update.
-        chunk: the rounds to play. It receives their actions and responses.
-    """
+    """Play every round of a chunk: the agent acts, the bandit responds, and the agent learns."""
     for index in range(len(chunk.actions)):
         action = chunk.actions[index]
         responses = chunk.responses[index]
@@ -135,12 +122,7 @@ class CompiledLinearAgent(CompiledAgent):
     def play_chunk(self, weights: Floats, noise: Floats) -> LinearChunk:
         """Play many rounds in one compiled call, exactly as `act` and `learn` would.
 
-        Args:
-            weights: the hidden vectors, of shape (1 + constraints, dimension): the reward's, and then each cost's.
-            noise: the noise on each round's reward and costs, of shape (rounds, 1 + constraints). It is not changed.
-
-        Returns:
-            The rounds, with their actions and responses filled in.
+        The arguments are the `weights` and the first `responses` of a `LinearChunk`. `noise` is not changed.
         """
         actions_shape = (len(noise), self._dimension)
         chunk = LinearChunk(

@@ -12,11 +12,10 @@ from typing import Any
 import numba
 import numpy as np
 from numba import boolean, float64, int64
-from numba.extending import intrinsic
 
 from ucbros_agents.engine.input_checks import SOUND, fault_in
 from ucbros_agents.engine.loop import book
-from ucbros_gym.compiled import specialised
+from ucbros_gym.compiled import intrinsic_kernel, specialised
 from ucbros_gym.core.arrays import Floats
 
 _CURVES_TYPE = numba.types.Array(float64, ndim=2, layout="C", readonly=True)
@@ -52,31 +51,30 @@ def _learn_template(
 def _memory_access(pinned_type: Any) -> dict[str, Any]:
     """A `_store` and a `_load` for values of one type."""
 
-    def pointer(context: Any, builder: Any, address: Any) -> Any:
-        return builder.inttoptr(address, context.get_value_type(pinned_type).as_pointer())
-
     def store(typing_context: Any, address: Any, pinned: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            builder.store(arguments[1], pointer(context, builder, arguments[0]))
+            pointer = builder.inttoptr(arguments[0], context.get_value_type(pinned_type).as_pointer())
+            builder.store(arguments[1], pointer)
             return context.get_dummy_value()
 
         return numba.types.none(address, pinned), generate
 
     def load(typing_context: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(pointer(context, builder, arguments[0]))
+            pointer = builder.inttoptr(arguments[0], context.get_value_type(pinned_type).as_pointer())
+            return builder.load(pointer)
 
         return pinned_type(address), generate
 
-    return {"_store": intrinsic(store), "_load": intrinsic(load)}
+    return {"_store": intrinsic_kernel(store), "_load": intrinsic_kernel(load)}
 
 
 @cache
 def _compiled(act: Any, learn: Any, pinned_type: Any) -> tuple[int, list[Any]]:
     """The bytes that a pinned value takes, and the three templates for it."""
-    kernels = {"_act": act, "_learn": learn}
+    replacements = {"_act": act, "_learn": learn, **_memory_access(pinned_type)}
     templates = (_pin_template, _act_template, _learn_template)
-    pin, act, learn = [specialised(each, kernels, _memory_access(pinned_type), repr(pinned_type)) for each in templates]
+    pin, act, learn = [specialised(each, replacements) for each in templates]
     size = pin.targetctx.get_abi_sizeof(pin.targetctx.get_value_type(pinned_type))
     # `compile` gives a function for just those types, which does not look at what it is passed.
     # The last two are returned only so that their code is kept alive.
@@ -86,20 +84,13 @@ def _compiled(act: Any, learn: Any, pinned_type: Any) -> tuple[int, list[Any]]:
 class Pinned:
     """An agent's state, ready for fast calls. A deep copy or a pickle of it is None, so the agent's copy pins anew.
 
-    Args:
-        act: the agent's `act` kernel.
-        learn: its `learn` kernel.
-        pinned: its state, its account, its `FeedbackRules`, and the array that holds each round's signal.
-
-    Attributes:
-        state: the state that is pinned.
-        address: the first argument of the next two.
-        act: also takes a uniform draw, and returns what the agent's kernel does.
-        learn: also takes the arguments of `fault_in` after the rules. It returns that fault, and learns only if none.
-            Nothing checks their types, so they must be those that `has_kernel_types` accepts.
+    `pinned` has the state, the account, the `FeedbackRules`, and the array that holds each round's signal.
     """
 
+    # Both take `address` first. `act` also takes a uniform draw, and returns what the agent's kernel does.
     act: Callable[..., tuple[int, float]]
+    # This also takes the arguments of `fault_in` after the rules. It returns that fault, and learns only if none.
+    # Nothing checks their types, so they must be those that `has_kernel_types` accepts.
     learn: Callable[..., int]
 
     def __init__(self, act: Any, learn: Any, pinned: tuple[Any, ...]) -> None:
@@ -107,8 +98,8 @@ class Pinned:
         self.state = pinned[0]
         self.address = 0
         if numba.config.DISABLE_JIT:
-            kernels, load = {"_act": act, "_learn": learn}, {"_load": lambda address: pinned}
-            self.act, self.learn = [specialised(each, kernels, load, "") for each in (_act_template, _learn_template)]
+            replacements = {"_act": act, "_learn": learn, "_load": lambda address: pinned}
+            self.act, self.learn = [specialised(each, replacements) for each in (_act_template, _learn_template)]
             return
         size, (pin, self.act, self.learn, *_) = _compiled(act, learn, numba.typeof(pinned))
         self._buffer = np.empty(size, np.uint8)

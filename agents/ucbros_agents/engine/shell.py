@@ -16,13 +16,13 @@ from ucbros_agents.engine.input_checks import (
     in_kernel_types,
     refusal_for,
 )
-from ucbros_agents.engine.loop import AuctionChunk, Records, Trace, open_account
+from ucbros_agents.engine.loop import AuctionChunk, Records, open_account
 from ucbros_agents.engine.pinned import Pinned
 from ucbros_gym.auction.mechanisms import CURVE_ROWS
 from ucbros_gym.auction.problem import CURVES_SHOWN, Feedback, Problem
 from ucbros_gym.core.arrays import Floats, Observation, read_only
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.envs.auction.campaign import Auctions, Campaign
+from ucbros_gym.envs.auction.campaign import Auctions, Campaign, Rounds
 from ucbros_gym.envs.auction.pending import EMPTY_TIMETABLE, Timetable
 
 # The fields of `Problem` that, with the bids, must stay the same for what was learnt to apply to the next episode.
@@ -30,13 +30,7 @@ _RULES = ("auction", "ties", "feedback", "max_bid", "max_value", "signal_size", 
 
 
 class Kernels(NamedTuple):
-    """An agent's arithmetic, as compiled functions. `loop.py` and `linear_shell.py` describe their arguments.
-
-    Attributes:
-        act: chooses one round's action.
-        learn: updates the agent's state with one round's result.
-        play: runs those two over a whole chunk of rounds.
-    """
+    """An agent's arithmetic, as compiled functions. `loop.py` and `linear_shell.py` describe their arguments."""
 
     act: Callable[..., Any]
     learn: Callable[..., None]
@@ -57,9 +51,7 @@ def _is_our_own(method: Any, agent: object) -> bool:
 class CompiledAgent(ABC):
     """A `Policy` that can also play a whole chunk of rounds in one compiled call, which is far faster.
 
-    Attributes:
-        NAME: what error messages call the agent.
-        KERNELS: the compiled functions that do the work, whether it plays a round or a chunk at a time.
+    `NAME` is what error messages call it. `KERNELS` do the work, whether it plays a round or a chunk at a time.
     """
 
     NAME: ClassVar[str]
@@ -97,12 +89,8 @@ class CompiledAgent(ABC):
     def play_chunk(self, truth: Any, draws: Any, /) -> Any:
         """Play many rounds in one compiled call, exactly as `act` and `learn` would.
 
-        Args:
-            truth: the `Campaign`, or the linear bandit's hidden vectors.
-            draws: the `Auctions` to bid in, or the linear bandit's noise, with a row for each round.
-
-        Returns:
-            What happened in each round: a `Trace` for auctions, or a `LinearChunk`.
+        For auctions it takes the `Campaign` and the `Auctions`, and returns `Rounds`. For the linear bandit it takes
+        the hidden vectors and the noise, and returns a `LinearChunk`.
         """
 
     @property
@@ -259,17 +247,8 @@ class CompiledBidder(CompiledAgent):
             pinned.address, action, self._problem.bids.item(action), won, spend, value, visible_curves, has_curves
         )
 
-    def play_chunk(self, campaign: Campaign, auctions: Auctions, timetable: Timetable | None = None) -> Trace:
-        """Bid in many auctions in one compiled call, exactly as `act` and `learn` would.
-
-        Args:
-            campaign: the episode's problem, market and mechanism.
-            auctions: the episode's next auctions, in order.
-            timetable: under a delay, when values arrive.
-
-        Returns:
-            Each round's bid and its result.
-        """
+    def play_chunk(self, campaign: Campaign, auctions: Auctions, timetable: Timetable | None = None) -> Rounds:
+        """Bid in the episode's next auctions in one compiled call, exactly as `act` and `learn` would."""
         problem = campaign.problem
         rounds = len(auctions.kinds)
         rows, table = campaign.auctioneer.curves(auctions.kinds)
@@ -290,11 +269,6 @@ class CompiledBidder(CompiledAgent):
             is_delayed=timetable is not None,
             timetable=EMPTY_TIMETABLE if timetable is None else timetable,
         )
-        trace = Trace(
-            actions=np.empty(rounds, np.int64),
-            won=np.empty(rounds, np.bool_),
-            spend=np.empty(rounds),
-            value=np.empty(rounds),
-        )
-        self.KERNELS.play(self._state, self._account[0], chunk, trace)
-        return trace
+        played = Rounds.unplayed(auctions.kinds)
+        self.KERNELS.play(self._state, self._account[0], chunk, played)
+        return played

@@ -25,28 +25,19 @@ class BoxLP(NamedTuple):
     Variables 0 to d - 1 are the coordinates of x. The rest are the constraints' slacks, which must not be negative.
     At any time d variables are *non-basic*, and sit at one of their bounds. They determine the others, the *basic*
     variables.
-
-    Attributes:
-        rows: of shape (1 + constraints, d). The caller writes the problem here. `solve` overwrites it with the simplex
-            tableau, which has a column for each non-basic variable.
-        point: the value of every variable.
-        non_basic: the variable that each column stands for.
-        basic: the variable that each constraint's row stands for. The objective's entry is not used.
     """
 
+    # Of shape (1 + constraints, d). The caller writes the problem here. `solve` overwrites it with the simplex tableau,
+    # which has a column for each non-basic variable.
     rows: Floats
-    point: Floats
-    non_basic: Ints
+    point: Floats  # the value of every variable
+    non_basic: Ints  # the variable that each column stands for
+    # The variable that each constraint's row stands for. The objective's entry is ignored.
     basic: Ints
 
 
 def new_box_lp(dimension: int, constraints: int) -> BoxLP:
-    """Allocate the arrays for an LP, filled with zeros. They can be used for any number of solves.
-
-    Args:
-        dimension: d, the length of x.
-        constraints: how many constraints there are, besides the box.
-    """
+    """Allocate the arrays for an LP, filled with zeros. They can be used for any number of solves."""
     return BoxLP(
         rows=np.zeros((constraints + 1, dimension)),
         point=np.zeros(dimension + constraints),
@@ -59,8 +50,7 @@ def new_box_lp(dimension: int, constraints: int) -> BoxLP:
 def _most_violated(lp: BoxLP) -> tuple[int, float]:
     """Compute the basic variables into `lp.point`, and find the one that is furthest outside its bounds.
 
-    Returns:
-        That variable's row, and the bound that it breaks. The row is `_NOT_FOUND` if all are within their bounds.
+    It returns that variable's row, or `_NOT_FOUND` if there is none, and the bound that it breaks.
     """
     dimension = len(lp.non_basic)
     worst_row = _NOT_FOUND
@@ -108,12 +98,7 @@ def solve(lp: BoxLP, to_beat: float) -> float:
     The method starts at the best corner of the box, and mends one broken bound at a time. The objective never rises
     on the way, so the search can stop as soon as it has fallen to `to_beat`.
 
-    Args:
-        lp: the problem, in `rows`, which is overwritten. The first d entries of `point` receive the best x.
-        to_beat: the objective of the best solution that the caller already has.
-
-    Returns:
-        The optimum, or minus infinity if no solution better than `to_beat` was found.
+    It returns the optimum, or minus infinity if it stopped. The first d entries of `lp.point` receive the best x.
     """
     dimension = len(lp.non_basic)
     for column in range(dimension):

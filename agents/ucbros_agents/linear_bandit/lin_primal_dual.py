@@ -24,30 +24,18 @@ from ucbros_gym.envs.linear.problem import LinearProblem
 
 
 class State(NamedTuple):
-    """What `lin-primal-dual` keeps between rounds.
-
-    Attributes:
-        fit: the regressions of the reward and the costs.
-        step: the multipliers' step size, already divided by sqrt(T).
-        multipliers: the charge for a unit of each constraint's cost, which is never negative.
-        net_reward: the estimated reward vector less the charged cost vectors. `act` overwrites it.
-    """
+    """What `lin-primal-dual` keeps between rounds."""
 
     fit: Ridge
-    step: float
-    multipliers: Floats
+    step: float  # the multipliers' step size, already divided by sqrt(T)
+    multipliers: Floats  # the charge for a unit of each constraint's cost, which is never negative
+    # The estimated reward vector less the charged cost vectors. `act` overwrites it.
     net_reward: Floats
 
 
 @kernel
 def act(state: State, uniforms: Floats, action: Floats) -> None:
-    """Choose the corner of the box with the best optimistic reward, net of the multipliers' charges.
-
-    Args:
-        state: the agent's state, whose estimates are refitted.
-        uniforms: not used, since the choice is not random.
-        action: receives the action.
-    """
+    """Choose the corner of the box with the best optimistic reward, net of the multipliers' charges."""
     fit = state.fit
     dimension = len(action)
     radius = refit(fit)
@@ -74,13 +62,7 @@ def act(state: State, uniforms: Floats, action: Floats) -> None:
 
 @kernel
 def learn(state: State, action: Floats, responses: Floats) -> None:
-    """Add a round to the regressions, and move each multiplier in proportion to its constraint's cost.
-
-    Args:
-        state: the agent's state, which is updated.
-        action: the action played.
-        responses: its reward and then each of its costs.
-    """
+    """Add a round to the regressions, and move each multiplier in proportion to its constraint's cost."""
     add_round(state.fit, action, responses)
     for constraint in range(len(state.multipliers)):
         move = state.step * responses[FIRST_COST + constraint] * state.fit.per_norm
@@ -89,12 +71,7 @@ def learn(state: State, action: Floats, responses: Floats) -> None:
 
 @kernel
 def play(state: State, chunk: LinearChunk) -> None:
-    """Run `act` and `learn` over a chunk of rounds.
-
-    Args:
-        state: the agent's state.
-        chunk: the rounds to play. It receives their actions and responses.
-    """
+    """Run `act` and `learn` over a chunk of rounds."""
     play_linear_rounds(act, learn, state, chunk)
 
 

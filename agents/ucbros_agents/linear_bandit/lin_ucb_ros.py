@@ -21,26 +21,16 @@ from ucbros_gym.envs.linear.problem import LinearProblem
 
 
 class State(NamedTuple):
-    """What `lin-ucb-ros` keeps between rounds.
-
-    Attributes:
-        fit: the regressions of the reward and the costs.
-        lp: the arrays in which `act` solves its LPs. Their rows are in the same order as the estimates.
-    """
+    """What `lin-ucb-ros` keeps between rounds."""
 
     fit: Ridge
+    # The arrays in which `act` solves its LPs. Their rows are in the same order as the estimates.
     lp: BoxLP
 
 
 @kernel
 def act(state: State, uniforms: Floats, action: Floats) -> None:
-    """Solve an optimistic LP for each corner of the confidence sets, and choose the best of their solutions.
-
-    Args:
-        state: the agent's state, whose estimates are refitted.
-        uniforms: not used, since the choice is not random.
-        action: receives the action.
-    """
+    """Solve an optimistic LP for each corner of the confidence sets, and choose the best of their solutions."""
     fit = state.fit
     lp = state.lp
     dimension = len(action)
@@ -66,24 +56,13 @@ def act(state: State, uniforms: Floats, action: Floats) -> None:
 
 @kernel
 def learn(state: State, action: Floats, responses: Floats) -> None:
-    """Add a round to the regressions.
-
-    Args:
-        state: the agent's state, which is updated.
-        action: the action played.
-        responses: its reward and then each of its costs.
-    """
+    """Add a round to the regressions."""
     add_round(state.fit, action, responses)
 
 
 @kernel
 def play(state: State, chunk: LinearChunk) -> None:
-    """Run `act` and `learn` over a chunk of rounds.
-
-    Args:
-        state: the agent's state.
-        chunk: the rounds to play. It receives their actions and responses.
-    """
+    """Run `act` and `learn` over a chunk of rounds."""
     play_linear_rounds(act, learn, state, chunk)
 
 

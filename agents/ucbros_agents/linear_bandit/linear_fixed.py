@@ -12,26 +12,15 @@ from ucbros_gym.envs.linear.problem import LinearProblem
 
 
 class State(NamedTuple):
-    """The box from which a `FixedAction` draws.
+    """The box from which a `FixedAction` draws."""
 
-    Attributes:
-        centre: the middle of the box, with an entry for each coordinate.
-        spread: how far the box reaches on either side of its middle.
-    """
-
-    centre: Floats
-    spread: float
+    centre: Floats  # the middle of the box, with an entry for each coordinate
+    spread: float  # how far the box reaches on either side of its middle
 
 
 @kernel
 def act(state: State, uniforms: Floats, action: Floats) -> None:
-    """Draw an action uniformly from the agent's box.
-
-    Args:
-        state: the box.
-        uniforms: a uniform draw from [0, 1) for each coordinate.
-        action: receives the action.
-    """
+    """Draw an action uniformly from the agent's box."""
     for column in range(len(action)):
         signed_uniform = 2 * uniforms[column] - 1
         action[column] = state.centre[column] + state.spread * signed_uniform
@@ -39,33 +28,17 @@ def act(state: State, uniforms: Floats, action: Floats) -> None:
 
 @kernel
 def learn(state: State, action: Floats, responses: Floats) -> None:
-    """Do nothing. The loop needs a `learn` kernel even from an agent that does not learn.
-
-    Args:
-        state: not used.
-        action: not used.
-        responses: not used.
-    """
+    """Do nothing. The loop needs a `learn` kernel even from an agent that does not learn."""
 
 
 @kernel
 def play(state: State, chunk: LinearChunk) -> None:
-    """Run `act` and `learn` over a chunk of rounds.
-
-    Args:
-        state: the agent's state.
-        chunk: the rounds to play. It receives their actions and responses.
-    """
+    """Run `act` and `learn` over a chunk of rounds."""
     play_linear_rounds(act, learn, state, chunk)
 
 
 class FixedAction(CompiledLinearAgent):
-    """Plays one action in every round, or draws uniformly from a box around it.
-
-    Args:
-        centre: the action, as a vector or as one number for every coordinate.
-        spread: the most by which each coordinate may differ from `centre`.
-    """
+    """Plays one action, or draws uniformly from within `spread` of it. `centre` is a vector, or one number for all."""
 
     NAME = "a fixed action"
     KERNELS = Kernels(act, learn, play)

@@ -19,38 +19,22 @@ class Ridge(NamedTuple):
     """Ridge regressions of the reward and of each cost on the action. They share their actions, and so one `gram`.
 
     Responses are in units of the problem's norm bound, so that no hidden vector is longer than 1.
-
-    Attributes:
-        per_norm: 1 / the norm bound, which converts a response to those units.
-        sub_gaussian: the noise's sub-Gaussian constant, in those units.
-        ridge: the regulariser, lambda.
-        log_odds: log(vectors / delta), where delta is the chance that any confidence set ever misses.
-        gram: lambda times the identity, plus the sum of each action's outer product with itself.
-        moments: the sum of response times action, with a row for each hidden vector.
-        root: the lower triangular L for which gram = L L'.
-        inverse_root: the inverse of L. The length of `inverse_root @ x` is x's norm under the inverse of `gram`.
-        estimates: a row for each hidden vector: the reward's f, and then each cost's g_i.
     """
 
-    per_norm: float
-    sub_gaussian: float
-    ridge: float
-    log_odds: float
-    gram: Floats
-    moments: Floats
-    root: Floats
+    per_norm: float  # 1 / the norm bound, which converts a response to those units
+    sub_gaussian: float  # the noise's sub-Gaussian constant, in those units
+    ridge: float  # the regulariser, lambda
+    log_odds: float  # log(vectors / delta), where delta is the chance that any confidence set ever misses
+    gram: Floats  # lambda times the identity, plus the sum of each action's outer product with itself
+    moments: Floats  # the sum of response times action, with a row for each hidden vector
+    root: Floats  # the lower triangular L for which gram = L L'
+    # The inverse of L. The length of `inverse_root @ x` is x's norm under the inverse of `gram`.
     inverse_root: Floats
-    estimates: Floats
+    estimates: Floats  # a row for each hidden vector: the reward's f, and then each cost's g_i
 
 
 def new_ridge(problem: LinearProblem, ridge: float, delta: float | None) -> Ridge:
-    """Make the regressions as they stand before the first round.
-
-    Args:
-        problem: the bandit's public terms.
-        ridge: the regulariser, lambda.
-        delta: the chance that any confidence set ever misses. None means 1 / T.
-    """
+    """Make the regressions as they stand before the first round. A `delta` of None means 1 / T."""
     dimension = problem.dimension
     vectors = problem.constraints + 1
     failure_chance = delta or 1 / problem.horizon
@@ -70,15 +54,7 @@ def new_ridge(problem: LinearProblem, ridge: float, delta: float | None) -> Ridg
 
 
 def checked_options(ridge: float, delta: float | None) -> tuple[float, float | None]:
-    """Check a user's options for `new_ridge`, and return them in the same order.
-
-    Args:
-        ridge: must be above 0.
-        delta: must be None, or above 0 and at most 1.
-
-    Raises:
-        UsageError: if either is out of range.
-    """
+    """Check a user's options for `new_ridge`, and return them in the same order."""
     checked_ridge = checks.positive("ridge", ridge)
     checked_delta = None if delta is None else checks.positive("delta", delta, high=1)
     return checked_ridge, checked_delta
@@ -86,13 +62,7 @@ def checked_options(ridge: float, delta: float | None) -> tuple[float, float | N
 
 @kernel
 def add_round(fit: Ridge, action: Floats, responses: Floats) -> None:
-    """Add a round to the regressions' sums. The estimates do not change until `refit`.
-
-    Args:
-        fit: the regressions, whose `gram` and `moments` are updated.
-        action: the action played.
-        responses: its reward and then each of its costs, in the user's units.
-    """
+    """Add a round, in the user's units, to the regressions' sums. The estimates do not change until `refit`."""
     for column in range(len(action)):
         for row in range(len(action)):
             fit.gram[row, column] += action[row] * action[column]
@@ -106,11 +76,8 @@ def refit(fit: Ridge) -> float:
 
     The linear algebra is written out, since at this size calling LAPACK would take longer than the arithmetic.
 
-    Args:
-        fit: the regressions, whose `root`, `inverse_root` and `estimates` are overwritten.
-
-    Returns:
-        The radius of the confidence ellipsoids, in the norm of `gram`. It holds for all vectors in all rounds.
+    It returns the radius of the confidence ellipsoids, in the norm of `gram`, which holds for all vectors in all
+    rounds.
     """
     dimension = len(fit.gram)
     root = fit.root
@@ -158,11 +125,7 @@ def corner_offset(fit: Ridge, radius: float, corner: int, column: int) -> float:
     The set is the L1 ball around the confidence ellipsoid. It is sqrt(d) times as wide, but has only 2d corners, so
     an agent can try them all.
 
-    Args:
-        fit: the regressions, after `refit`.
-        radius: what `refit` returned.
-        corner: from 0 to 2d - 1. Corners 2k and 2k + 1 are the two ends of the ball's axis k.
-        column: the coordinate, from 0 to d - 1.
+    Corners 2k and 2k + 1 are the two ends of its axis k. `radius` is what `refit` returned.
     """
     dimension = len(fit.gram)
     axis = corner // 2

@@ -11,7 +11,7 @@ import numpy as np
 from ucbros_gym.auction import observation
 from ucbros_gym.auction.mechanisms import ALLOCATION, CHUNK_CELLS, Mechanism
 from ucbros_gym.auction.problem import Problem
-from ucbros_gym.core.arrays import Floats, Ints, Observation, read_only
+from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation, read_only
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.markets.base import Market
 from ucbros_gym.scoring.ledger import Ledger, auction_ledger
@@ -38,15 +38,9 @@ def _repeats_few_prices(rivals: Floats, bid_count: int, most_rows: int) -> bool:
 class Auctioneer:
     """Gives a mechanism's curves for each kind of auction: from one table where that fits, else computed on demand.
 
-    Args:
-        mechanism: the auction's rules.
-        problem: gives the bids, and the scale and length of an observation.
-        rivals: the competing bids in each kind of auction, of shape (kinds, slots).
-
-    Attributes:
-        cached: whether one table holds the curves of every kind.
-        chunk: the most auctions to give `curves` at once, unless `cached`.
-        needs_luck: whether a chance to win may lie between 0 and 1, so that a draw must settle it.
+    `rivals` has the competing bids, of shape (kinds, slots). `cached` says whether one table holds every kind's curves;
+    if not, give `curves` at most `chunk` auctions at once. `needs_luck` says whether a chance to win may lie between 0
+    and 1, so that a draw must settle it.
     """
 
     def __init__(self, mechanism: Mechanism, problem: Problem, rivals: Floats) -> None:
@@ -90,14 +84,7 @@ class Auctioneer:
         return observation.with_curves(table, self._problem.max_bid, self._problem.signal_size)
 
     def curves(self, kinds: Ints) -> tuple[Ints, Floats]:
-        """Find or compute the curves of some auctions.
-
-        Args:
-            kinds: each auction's kind. Unless `cached`, more than `chunk` of them can take much memory.
-
-        Returns:
-            Each auction's row in a read-only table of shape (rows, 3, bids), and that table.
-        """
+        """Each auction's row in a read-only table of shape (rows, 3, bids), and that table."""
         rows = kinds if self._row_of_kind is None else self._row_of_kind.take(kinds)
         if self.cached:
             return rows, self._table
@@ -105,19 +92,11 @@ class Auctioneer:
         return np.arange(len(kinds)), read_only(table)
 
     def observations(self, table: Floats) -> Observation:
-        """An observation for each row of a table, with only its allocation and price filled in. Do not write to them.
-
-        Args:
-            table: one that `curves` returned.
-        """
+        """An observation for each row of a table, with only allocation and price filled in. Do not write to them."""
         return self._shown if self.cached else self._observations_of(table)
 
     def row_views(self, table: Floats) -> list[tuple[Floats, Observation]]:
-        """Each row of a table beside its observation. Slicing them once spares the single env doing so each step.
-
-        Args:
-            table: one that `curves` returned.
-        """
+        """Each row of a table beside its observation. Slicing them once spares the single env doing so each step."""
         if self.cached:
             return self._views
         return list(zip(table, self._observations_of(table), strict=True))
@@ -125,19 +104,12 @@ class Auctioneer:
 
 @dataclass(frozen=True, eq=False)
 class Campaign:
-    """Everything that an episode is played and scored by.
+    """Everything that an episode is played and scored by."""
 
-    Attributes:
-        problem: what the bidder may know.
-        market: draws the auctions.
-        auctioneer: holds the mechanism, and gives each auction's curves.
-        solve: finds the oracle of a campaign. It is not called until `oracle` or `ledger` is first needed.
-    """
-
-    problem: Problem
+    problem: Problem  # what the bidder may know
     market: Market
     auctioneer: Auctioneer
-    solve: Callable[["Campaign"], Oracle]
+    solve: Callable[["Campaign"], Oracle]  # not called until `oracle` or `ledger` is first needed
 
     @cached_property
     def oracle(self) -> Oracle:
@@ -154,9 +126,7 @@ class Campaign:
 def solve_exactly(campaign: Campaign, phase_ends: Ints | None = None) -> Oracle:
     """A campaign's oracle, from exact expectations over every kind of auction in its market.
 
-    Args:
-        campaign: the one to solve.
-        phase_ends: the first round after each phase, if V is to be that of the best time-varying plan.
+    Given `phase_ends`, the first round after each phase, V is that of the best time-varying plan.
     """
     market = campaign.market
     problem = campaign.problem
@@ -165,27 +135,48 @@ def solve_exactly(campaign: Campaign, phase_ends: Ints | None = None) -> Oracle:
 
 
 class Auctions(NamedTuple):
-    """Consecutive auctions. Each array has one entry for each of them.
+    """Consecutive auctions. Each array has one entry for each of them."""
 
-    Attributes:
-        kinds: their rows in the market's law.
-        values: what each impression is worth if it is won, in the user's units.
-        luck: uniform draws from [0, 1), which settle fractional chances to win; or zeros, if there are no such chances.
-    """
-
-    kinds: Ints
-    values: Floats
+    kinds: Ints  # their rows in the market's law
+    values: Floats  # what each impression is worth if it is won, in the user's units
+    # Uniform draws from [0, 1), which settle fractional chances to win; or zeros, if there are no such chances.
     luck: Floats
+
+
+class Rounds(NamedTuple):
+    """Consecutive auctions as they were played, in the user's units. Each array has an entry for each."""
+
+    kinds: Ints  # their rows in the market's law
+    actions: Ints  # the index of the bid really placed
+    won: Bools
+    spend: Floats
+    value: Floats  # what was won, whenever that arrives
+
+    @classmethod
+    def unplayed(cls, kinds: Ints) -> "Rounds":
+        """Room for the results of these auctions."""
+        count = len(kinds)
+        return cls(kinds, np.empty(count, np.int64), np.empty(count, np.bool_), np.empty(count), np.empty(count))
+
+
+class Totals(NamedTuple):
+    """What some consecutive auctions add up to, in the user's units."""
+
+    rounds: int = 0
+    bids: float = 0.0  # the sum of the bids placed
+    wins: int = 0
+    spend: float = 0.0
+    value: float = 0.0  # what arrived during them
+
+    def plus(self, more: "Totals") -> "Totals":
+        """These totals and those together."""
+        return Totals._make(mine + theirs for mine, theirs in zip(self, more, strict=True))
 
 
 class AuctionStream:
     """An episode's auctions, in order. Its memory does not grow with the horizon.
 
     Read it with `next_block` or with `next_chunk`, not both, and stop at the horizon.
-
-    Args:
-        campaign: gives the market and the horizon.
-        streams: the episode's random generators.
     """
 
     def __init__(self, campaign: Campaign, streams: Streams) -> None:
@@ -205,11 +196,7 @@ class AuctionStream:
         return Auctions(kinds, values, luck)
 
     def next_chunk(self, blocks: int = 1) -> Auctions:
-        """The next auctions, and few enough for the auctioneer to take at once.
-
-        Args:
-            blocks: the most blocks to take. An auctioneer that computes curves on demand gets one block at most.
-        """
+        """The next auctions: at most `blocks` blocks, and at most one if the auctioneer computes curves on demand."""
         if self._campaign.auctioneer.cached:
             return self._whole_blocks(blocks)
         return self._part_of_a_block()

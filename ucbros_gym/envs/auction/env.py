@@ -12,7 +12,7 @@ from ucbros_gym.auction import observation as layout
 from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
 from ucbros_gym.auction.observation import LIMIT, head
 from ucbros_gym.auction.problem import CURVES_SHOWN, Feedback, Problem, terms_of
-from ucbros_gym.auction.rules import affordable, curves_shown, ros_cost, settle
+from ucbros_gym.auction.rules import affordable, curves_shown, decide_auction, ros_cost
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError, brief
@@ -34,12 +34,7 @@ _new_tuple = tuple.__new__
 
 
 def bid_index(action: Any, bids: int) -> int:
-    """An action as a plain index into the bids. Anything that is not such an index raises `UsageError`.
-
-    Args:
-        action: a Python or numpy integer, or an array that holds just one.
-        bids: the number of bids.
-    """
+    """An integer, or an array of one, as a plain index into the bids. Anything else raises `UsageError`."""
     is_array_of_one = isinstance(action, np.ndarray) and action.size == 1
     scalar = action.item() if is_array_of_one else action
     try:
@@ -65,14 +60,7 @@ class Bidder:
     function would compute with numpy's scalars, which are several times slower than Python's floats. The tests
     `test_native_equals_sync` and `test_compiled_path_gives_the_bids_of_a_users_own_loop` hold the two equal.
 
-    Args:
-        problem: the bidder's terms for the episode.
-
-    Attributes:
-        rounds: the number of auctions played, as a float.
-        total_spend: what they cost, in the user's units.
-        total_value: the value won in them, in the user's units.
-        last: the fields of the last round's `Feedback` as a plain tuple, or None before the first round.
+    Its totals are in the user's units. `last` has the fields of the last round's `Feedback`, as a plain tuple.
     """
 
     __slots__ = (
@@ -119,11 +107,7 @@ class Bidder:
         return self._blank.copy()
 
     def place(self, action: Any) -> int:
-        """The index of the bid that an action really places, which a hard budget may have lowered.
-
-        Args:
-            action: what the agent chose, not yet checked.
-        """
+        """The index of the bid that an action really places, which a hard budget may have lowered."""
         # The usual action is a plain int within range, and is spared the full check.
         if type(action) is not int or not 0 <= action < len(self._bids):
             action = bid_index(action, len(self._bids))
@@ -134,25 +118,17 @@ class Bidder:
     def play(
         self, action: int, curves: Any, shown: Observation, luck: float, value: float, pending: Pending | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Settle an auction, and add it to the account.
+        """Settle an auction for a bid from `place`, and return the observation and info, with no signal yet.
 
-        Args:
-            action: the index of the bid, from `place`.
-            curves: the auction's allocation, price and payment, of shape (3, bids).
-            shown: an observation with these curves filled in. It is copied if the bidder may see them.
-            luck: a uniform draw from [0, 1), which settles a fractional chance to win.
-            value: what the impression is worth, if it is won.
-            pending: if values arrive late, those on their way. The bidder is then told only of what arrives.
-
-        Returns:
-            The bidder's observation and info. Any signal is left for the caller to add.
+        `shown` is an observation with these curves filled in, which is copied if the bidder may see them. With
+        `pending`, the bidder is told only of the value that arrives.
         """
         bid = self._bids[action]
         allocation = curves.item(ALLOCATION, action)
         price = curves.item(PRICE, action)
-        won, spend, earned = settle(allocation, price, luck, value, self._charges_losers)
+        won, spend, earned = decide_auction(allocation, price, luck, value, self._charges_losers)
         if pending is not None:
-            earned = pending.settle(int(self.rounds), earned)
+            earned = pending.pass_round(int(self.rounds), earned)
         # Feedback that shows the curves on a loss always shows them, so the call can be skipped.
         sees_curves = self._on_loss or curves_shown(won, self._on_win, self._on_loss)
 
@@ -297,12 +273,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
     def hand_over(self, seed: int | None, options: Mapping[str, Any] | None) -> tuple[Streams, AuctionHistory | None]:
         """Begin an episode that the caller will play without `step`, as `Periods` does.
 
-        Args:
-            seed: as for `reset`.
-            options: as for `reset`.
-
-        Returns:
-            The episode's random generators, with no auction drawn, and the record that `render` draws, if any.
+        It returns the episode's random generators, with no auction drawn, and the record that `render` draws, if any.
         """
         checks.reset_options(options or {}, self.known_reset_options)
         streams = self.episode_streams(seed)

@@ -30,15 +30,7 @@ class Arrival(NamedTuple):
 
 
 class Pending:
-    """One episode's values on their way, for an env that plays round by round.
-
-    Args:
-        delay: the distribution of the lag.
-        streams: the episode's random generators.
-
-    Attributes:
-        arrivals: what arrived at the last call of `settle`.
-    """
+    """One episode's values on their way, for an env that plays round by round."""
 
     def __init__(self, delay: Delay, streams: Streams) -> None:
         self._delay = delay
@@ -47,7 +39,7 @@ class Pending:
         self._lags_end = 0
         # A heap of (round due, round won, value).
         self._waiting: list[tuple[int, int, float]] = []
-        self.arrivals: list[Arrival] = []
+        self.arrivals: list[Arrival] = []  # those of the last `pass_round`
 
     def _lag_of(self, round_won: int) -> int:
         while round_won >= self._lags_end:
@@ -60,12 +52,10 @@ class Pending:
         """The next round in which something arrives, or `NEVER`."""
         return self._waiting[0][0] if self._waiting else NEVER
 
-    def settle(self, this_round: int, earned: float) -> float:
+    def pass_round(self, this_round: int, earned: float) -> float:
         """Send a round's value on its way, and return the value that arrives in that round.
 
-        Args:
-            this_round: counted from 0. A round in which nothing is earned or due may be skipped.
-            earned: the value won in it.
+        Rounds are counted from 0. One in which nothing is earned or due may be skipped.
         """
         waiting = self._waiting
         if earned > 0:
@@ -78,42 +68,40 @@ class Pending:
             arrived += value
         return arrived
 
+    settle = pass_round  # its released name
+
     def still_due(self) -> float:
         """The value that has not arrived, which the last step pays."""
         return float(sum(value for _, _, value in self._waiting))
 
 
 class Timetable(NamedTuple):
-    """Every value that may arrive during a chunk of rounds, in order. Rounds are counted from the chunk's first.
+    """Every value that may arrive during a chunk of rounds, in order. Rounds are counted from the chunk's first."""
 
-    Attributes:
-        due: the round in which each arrives.
-        source: the round of its auction. If that is negative the auction was won, and otherwise it may yet be lost.
-        values: in the user's units.
-    """
-
-    due: Ints
+    due: Ints  # the round in which each arrives
+    # The round of its auction. If that is negative the auction was won, and otherwise it may yet be lost.
     source: Ints
-    values: Floats
+    values: Floats  # in the user's units
+
+    @classmethod
+    def at_once(cls, values: Floats) -> "Timetable":
+        """The timetable of a chunk with no delay, given what each of its auctions is worth."""
+        sources = np.flatnonzero(values)
+        return cls(due=sources, source=sources, values=values[sources])
 
     def take(self, chosen: Ints) -> "Timetable":
-        """Some of the entries.
-
-        Args:
-            chosen: their indices.
-        """
+        """Some of the entries."""
         return Timetable(self.due[chosen], self.source[chosen], self.values[chosen])
 
     def arrived(self, start: int, stop: int, won: Bools) -> float:
-        """The value that really arrives in some of the chunk's rounds, which must have been played.
-
-        Args:
-            start: the first of those rounds.
-            stop: the one after the last.
-            won: whether each auction of the chunk was won, as far as it has been played.
-        """
+        """The value that really arrives from round `start` to before `stop`. `won` must be filled in that far."""
         first, end = self.due.searchsorted((start, stop))
         return float(self.values[first:end] @ _were_won(self.source[first:end], won))
+
+    def arrivals(self, start: int, stop: int, won: Bools) -> "Timetable":
+        """The entries that `arrived` adds up."""
+        first, end = self.due.searchsorted((start, stop))
+        return self.take(first + np.flatnonzero(_were_won(self.source[first:end], won)))
 
 
 def _were_won(sources: Ints, won: Bools) -> Bools:
@@ -124,12 +112,7 @@ EMPTY_TIMETABLE = Timetable(np.empty(0, np.int64), np.empty(0, np.int64), np.emp
 
 
 class PendingChunks:
-    """One episode's values on their way, for compiled code that plays a chunk of rounds at a time.
-
-    Args:
-        delay: the distribution of the lag.
-        streams: the episode's random generators.
-    """
+    """One episode's values on their way, for compiled code that plays a chunk of rounds at a time."""
 
     def __init__(self, delay: Delay, streams: Streams) -> None:
         self._delay = delay
@@ -137,11 +120,7 @@ class PendingChunks:
         self._later = EMPTY_TIMETABLE
 
     def timetable(self, values: Floats) -> Timetable:
-        """Begin a chunk.
-
-        Args:
-            values: what each of its auctions is worth, if it is won.
-        """
+        """Begin a chunk, given what each of its auctions is worth if it is won."""
         lags = self._delay.lag_at(self._rng.random(len(values)))
         sources = np.flatnonzero(values)
         own = Timetable(due=sources + lags[sources], source=sources, values=values[sources])
@@ -153,11 +132,7 @@ class PendingChunks:
         return now.take(np.argsort(now.due, kind="stable"))
 
     def finish(self, won: Bools) -> None:
-        """End that chunk, and keep only what was won.
-
-        Args:
-            won: whether each of its auctions was.
-        """
+        """End that chunk, and keep only what was won."""
         later = self._later
         due, source, values = later.take(np.flatnonzero(_were_won(later.source, won)))
         self._later = Timetable(due - len(won), source - len(won), values)

@@ -62,9 +62,7 @@ _FOLDS = 5
 def default_bids(prices: Floats, max_bid: float | None) -> Floats:
     """The bids for a log: 0 and every price that occurs, or where there are many, their percentiles.
 
-    Args:
-        prices: the price in each row of the log.
-        max_bid: the top bid, above which prices are left out; or None for the highest price.
+    Prices above `max_bid` are left out.
     """
     if max_bid is not None:
         prices = np.append(prices[prices <= max_bid], max_bid)

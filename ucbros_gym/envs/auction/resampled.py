@@ -56,12 +56,7 @@ class Resampled(Replay):
         return _Resample(seed, market, auctioneer, spend_factor)
 
     def campaign(self, streams: Streams, options: Arguments) -> Campaign:
-        """The campaign of an episode, on the log of the run's seed.
-
-        Args:
-            streams: their `position`, less the episode, is that seed.
-            options: as for `Replay.campaign`.
-        """
+        """The campaign of an episode, on the log of the run's seed: the streams' `position`, less the episode."""
         real = super().campaign(streams, options)
         seed = streams.position - options.get("episode", 0)
         if self._latest is None or self._latest.seed != seed:

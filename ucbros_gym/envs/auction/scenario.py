@@ -47,11 +47,7 @@ _ROUNDING = 1e-12
 
 
 def overridden(*layers: Arguments) -> dict[str, Any]:
-    """Combine sets of arguments into a new one. A layer that gives one of two alternatives drops the other.
-
-    Args:
-        *layers: the sets, each of which overrides those before it.
-    """
+    """Combine sets of arguments, each over those before it. One that gives one of two alternatives drops the other."""
     arguments: dict[str, Any] = {}
     for layer in layers:
         for first, second in _ALTERNATIVES:
@@ -69,9 +65,7 @@ def overridden(*layers: Arguments) -> dict[str, Any]:
 def merged(defaults: Arguments, *layers: Arguments) -> dict[str, Any]:
     """Every argument that `defaults` names, as the layers override it. An alternative that was dropped is None.
 
-    Args:
-        defaults: all the arguments that there are. Any other name in a layer raises `UsageError`.
-        *layers: sets of arguments, each of which overrides those before it.
+    Any other name in a layer raises `UsageError`.
     """
     arguments = dict.fromkeys(defaults)
     arguments.update(overridden(defaults, *layers))
@@ -110,12 +104,7 @@ class Scenario(ABC):
 
 
 def snap(prices: Floats, bids: Floats) -> Floats:
-    """The prices, with any that miss a bid only by rounding moved onto it, so that ties are ties in any money unit.
-
-    Args:
-        prices: in the same money as the bids.
-        bids: in increasing order.
-    """
+    """The prices, with any that miss a bid only by rounding moved onto it, so that ties are ties in any money unit."""
     # Only the first bid that is not clearly below a price can equal it. Past the last bid, that one is tried.
     positions = np.searchsorted(bids, prices * (1 - _ROUNDING))
     candidates = bids[positions.clip(max=len(bids) - 1)]
@@ -126,9 +115,7 @@ def snap(prices: Floats, bids: Floats) -> Floats:
 def mechanism_of(arguments: Arguments, bids: Floats) -> Mechanism:
     """The mechanism that an env's arguments describe.
 
-    Args:
-        arguments: holds "auction", "reserve" and "ties".
-        bids: the env's bids. A reserve that misses one only by rounding is moved onto it.
+    A reserve that misses a bid only by rounding is moved onto it.
     """
     reserve = checks.number("reserve", arguments["reserve"], low=0)
     snapped_reserve = snap(np.array([reserve]), bids).item()
@@ -136,11 +123,7 @@ def mechanism_of(arguments: Arguments, bids: Floats) -> Mechanism:
 
 
 def horizon_of(arguments: Arguments) -> int:
-    """The number of auctions in an episode, once it is checked.
-
-    Args:
-        arguments: holds "horizon".
-    """
+    """The number of auctions in an episode, once it is checked."""
     return checks.integer("horizon", arguments["horizon"], low=1, high=MAX_HORIZON)
 
 
@@ -152,16 +135,7 @@ def problem_of(
     max_value: float,
     market: Market | None = None,
 ) -> Problem:
-    """What a bidder may know of an episode with these arguments.
-
-    Args:
-        arguments: holds every name in `COMMON`.
-        mechanism: the auction's rules, from `mechanism_of`.
-        bids: the bids, from `bid_grid`.
-        max_bid: the bound on money, from `bid_grid`.
-        max_value: the bound on an impression's value.
-        market: gives the size and scale of the signals. Without it, there are none.
-    """
+    """What a bidder may know of an episode. `arguments` holds every name in `COMMON`. `market` gives any signals."""
     budget_rate = arguments["budget_rate"]
     for name in ("budget", "budget_rate"):
         if arguments[name] is not None:
@@ -202,9 +176,7 @@ def _histogram_of(arguments: Arguments) -> tuple[Floats, Floats]:
 def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = None) -> Campaign:
     """The campaign that the arguments of a synthetic env describe.
 
-    Args:
-        arguments: holds every name in `Synthetic.DEFAULTS`.
-        auctioneer: one to reuse, from a campaign with the same mechanism, bids and kinds of auction.
+    An `auctioneer` to reuse must come from a campaign with the same mechanism, bids and kinds of auction.
     """
     if arguments["histogram"] is None:
         bids, max_bid = bid_grid(arguments["bids"], arguments["max_bid"])
@@ -239,12 +211,7 @@ def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = Non
 
 
 class Synthetic(Scenario):
-    """The same synthetic campaign in every episode.
-
-    Args:
-        preset: the arguments of the env's id. `AuctionEnv` describes them.
-        given: the user's arguments, which override those.
-    """
+    """The same synthetic campaign in every episode."""
 
     DEFAULTS: ClassVar[Arguments] = {
         **COMMON,
@@ -278,12 +245,7 @@ def _log_uniform(rng: np.random.Generator, low: float, ratio: float) -> float:
 
 
 class Random(Scenario):
-    """A new competition, mean value, auction, budget and RoS target in every episode.
-
-    Args:
-        preset: the arguments of the env's id. `AuctionEnv` describes them.
-        given: the user's arguments, which override those. One that is given is held fixed, and not drawn.
-    """
+    """A new competition, mean value, auction, budget and RoS target in every episode, except those that are given."""
 
     DEFAULTS: ClassVar[Arguments] = {
         **Synthetic.DEFAULTS,

@@ -52,7 +52,7 @@ def _unstarted_copies(problem: Problem, count: int) -> Copies:
         hard_budget=problem.hard_budget,
         shown_on_win=shown_on_win,
         shown_on_loss=shown_on_loss,
-        terms=np.ones((count, len(layout.Terms._fields))),
+        terms=np.ones((count, len(layout.ObservationTerms._fields))),
         totals=np.zeros((count, TOTAL_COLUMNS)),
         cursor=np.zeros(count, np.int64),
         kinds=np.zeros(tiled_shape, np.int64),

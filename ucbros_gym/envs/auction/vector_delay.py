@@ -12,14 +12,7 @@ from ucbros_gym.envs.auction.vector_kernel import COST, ROUNDS, SPEND, TOTAL_SPE
 
 
 class LateValues:
-    """Every copy's values on their way.
-
-    Args:
-        copies: how many copies there are.
-
-    Attributes:
-        arrived: the value that has arrived so far in each copy's episode.
-    """
+    """Every copy's values on their way. `arrived` has the value that has arrived so far in each copy's episode."""
 
     def __init__(self, copies: int) -> None:
         self._pending: dict[int, Pending] = {}
@@ -27,12 +20,7 @@ class LateValues:
         self.arrived = np.zeros(copies)
 
     def start(self, copy: int, pending: Pending) -> None:
-        """Begin an episode in one copy.
-
-        Args:
-            copy: that copy.
-            pending: its new, empty queue.
-        """
+        """Begin an episode in one copy."""
         self._pending[copy] = pending
         self._next_due[copy] = NEVER
         self.arrived[copy] = 0
@@ -40,24 +28,20 @@ class LateValues:
     def apply(self, state: Copies, ended: Bools, observations: Observation, amounts: Floats) -> None:
         """Put what arrives in place of what was won, in the results of the round just played.
 
-        Args:
-            state: all copies' state, after that round.
-            ended: whether it was each copy's last.
-            observations: their entries for the value and the RoS slack are overwritten.
-            amounts: from `play_round`. Its value and cost are overwritten.
+        It overwrites the observations' value and RoS slack, and the value and cost in the `amounts` from `play_round`.
         """
         this_round = state.totals[:, ROUNDS].astype(np.int64) - 1
         value = amounts[VALUE]
         for copy in np.flatnonzero((value > 0) | (self._next_due == this_round)).tolist():
             pending = self._pending[copy]
-            value[copy] = pending.settle(this_round.item(copy), value.item(copy))
+            value[copy] = pending.pass_round(this_round.item(copy), value.item(copy))
             self._next_due[copy] = pending.next_due
         self.arrived += value
 
         # `head` works on arrays as it does on numbers.
         columns: Any = state.terms.T
         head: Any = layout.head
-        terms = layout.Terms(*columns)
+        terms = layout.ObservationTerms(*columns)
         entries = head(terms, 0, state.totals[:, TOTAL_SPEND], self.arrived, 0, 0, 0, value, 0)
         for index in (layout.ROS_SLACK, layout.VALUE):
             observations[:, index] = entries[index].clip(-layout.LIMIT, layout.LIMIT)

@@ -26,56 +26,30 @@ BID, SPEND, VALUE, COST = range(AMOUNT_ROWS)
 
 
 class Copies(NamedTuple):
-    """The state of all copies, in a form that numba takes.
-
-    Attributes:
-        bids: the bids, which all copies share.
-        hard_budget: whether a bid is lowered to what the budget left covers.
-        shown_on_win: whether a winner sees the auction's curves.
-        shown_on_loss: whether a loser sees them.
-        terms: a row for each copy, which holds the fields of its `observation.Terms`.
-        totals: a row for each copy, which holds its rounds, spend and value so far.
-        cursor: the place of each copy's next auction in its block.
-        kinds: the kinds of the auctions in each copy's block, of shape (tiles, copies, TILE).
-        values: their values, of the same shape.
-        luck: the draws that settle their fractional chances to win, of the same shape.
-    """
+    """The state of all copies, in a form that numba takes."""
 
     bids: Floats
     hard_budget: bool
     shown_on_win: bool
     shown_on_loss: bool
-    terms: Floats
-    totals: Floats
-    cursor: Ints
-    kinds: Ints
-    values: Floats
-    luck: Floats
+    terms: Floats  # a row of `ObservationTerms` for each copy
+    totals: Floats  # a row for each copy: its rounds, spend and value so far
+    cursor: Ints  # the place of each copy's next auction in its block
+    kinds: Ints  # the kinds of the auctions in each copy's block, of shape (tiles, copies, TILE)
+    values: Floats  # their values, of the same shape
+    luck: Floats  # the draws that settle their fractional chances to win, of the same shape
 
 
 @kernel
 def store_block(tiles: Floats | Ints, copy: int, block: Floats | Ints) -> None:
-    """Write one copy's new block over its old one.
-
-    Args:
-        tiles: the `kinds`, `values` or `luck` of `Copies`.
-        copy: the copy whose block it is.
-        block: an entry for each auction, in order.
-    """
+    """Write one copy's new block over its old one, in the `kinds`, `values` or `luck` of `Copies`."""
     for index in range(uintp(len(block))):
         tiles[index // TILE, uintp(copy), index % TILE] = block[index]
 
 
 @kernel
 def upcoming_kinds(tiles: Ints, cursors: Ints, members: Ints, kinds: Ints) -> None:
-    """Look up the kind of the auction that each of some copies will play next.
-
-    Args:
-        tiles: the `kinds` of `Copies`.
-        cursors: its `cursor`.
-        members: the copies to look up.
-        kinds: overwritten with the result, an entry for each member.
-    """
+    """Write into `kinds` the kind of the auction that each of the copies in `members` will play next."""
     for member in range(len(members)):
         copy = uintp(members[member])
         cursor = uintp(cursors[copy])
@@ -84,12 +58,7 @@ def upcoming_kinds(tiles: Ints, cursors: Ints, members: Ints, kinds: Ints) -> No
 
 @kernel
 def all_within(indices: Ints, count: int) -> bool:
-    """Whether every index is from 0 to `count` - 1.
-
-    Args:
-        indices: the ones to check.
-        count: the length of what they index.
-    """
+    """Whether every index is from 0 to `count` - 1."""
     outside = 0
     for position in range(len(indices)):
         # A negative index is huge once it is unsigned, so one comparison checks both ends.
@@ -112,18 +81,9 @@ def play_round(
 ) -> None:
     """Play one auction in each of the copies that share an auctioneer. Other copies' entries are left alone.
 
-    Args:
-        state: all copies' state. The members' totals and cursors are updated.
-        members: the copies to play.
-        actions: the index of the bid that each copy chose, for all copies.
-        rows: the row of `table` for each member's auction.
-        table: the auctioneer's curves, of shape (rows, 3, bids).
-        charges_losers: whether a bid that loses is paid too.
-        needs_luck: whether `state.luck` holds draws for these copies.
-        seen: all copies' observations, with the members' curves already filled in. Their first `HEAD` entries are
-            overwritten, and the curves are erased where the feedback hides them.
-        flags: of shape (2, copies). It receives whether each member won, and whether its episode has ended.
-        amounts: of shape (4, copies). It receives each member's bid, spend, value and RoS cost.
+    `rows` has an entry for each member, and `actions` one for each copy. The members' totals and cursors are updated,
+    and their columns of `flags` and `amounts` are filled in. `seen` comes with their curves in it: its first `HEAD`
+    entries are overwritten, and the curves are erased where the feedback hides them.
     """
     for member in range(len(members)):
         copy = uintp(members[member])

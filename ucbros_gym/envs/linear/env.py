@@ -16,11 +16,7 @@ from ucbros_gym.scoring.ledger import Ledger
 
 
 def linear_history(problem: LinearProblem) -> History:
-    """An empty record of an episode's total value and worst violation, for `render` to draw.
-
-    Args:
-        problem: gives the horizon.
-    """
+    """An empty record of an episode's total value and worst violation, for `render` to draw."""
     panels = [Panel("total value"), Panel("worst violation", pace=0, pace_label="limit")]
     return History(problem.horizon, panels)
 

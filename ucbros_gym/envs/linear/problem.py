@@ -115,11 +115,7 @@ class LinearOracle(NamedTuple):
 
 
 def cost_keys(constraints: int) -> list[str]:
-    """The info keys of the costs: "cost_1", "cost_2" and so on.
-
-    Args:
-        constraints: how many there are.
-    """
+    """The info keys of the costs: "cost_1", "cost_2" and so on."""
     return [f"cost_{number}" for number in range(1, constraints + 1)]
 
 
@@ -230,20 +226,7 @@ def _linear_ledger(optimum: float, reward_norm: float, cost_norms: list[float]) 
 class LinearInstance:
     """One linear bandit, with its hidden vectors. The single env, the vector env and the runner all play through it.
 
-    Args:
-        dimension: the length of an action.
-        constraints: the number of vectors g_i.
-        slater: whether some action meets every constraint with room to spare. If false, g_2 = -g_1.
-        instance: the seed from which the vectors are drawn.
-        weights: the rows f, g_1, ... themselves. If they are given, the four arguments above are ignored.
-        noise: each response is off by a uniform draw from [-noise, noise].
-        horizon: the number of rounds in an episode.
-
-    Attributes:
-        weights: of shape (1 + constraints, dimension). Row 0 is f, and the rest are the g_i.
-        problem: what an agent may know.
-        oracle: the best action.
-        ledger: what scores an episode.
+    `LinearBanditEnv` describes the arguments. `weights` has the shape (1 + constraints, dimension): f, then each g_i.
     """
 
     def __init__(
@@ -286,31 +269,17 @@ class LinearInstance:
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> "LinearInstance":
-        """Build an instance from a user's arguments. A misspelt name raises `UsageError`, with the closest suggested.
-
-        Args:
-            arguments: the constructor's arguments, by name.
-        """
+        """Build an instance from a user's arguments. A misspelt name raises `UsageError`."""
         checks.env_arguments(arguments, known=inspect.signature(cls).parameters)
         return cls(**arguments)
 
     def draw_noise(self, streams: Streams, rounds: int) -> Floats:
-        """The noise on the next rounds' responses, of shape (rounds, 1 + constraints).
-
-        Args:
-            streams: the episode's random generators.
-            rounds: how many rounds to draw for.
-        """
+        """The noise on the next rounds' responses, of shape (rounds, 1 + constraints)."""
         noise = self.problem.noise
         return streams.values.uniform(-noise, noise, size=(rounds, len(self.weights)))
 
     def checked_actions(self, actions: Any, shape: tuple[int, ...]) -> Floats:
-        """An agent's actions as a new array within [-1, 1]. Anything further out than rounding raises `UsageError`.
-
-        Args:
-            actions: whatever the agent gave.
-            shape: the shape that it must have: (dimension,) for one env, or (copies, dimension) for a vector env.
-        """
+        """An agent's actions as a new array within [-1, 1]. Anything further out than rounding raises `UsageError`."""
         try:
             array = np.array(actions, np.float64)
         except (TypeError, ValueError):
@@ -323,11 +292,7 @@ class LinearInstance:
     def observe(self, rounds: Floats, totals: Floats, responses: Floats, action: Floats) -> Observation:
         """The observation after a round. For a batch of them, give every argument a first axis over the copies.
 
-        Args:
-            rounds: the number of rounds played, of shape (1,).
-            totals: the sums of the responses so far, of shape (1 + constraints,).
-            responses: the last round's value and then its costs, of the same shape.
-            action: the last round's action, of shape (dimension,).
+        `rounds` has the shape (1,). `totals` and `responses` have the shape (1 + constraints,), with the value first.
         """
         horizon = self.problem.horizon
         max_response = self.problem.max_response

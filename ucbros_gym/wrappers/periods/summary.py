@@ -1,15 +1,17 @@
 """The observation after a period: its totals, and how they compare with what the constraints allow."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from ucbros_gym.auction import observation as layout
 from ucbros_gym.auction.observation import LIMIT
+from ucbros_gym.auction.pacing import allowance, mean_win_value, unripe_value
 from ucbros_gym.auction.problem import Problem, terms_of
-from ucbros_gym.auction.rules import ros_cost
 from ucbros_gym.core.arrays import Observation
+from ucbros_gym.core.old_imports import keep_old_names
+from ucbros_gym.envs.auction.campaign import Totals
 
 # The entries in order, with the least and the most that each can be. The first nine are those of a single auction's
 # observation, with the last four of them as means over the period.
@@ -25,28 +27,8 @@ BOUNDS = {
 _LOW, _HIGH = np.array(list(BOUNDS.values()), np.float32).T
 # Under a delay, wins are remembered by which of this many equal parts of the episode they fell in.
 _AGE_GROUPS = 256
-# The mean value starts as if one impression of this share of `max_value` had been won.
-_PRIOR_VALUE = 0.5
 # Keeps a divisor above 0.
 _TINY = 1e-300
-
-
-class PeriodTotals(NamedTuple):
-    """What a period's auctions add up to, in the user's units.
-
-    Attributes:
-        rounds: how many there were.
-        bids: the sum of the bids placed.
-        wins: how many were won.
-        spend: what was paid.
-        value: the value that arrived during the period.
-    """
-
-    rounds: int = 0
-    bids: float = 0.0
-    wins: int = 0
-    spend: float = 0.0
-    value: float = 0.0
 
 
 def space() -> spaces.Box:
@@ -59,34 +41,27 @@ def _excess(used: float, allowed: float) -> float:
     return (used - allowed) / (used + abs(allowed) + _TINY)
 
 
-class Summary:
-    """An episode's totals so far, as the bidder knows them.
-
-    Args:
-        problem: the episode's terms.
-
-    Attributes:
-        rounds: the auctions played.
-        spend: what they cost.
-        value: the value that has arrived.
-        value_due: an estimate of the value that is won and has not arrived. It rests only on what has.
-    """
+class Progress:
+    """An episode's totals so far, as the bidder knows them."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._terms: Any = tuple(terms_of(problem))
         self.rounds = 0
         self.spend = 0.0
-        self.value = 0.0
-        self.value_due = 0.0
+        self.value = 0.0  # what has arrived
+        self.value_due = 0.0  # an estimate of what is won and has not arrived, which rests only on what has
         self._wins = 0
-        self._mean_value = _PRIOR_VALUE * problem.max_value
+        self._mean_value = mean_win_value(0.0, 0.0, problem.max_value)
         # For each age group: its wins, and the sum of the rounds that they were won in.
         self._wins_by_age = np.zeros(_AGE_GROUPS)
         self._win_rounds_by_age = np.zeros(_AGE_GROUPS)
 
-    def _unripe_wins(self, period: PeriodTotals) -> float:
-        """Note a period's wins, and count all wins by the share of their value that should still be on its way."""
+    def _unripe_wins(self, period: Totals) -> float:
+        """Note a period's wins, and count all wins by the share of their value that should still be on its way.
+
+        Only a period's count of wins is known, so they are all taken to have come in its middle round.
+        """
         delay = self._problem.value_delay
         if delay is None:
             return 0.0
@@ -99,29 +74,20 @@ class Summary:
         ages = np.maximum(self.rounds - 1 - mean_rounds, 0)
         return float(wins @ (1 - delay.share_within(ages)))
 
-    def add(self, period: PeriodTotals) -> None:
-        """Count a period.
-
-        Args:
-            period: the one just played.
-        """
+    def add(self, period: Totals) -> None:
+        """Count a period."""
         self.rounds += period.rounds
         self.spend += period.spend
         self.value += period.value
         self._wins += period.wins
         unripe_wins = self._unripe_wins(period)
         max_value = self._problem.max_value
-        mean_value = (self.value + _PRIOR_VALUE * max_value) / (self._wins - unripe_wins + 1)
+        mean_value = mean_win_value(self.value, self._wins - unripe_wins, max_value)
         self._mean_value = min(mean_value, max_value)
-        self.value_due = self._mean_value * unripe_wins
+        self.value_due = unripe_value(mean_value, unripe_wins, max_value)
 
-    def observation(self, period: PeriodTotals, action: float) -> Observation:
-        """A new array with the entries of `BOUNDS`.
-
-        Args:
-            period: the one that was last added, or an empty one before the first.
-            action: the action that played it.
-        """
+    def observation(self, period: Totals, action: float) -> Observation:
+        """A new array with the entries of `BOUNDS`, after the period that was last added, or an empty one at first."""
         problem = self._problem
         rounds = max(period.rounds, 1)
         spend = period.spend / rounds
@@ -132,10 +98,12 @@ class Summary:
         )
 
         # The period's spend is set against each constraint, with what is left of it spread over the rounds left.
-        rounds_left = max(problem.horizon - self.rounds, 1)
-        budget_per_round = max(problem.budget - self.spend, 0) / rounds_left
-        slack = -ros_cost(problem.ros_target, self.spend, self.value + self.value_due)
-        value_per_round = self._mean_value * won + slack / rounds_left
+        budget_left = max(problem.budget - self.spend, 0)
+        rounds_left = problem.horizon - self.rounds
+        budget_per_round, slack_per_round = allowance(
+            budget_left, problem.ros_target, self.spend, self.value + self.value_due, rounds_left, settling_rounds=0
+        )
+        value_per_round = self._mean_value * won + slack_per_round
         entries = (
             *head,
             action,
@@ -146,3 +114,6 @@ class Summary:
         )
         observation: Observation = np.minimum(np.maximum(entries, _LOW), _HIGH).astype(np.float32)
         return observation
+
+
+keep_old_names(__name__)

@@ -24,11 +24,7 @@ if TYPE_CHECKING:
 
 
 def checked_length(length: object) -> int:
-    """A period's length as a plain int, or a `UsageError`.
-
-    Args:
-        length: what the user gave.
-    """
+    """A period's length as a plain int, or a `UsageError`."""
     return checks.integer("The length of a period", length, low=1, high=MAX_HORIZON)
 
 

@@ -52,34 +52,23 @@ _BELOW_ANY_SPEND = -1.0
 
 
 class Evidence(NamedTuple):
-    """Sums over past rounds, with money and value scaled to [0, 1].
-
-    Attributes:
-        bids: the bid grid, scaled.
-        revealed: what a round shows: ALL_CURVES, CURVES_ON_WIN, PRICE_ON_WIN or OWN_OUTCOME.
-        payment_rule: how a payment is found: LEARNT, BID_IF_WON or BID_ALWAYS.
-        wins_ties: whether a bid that equals the rival's can win.
-        features: how many of the signal's entries are used, which may be 0.
-        levels: how many ranges each feature is cut into. There are `levels ** features` cells.
-        visits: the number of rounds in each cell.
-        signal_sums: the sum of the signals in each cell, of shape (cells, features).
-        sums: of shape (cells, 5, bids), with the rows TRIALS, CHANCE, PAID, WINS and EARNED. Under OWN_OUTCOME no rise
-            can be seen, so each entry is a plain sum over the rounds in which its bid was placed.
-        values: the sums from which the mean value of all cells together is estimated.
-        late: under a delay, the wins whose value is on its way. The rows WINS and EARNED then stay 0, so value is
-            taken not to depend on price.
-    """
+    """Sums over past rounds, with money and value scaled to [0, 1]."""
 
     bids: Floats
-    revealed: int
-    payment_rule: int
-    wins_ties: bool
-    features: int
+    revealed: int  # ALL_CURVES, CURVES_ON_WIN, PRICE_ON_WIN or OWN_OUTCOME
+    payment_rule: int  # LEARNT, BID_IF_WON or BID_ALWAYS
+    wins_ties: bool  # whether a bid that equals the rival's can win
+    features: int  # how many of the signal's entries are used, which may be 0
+    # How many ranges each feature is cut into. There are `levels ** features` cells.
     levels: int
-    visits: Floats
-    signal_sums: Floats
+    visits: Floats  # the number of rounds in each cell
+    signal_sums: Floats  # the sum of the signals in each cell, of shape (cells, features)
+    # Of shape (cells, 5, bids), with the rows TRIALS, CHANCE, PAID, WINS and EARNED. Under OWN_OUTCOME no rise can be
+    # seen, so each entry is a plain sum over the rounds in which its bid was placed.
     sums: Floats
-    values: Records
+    values: Records  # the sums from which the mean value of all cells together is estimated
+    # Under a delay, the wins whose value is on its way. The rows WINS and EARNED then stay 0, so value is taken not to
+    # depend on price.
     late: Late | None = None
 
 
@@ -114,12 +103,7 @@ def _cell_grid(signal_size: int, bid_count: int) -> tuple[int, int]:
 
 
 def no_evidence(problem: Problem, use_signal: bool) -> Evidence:
-    """Make the evidence as it stands before the first round, with every sum at 0.
-
-    Args:
-        problem: the episode's public terms.
-        use_signal: whether to sort auctions into cells by their signal. If not, there is one cell.
-    """
+    """Make the evidence as it stands before the first round. Without `use_signal` there is one cell."""
     bid_count = len(problem.bids)
     signal_size = problem.signal_size if use_signal else 0
     features, levels = _cell_grid(signal_size, bid_count)
@@ -141,12 +125,7 @@ def no_evidence(problem: Problem, use_signal: bool) -> Evidence:
 
 @kernel
 def count_at_most(rising: Floats | Ints, limit: float) -> int:
-    """How many entries are at most `limit`. `np.searchsorted` says the same, but takes ten times as long to compile.
-
-    Args:
-        rising: numbers in rising order.
-        limit: the most that counts.
-    """
+    """How many entries are at most `limit`. `np.searchsorted` says the same, but takes ten times as long to compile."""
     low = 0
     high = len(rising)
     while low < high:
@@ -163,10 +142,6 @@ def visit(evidence: Evidence, signal: Observation) -> int:
     """Count a round in its signal's cell, and return the cell.
 
     A lone signal is cut on a log scale, which suits predicted rates such as pCTR. Several are each cut evenly.
-
-    Args:
-        evidence: the evidence, whose `visits` and `signal_sums` are updated.
-        signal: the auction's signal, scaled to [0, 1].
     """
     levels = evidence.levels
     cell = 0
@@ -188,15 +163,7 @@ def visit(evidence: Evidence, signal: Observation) -> int:
 
 @kernel
 def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    """Add all that a round showed to the evidence.
-
-    Args:
-        evidence: the evidence, whose `sums` and `values` are updated.
-        cell: what `visit` returned for this round.
-        account: the episode's terms.
-        outcome: the round's scaled result.
-        curves: the auction's curves in the user's units, of shape (3, bids). They are read only if they were shown.
-    """
+    """Add all that a round showed to the evidence of the cell that `visit` returned for it."""
     sums = evidence.sums[cell]
     action = outcome.action
     revealed = evidence.revealed
@@ -243,12 +210,7 @@ def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome
 
 @occasional_kernel
 def fade(evidence: Evidence, kept: float) -> None:
-    """Scale down the weight of everything seen so far, so that later rounds count for more.
-
-    Args:
-        evidence: the evidence, all of whose counts and sums are scaled.
-        kept: the share of the weight that remains, from 0 to 1.
-    """
+    """Scale down the weight of everything seen so far, so that later rounds count for more."""
     for cell in range(len(evidence.visits)):
         if evidence.visits[cell] > 0:
             evidence.visits[cell] *= kept

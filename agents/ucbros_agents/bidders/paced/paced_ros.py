@@ -24,19 +24,20 @@ from ucbros_agents.engine.loop import (
     AuctionChunk,
     Record,
     RoundOutcome,
-    Trace,
     mix,
     play_auctions,
     play_late_auctions,
     records,
 )
 from ucbros_agents.engine.shell import CompiledBidder, Kernels
+from ucbros_gym.auction.pacing import allowance
 from ucbros_gym.auction.problem import Problem
-from ucbros_gym.auction.rules import affordable, ros_cost
+from ucbros_gym.auction.rules import affordable
 from ucbros_gym.compiled import inlined_kernel, kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Ints, Observation
 from ucbros_gym.core.limits import MAX_HORIZON
+from ucbros_gym.envs.auction.campaign import Rounds
 from ucbros_gym.scoring.lp import furthest_allowed
 
 # The shortest `memory`, in rounds. With less, too little evidence would be left to estimate anything.
@@ -45,17 +46,9 @@ _LEAST_MEMORY = 10
 
 @kernel
 def bid_at(bids: Floats, hull_bids: Ints, hull_stops: Ints, stop: int, account: Record) -> int:
-    """Look up the bid that a cell places at one vertex of the frontier.
+    """The bid that a cell places at the frontier's vertex `stop`, lowered to what the budget left covers.
 
-    Args:
-        bids: the bid grid.
-        hull_bids: the bid at each vertex of the cell's hull.
-        hull_stops: the vertex of the frontier at which the cell moves up to each.
-        stop: the frontier's vertex. One past the end counts as the last.
-        account: the episode's terms and totals.
-
-    Returns:
-        The index of that bid, lowered if need be to what the budget left covers.
+    The hull's arrays are that cell's rows of `State`. A vertex past the end counts as the last.
     """
     planned_bid = hull_bids[count_at_most(hull_stops, stop) - 1]
     return affordable(bids, planned_bid, account["spend"], account["budget"])
@@ -80,19 +73,16 @@ def _draw_bid(state: State, account: Record, target: float, uniform: float) -> t
     """Go as far up the frontier as the budget left and the RoS slack allow, and draw this cell's bid there."""
     now = state.now[0]
     cell = now["cell"]
-    # Spread the budget left, and the debt on RoS, over the rounds left. A negative debt is slack that may be spent.
-    rounds_left = max(account["horizon"] - account["rounds"], 1.0)
-    scaled_budget_left = (account["budget"] - account["spend"]) / account["max_bid"]
-    budget_per_round = scaled_budget_left / rounds_left
-    scaled_spend = account["spend"] / account["max_bid"]
-    scaled_value = account["value"] / account["max_value"] + value_due(state.evidence.late, state.evidence.values[0])
-    ros_debt = ros_cost(target, scaled_spend, scaled_value)
-    repayment_per_round = ros_debt / (rounds_left + now["settling"])
+    budget_left = (account["budget"] - account["spend"]) / account["max_bid"]
+    spend = account["spend"] / account["max_bid"]
+    value = account["value"] / account["max_value"] + value_due(state.evidence.late, state.evidence.values[0])
+    rounds_left = account["horizon"] - account["rounds"]
+    budget_per_round, slack_per_round = allowance(budget_left, target, spend, value, rounds_left, now["settling"])
 
     frontier_cost = state.frontier_cost[: now["size"]]
     frontier_value = state.frontier_value[: now["size"]]
     stop, share_of_next = furthest_allowed(
-        frontier_cost, frontier_value, budget_per_round, target, repayment_per_round, now["trusted"]
+        frontier_cost, frontier_value, budget_per_round, target, -slack_per_round, now["trusted"]
     )
     cell_stops = state.hull_stop[cell, : state.hull_size[cell]]
     low_bid = bid_at(state.bids, state.hull_bid[cell], cell_stops, stop, account)
@@ -102,17 +92,7 @@ def _draw_bid(state: State, account: Record, target: float, uniform: float) -> t
 
 @inlined_kernel
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Choose a bid for `paced-ros`.
-
-    Args:
-        state: the agent's state. The round is counted in it, and the plan is remade if that is due.
-        account: the episode's terms and totals.
-        uniform: a uniform draw from [0, 1).
-        signal: the auction's scaled signal, which may be empty.
-
-    Returns:
-        The index of a bid that the budget left covers, and the chance that it had.
-    """
+    """Choose a bid for `paced-ros`. The round is counted, and the plan is remade if that is due."""
     target = account["target"] * (1 + state.margin)
     if _enter_cell(state, account, signal):
         replan(value_of_one_cell, keep_order, state, target)
@@ -121,14 +101,7 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 @inlined_kernel
 def act_by_signal(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Choose a bid for `contextual-ros`.
-
-    Args:
-        state: as for `act`.
-        account: likewise.
-        uniform: likewise.
-        signal: likewise.
-    """
+    """Choose a bid for `contextual-ros`."""
     target = account["target"] * (1 + state.margin)
     if _enter_cell(state, account, signal):
         replan(values_by_signal, sort_by_dearness, state, target)
@@ -137,55 +110,27 @@ def act_by_signal(state: State, account: Record, uniform: float, signal: Observa
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    """Add a round to the evidence of the cell that `act` found for it.
-
-    Args:
-        state: the agent's state, whose evidence is updated.
-        account: the episode's terms.
-        outcome: the round's scaled result.
-        curves: the auction's curves, of shape (3, bids), or zeros if they were not shown.
-    """
+    """Add a round to the evidence of the cell that `act` found for it."""
     now = state.now[0]
     record(state.evidence, now["cell"], account, outcome, curves)
 
 
 @kernel
 def arrive(state: State, account: Record, round_won: int, value: float) -> None:
-    """Credit a late value to the cell that won it.
-
-    Args:
-        state: the agent's state, whose evidence is updated.
-        account: the episode's totals.
-        round_won: the round of that win, counted from 0.
-        value: the scaled value.
-    """
+    """Credit a late value to the cell that won it."""
     credit(state.evidence.late, account, round_won, value)
 
 
 @kernel
-def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `act` and `learn` over a chunk of auctions.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals, which are updated.
-        chunk: the auctions to play.
-        trace: receives what happened in each round.
-    """
-    play_auctions(act, learn, state, account, chunk, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `act` and `learn` over a chunk of auctions."""
+    play_auctions(act, learn, state, account, chunk, played)
 
 
 @kernel
-def play_by_signal(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `act_by_signal`, `learn` and `arrive` over a chunk of auctions.
-
-    Args:
-        state: as for `play`.
-        account: likewise.
-        chunk: likewise.
-        trace: likewise.
-    """
-    play_late_auctions(act_by_signal, learn, arrive, state, account, chunk, trace)
+def play_by_signal(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `act_by_signal`, `learn` and `arrive` over a chunk of auctions."""
+    play_late_auctions(act_by_signal, learn, arrive, state, account, chunk, played)
 
 
 class PacedRoS(CompiledBidder):

@@ -45,29 +45,18 @@ _OWNER, _ORDER = range(2)
 
 
 class Scratch(NamedTuple):
-    """Room for planning. Kernels that make no arrays of their own compile in about half the time.
+    """Room for planning. Kernels that make no arrays of their own compile in about half the time."""
 
-    Attributes:
-        by_bid: one cell's curves and hull at a time, and then the sums of all cells together.
-        work: room for the models of price and value.
-        steps: each step's extra spend and extra value per round, weighted by its cell's share of the auctions, and
-            its dearness. A last row has each cell's mean scaled value.
-        indices: each step's owner, as `cell * bids + vertex`; and the steps from the cheapest to the dearest.
-    """
-
-    by_bid: Floats
-    work: Floats
+    by_bid: Floats  # one cell's curves and hull at a time, and then the sums of all cells together
+    work: Floats  # room for the models of price and value
+    # Each step's extra spend and extra value per round, weighted by its cell's share of the auctions, and its dearness.
+    # A last row has each cell's mean scaled value.
     steps: Floats
-    indices: Ints
+    indices: Ints  # each step's owner, as `cell * bids + vertex`; and the steps from the cheapest to the dearest
 
 
 def new_scratch(cells: int, bid_count: int) -> Scratch:
-    """Make room for planning.
-
-    Args:
-        cells: the number of cells of the signal.
-        bid_count: the number of bids.
-    """
+    """Make room for planning."""
     points = cells * bid_count  # there cannot be more steps than this
     return Scratch(
         by_bid=np.zeros((_FIRST_POOLED + SUM_ROWS, bid_count)),
@@ -78,37 +67,24 @@ def new_scratch(cells: int, bid_count: int) -> Scratch:
 
 
 class State(NamedTuple):
-    """What `paced-ros` keeps between rounds: its options, its evidence and its plan.
+    """What `paced-ros` keeps between rounds: its options, its evidence and its plan."""
 
-    Attributes:
-        bids: the bid grid, in the user's units.
-        margin: the share by which the agent raises the RoS target.
-        memory: the time scale of forgetting, in rounds. It is infinite if nothing is forgotten.
-        evidence: the sums over past rounds.
-        now: one record, with these fields.
-            `cell` is the cell of the auction being bid on.
-            `size` is the number of vertices on the frontier.
-            `trusted` is the frontier's vertex up to which no step is refused for RoS.
-            `plan_age` is the rounds since the plan was made, and `plan_life` is how many it may last.
-            `settling` is the rounds that are added to those left when RoS slack is spread over them.
-        hull_size: the number of vertices on each cell's hull. It is 0 until the cell is first planned for.
-        hull_bid: the bid at each vertex of each cell's hull, of shape (cells, bids).
-        hull_stop: for each of those vertices, the vertex of the frontier at which the cell moves up to it.
-        frontier_cost: the scaled spend per round at each vertex of the frontier.
-        frontier_value: the scaled value per round at each vertex of the frontier.
-        scratch: room for planning to work in.
-    """
-
-    bids: Floats
-    margin: float
+    bids: Floats  # in the user's units
+    margin: float  # the share by which the agent raises the RoS target
+    # The time scale of forgetting, in rounds. It is infinite if nothing is forgotten.
     memory: float
     evidence: Evidence
+    # `cell` is the cell of the auction being bid on. `size` is the number of vertices on the frontier. `trusted` is the
+    # frontier's vertex up to which no step is refused for RoS. `plan_age` is the rounds since the plan was made, and
+    # `plan_life` is how many it may last. `settling` is the rounds that are added to those left when RoS slack is
+    # spread over them.
     now: Records
+    # The number of vertices on each cell's hull. It is 0 until the cell is first planned for.
     hull_size: Ints
-    hull_bid: Ints
-    hull_stop: Ints
-    frontier_cost: Floats
-    frontier_value: Floats
+    hull_bid: Ints  # the bid at each vertex of each cell's hull, of shape (cells, bids)
+    hull_stop: Ints  # for each of those vertices, the vertex of the frontier at which the cell moves up to it
+    frontier_cost: Floats  # the scaled spend per round at each vertex of the frontier
+    frontier_value: Floats  # the scaled value per round at each vertex of the frontier
     scratch: Scratch = new_scratch(cells=0, bid_count=0)  # the first release pickled none
 
 
@@ -135,12 +111,7 @@ def _pool(visits: Floats, sums: Floats, pooled_sums: Floats) -> tuple[float, int
 def build_hulls(state: State, all_visits: float) -> int:
     """Build the hull of each cell that has been visited, and list the steps of all those hulls in the scratch.
 
-    Args:
-        state: the agent's state. It receives `hull_size`, `hull_bid` and the frontier's first vertex.
-        all_visits: the rounds in all cells together.
-
-    Returns:
-        The number of steps written.
+    It writes the state's `hull_size`, `hull_bid` and first vertex of the frontier, and returns the number of steps.
     """
     evidence = state.evidence
     curves, work, steps, indices = state.scratch
@@ -225,47 +196,27 @@ def _join_hulls(state: State, target: float, order: Ints) -> None:
 
 @kernel
 def value_of_one_cell(evidence: Evidence, means: Floats) -> None:
-    """The `estimate_values` of an agent with one cell.
-
-    Args:
-        evidence: the rounds so far.
-        means: receives the mean scaled value of a win.
-    """
+    """The `estimate_values` of an agent with one cell."""
     means[0], _ = value_moments(evidence.values[0])
 
 
 @kernel
 def keep_order(dearness: Floats, order: Ints) -> None:
-    """The `sort_steps` of an agent with one cell, whose steps are in order already.
-
-    Args:
-        dearness: each step's.
-        order: receives the steps' indices, from the cheapest to the dearest.
-    """
+    """The `sort_steps` of an agent with one cell, whose steps are in order already."""
     for step in range(len(dearness)):
         order[step] = step
 
 
 @allocating_kernel
 def values_by_signal(evidence: Evidence, means: Floats) -> None:
-    """The `estimate_values` of an agent with many cells.
-
-    Args:
-        evidence: the rounds so far.
-        means: receives the mean scaled value of a win in each cell.
-    """
+    """The `estimate_values` of an agent with many cells."""
     for cell, mean in enumerate(cell_values(evidence)):
         means[cell] = mean
 
 
 @allocating_kernel
 def sort_by_dearness(dearness: Floats, order: Ints) -> None:
-    """The `sort_steps` of an agent with many cells.
-
-    Args:
-        dearness: each step's.
-        order: receives the steps' indices, from the cheapest to the dearest.
-    """
+    """The `sort_steps` of an agent with many cells."""
     for position, step in enumerate(np.argsort(dearness)):
         order[position] = step
 
@@ -280,12 +231,8 @@ def replan(
     """Make a new plan from the evidence: the hulls, their frontier, and how much of it is exempt from RoS.
 
     The two parts that many cells need are passed in, so that an agent with one cell is spared compiling them.
-
-    Args:
-        estimate_values: finds each cell's mean value.
-        sort_steps: puts the steps of all hulls in order.
-        state: the agent's state, whose plan is overwritten. If the agent forgets, its evidence is faded first.
-        target: the scaled RoS target, with the margin included.
+    `estimate_values` writes each cell's mean scaled value, and `sort_steps` the steps' indices from the cheapest to the
+    dearest. `target` is scaled, with the margin included.
     """
     evidence = state.evidence
     scratch = state.scratch

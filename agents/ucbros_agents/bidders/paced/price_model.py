@@ -33,13 +33,8 @@ def curves_from_rises(
     Each rise is averaged over just the rounds that could have shown it. That is unbiased even when feedback is
     censored, because a round's bid is chosen before its prices are drawn.
 
-    Args:
-        evidence: the evidence, for its bids and for what a round shows.
-        own: the cell's sums, of shape (5, bids).
-        pooled: the sums of all cells together, of the same shape.
-        chance: receives each bid's chance to win.
-        payment: receives each bid's expected payment, scaled.
-        work: room for two rows with an entry for each bid.
+    `own` has the cell's sums, of shape (5, bids), and `pooled` those of all cells. `chance` and the scaled `payment`
+    receive the result. `work` is room for two rows.
     """
     bids = evidence.bids
     bid_count = len(bids)
@@ -102,11 +97,7 @@ def curves_from_outcomes(evidence: Evidence, own: Floats, chance: Floats, paymen
     Every bid must then be tried for itself, so only some evenly spread ones, the *arms*, are considered. Each gets an
     upper bound on its chance to win. The bids in between get a chance of 0, which keeps them off the hull.
 
-    Args:
-        evidence: the evidence, for its bids and its payment rule.
-        own: the cell's sums, of shape (5, bids).
-        chance: receives each bid's chance to win.
-        payment: receives each bid's expected payment, scaled.
+    The arguments are as for `curves_from_rises`.
     """
     bid_count = len(evidence.bids)
     top_bid = bid_count - 1

@@ -148,14 +148,7 @@ def _fit_plane(evidence: Evidence, wins: Floats, earned: Floats, fitted: Floats)
 
 @allocating_kernel
 def cell_values(evidence: Evidence) -> Floats:
-    """Estimate each cell's mean value from its own wins, shrunk towards a curve through all the cells.
-
-    Args:
-        evidence: the rounds so far.
-
-    Returns:
-        A new array, with the mean scaled value of a win in each cell that has been visited.
-    """
+    """Estimate the mean scaled value of a win in each cell: its own, shrunk towards a curve through all the cells."""
     cells = len(evidence.visits)
     mean, _ = value_moments(evidence.values[0])
     if evidence.features == 0:

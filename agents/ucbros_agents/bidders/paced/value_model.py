@@ -120,15 +120,8 @@ def bid_values(
 ) -> None:
     """Estimate the value that each bid earns per round in a cell, E[v x(b)], when value may depend on price.
 
-    Args:
-        bids: the bid grid, scaled.
-        value_sums: the sums of all values won, for their variance.
-        revealed: what a round shows, as in `Evidence`.
-        own: the cell's sums, of shape (5, bids).
-        mean: the cell's mean scaled value, from `cell_values`.
-        chance: each bid's chance to win in this cell.
-        value: receives each bid's scaled value per round.
-        work: room for `WORK_ROWS` rows, each with an entry for every bid and for every band.
+    `own`, `mean` and `chance` are the cell's sums, mean value and chances to win, and `value` receives the result. All
+    amounts are scaled. `work` has `WORK_ROWS` rows, each with room for every bid and for every band.
     """
     variance = variance_at(value_sums, mean)
     _fit_trend(bids, own, mean, variance, chance, value)

@@ -12,7 +12,6 @@ from ucbros_agents.engine.loop import (
     Record,
     Records,
     RoundOutcome,
-    Trace,
     draw_index,
     play_auctions,
     records,
@@ -22,51 +21,28 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.envs.auction.campaign import Rounds
 
 
 class State(NamedTuple):
-    """What `bernasconi` keeps between rounds. An arm is a bid.
+    """What `bernasconi` keeps between rounds. An arm is a bid."""
 
-    Attributes:
-        step: the learning rate of EXP-IX.
-        bonus_scale: an arm's confidence bonus is this over the square root of its plays.
-        allowance_scale: the violation that is tolerated is this times the square root of the rounds played.
-        now: one record, whose `arm` is the one that `act` drew last.
-        logs: each arm's log-weight.
-        tilted: working space for the projection.
-        chances: each arm's chance in the last draw.
-        plays: how often each arm has been drawn.
-        mean_costs: a weighted mean of each arm's costs, of shape (constraints, arms).
-        optimistic_costs: those means less each arm's confidence bonus.
-        violation: each constraint's total cost in this episode.
-    """
-
-    step: float
-    bonus_scale: float
-    allowance_scale: float
-    now: Records
-    logs: Floats
-    tilted: Floats
-    chances: Floats
-    plays: Floats
-    mean_costs: Floats
-    optimistic_costs: Floats
-    violation: Floats
+    step: float  # the learning rate of EXP-IX
+    bonus_scale: float  # an arm's confidence bonus is this over the square root of its plays
+    allowance_scale: float  # the violation that is tolerated is this times the square root of the rounds played
+    now: Records  # one record, whose `arm` is the one that `act` drew last
+    logs: Floats  # each arm's log-weight
+    tilted: Floats  # working space for the projection
+    chances: Floats  # each arm's chance in the last draw
+    plays: Floats  # how often each arm has been drawn
+    mean_costs: Floats  # a weighted mean of each arm's costs, of shape (constraints, arms)
+    optimistic_costs: Floats  # those means less each arm's confidence bonus
+    violation: Floats  # each constraint's total cost in this episode
 
 
 @kernel
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Project the weights onto the mixtures that may meet both constraints, and draw a bid from the result.
-
-    Args:
-        state: the agent's state, whose weights and chances are updated.
-        account: not used, so the agent may overspend.
-        uniform: a uniform draw from [0, 1).
-        signal: not used.
-
-    Returns:
-        The index of the bid, and the chance that it had.
-    """
+    """Project the weights onto the mixtures that may meet both constraints, and draw a bid. It may overspend."""
     # The projection needs an arm with both costs below 0. Bid 0 never pays, so its optimistic costs always are.
     project(state.logs, state.optimistic_costs, state.tilted, state.chances)
     arm = draw_index(state.chances, uniform)
@@ -77,14 +53,7 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    """Update the weight and the estimated costs of the arm that was drawn.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals.
-        outcome: the round's scaled result.
-        curves: not used, since the agent learns from its own outcomes alone.
-    """
+    """Update the weight and the estimated costs of the arm that was drawn."""
     now = state.now[0]
     arm = now["arm"]
     # EXP-IX divides the loss by a little more than the arm's chance, so that an unlikely arm's loss cannot be huge.
@@ -108,16 +77,9 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 
 @kernel
-def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `act` and `learn` over a chunk of auctions.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals, which are updated.
-        chunk: the auctions to play.
-        trace: receives what happened in each round.
-    """
-    play_auctions(act, learn, state, account, chunk, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `act` and `learn` over a chunk of auctions."""
+    play_auctions(act, learn, state, account, chunk, played)
 
 
 class Bernasconi(CompiledBidder):

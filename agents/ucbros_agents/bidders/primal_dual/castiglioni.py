@@ -17,7 +17,6 @@ from ucbros_agents.engine.loop import (
     Record,
     Records,
     RoundOutcome,
-    Trace,
     draw_index,
     play_auctions,
     records,
@@ -27,6 +26,7 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.envs.auction.campaign import Rounds
 
 # The 3/5 in Exp3.P's formula for the share of rounds that explore, which is also the most that the share can be.
 _MAX_EXPLORATION = 0.6
@@ -41,46 +41,30 @@ _IDLE_LOSS = 0.5
 
 
 class State(NamedTuple):
-    """What `castiglioni` keeps between rounds. An arm is a bid.
+    """What `castiglioni` keeps between rounds. An arm is a bid."""
 
-    Attributes:
-        slack: the Slater slack that the agent assumes, which is the source's rho tilde. The multipliers sum to at most
-            its inverse.
-        threshold: the source's M, the violation that may be left at the end without starting the recovery phase.
-        failure_chance: the primal learner's share of the failure probability.
-        first_epoch: the epoch at which the primal learner starts.
-        now: one record. `recovering` is 1 in the recovery phase, `arm` is the one that `act` drew last, and
-            `dual_rounds` is the dual learner's age. The present `epoch` has `epoch_left` rounds to go, and its own
-            confidence `bonus` and share of `exploration`.
-        log_weights: the primal learner's log-weight for each arm.
-        chances: each arm's chance in the last draw.
-        dual_loss: each expert's total loss.
-        dual_logs: each expert's log-weight, which `learn` works out from that loss.
-        dual_chances: the experts' weights, summing to 1. Divided by `slack`, they are the multipliers.
-        violation: each constraint's total cost in this episode.
-    """
-
+    # The Slater slack that the agent assumes, which is the source's rho tilde. The multipliers sum to at most its
+    # inverse.
     slack: float
-    threshold: float
-    failure_chance: float
-    first_epoch: int
+    threshold: float  # the source's M, the violation that may be left at the end without starting the recovery phase
+    failure_chance: float  # the primal learner's share of the failure probability
+    first_epoch: int  # the epoch at which the primal learner starts
+    # `recovering` is 1 in the recovery phase, `arm` is the one that `act` drew last, and `dual_rounds` is the dual
+    # learner's age. The present `epoch` has `epoch_left` rounds to go, and its own confidence `bonus` and share of
+    # `exploration`.
     now: Records
-    log_weights: Floats
-    chances: Floats
-    dual_loss: Floats
-    dual_logs: Floats
+    log_weights: Floats  # the primal learner's log-weight for each arm
+    chances: Floats  # each arm's chance in the last draw
+    dual_loss: Floats  # each expert's total loss
+    dual_logs: Floats  # each expert's log-weight, which `learn` works out from that loss
+    # The experts' weights, summing to 1. Divided by `slack`, they are the multipliers.
     dual_chances: Floats
-    violation: Floats
+    violation: Floats  # each constraint's total cost in this episode
 
 
 @kernel
 def start_epoch(state: State, epoch: int) -> None:
-    """Start the primal learner afresh, with the constants that Exp3.P sets for an epoch of this length.
-
-    Args:
-        state: the agent's state, whose `now` and `log_weights` are overwritten.
-        epoch: the epoch's number. It lasts 2**epoch rounds.
-    """
+    """Start the primal learner afresh, with the constants that Exp3.P sets for an epoch of 2**epoch rounds."""
     now = state.now[0]
     arms = len(state.chances)
     length = 2.0**epoch
@@ -96,17 +80,7 @@ def start_epoch(state: State, epoch: int) -> None:
 
 @kernel
 def act(state: State, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Begin the recovery phase or a new epoch if either is due, and draw a bid from the primal learner.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals. The budget left does not cap the bid.
-        uniform: a uniform draw from [0, 1).
-        signal: not used.
-
-    Returns:
-        The index of the bid, and the chance that it had.
-    """
+    """Begin the recovery phase or a new epoch if either is due, and draw a bid. It may overspend."""
     now = state.now[0]
     arms = len(state.chances)
     # Each later round can pay back `slack` of a violation, and this round can add up to 1 to it.
@@ -132,14 +106,7 @@ def act(state: State, account: Record, uniform: float, signal: Observation) -> t
 
 @kernel
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
-    """Let the dual learner charge for the round's costs, and reward the primal learner with the value less the charge.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms.
-        outcome: the round's scaled result.
-        curves: not used, since the agent learns from its own outcomes alone.
-    """
+    """Let the dual learner charge for the round's costs, and reward the primal one with the value less the charge."""
     now = state.now[0]
     arms = len(state.chances)
     costs = constraint_costs(account, outcome)
@@ -173,25 +140,13 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 
 @kernel
-def play(state: State, account: Record, chunk: AuctionChunk, trace: Trace) -> None:
-    """Run `act` and `learn` over a chunk of auctions.
-
-    Args:
-        state: the agent's state, which is updated.
-        account: the episode's terms and totals, which are updated.
-        chunk: the auctions to play.
-        trace: receives what happened in each round.
-    """
-    play_auctions(act, learn, state, account, chunk, trace)
+def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
+    """Run `act` and `learn` over a chunk of auctions."""
+    play_auctions(act, learn, state, account, chunk, played)
 
 
 def first_epoch(arms: int, failure_chance: float) -> int:
-    """Find Exp3.P.1's r*, the first epoch that is long enough for Exp3.P's bound to hold.
-
-    Args:
-        arms: the number of bids.
-        failure_chance: the failure probability that all the epochs share.
-    """
+    """Find Exp3.P.1's r*, the first epoch that is long enough for Exp3.P's bound to hold."""
     epoch = 0
     while True:
         length = 2**epoch

@@ -19,16 +19,7 @@ ROS = 1
 
 @kernel
 def constraint_costs(account: Record, outcome: RoundOutcome) -> tuple[float, float]:
-    """Work out what a round costs under each constraint.
-
-    Args:
-        account: the episode's terms.
-        outcome: the round's scaled result.
-
-    Returns:
-        The budget's cost and then the RoS cost. A positive cost adds to the violation. Both are brought into [-1, 1],
-        as the baselines assume.
-    """
+    """A round's cost under the budget, and then under RoS. Both are brought into [-1, 1], as the baselines assume."""
     target = account["target"]
     budget_cost = outcome.spend - min(account["rate"], 1.0)
     bounded_ros_cost = ros_cost(target, outcome.spend, outcome.value) / max(target, 1.0)
@@ -37,15 +28,7 @@ def constraint_costs(account: Record, outcome: RoundOutcome) -> tuple[float, flo
 
 @kernel
 def softmax(logs: Floats, chances: Floats) -> float:
-    """Turn the logarithms of weights into chances that are in proportion to the weights.
-
-    Args:
-        logs: the logarithm of each weight.
-        chances: receives the chances, in its first `len(logs)` entries.
-
-    Returns:
-        The logarithm of the weights' sum.
-    """
+    """Write the weights' shares into the first `len(logs)` entries of `chances`, and return the log of their sum."""
     # Subtracting the largest logarithm stops the exponentials from overflowing.
     largest_log = -math.inf
     for index in range(len(logs)):

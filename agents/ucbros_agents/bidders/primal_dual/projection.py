@@ -77,11 +77,8 @@ def _newton_target(
 def project(logs: Floats, costs: Floats, tilted: Floats, chances: Floats) -> None:
     """Move a distribution to the nearest one whose two mean costs are at most 0, by Newton's method on the dual.
 
-    Args:
-        logs: each arm's log-weight. It is overwritten with the logarithms of the new chances.
-        costs: each arm's costs, of shape (2, arms). Some arm must have both costs below 0.
-        tilted: working space of one entry for each arm, which receives the tilted log-weights.
-        chances: receives each arm's new chance.
+    `costs` has the shape (2, arms), and some arm must have both below 0. `chances` receives the result, and the
+    log-weights `logs` are overwritten with its logarithms. `tilted` is working space.
     """
     budget_multiplier = 0.0
     ros_multiplier = 0.0
