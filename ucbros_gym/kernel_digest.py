@@ -11,6 +11,7 @@ import builtins
 import dis
 import hashlib
 import math
+import typing
 from functools import cache
 from types import CodeType, ModuleType
 from typing import Any
@@ -20,7 +21,7 @@ import numpy as np
 from numba import types
 
 # Their functions are told apart by name alone, since the cache also goes by their versions.
-_LIBRARIES = (builtins, math, np, numba)
+_LIBRARIES = (builtins, math, typing, np, numba)
 # Values and numba types whose `repr` says all about them.
 _PLAIN_VALUES = (type(None), type(...), bool, int, float, complex, str, bytes)
 _PLAIN_TYPES = (types.Number, types.Boolean, types.NoneType, types.Array, types.Record)

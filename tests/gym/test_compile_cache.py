@@ -150,3 +150,15 @@ def test_files_that_have_long_gone_unused_are_deleted(project):
     project.run(ANSWER)
     assert len(stale_files) == 2  # one for each kernel
     assert set(stale_files).isdisjoint(project.cached_files())
+
+
+def test_a_built_in_agent_is_not_compiled_again_by_a_second_process():
+    code = """
+import ucbros_agents, ucbros_gym
+agent = ucbros_agents.make("random")
+problem = ucbros_gym.Problem(bids=[0, 1], horizon=10, budget=1, ros_target=1, max_value=1)
+agent.reset(problem, ucbros_agents.agent_rng(0))
+print(compiles(lambda: agent.act(None)))
+"""
+    python(PREAMBLE + code)
+    assert python(PREAMBLE + code).strip() == "False"
