@@ -49,7 +49,7 @@ def test_the_wheel_runs_beside_a_users_modules_with_no_cache_folder(tmp_path):
     code = f"from ucbros_bench import cli; print(cli.__file__); raise SystemExit(cli.exit_status({command}))"
     assert python(code, cwd=home, env=environment | {"MPLCONFIGDIR": str(tmp_path)}).startswith(str(site))
     assert (home / "r/paper_results.png").exists()
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.ucbros-kernel"))
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,8 @@ from ucbros_gym.core.moved_names import MOVED
 FIRST = "4a67a32"
 SECOND = "d4f7cbd"
 RELEASES = [FIRST, SECOND]
+# The runner's own import hooks, which no documented call took, returned or stored.
+WITHOUT_SUCCESSOR = {"ucbros_bench.plan.user_code.importer": ["Importer", "LastResort"]}
 MOVED_NAMES = {old: new for old, new in MOVED.items() if ":" in old}
 MOVED_MODULES = {old: new for old, new in MOVED.items() if ":" not in old}
 
@@ -94,7 +96,7 @@ def succeeds(cli):
 def test_every_released_module_imports_and_has_its_classes(release, module, names):
     imported = importlib.import_module(module)
     missing = [name for name in names if not hasattr(imported, name)]
-    assert missing == []
+    assert missing == WITHOUT_SUCCESSOR.get(module, [])
 
 
 @pytest.mark.parametrize(("old", "new"), MOVED_NAMES.items())

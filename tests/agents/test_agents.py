@@ -13,7 +13,9 @@ from helpers import make, own_loop
 from ucbros_agents.bidders.paced.paced_ros import PacedRoS
 from ucbros_agents.bidders.ucb_ros import UCBRoS
 from ucbros_bench import evaluate
-from ucbros_bench.play.play import compiled_chunks, play_run, start_episode
+from ucbros_bench.play.chunks import compiled_chunks
+from ucbros_bench.play.play import play_run
+from ucbros_bench.play.protocol import start_episode
 from ucbros_gym import UsageError
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.seeding import Streams

@@ -95,7 +95,8 @@ def test_a_failure_stays_in_its_own_run(cli, tmp_path, fault, error, evidence):
     assert runs["shortfall"].isna().tolist() == runs["error"].notna().tolist() == [False, True, False]
     (saved,) = (tmp_path / "r/failures").iterdir()
     assert evidence in saved.read_text()
-    assert error in output and error in (tmp_path / "r/report.html").read_text()
+    assert error in output
+    assert error in (tmp_path / "r/report.html").read_text()
 
 
 def test_evaluate_raises_after_the_other_runs_have_finished():
@@ -116,7 +117,8 @@ def test_evaluate_raises_after_the_other_runs_have_finished():
 def test_check_agent_says_what_to_fix(cli, tmp_path, methods, advice):
     (tmp_path / "mine.py").write_text(f"{AGENT}\nclass Flawed(Agent):\n    {methods}\n")
     status, output, _ = cli("check-agent", "mine.py:Flawed")
-    assert status == 1 and advice in output
+    assert status == 1
+    assert advice in output
 
 
 @pytest.mark.parametrize("spec", [f"{ROOT}/examples/my_agent.py:MyAgent", "castiglioni", "oracle"])

@@ -66,7 +66,8 @@ def test_a_moved_project_keeps_its_runs(tmp_path, monkeypatch):
     before, files = load("r"), run_files(tmp_path / "old/r")
     monkeypatch.chdir((tmp_path / "old").rename(tmp_path / "new"))
     evaluate("mine.py:agent", "Paper", 2, horizon=100, out="r")
-    assert load("r").equals(before) and run_files(tmp_path / "new/r") == files
+    assert load("r").equals(before)
+    assert run_files(tmp_path / "new/r") == files
 
 
 def test_an_edit_to_a_module_elsewhere_on_the_path_is_noticed(tmp_path, monkeypatch):
@@ -122,7 +123,8 @@ class Agent:
     write(tmp_path, {"agents/mine.py": agent, "agents/1.txt": "3", "elsewhere/weights.txt": "3"})
     assert wins() == 90
     files = run_files(tmp_path / "agents/results/r")
-    assert wins() == 90 and run_files(tmp_path / "agents/results/r") == files
+    assert wins() == 90
+    assert run_files(tmp_path / "agents/results/r") == files
     write(tmp_path, {new_file: "0"})
     assert wins() == 0
 
@@ -168,7 +170,8 @@ def test_adding_an_agent_to_a_released_folder_loses_no_row(tmp_path, fixture):
     after = load(folder)
     kept = after[after["agent"] != "constant:share=0.3"].reset_index(drop=True)
     pd.testing.assert_frame_equal(kept[before.columns], before, check_dtype=False)
-    assert len(after) == len(before) + 2 and kept["outdated"].all()
+    assert len(after) == len(before) + 2
+    assert kept["outdated"].all()
     assert after["setting"].nunique() == before["setting"].nunique()
 
 

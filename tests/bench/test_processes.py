@@ -57,7 +57,9 @@ def test_a_tournament_outlives_a_bad_seed_and_resumes(tmp_path, fault, error):
     command = [*UCBROS, "tournament", "--agent", "mine.py:Agent", "--agent", "mine.py:Agent", "--out", "t"]
     command += ["--seeds", "3", "--horizon", "20", "--jobs", "1", "--timeout", "2"]
     first = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert first.returncode == 1 and error in first.stderr and "Traceback" not in first.stderr
+    assert first.returncode == 1
+    assert error in first.stderr
+    assert "Traceback" not in first.stderr
     assert pd.read_csv(tmp_path / "t/results.csv")["seed"].tolist() == [0, 0, 2, 2]
     (tmp_path / "starts.txt").unlink()
     subprocess.run(command, cwd=tmp_path, check=True, env=os.environ | {"MENDED": "1"})

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from helpers import lp_optimum, make
-from ucbros_bench import evaluate, load
+from ucbros_bench import evaluate, leaderboard, load
 from ucbros_gym import UsageError, read_log
 from ucbros_gym.logs import reader
 
@@ -140,3 +140,14 @@ def test_command_warns_of_a_target_that_no_bid_meets(cli):
     log = read_log(value="click")
     assert "No percentage and no rank: V = 0" in output
     assert f" {log.prices.sum() / log.values.sum():.3g} " in output.split("cost per outcome")[1]
+
+
+def test_a_log_is_known_for_one_under_any_id():
+    scenario = "ucbros_gym.envs.auction.replay:Replay"
+    gym.register("Mine/Yesterday-v0", "ucbros_gym.envs.auction.env:AuctionEnv", kwargs={"scenario": scenario})
+    try:
+        rows = evaluate("constant", "Mine/Yesterday-v0", 2, value="pctr", value_scale=1e5, horizon=20_000)
+    finally:
+        del gym.registry["Mine/Yesterday-v0"]
+    with pytest.warns(UserWarning, match="is a log"):
+        leaderboard(rows)

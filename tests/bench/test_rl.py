@@ -14,8 +14,7 @@ from stable_baselines3 import A2C, DQN, PPO, SAC
 from helpers import ROOT, UCBROS, make, python, random_actions, snapshot
 from ucbros_bench import evaluate, load
 from ucbros_bench.plan.entrants import make_entrant
-from ucbros_bench.play.batches import play_runs
-from ucbros_bench.play.play import play_run
+from ucbros_bench.play.play import play_run, play_runs
 from ucbros_bench.rl import seeds, train
 from ucbros_bench.rl.training_env import TrainingEnv
 from ucbros_gym import ContinuousAction, LagrangianReward, RunningEstimates

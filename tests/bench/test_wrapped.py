@@ -96,7 +96,9 @@ def test_a_batch_is_one_call_and_vector_wrappers_stand_for_their_single_forms():
 
     vector = [VectorRunningEstimates, partial(VectorLagrangianReward, cap=5), VectorContinuousAction]
     rows = evaluate(batched(policy), "Random", 5, wrappers=vector, horizon=100)
-    assert shapes == {(5, 119)} and set(rows["agent"]) == {"policy"} and rows["total_spend"].min() > 0
+    assert shapes == {(5, 119)}
+    assert set(rows["agent"]) == {"policy"}
+    assert rows["total_spend"].min() > 0
     assert rows.equals(
         evaluate(batched(policy), "Random", 5, wrappers=[RunningEstimates, ContinuousAction], horizon=100)
     )

@@ -8,7 +8,8 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 import ucbros_agents
 from helpers import ROOT
 from ucbros_bench import evaluate
-from ucbros_bench.studies.marketplace import Marketplace, play_marketplace
+from ucbros_bench.play.play import play_run
+from ucbros_bench.studies.marketplace import Marketplace
 from ucbros_gym import UsageError
 from ucbros_gym.multiagent import parallel_env
 
@@ -62,7 +63,7 @@ def test_one_learner_against_independent_rivals_matches_the_single_env(ties, sin
     terms = {"bids": 6, "horizon": 1000, "mean_value": 0.5, "budget_rate": 0.15}
     agents = [ucbros_agents.make(name) for name in ["paced-ros", *["random"] * rivals]]
     market = Marketplace({"bidders": rivals + 1, "ties": ties, **terms})
-    many = pd.DataFrame([play_marketplace(market, agents, seed)[0]["scores"] for seed in range(12)])
+    many = pd.DataFrame([play_run(market, agents, seed)[0]["scores"] for seed in range(12)])
     one = evaluate(
         "paced-ros", "SecondPrice", 100, ties=single_ties, competition={"name": "highest_of", "n": rivals}, **terms
     )

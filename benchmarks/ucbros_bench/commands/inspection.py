@@ -11,15 +11,15 @@ from ucbros_bench.plan.suite import Suite, built_in_suites
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.play import check_agent as checker
 from ucbros_bench.report.tables import Table, say
+from ucbros_gym.envs.auction.env import AuctionEnv
 
 _CHECK_HORIZON = 500  # short, since the check plays several episodes
-# These envs have no single optimum, so the list says which one it shows.
-_NOTES = {"UCBRoS/Random-v0": " (seed 0)", "UCBRoS/Replay-v0": " (sample log)"}
 
 
 def _env_row(env_id: str) -> list[str]:
     """An env's row in the table of `ucbros list`."""
-    env = make_setting(env_id, arguments={}).env
+    setting = make_setting(env_id, arguments={})
+    env = setting.env
     oracle = env.oracle
     problem = env.problem
     if isinstance(problem, ucbros_gym.Problem):
@@ -28,7 +28,12 @@ def _env_row(env_id: str) -> list[str]:
     else:  # the linear bandit has no auction
         auction = ""
         bid_count = ""
-    label = env_id + _NOTES.get(env_id, "")
+    # Some envs have no single optimum, so the list says which one it shows.
+    label = env_id
+    if setting.about_log is not None:
+        label += " (sample log)"
+    elif isinstance(env, AuctionEnv) and env.scenario.draws_campaigns:
+        label += " (seed 0)"
     what_binds = ", ".join(oracle.binding) or "nothing"
     return [label, what_binds, auction, bid_count, f"{oracle.value:.6f}", f"{oracle.slater_slack:.4f}"]
 

@@ -152,7 +152,9 @@ class Worker:
     def _ask(self, method: str, *arguments: Any) -> Any:
         """Call a method of the child's `_RequestHandler`, and wait for its result."""
         process = self._process
-        assert process is not None and process.stdin and process.stdout
+        assert process is not None
+        assert process.stdin is not None
+        assert process.stdout is not None
         pickle.dump((method, *arguments), process.stdin, pickle.HIGHEST_PROTOCOL)
         process.stdin.flush()
         return pickle.load(process.stdout)

@@ -11,7 +11,6 @@ from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_gym.core import checks
 from ucbros_gym.core.seeding import Streams, check_seed
 from ucbros_gym.envs.auction.env import AuctionEnv
-from ucbros_gym.envs.auction.scenario import Random
 from ucbros_gym.scoring.ledger import FEWEST_VALUES_IN_OPTIMUM, is_worth_a_share
 
 MAX_SEEDS = 100_000
@@ -55,7 +54,7 @@ def too_small_reason(optimum: float, horizon: float, max_value: float) -> str:
 def _optima(setting: Setting, seeds: Sequence[int]) -> Iterator[tuple[float, int]]:
     """V and the horizon of each seed's first episode. One stands for all where the seed does not change them."""
     env = setting.env
-    if not isinstance(env, AuctionEnv) or not isinstance(env.scenario, Random):
+    if not isinstance(env, AuctionEnv) or not env.scenario.draws_campaigns:
         yield env.oracle.value, env.problem.horizon
         return
     for seed in seeds[:_SEEDS_LOOKED_AT]:

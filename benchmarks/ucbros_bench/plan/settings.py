@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-import numpy as np
 
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe
@@ -153,33 +152,6 @@ def _registered_parts() -> dict[tuple[str, str], Any]:
     return markets | mechanisms
 
 
-def _facts(env: ScoredEnv) -> dict[str, Any]:
-    """What a reader needs to know to interpret the results. Only a replayed log has any such facts."""
-    if not isinstance(env, AuctionEnv) or not isinstance(env.scenario, Replay):
-        return {}
-    replay = env.scenario
-    facts: dict[str, Any] = {"value_scale": float(replay.arguments["value_scale"])}
-    if replay.log.signals is not None:
-        facts["signal_bins"] = replay.arguments["signal_bins"]
-        facts["known_value"] = replay.log.known_value
-    return facts
-
-
-def _about_log(env: ScoredEnv) -> dict[str, Any] | None:
-    if not isinstance(env, AuctionEnv) or not isinstance(env.scenario, Replay):
-        return None
-    replay = env.scenario
-    log = replay.log
-    in_order = replay.arguments["order"] == "logged"
-    return {
-        "in_order": in_order,
-        "has_losses": log.observed is not None,
-        "outcomes": int(np.count_nonzero(log.values if log.observed is None else log.observed.values)),
-        "notices": [*log.notices, *filter(None, [log.summary, in_order and log.disorder])],
-        "cross_fitted_value": replay.cross_fitted_value(),
-    }
-
-
 def find_env(name: str) -> tuple[str, UserCode | None]:
     """The full id of `Paper` or `my_file.py:Mine/Market-v0`, and the code of the user's that registered it."""
     if not isinstance(name, str):
@@ -228,7 +200,7 @@ def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, lab
         arguments=dict(arguments),
         env=env,
         episodes=episodes,
-        facts=_facts(env),
-        about_log=_about_log(env),
+        facts=env.scenario.facts() if isinstance(env, AuctionEnv) else {},
+        about_log=env.scenario.about_log() if isinstance(env, AuctionEnv) else None,
         code=code,
     )

@@ -39,8 +39,8 @@ def _auction_episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
         campaign = runs.env.scenario.campaign(streams, {"episode": episode})
         start_episode(agent, campaign.problem, campaign.oracle, rng, runs.carries_on(episode))
         tally = AuctionTally(campaign, runs.watch)
-        for auctions, played in compiled_chunks(agent, campaign, streams):
-            tally.add(auctions.kinds, played.actions, played.won, played.spend, played.value)
+        for _, played in compiled_chunks(agent, campaign, streams):
+            tally.add(*played)
         yield tally.result()
 
 

@@ -1,18 +1,15 @@
 """The innermost wrapper of an env that is scored. It tallies what is really played, whatever wraps it."""
 
 import copy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 
 from ucbros_bench.plan.settings import ScoredEnv
 from ucbros_bench.play.tally import AuctionTally, Episode, LinearTally, Watch
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS
+from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, Rounds
 from ucbros_gym.envs.auction.env import AuctionEnv
-
-if TYPE_CHECKING:
-    from ucbros_gym.wrappers.periods.bidding import Rounds
 
 
 class BadActionError(UsageError):
@@ -86,7 +83,7 @@ class Scorer(gym.Wrapper[Any, Any, Any, Any]):
             self._history = []
         return stepped
 
-    def record_rounds(self, rounds: "Rounds") -> None:
+    def record_rounds(self, rounds: Rounds) -> None:
         """Note the episode's next rounds, which were played without `step`. `Periods` calls this."""
         self._current_tally().add(*rounds)
 

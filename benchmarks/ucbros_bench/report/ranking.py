@@ -128,7 +128,7 @@ class Ranking:
                 f"All agents are scored by plain shortfall where some runs have no steady regret: {'; '.join(plain)}."
             )
         for setting, _, _ in self.bases:
-            if "/Replay-" in self._summary.results.settings[setting]["env"]:
+            if self._summary.is_log(setting):
                 caveats.append(
                     f"{setting} is a log: the intervals leave out its own luck, which `ucbros replay` counts."
                 )

@@ -74,7 +74,7 @@ def setting_notes(summary: Summary, setting: str) -> list[str]:
         notes.append(f"The oracle bids for each of {facts['signal_bins']} bins of the signal; an agent may beat it.")
     if facts.get("known_value"):
         notes.append("Known-value: the signal is the value column itself.")
-    if "/Replay-" in entry["env"]:
+    if summary.is_log(setting):
         notes += _log_notes(entry.get("log") or {}, most_runs["optimum"].mean())
     return notes
 

@@ -106,6 +106,10 @@ class Summary:
         """Whether any run on a setting has an optimum large enough to be scored as a percentage of it."""
         return any(runs["shortfall"].notna().any() for runs in self.groups[setting].values())
 
+    def is_log(self, setting: str) -> bool:
+        """Whether a setting replays a log. Only such a scenario gives this fact, and every release has stored it."""
+        return "value_scale" in self.results.settings[setting]["facts"]
+
     def is_one_sample(self, setting: str) -> bool:
         """Whether a setting is a log in its own order, where every seed meets the very same auctions."""
         return any(

@@ -158,6 +158,23 @@ class Replay(Scenario):
         # The campaign of every episode, unless the log is played in order.
         self._sampled = Campaign(problem, self._market, self._auctioneer, self._solve)
 
+    def facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"value_scale": float(self.arguments["value_scale"])}
+        if self.log.signals is not None:
+            facts["signal_bins"] = self.arguments["signal_bins"]
+            facts["known_value"] = self.log.known_value
+        return facts
+
+    def about_log(self) -> dict[str, Any]:
+        log = self.log
+        return {
+            "in_order": self._in_order,
+            "has_losses": log.observed is not None,
+            "outcomes": int(np.count_nonzero(log.values if log.observed is None else log.observed.values)),
+            "notices": [*log.notices, *filter(None, [log.summary, self._in_order and log.disorder])],
+            "cross_fitted_value": self.cross_fitted_value(),
+        }
+
     def _check_days(self) -> None:
         arguments = self.arguments
         if arguments["daily_budget"] is None:

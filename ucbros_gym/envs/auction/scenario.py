@@ -89,6 +89,19 @@ class Scenario(ABC):
         self.arguments = merged(self.DEFAULTS, preset, given)
 
     @property
+    def draws_campaigns(self) -> bool:
+        """Whether the seed decides the campaign, and so V, and not only its auctions."""
+        return False
+
+    def facts(self) -> dict[str, Any]:
+        """Columns that every result on it carries, since a reader needs them to interpret it."""
+        return {}
+
+    def about_log(self) -> dict[str, Any] | None:
+        """If it replays a log, what a report must say of that."""
+        return None
+
+    @property
     def draws_new_markets(self) -> bool:
         """Whether each episode has a market of its own, so that what an agent learnt in one misleads it in the next."""
         return False
@@ -265,6 +278,10 @@ class Random(Scenario):
         example = synthetic_campaign(example_arguments).problem
         self._bounds = (example.max_bid, example.max_value)
         self._auctioneers: dict[str, Auctioneer] = {}
+
+    @property
+    def draws_campaigns(self) -> bool:
+        return True
 
     @property
     def draws_new_markets(self) -> bool:
