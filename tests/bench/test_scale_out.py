@@ -121,6 +121,39 @@ def test_a_file_that_only_some_seeds_read_reaches_the_cluster(shared_cluster, ho
     assert bids_of("mine.py:Agent", seeds=6, scheduler=shared_cluster[0]) == expected
 
 
+def test_weights_in_a_hidden_folder_reach_the_cluster(shared_cluster, home):
+    write(home, {"mine.py": bidding(IF_IT_EXISTS.format("HERE / '.cache/w.txt'")), ".cache/w.txt": "7"})
+    assert bids_of("mine.py:Agent", scheduler=shared_cluster[0]) == [7]
+
+
+def test_a_copy_keeps_its_files_times_and_modes(shared_cluster, home):
+    agent = "import os, subprocess\n" + bidding("subprocess.check_output(max(HERE.glob('*.sh'), key=os.path.getmtime))")
+    write(home, {"mine.py": agent, "new.sh": "#!/bin/sh\necho 9", "old.sh": "#!/bin/sh\necho 03"})
+    (home / "new.sh").chmod(0o755)
+    os.utime(home / "old.sh", (0, 0))
+    assert bids_of("mine.py:Agent", scheduler=shared_cluster[0]) == [9]
+
+
+def test_each_settings_own_weights_reach_the_cluster(shared_cluster, home):
+    agent = bidding(IF_IT_EXISTS.format("f'weights/{problem.auction}'"))
+    write(home, {"agents/mine.py": agent, "weights/all_pay": "20", "weights/first_price": "19"})
+    runs = evaluate("agents/mine.py:Agent", ["AllPay", "FirstPrice"], 1, horizon=10, scheduler=shared_cluster[0])
+    assert runs["total_spend"].tolist() == pytest.approx([10 * 20 / 20, 10 * 19 / 20])
+
+
+def test_a_worker_on_a_shared_disk_uses_the_files_there_however_large(shared_cluster, tmp_path, monkeypatch):
+    def write_to_a_log_then(*arguments):
+        write(tmp_path, {"nohup.out": "one line, and another"})
+        return on_cluster(*arguments)
+
+    on_cluster = cluster_backend.on_cluster
+    monkeypatch.setattr(cluster_backend, "on_cluster", write_to_a_log_then)
+    monkeypatch.setattr("ucbros_bench.execution.shipping.MAX_MEGABYTES", 1)
+    agent = bidding("len((HERE / 'weights.txt').read_text()) / 10**6")
+    write(tmp_path, {"mine.py": agent, "weights.txt": "x" * 10**7, "nohup.out": "one line"})
+    assert bids_of(f"{tmp_path}/mine.py:Agent", scheduler=shared_cluster[0]) == [10]
+
+
 def test_a_cluster_that_would_play_without_the_weights_is_refused(shared_cluster, home):
     weights = home / "weights.txt"
     write(home, {"mine.py": bidding(IF_IT_EXISTS.format(repr(str(weights)))), "weights.txt": "7"})

@@ -70,11 +70,19 @@ def test_a_change_is_noticed_wherever_the_file_is(tmp_path, link, target, level_
 
 
 def test_a_link_that_is_pointed_at_newer_weights_is_noticed(tmp_path):
-    write(tmp_path, {"p/mine.py": bidding("(HERE / 'latest').resolve().read_text()"), "v1": "3", "v2": "9"})
+    write(
+        tmp_path,
+        {
+            "p/mine.py": bidding("(HERE / 'models/latest').resolve().read_text()"),
+            "p/models/notes": "",
+            "v1": "3",
+            "v2": "9",
+        },
+    )
     bids = []
     for version in ("v1", "v2"):
-        (tmp_path / "p/latest").unlink(missing_ok=True)
-        (tmp_path / "p/latest").symlink_to(tmp_path / version)
+        (tmp_path / "p/models/latest").unlink(missing_ok=True)
+        (tmp_path / "p/models/latest").symlink_to(tmp_path / version)
         bids += bids_of(f"{tmp_path}/p/mine.py:Agent", out=tmp_path / "r")
     assert bids == [3, 9]
 
@@ -89,3 +97,32 @@ def test_source_that_is_edited_before_a_worker_imports_it_is_not_scored(tmp_path
     write(tmp_path, {"mine.py": "import helper\n" + bidding("helper.BID"), "helper.py": "BID = 3"})
     with pytest.raises(RunsFailedError, match=r"helper\.py was edited while the command ran"):
         bids_of(f"{tmp_path}/mine.py:Agent")
+
+
+def test_a_relative_path_is_read_again_from_another_working_folder(tmp_path, monkeypatch):
+    write(tmp_path, {"code/mine.py": bidding("open('bid.txt').read()"), "x/bid.txt": "3", "y/bid.txt": "9"})
+    bids = []
+    for folder in ("x", "y"):
+        monkeypatch.chdir(tmp_path / folder)
+        bids += bids_of(f"{tmp_path}/code/mine.py:Agent", out=tmp_path / "r")
+    assert bids == [3, 9]
+
+
+def test_data_that_a_market_reads_as_it_is_built_counts_wherever_it_is(tmp_path):
+    env = f"""
+import numpy as np, ucbros_gym
+class Flat(ucbros_gym.Market):
+    def __init__(self, arguments):
+        self.mean = float(open({str(tmp_path / "mean.txt")!r}).read())
+        self.law = ucbros_gym.Law(np.zeros((1, 1)), np.ones(1), np.full(1, self.mean))
+    def draw(self, streams, start, count):
+        return np.zeros(count, int), np.full(count, self.mean)
+ucbros_gym.register_market("outside", Flat)
+ucbros_gym.register_scenario("Mine/Outside-v0", market="outside")
+"""
+    values = []
+    for mean in ("0.5", "0.75"):
+        write(tmp_path, {"code/env.py": env, "mean.txt": mean})
+        runs = evaluate("constant", f"{tmp_path}/code/env.py:Mine/Outside-v0", 1, horizon=40, out=tmp_path / "r")
+        values.append(runs["total_value"].item())
+    assert values == [40 * 0.5, 40 * 0.75]

@@ -91,7 +91,9 @@ def collect(
     root_hint = "" if out is None else f", with MINARI_DATASETS_PATH={out}"
     say(f"Wrote {path}. Open it with minari.load_dataset({dataset_id!r}){root_hint}.")
     if setting.code is not None:
-        say("It holds a copy of your env's source, which recover_environment() runs. Mind that if you share it.")
+        say(
+            "It holds your env's source, which recover_environment() runs, but no data file. Mind both if you share it."
+        )
 
 
 def _default_dataset_id(setting_label: str, agent_label: str) -> str:

@@ -55,7 +55,7 @@ def _setting_entry(setting: Setting) -> Entry:
         del arguments["log"]
     return {
         "identity": setting.identity,
-        "released_identity": setting.released_identity,
+        "released_identities": list(setting.released_identities),
         "revision": identity.RESULTS_REVISION,
         "env": setting.env_id,
         "horizon": setting.env.problem.horizon,

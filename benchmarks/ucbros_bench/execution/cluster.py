@@ -5,6 +5,7 @@ import contextlib
 import threading
 import uuid
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -55,27 +56,34 @@ def _check_release(machine: str, theirs: str, ours: str) -> None:
 
 
 class Preparations(NamedTuple):
-    """The user's files, and for each `Task.code_key` the task that was rehearsed here, with the files that it read."""
+    """The user's files, and by `Task.code_key` the tasks that were rehearsed here, and the files that those read."""
 
     shipment: Shipment
     inspector: Inspector
-    rehearsals: dict[tuple[str, ...], tuple[Task, dict[Path, str | None]]]
+    rehearsals: dict[tuple[str, ...], list[Task]]
+    reads: dict[tuple[str, ...], dict[Path, str | None]]
 
 
 def prepare(tasks: Sequence[Task], jobs: int, timeout: float | None) -> Preparations:
-    """Rehearse users' code in up to `jobs` processes on this machine, and pack its files."""
-    to_rehearse: dict[tuple[str, ...], Task] = {}
-    for task in tasks:
-        if task.code_key:
-            to_rehearse.setdefault(task.code_key, task._replace(seeds=task.seeds[:1]))
-    rehearsals = {}
+    """Rehearse users' code on each of its settings, in up to `jobs` processes on this machine, and pack its files."""
+    one_for_each_pair = {(task.setting.identity, task.entrant.identity): task for task in tasks if task.code_key}
+    # In this order, a process is seldom replaced.
+    to_rehearse = sorted(one_for_each_pair.values(), key=lambda task: task.code_key)
+    rehearsals = defaultdict(list)
+    reads: dict[tuple[str, ...], dict[Path, str | None]] = defaultdict(dict)
     if to_rehearse:
-        with contextlib.closing(in_workers(list(to_rehearse.values()), jobs, timeout, is_rehearsal=True)) as finished:
-            rehearsals = {task.code_key: (task, files_read(task, outcomes[0])) for task, outcomes in finished}
-    codes = [code for task in to_rehearse.values() for code in (*task.setting.codes, *task.entrant.codes)]
-    read = {path: digests[path] for _, digests in rehearsals.values() for path in digests}
-    shipment = pack_files(codes, read)
-    return Preparations(shipment, Inspector(shipment, read), rehearsals)
+        with contextlib.closing(in_workers(to_rehearse, jobs, timeout, is_rehearsal=True)) as finished:
+            for task, (outcome, *_) in finished:
+                if outcome.error is not None:
+                    message = f"{task.entrant.label!r} could not be rehearsed here, so only its own folder is sent"
+                    warnings.warn(f"{message}: {outcome.error}", stacklevel=1)
+                    continue
+                rehearsals[task.code_key].append(task)
+                reads[task.code_key] |= files_read(task, outcome)
+    codes = {code: None for task in to_rehearse for code in (*task.setting.codes, *task.entrant.codes)}
+    all_reads = {path: digests[path] for digests in reads.values() for path in digests}
+    shipment = pack_files(list(codes), all_reads)
+    return Preparations(shipment, Inspector(shipment, all_reads), rehearsals, reads)
 
 
 def _worker_for(command: str, shipment: Shipment) -> Worker:
@@ -93,16 +101,17 @@ def _run_on_cluster(
     shipment: Shipment,
     timeout: float | None,
     task: _SentTask,
-    rehearsal: _SentTask,
+    rehearsals: list[_SentTask],
     rehearsal_reads: dict[Path, str | None],
 ) -> list[RunOutcome]:
     _check_release("A Dask worker", _release_reader()(), release)  # it may have joined after the command began
     worker = _worker_for(command, shipment)
     outcomes = worker.run(*task, timeout)
     if outcomes[0].inputs and first_unread(rehearsal_reads, outcomes[0]) is not None:
-        # This run may simply have had no need of the file, so see whether the rehearsal gets it here.
-        (rehearsed,) = worker.run(*rehearsal, timeout, is_rehearsal=True)
-        unread = first_unread(rehearsal_reads, rehearsed)
+        # This run may simply have had no need of the file, so see whether the rehearsals get it here.
+        for rehearsal in rehearsals:
+            rehearsed, *_ = worker.run(*rehearsal, timeout, is_rehearsal=True)
+        unread = first_unread(rehearsal_reads, rehearsed)  # an outcome has all that its process has read
         if unread is not None:
             raise unread_error(unread)
     return outcomes
@@ -110,13 +119,14 @@ def _run_on_cluster(
 
 async def _end_command(command: str) -> None:
     """Stop the processes that a Dask worker started for a command, even in mid-run, and delete their files."""
-    for thread, (served_command, worker) in list(_workers.items()):
-        if served_command == command:
-            worker.interrupt()
-            await asyncio.to_thread(worker.close)  # Dask calls this in its event loop, which must not wait
-            # This lets go of the shipment, and leaves a worker that refuses any task which is still on its way.
-            _workers[thread] = (command, Worker())
-            _workers[thread][1].interrupt()
+    own_workers = {thread: worker for thread, (served, worker) in list(_workers.items()) if served == command}
+    for thread, worker in own_workers.items():
+        worker.interrupt()
+        # This lets go of the shipment, and leaves a worker that refuses any task which is still on its way.
+        _workers[thread] = (command, Worker())
+        _workers[thread][1].interrupt()
+    for worker in own_workers.values():
+        await asyncio.to_thread(worker.close)  # Dask calls this in its event loop, which must not wait
 
 
 def _hold(item: Any) -> Any:
@@ -138,8 +148,8 @@ def _submit(
 
     task_by_future = {}
     for task in tasks:
-        rehearsal, reads = prepared.rehearsals.get(task.code_key, (task, {}))
-        arguments = (command, release, shipment, timeout, sent(task), sent(rehearsal), reads)
+        rehearsals = [sent(rehearsal) for rehearsal in prepared.rehearsals[task.code_key]]
+        arguments = (command, release, shipment, timeout, sent(task), rehearsals, prepared.reads[task.code_key])
         task_by_future[client.submit(_run_on_cluster, *arguments, pure=False)] = task
     return task_by_future
 

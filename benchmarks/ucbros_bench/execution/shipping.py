@@ -15,7 +15,7 @@ from typing import NamedTuple
 from ucbros_bench.execution import copies
 from ucbros_bench.execution.work import Task
 from ucbros_bench.plan.user_code.reads import digest_of, is_output, path_of
-from ucbros_bench.plan.user_code.snapshot import PACKAGE, UserCode
+from ucbros_bench.plan.user_code.snapshot import PACKAGE, WORKING_FOLDER, UserCode
 from ucbros_bench.storage.outcome import RunOutcome
 from ucbros_gym.core.checks import UsageError
 
@@ -29,17 +29,31 @@ _REMEDY = (
 )
 
 
+def _stamp(path: str) -> tuple[int, int] | None:
+    """What is the same for a file on a shared disk, and differs for a copy of it."""
+    return (os.stat(path).st_ino, os.stat(path).st_mtime_ns) if os.path.exists(path) else None
+
+
 class Shipment(NamedTuple):
-    """One command's files by their absolute paths: those sent, the sizes of those left out, and the folders."""
+    """One command's files, by their absolute paths."""
 
     contents: dict[str, bytes]
-    left_out: dict[str, int]
+    left_out: list[str]
+    stats: dict[str, os.stat_result]  # a copy keeps each file's mode and time
     folders: list[str]
     working_folder: str
+    stamps: dict[str, tuple[int, int] | None]  # of the source, and of what it is known to read
 
     def _is_here(self) -> bool:
-        has_others = all(os.path.isfile(path) and os.path.getsize(path) == size for path, size in self.left_out.items())
-        return has_others and os.path.isdir(self.working_folder) and copies.are_here(self.contents)
+        if not os.path.isdir(self.working_folder):
+            return False
+        # On a shared disk, it does not matter that some log has grown since the files were packed.
+        if all(_stamp(path) == stamp for path, stamp in self.stamps.items()):
+            return True
+        has_others = all(
+            os.path.isfile(path) and os.path.getsize(path) == self.stats[path].st_size for path in self.left_out
+        )
+        return has_others and copies.are_here(self.contents)
 
     def enter(self, scratch: str) -> bool:
         """Change to the user's working folder, or else to a copy of it in `scratch`. Returns whether it is a copy."""
@@ -49,6 +63,9 @@ class Shipment(NamedTuple):
         for folder in [*self.folders, self.working_folder]:
             os.makedirs(copies.path_in(scratch, folder), exist_ok=True)
         copies.write_copy(dict.fromkeys(self.left_out, _STAND_IN) | self.contents, scratch)
+        for path, stat in self.stats.items():
+            os.chmod(copies.path_in(scratch, path), stat.st_mode)
+            os.utime(copies.path_in(scratch, path), ns=(stat.st_atime_ns, stat.st_mtime_ns))
         os.chdir(copies.path_in(scratch, self.working_folder))
         return True
 
@@ -58,7 +75,8 @@ def files_read(task: Task, outcome: RunOutcome) -> dict[Path, str | None]:
     digests: dict[Path, str | None] = {}
     for role, codes in (("setting", task.setting.codes), ("agent", task.entrant.codes)):
         for code, inputs in zip(codes, outcome.inputs.get(role, []), strict=False):
-            digests |= {path_of(code.root, name): inputs[name] for name in inputs if not name.startswith(PACKAGE)}
+            file_names = [name for name in inputs if not name.startswith(PACKAGE) and name != WORKING_FOLDER]
+            digests |= {path_of(code.root, name): inputs[name] for name in file_names}
     return digests
 
 
@@ -94,17 +112,19 @@ def pack_files(codes: Sequence[UserCode], read: Iterable[Path]) -> Shipment:
     """The codes' source, then the files that they are known to read, and then their others, the smallest first."""
     read = set(read)
     entries = _with_contents([*(Path(path) for code in codes for path in _own_paths(code)), *sorted(read)])
-    sizes = {path: path.stat().st_size for path in entries if path.is_file()}
+    stats = {str(path): path.stat() for path in entries if path.is_file()}
+    sizes = {Path(path): stat.st_size for path, stat in stats.items()}
     contents = {source.path: source.text for code in codes for source in code.sources.values() if source.path}
-    left_out = {}
+    stamps = {path: _stamp(path) for path in [*contents, *(str(path) for path in read if path.is_file())]}
+    left_out = []
     room = MAX_MEGABYTES * 10**6
     for path in sorted(sizes, key=lambda path: (path not in read, sizes[path])):
         if sizes[path] > room or not os.access(path, os.R_OK):
-            left_out[str(path)] = sizes[path]
+            left_out.append(str(path))
         elif str(path) not in contents:
             contents[str(path)] = path.read_bytes()
             room -= sizes[path]
-    return Shipment(contents, left_out, [str(path) for path in entries if path.is_dir()], os.getcwd())
+    return Shipment(contents, left_out, stats, [str(path) for path in entries if path.is_dir()], os.getcwd(), stamps)
 
 
 class Inspector:

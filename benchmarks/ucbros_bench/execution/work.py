@@ -85,7 +85,7 @@ def rehearse(
 ) -> list[RunOutcome]:
     """Play only the first stretch of a task, to see which files its code reads. There are no scores, and no errors."""
     with contextlib.suppress(Exception, SystemExit):
-        _play(stage, entrant, seeds, when_built, watch=lambda actions: sys.exit())
+        _play(stage, entrant, seeds[:1], when_built, watch=lambda actions: sys.exit())
     return [RunOutcome()]
 
 

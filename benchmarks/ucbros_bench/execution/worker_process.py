@@ -14,7 +14,8 @@ from ucbros_bench.execution.work import execute, failed_by, rehearse, with_input
 from ucbros_bench.execution.worker import BUILDING_MARK, CRASH_LOG, Parcel
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Stage
-from ucbros_bench.plan.user_code.snapshot import UserCode, watching_reads_of
+from ucbros_bench.plan.user_code.reads import watching
+from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_bench.play.warm_up import warm_up
 from ucbros_bench.storage.outcome import RunOutcome
 
@@ -32,6 +33,7 @@ class _RequestHandler:
         self._crash_log = open(os.path.join(scratch, CRASH_LOG), "w", encoding="utf-8")  # noqa: SIM115
         faulthandler.enable(self._crash_log)
         self._uses_copy = False
+        self._imported: set[UserCode] = set()
         self._stage: Stage | None = None
         self._load_error: Exception | None = None
         # Users' code is imported once, so what has noted its reads must be kept. Both are by a parcel's identity.
@@ -44,11 +46,12 @@ class _RequestHandler:
 
     def _import(self, codes: Sequence[UserCode]) -> None:
         for code in codes:
-            if not code.is_imported:
+            if code not in self._imported:
                 if self._uses_copy and not code.root.startswith(self._scratch):
                     copies.move_to_copy(code, self._scratch)
                 code.search_path += copies.import_folders(code)
                 code.import_here()
+                self._imported.add(code)
 
     def load(self, setting: Parcel | None, entrant: Parcel) -> None:
         """Unpack an entrant, and a setting unless the last is to stay. An error becomes the outcome of their runs."""
@@ -94,7 +97,7 @@ class _RequestHandler:
 
         if limits is not None:
             self._start_timer(limits[0], BUILDING_MARK)
-        with watching_reads_of([code for codes in self._codes for code in codes]):
+        with watching([code.reads for codes in self._codes for code in codes]):
             outcomes = (rehearse if is_rehearsal else execute)(self._stage, self._entrant, seeds, when_built)
         faulthandler.cancel_dump_traceback_later()
         return outcomes

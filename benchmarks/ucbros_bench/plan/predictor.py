@@ -94,6 +94,7 @@ class Predictor:
         self.period = period
         self._sets_multiplier = sets_multiplier
         self.takes_batches = takes_batches
+        self._lacks_wrappers = estimates or period is not None
         self.forget(copies=1)
 
     def as_trained(self, env: Any) -> Any:
@@ -109,6 +110,7 @@ class Predictor:
             if is_continuous and env.action_space == problem.action_space:
                 env = ContinuousAction(env)
         self._check_spaces(env)
+        self._lacks_wrappers = False
         return env
 
     def _check_period_fits(self, problem: Any) -> None:
@@ -140,6 +142,8 @@ class Predictor:
         self._recurrent_state = None
 
     def reset(self, problem: Any, rng: np.random.Generator) -> None:
+        if self._lacks_wrappers:
+            raise UsageError("This policy needs its wrappers; play it on the env that its as_trained(env) gives.")
         self.forget(copies=1)
 
     def act(self, observation: Any) -> Any:

@@ -55,7 +55,7 @@ class Setting:
         episodes: how many episodes each run has.
         facts: columns that every result of this setting carries, such as a log's `value_scale`.
         code: the user's code that registers the env, which must be loaded wherever it is played.
-        released_identity: the identity that the first release gave it, where that differs.
+        released_identities: those that earlier releases gave it, where they may differ.
         about_log: for a replayed log, what a report must say of it.
     """
 
@@ -67,7 +67,7 @@ class Setting:
     episodes: int
     facts: dict[str, Any]
     code: UserCode | None
-    released_identity: str | None = None
+    released_identities: tuple[str, ...] = ()
     about_log: dict[str, Any] | None = None
 
     @property
@@ -190,12 +190,13 @@ def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, lab
             env.scenario.campaign(Streams(0), {"episode": episodes - 1})
     deciding = _deciding_arguments(env)
     code_identity = None if code is None else code.identity()
+    released_codes = [] if code is None else [code.released_digest(), code.identity(own_files_only=True)]
     if _runs_unknown_code(env, registered_before):
         code_identity = unrepeatable()
     return Setting(
         label=label or _default_label(env_id, arguments, episodes, log_digest=str(deciding.get("log"))),
         identity=fingerprint(env_id, deciding, episodes, code_identity),
-        released_identity=None if code is None else fingerprint(env_id, deciding, episodes, code.released_digest()),
+        released_identities=tuple(fingerprint(env_id, deciding, episodes, each) for each in released_codes),
         env_id=env_id,
         arguments=dict(arguments),
         env=env,

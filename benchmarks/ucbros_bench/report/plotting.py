@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import math
 import warnings
 import zlib
@@ -19,6 +20,9 @@ from matplotlib.transforms import Bbox
 from ucbros_bench.core.escaping import one_line
 from ucbros_bench.core.files import write_atomically
 from ucbros_bench.core.stats import Estimate
+
+# Embedding a font logs hundreds of lines, which would fill any log that a user's agent has set up.
+logging.getLogger("fontTools").setLevel(logging.WARNING)
 
 Panel = Callable[[Axes], None]
 

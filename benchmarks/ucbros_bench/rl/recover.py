@@ -67,7 +67,8 @@ def _move_to_copy(code: UserCode, contents: dict[str, bytes]) -> None:
     scratch = tempfile.mkdtemp(prefix="ucbros-")
     atexit.register(shutil.rmtree, scratch, ignore_errors=True)
     copies.write_copy(contents, scratch)
-    for entry in Path(code.root).glob("*"):
-        with contextlib.suppress(OSError):  # the copy has it
-            Path(copies.path_in(scratch, str(entry))).symlink_to(entry)
+    for folder in {Path(path).parent for path in contents}:
+        for entry in folder.glob("*"):
+            with contextlib.suppress(OSError):  # the copy has it
+                Path(copies.path_in(scratch, str(entry))).symlink_to(entry)
     copies.move_to_copy(code, scratch)

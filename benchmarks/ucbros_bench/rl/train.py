@@ -305,7 +305,7 @@ def _open_description(folder: Path, job: Job, setting: Setting) -> dict[str, Any
         return _new_description(job, setting, terms)
     description = saved.read_description(path.read_bytes(), path)
     stored_terms = description["training"]["job"]
-    if stored_terms.get("setting") == setting.released_identity:
+    if stored_terms.get("setting") in setting.released_identities:
         stored_terms["setting"] = setting.identity
     for name, value in terms.items():
         if stored_terms.get(name) != value:

@@ -19,7 +19,7 @@ def _is_same_under_earlier_rule(stored: Entry, planned: Entry) -> bool:
         return False
     is_setting = "env" in stored
     if is_setting:
-        return bool(stored["identity"] == planned["released_identity"])
+        return stored["identity"] in planned["released_identities"]
     return bool(stored["built_in"] == planned["built_in"] and stored["options"] == planned["options"])
 
 

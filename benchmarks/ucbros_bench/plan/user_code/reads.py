@@ -7,6 +7,7 @@ not seen.
 import contextlib
 import hashlib
 import importlib.util
+import itertools
 import os
 import sys
 import traceback
@@ -19,21 +20,22 @@ from typing import Any
 from ucbros_bench.plan.user_code.origins import is_users_path
 
 _DIGEST_PIECE_BYTES = 2**20
+_MOST_FOLDERS_SEARCHED = 200
 _LISTING_MODULES = ("os", "glob", "pathlib")
 # Libraries read these to learn about the machine.
-_SYSTEM_FOLDERS = ("/dev", "/etc", "/proc", "/run", "/sys", "/usr", sys.prefix, sys.base_prefix)
-_NUMBA_SUFFIXES = (".nbi", ".nbc")
+_SYSTEM_FOLDERS = ("/dev", "/etc", "/proc", "/run", "/sys", "/usr/lib", "/usr/share", f"{sys.base_prefix}/share")
+_COMPILED_SUFFIXES = (".nbi", ".nbc", ".ucbros-kernel")
 _watching: list["ReadLog"] = []
 
 
-def _is_cache(name: str) -> bool:
-    return name.startswith(".") or name == "__pycache__" or name.endswith(_NUMBA_SUFFIXES)
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or name == "__pycache__"
 
 
 def is_output(path: Path) -> bool:
-    """Whether this is a tool's cache or holds results, and so changes by itself."""
-    holds_results = path.is_dir() and any([*path.glob("manifest.json"), *path.glob("*/manifest.json")])
-    return _is_cache(path.name) or holds_results
+    """Whether this may be a tool's cache, or holds results, and so changes by itself."""
+    manifests = [*path.glob("manifest.json"), *path.glob("*/manifest.json")] if path.is_dir() else []
+    return _is_hidden(path.name) or any(manifest.with_name("runs").is_dir() for manifest in manifests)
 
 
 def digest_of(path: Path) -> str | None:
@@ -69,6 +71,18 @@ def _is_asked_by_user(caller: FrameType, only_through: Sequence[str] | None = No
     return False
 
 
+def _links_in(root: str) -> list[str]:
+    """The symbolic links in a user's folder, the nearest first."""
+    links = []
+    folders = [root] if is_users_path(root) else []
+    for folder in itertools.islice(folders, _MOST_FOLDERS_SEARCHED):  # the list grows meanwhile
+        with contextlib.suppress(OSError):
+            entries = [entry for entry in os.scandir(folder) if not _is_hidden(entry.name)]
+            links += [entry.path for entry in entries if entry.is_symlink()]
+            folders += [entry.path for entry in entries if entry.is_dir(follow_symlinks=False)]
+    return links
+
+
 class ReadLog:
     """The files that the code in the folder `root` has read, and the folders that it has listed.
 
@@ -77,34 +91,37 @@ class ReadLog:
 
     def __init__(self, root: str, named_paths: Iterable[str]) -> None:
         self._root = root
-        places = [root, *named_paths]
-        with contextlib.suppress(OSError):
-            places += [entry.path for entry in os.scandir(root) if entry.is_symlink()]
+        places = [root, *named_paths, *_links_in(root)]
         self._link_to = {Path(place).resolve(): Path(place) for place in places if Path(place).resolve() != Path(place)}
         self._places = [*map(Path, places), *self._link_to]
+        self.uses_working_folder = False
         self._written: set[Path] = set()
         self.digests: dict[Path, str | None] = {}
 
+    def _is_in_place(self, path: Path) -> bool:
+        return any(path.is_relative_to(place) for place in self._places)
+
     def is_own(self, path: Path) -> bool:
-        """Whether this is Python source, or is in the code's folder or a named path and in no cache."""
+        """Whether this is Python source, or is in the code's folder or a named path and in no hidden folder there."""
         inner_paths = [path.relative_to(place) for place in self._places if path.is_relative_to(place)]
-        return path.suffix == ".py" or any(not any(map(_is_cache, inner.parts[:-1])) for inner in inner_paths)
+        return path.suffix == ".py" or any(not any(map(_is_hidden, inner.parts[:-1])) for inner in inner_paths)
 
     def _counts(self, path: Path, caller: FrameType) -> bool:
-        if not is_users_path(str(path)) or (path.exists() and not path.is_file() and not path.is_dir()):
+        is_special = path.exists() and not path.is_file() and not path.is_dir()
+        if is_special or path.suffix in _COMPILED_SUFFIXES or not is_users_path(str(path)):
             return False
-        if self.is_own(path):
-            return True
-        is_systems = any(path.is_relative_to(folder) for folder in _SYSTEM_FOLDERS)
-        return not is_systems and not any(map(_is_cache, path.parts)) and _is_asked_by_user(caller)
+        is_a_tools = any(map(path.is_relative_to, _SYSTEM_FOLDERS)) or any(map(_is_hidden, path.parts))
+        return self.is_own(path) or ((self._is_in_place(path) or not is_a_tools) and _is_asked_by_user(caller))
 
-    def note(self, path: Path, is_rewritten: bool, caller: FrameType) -> None:
+    def note(self, name: str, is_rewritten: bool, caller: FrameType) -> None:
         """Take note of a file that is about to be opened. What the code writes and then reads back is no input."""
+        path = Path(os.path.abspath(name))
         if is_rewritten:
             self._written.add(path)
         elif path not in self.digests and path not in self._written and self._counts(path, caller):
             self.digests[path] = None  # first, since taking the digest opens the file and so comes back here
             self.digests[path] = digest_of(path)
+            self.uses_working_folder |= not os.path.isabs(name)
 
     def by_name(self) -> dict[str, str | None]:
         """The digests by the files' paths from `root`, or by absolute ones for files that would not move with it."""
@@ -115,7 +132,7 @@ class ReadLog:
             # A link may later lead elsewhere, so a file that was found by resolving one goes by the link's name.
             real = next((real for real in self._link_to if path.is_relative_to(real)), None)
             found_as = path if real is None else self._link_to[real] / path.relative_to(real)
-            moves_along = self.is_own(path) or path.is_relative_to(os.getcwd())
+            moves_along = self.is_own(path) or self._is_in_place(path) or path.is_relative_to(os.getcwd())
             named[os.path.relpath(found_as, self._root) if moves_along else str(path)] = digest
         return named
 
@@ -138,15 +155,15 @@ def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
         return
     if isinstance(name, int):  # a file descriptor, whose file was opened earlier
         return
-    path = os.path.abspath(os.fsdecode(name))
-    if path.endswith(".pyc"):
-        _refuse_bytecode(path)
+    name = os.fsdecode(name)
+    if name.endswith(".pyc"):
+        _refuse_bytecode(os.path.abspath(name))
         return
     is_rewritten = bool(flags & (os.O_TRUNC | os.O_EXCL))
     is_only_appended_to = bool(flags & os.O_WRONLY) and not is_rewritten
     if not is_only_appended_to:
         for log in _watching:
-            log.note(Path(path), is_rewritten, sys._getframe(1))
+            log.note(name, is_rewritten, sys._getframe(1))
 
 
 @cache

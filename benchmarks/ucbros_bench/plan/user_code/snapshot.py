@@ -28,6 +28,8 @@ from ucbros_gym.core.checks import MissingFileError, UsageError
 # `PACKAGE` and a package's name. Its value is that file's digest or that package's version, as the run found it.
 Inputs = dict[str, str | None]
 PACKAGE = "package:"
+# Code that opens a relative path depends on where it is run from, too.
+WORKING_FOLDER = "the working folder"
 # In `sources`, the key of a file that is named by its path starts so. It is its module's name only where the file's
 # own would hide one of Python's modules or an installed one.
 _FILE_KEY = "ucbros_user_"
@@ -63,7 +65,8 @@ class UserCode:
         return UserCode, tuple(getattr(self, each.name) for each in fields(self))
 
     @cached_property
-    def _reads(self) -> ReadLog:
+    def reads(self) -> ReadLog:
+        """What it has read in this process."""
         return ReadLog(self.root, self.named_paths.values())
 
     @classmethod
@@ -151,26 +154,20 @@ class UserCode:
         frames = traceback.walk_tb(error.__traceback__)
         lines = [line for frame, line in frames if frame.f_globals.get("__name__") == self.module_name]
         place = f" at line {lines[-1]}" if lines else ""
-        return UsageError(
-            f"{self._file_name} fails to import{place}: {type(error).__name__}: {error}. Mend that first."
-        )
+        fix = "Name it as package.module:Class" if "attempted relative import" in str(error) else "Mend that first"
+        return UsageError(f"{self._file_name} fails to import{place}: {type(error).__name__}: {error}. {fix}.")
 
     def _misplaced_modules(self) -> list[str]:
         """Those of its modules whose names stand for other files in this process."""
         files = {name: attributes_of(sys.modules.get(name)).get("__file__") for name in self.sources}
         return [name for name, file in files.items() if file is not None and file != self.sources[name].path]
 
-    @property
-    def is_imported(self) -> bool:
-        """Whether this process has run it."""
-        return self._module is not None
-
     def import_here(self) -> ModuleType:
         """Import the code for good, as a script that begins with `import mine` would. A worker does this."""
         for name in self._misplaced_modules():  # a setting's file may have the name of an agent's helper
             del sys.modules[name]
         sys.path[:0] = self.search_path
-        with watching([self._reads]):
+        with watching([self.reads]):
             try:
                 self._module = self._import_main()
             except (Exception, SystemExit) as error:
@@ -204,14 +201,15 @@ class UserCode:
         defined = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
         raise checks.unknown(f"name in {self._file_name},", name, defined)
 
-    def identity(self) -> str:
-        """A fingerprint of the source, the packages that it names, and the files of its own that it has read so far.
+    def identity(self, own_files_only: bool = False) -> str:
+        """A fingerprint of the source, the packages that it names, and the files that it has read so far.
 
-        It does not change when the code's folder is moved.
+        It does not change when the code's folder is moved. The second release counted only the code's own files.
         """
         texts = {name: hashlib.sha256(source.text).hexdigest() for name, source in self.sources.items()}
-        read = self._files_read()
-        files = {name: read[name] for name in read if self._reads.is_own(path_of(self.root, name))}
+        files = self._files_read()
+        if own_files_only:
+            files = {name: files[name] for name in files if self.reads.is_own(path_of(self.root, name))}
         return fingerprint(self.main, texts, self.packages, files)
 
     def released_digest(self) -> str:
@@ -224,7 +222,7 @@ class UserCode:
 
     def _files_read(self) -> Inputs:
         sources = {source.path for source in self.sources.values()}
-        digests = self._reads.by_name()
+        digests = self.reads.by_name()
         return {name: digest for name, digest in digests.items() if str(path_of(self.root, name)) not in sources}
 
     @cached_property
@@ -235,14 +233,15 @@ class UserCode:
         """What the code has depended on in this process so far, besides its `sources`."""
         looked_for = {name for source in self.sources.values() for name in scan.files_looked_for(source)}
         absent: Inputs = {name: None for name in sorted(looked_for) if not path_of(self.root, name).exists()}
-        return absent | self._files_read() | self._packages_here
+        place = {WORKING_FOLDER: os.path.relpath(os.curdir, self.root)} if self.reads.uses_working_folder else {}
+        return absent | self._files_read() | self._packages_here | place
 
     def check_ran_as_found(self) -> None:
         """Raise `UsageError` if this process has run other source than `sources`."""
         if names := self._misplaced_modules():
             raise UsageError(f"{self._file_name} and other code in its run each have a module {names[0]}; rename one.")
         for path, text, _ in self.sources.values():
-            digest = self._reads.digests.get(Path(path or ""))
+            digest = self.reads.digests.get(Path(path or ""))
             if path is not None and digest not in (None, hashlib.sha256(text).hexdigest()):
                 raise UsageError(f"{path} was edited while the command ran; run it again.")
 
@@ -250,14 +249,10 @@ class UserCode:
         """Which of the `inputs` of some runs are no longer what those runs found."""
         found = set(itertools.chain.from_iterable(one_run.items() for one_run in inputs))
         now: Inputs = {PACKAGE + name: version for name, version in self.packages.items()}
+        now[WORKING_FOLDER] = os.path.relpath(os.curdir, self.root)
         for name in {name for name, _ in found} - now.keys():
             now[name] = digest_of(path_of(self.root, name))
         return {(name, then) for name, then in found if now[name] != then}
-
-
-def watching_reads_of(codes: Sequence[UserCode]) -> contextlib.AbstractContextManager[None]:
-    """Within a `with` block, note the files that users' code reads."""
-    return watching([code._reads for code in codes])
 
 
 @contextlib.contextmanager
@@ -274,7 +269,8 @@ def running(codes: Sequence[UserCode], beside_live_code: bool = False) -> Iterat
     modules = {name: module for code in codes for name, module in code._modules.items()}
     path = [folder for code in codes for folder in code.search_path]
     top_names = {name for code in codes for name in code._top_names}
-    with only_modules(modules, path, top_names, beside_live_code) as modules_afterwards, watching_reads_of(codes):
+    logs = [code.reads for code in codes]
+    with only_modules(modules, path, top_names, beside_live_code) as modules_afterwards, watching(logs):
         yield
     for code in codes:
         code._modules |= {name: modules_afterwards[name] for name in code.sources.keys() & modules_afterwards.keys()}
