@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +40,7 @@ class Stage(NamedTuple):
 
     env: Any
     episodes: int
+    is_in_suite: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,9 @@ class Setting:
         code: the user's code that registers the env, which must be loaded wherever it is played.
         released_identities: those that earlier releases gave it, where they may differ.
         about_log: for a replayed log, what a report must say of it.
+        definition: the (name, text) pairs that define it in full, defaults included.
+        description: what its suite says of it, if anything.
+        is_in_suite: whether a suite holds it, so that an agent may refuse it and still be ranked.
     """
 
     label: str
@@ -69,6 +73,9 @@ class Setting:
     code: UserCode | None
     released_identities: tuple[str, ...] = ()
     about_log: dict[str, Any] | None = None
+    definition: list[tuple[str, str]] = field(default_factory=list)
+    description: str | None = None
+    is_in_suite: bool = False
 
     @property
     def codes(self) -> tuple[UserCode, ...]:
@@ -84,7 +91,7 @@ class Setting:
     @property
     def stage(self) -> Stage:
         """What a process needs in order to play it."""
-        return Stage(self.env, self.episodes)
+        return Stage(self.env, self.episodes, self.is_in_suite)
 
 
 def _shortened(pair: str) -> str:
@@ -178,7 +185,9 @@ def _make_env(env_id: str, arguments: Mapping[str, Any]) -> ScoredEnv:
     return env
 
 
-def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, label: str | None = None) -> Setting:
+def make_setting(
+    name: str, arguments: Mapping[str, Any], episodes: int = 1, label: str | None = None, description: str | None = None
+) -> Setting:
     """Build an env, and work out its identity and label. Bad arguments raise `UsageError` here, before any run."""
     registered_before = _registered_parts()
     env_id, code = find_env(name)
@@ -204,4 +213,5 @@ def make_setting(name: str, arguments: Mapping[str, Any], episodes: int = 1, lab
         facts=env.scenario.facts() if isinstance(env, AuctionEnv) else {},
         about_log=env.scenario.about_log() if isinstance(env, AuctionEnv) else None,
         code=code,
+        description=description,
     )
