@@ -12,6 +12,7 @@ from ucbros_bench.plan.match import seed_list, warn_of_unranked_settings
 from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.plan.wrapping import Wrap, checked_wrappers
 from ucbros_bench.storage.results import Results
+from ucbros_bench.storage.shipped import shipped_rows
 from ucbros_bench.storage.store import open_store, read_store
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError, brief
@@ -63,7 +64,7 @@ def _raise_if_any_failed(results: Results) -> None:
         return
     first = failures[0]
     error = RunsFailedError(
-        f"{len(failures)} of {len(results.runs)} runs failed. The first, {first.agent} on seed {first.key.seed}:\n"
+        f"{len(failures)} of {len(results.runs) - len(results.shipped)} runs failed. The first, {first.agent} on seed {first.key.seed}:\n"
         f"{first.outcome.traceback}"
     )
     error.results = results.frame()
@@ -77,6 +78,7 @@ def evaluate(
     *,
     suite: str | os.PathLike[str] | None = None,
     rivals: bool = True,
+    reference: bool = False,
     wrappers: Sequence[Wrap] = (),
     episodes: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -95,8 +97,11 @@ def evaluate(
             `my_file.py:Mine/Market-v0` names an env that a file of yours registers.
         seeds: the seeds themselves, or a count of seeds from 0 up; by default the suite's, or 20. Each agent plays
             one run on each seed.
-        suite: a suite's name or file, in place of `env_id`. Its own agents play too.
-        rivals: set this to false to leave the suite's own agents out, and take their scores from `reference` instead.
+        suite: a suite's name or file, in place of `env_id`. Its own agents play too. A run that an agent refuses
+            there, by raising `UsageError` from `reset`, scores 100% and is no failure.
+        rivals: set this to false to leave the suite's own agents out.
+        reference: set this to play only your agents, and return the suite's shipped scores on the same seeds with
+            theirs. Those rows have `shipped` true. The settings must be the suite's own.
         wrappers: those that your agents were trained behind, the innermost first: classes, or functions from an env to
             an env. Scores come from the bare env. Built-in agents, and folders from `ucbros train`, are not wrapped.
         episodes: episodes in each run; by default the suite's, or 1. An agent with `next_episode` keeps what it
@@ -112,7 +117,7 @@ def evaluate(
 
     Returns:
         The rows of `results.csv` for these runs, one for each episode of each run. `env`, `setting`, `agent`, `seed`
-        and `episode` say which it is. The scores include `regret`, `steady_regret`, the violations and `shortfall`;
+        and `episode` say which it is. The scores include `steady_shortfall`, `regret` and the violations;
         `docs/benchmarking.md` defines them. `leaderboard` ranks the rows, and `show_report` draws them.
 
     Raises:
@@ -124,18 +129,20 @@ def evaluate(
     single_wrappers = checked_wrappers(wrappers)
     entrants = [entrant.behind(single_wrappers) for entrant in _make_entrants(agent)]
     resources = Resources(jobs=jobs, scheduler=scheduler, timeout=timeout, progress=progress)
+    plays_rivals = not checks.flag("reference", reference) and rivals
     overrides = Overrides(
-        entrants, env_kwargs, None if seeds is None else seed_list(seeds), episodes=episodes, rivals=rivals
+        entrants, env_kwargs, None if seeds is None else seed_list(seeds), episodes=episodes, rivals=plays_rivals
     )
     chosen_suite = _suite_of(env_id, suite)
     matches = chosen_suite.matches(overrides)
+    shipped = shipped_rows(None if suite is None else os.fspath(suite), matches) if reference else None
     check_matches(matches)
     warn_of_unranked_settings(matches)
     if out is None:
-        results, _ = run_matches(matches, resources, store=None)
+        results, _ = run_matches(matches, resources, store=None, shipped=shipped)
     else:
         with open_store(Path(out)) as store:
-            results, _ = run_matches(matches, resources, store, chosen_suite.about or None)
+            results, _ = run_matches(matches, resources, store, chosen_suite.about or None, shipped)
     _raise_if_any_failed(results)
     return results.frame()
 
@@ -153,7 +160,7 @@ def load(folder: str | os.PathLike[str]) -> "pd.DataFrame":
     Raises:
         UsageError: the folder holds no results, is damaged, or is from a newer release.
     """
-    return read_store(Path(folder)).results.frame()
+    return read_store(Path(folder)).all_results().frame()
 
 
 def load_curves(folder: str | os.PathLike[str]) -> "pd.DataFrame":
@@ -184,7 +191,7 @@ def _read(source: "pd.DataFrame | str | os.PathLike[str]") -> tuple[Results, lis
     if not isinstance(source, str | os.PathLike):
         raise UsageError(f"Give the rows that evaluate() returns, or a results folder; not {brief(source)}.")
     store = read_store(Path(source))
-    return store.results, store.history, store.folder
+    return store.all_results(), store.history, store.folder
 
 
 def leaderboard(rows: "pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame":
@@ -196,8 +203,9 @@ def leaderboard(rows: "pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame"
     Returns:
         A row for each `agent`, best first. Its `rank` is one plus the number of agents that surely beat it, and is
         empty where its `note` says why. `score` is what agents are ranked by, and `low` and `high` are its 95%
-        interval. The score is the `steady_shortfall`, unless some runs lack that; `shortfall` is the plain one. All
-        are shares, so 0.01 is 1%.
+        interval. `kept` is the share of its runs that kept both constraints to within 1%. The score is the
+        `steady_shortfall`, unless some runs lack that; `shortfall` is the plain one. All are shares, so 0.01 is 1%.
+        The `note` also says whether an agent refused any runs, and whether its scores are shipped.
     """
     from ucbros_bench.report.ranking import Ranking
     from ucbros_bench.report.summaries import Summary
@@ -213,7 +221,8 @@ def show_report(rows: "pd.DataFrame | str | os.PathLike[str]") -> "Report":
     """Make the report. A notebook shows it inline when it is the last thing in a cell.
 
     Args:
-        rows: as for `leaderboard`. Only a results folder holds the curves over time, and the bids played.
+        rows: as for `leaderboard`. Only a results folder holds the curves over time, the bids played, and the
+            loss by stage and by signal.
 
     Returns:
         The report. `save("report.html")` writes the page, and `save("folder")` its PDFs and LaTeX tables too.

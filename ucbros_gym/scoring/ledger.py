@@ -1,4 +1,4 @@
-"""The one definition of regret, violations and shortfall."""
+"""The one definition of regret, violations, shortfall and steady shortfall."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -29,6 +29,36 @@ class Constraint(NamedTuple):
         """By how much the constraint is missed. It is negative where there is room to spare."""
         _, usage, usage_weight, value_weight, limit, _ = self
         return usage_weight * totals[usage] - value_weight * totals["value"] - limit * rounds
+
+
+class Balance(NamedTuple):
+    """How one constraint stands at the end of an episode, and what that is worth in units of value."""
+
+    violation: Elementwise  # negative where there is room to spare
+    dual: Elementwise  # the value that one more unit of room would add to the optimum
+    least_fine: Elementwise  # for each unit of violation: what the plain shortfall charges
+
+    @property
+    def unused(self) -> Elementwise:
+        """What the room that was left could have earned."""
+        return self.dual * positive_part(-self.violation)
+
+    @property
+    def gained(self) -> Elementwise:
+        """What breaking the constraint earned."""
+        return self.dual * positive_part(self.violation)
+
+    @property
+    def fine(self) -> Elementwise:
+        """The charge for breaking it, which is never less than room of the same size would cost."""
+        return np.maximum(self.dual, self.least_fine) * positive_part(self.violation)
+
+
+def value_missed(regret: Elementwise, wrong_bids: Elementwise | None, balances: Sequence[Balance]) -> Elementwise:
+    """The regret, with no credit for what a breach gained. `wrong_bids` is None for a run with no steady regret."""
+    if wrong_bids is None:
+        return positive_part(regret + sum(balance.gained for balance in balances))
+    return wrong_bids + sum(balance.unused for balance in balances)
 
 
 class Ledger(NamedTuple):
@@ -82,15 +112,32 @@ class Ledger(NamedTuple):
 
         return score
 
+    def steady_shortfall(self, rounds: int, scores: Mapping[str, float]) -> float:
+        """The score that agents are ranked by: the value missed and each constraint's fine, as a share of the optimum.
+
+        `scores` has what `score` gave, each constraint's `<name>_dual`, and `wrong_bids` if the run has a steady
+        regret. The budget's dual is at most V / rho, so its fine is always the share that was overspent.
+        """
+        balances = [
+            Balance(scores[f"{each.name}_violation"], scores[f"{each.name}_dual"], self.value_scale / each.scale)
+            for each in self.constraints
+        ]
+        missed = value_missed(scores["regret"], scores.get("wrong_bids"), balances)
+        fines = sum(balance.fine for balance in balances)
+        return float((missed + fines) / (rounds * self.value_scale))
+
+
+def positive_part(amount: Elementwise) -> Elementwise:
+    """max(amount, 0), in a form that takes an array, and leaves a Python float a Python float."""
+    return (amount + abs(amount)) * 0.5
+
 
 def scaled_excess(amount: Elementwise, scale: Elementwise) -> Elementwise:
     """What a regret or a violation adds to the shortfall, before that is divided by the number of rounds.
 
     Only its positive part counts. `scale` is the amount per round that counts as 100%.
     """
-    # This form of max(amount, 0) takes an array, and leaves a Python float a Python float.
-    positive_part = (amount + abs(amount)) * 0.5
-    return positive_part / scale
+    return positive_part(amount) / scale
 
 
 def steady_scores(wrong_bids: float, unspent_budget: float, unused_slack: float) -> dict[str, float]:
@@ -110,7 +157,7 @@ def is_broken(violation: Elementwise, scale: Elementwise, rounds: Elementwise) -
     return scaled_excess(violation, scale) / rounds > TOLERANCE
 
 
-def is_worth_a_share(optimum: Elementwise, rounds: Elementwise, max_value: float) -> Elementwise:
+def is_worth_a_share(optimum: Elementwise, rounds: Elementwise, max_value: Elementwise) -> Elementwise:
     """Whether an episode's optimum is large enough for a share of it, such as the shortfall, to mean anything.
 
     `optimum` is per round. Against a small one, a single lucky round would decide the share.

@@ -21,7 +21,7 @@ from ucbros_bench.storage.labels import short_names
 from ucbros_bench.storage.results import Results
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.logs.notices import why_unfit_to_replay
-from ucbros_gym.scoring.ledger import is_worth_a_share
+from ucbros_gym.scoring.ledger import Balance, is_worth_a_share
 
 RESAMPLES = 30
 _NEARLY_ALL = 0.9
@@ -59,27 +59,43 @@ def resampled_match(terms: Terms, entrants: Sequence[Entrant], count: int | None
     )
 
 
-def _totals(results: Results, terms: Terms) -> pd.DataFrame:
+def _ros_dual(real: Results, terms: Terms) -> float:
+    """The one price of RoS at which every line is charged, in the resamples too: its mean over the real episodes."""
+    duals = real.frame()["ros_dual"].dropna()
+    oracle: Any = terms.setting.env.oracle
+    return float(duals.mean() if len(duals) else oracle.ros_dual)
+
+
+def _charge(balance: Balance) -> Any:
+    """What the steady shortfall takes off for a breach: what it gained, and the fine."""
+    return balance.gained + balance.fine
+
+
+def _totals(results: Results, terms: Terms, ros_dual: float) -> pd.DataFrame:
     """Each run's sums over its episodes, with its `penalty` and `net` value, indexed by agent and seed."""
     rows = results.frame()
     failed = rows["agent"][rows["error"].notna()]
     rows = rows[~rows["built_in"].isin(ORACLES) & ~rows["agent"].isin(failed)]
-    # As in the shortfall, 1% too much spend costs 1% of the optimum; but of one that has memorised nothing.
+    # As in the score, 1% too much spend is fined 1% of the optimum; but of one that has memorised nothing.
     fair_optimum = (terms.setting.about_log or {})["cross_fitted_value"]
-    overspend = rows["budget_violation"].clip(lower=0) / rows["budget"] * rows["horizon"] * fair_optimum
+    least_fine = fair_optimum * rows["horizon"] / rows["budget"].astype(float)
+    overspend = _charge(Balance(rows["budget_violation"].astype(float), rows["budget_dual"].astype(float), least_fine))
     sums = rows.reindex(columns=_SUMMED).assign(overspend=overspend).astype(float)
     totals = sums.groupby([rows["agent"], rows["seed"]], sort=False).sum(min_count=1)
-    totals["penalty"] = totals["overspend"] + _ros_penalty(terms, totals["total_value"], totals["total_spend"])
+    totals["penalty"] = totals["overspend"] + _ros_penalty(
+        terms, ros_dual, totals["total_value"], totals["total_spend"]
+    )
     totals["net"] = totals["total_value"] - totals["penalty"]
-    totals["logged_net"] = totals["logged_value"] - _ros_penalty(terms, totals["logged_value"], totals["logged_spend"])
+    logged_penalty = _ros_penalty(terms, ros_dual, totals["logged_value"], totals["logged_spend"])
+    totals["logged_net"] = totals["logged_value"] - logged_penalty
     return totals
 
 
-def _ros_penalty(terms: Terms, value: Any, spend: Any) -> Any:
-    return np.maximum(terms.setting.arguments["ros_target"] * spend - value, 0)
+def _ros_penalty(terms: Terms, ros_dual: float, value: Any, spend: Any) -> Any:
+    return _charge(Balance(terms.setting.arguments["ros_target"] * spend - value, ros_dual, least_fine=1.0))
 
 
-def _as_logged(terms: Terms) -> Line | None:
+def _as_logged(terms: Terms, ros_dual: float) -> Line | None:
     """What really happened in the rows that a run plays, or is expected to draw."""
     observed = terms.log.observed
     if observed is None:
@@ -90,7 +106,8 @@ def _as_logged(terms: Terms) -> Line | None:
     scale = terms.setting.facts["value_scale"]
     outcomes = times * float(observed.values[rows].sum())
     spend = times * logged_spend(terms.log, rows)
-    return Line(AS_LOGGED, outcomes, spend, float(_ros_penalty(terms, outcomes * scale, spend)) / scale, NO_ESTIMATE)
+    penalty = float(_ros_penalty(terms, ros_dual, outcomes * scale, spend))
+    return Line(AS_LOGGED, outcomes, spend, penalty / scale, NO_ESTIMATE)
 
 
 def _why_unfit(terms: Terms) -> str | None:
@@ -167,7 +184,7 @@ def _method_notes(terms: Terms, logged: Line | None, has_gain: bool) -> list[str
     notes = [
         f"The intervals come from {RESAMPLES} resamples of the log's rows, and allow for picking the best bidder. "
         "The oracle knows the outcomes, so it is left out. "
-        "Bidders are compared by their outcomes, less what the shortfall charges for breaking the budget or the target."
+        "Bidders are compared by their outcomes, less what breaking the budget or the target gained, and a fine for it."
     ]
     if terms.log.observed is not None:
         hidden = np.count_nonzero(~terms.log.observed.won)
@@ -218,16 +235,17 @@ def conclude(terms: Terms, real: Results, resampled: Results) -> Answer:
     """
     scale = terms.setting.facts["value_scale"]
     names = short_names(real.agents)
-    resampled_totals = _totals(resampled, terms)
+    ros_dual = _ros_dual(real, terms)
+    resampled_totals = _totals(resampled, terms, ros_dual)
     spread = resampled_totals["net"].unstack("agent").rename(columns=names) / scale
     lines = []
-    for agent, means in _totals(real, terms).groupby(level="agent", sort=False).mean().iterrows():
+    for agent, means in _totals(real, terms, ros_dual).groupby(level="agent", sort=False).mean().iterrows():
         if names[str(agent)] in spread:
             lines.append(_line(names[str(agent)], means, scale))
     lines.sort(key=lambda line: -line.net)
     spread[AS_LOGGED] = resampled_totals["logged_net"].groupby(level="seed").first() / scale
 
-    logged = _as_logged(terms)
+    logged = _as_logged(terms, ros_dual)
     has_gain = logged is not None and math.isclose(terms.budget, logged.spend, rel_tol=_SAME_SPEND)
     baseline = logged if has_gain else next((line for line in lines if line.is_vouched_for), None)
     verdict = obstacle(terms)

@@ -1,15 +1,17 @@
 """`ucbros run` and `ucbros report`."""
 
+from functools import partial
 from pathlib import Path
 
 import click
 
 from ucbros_bench.commands import shared
 from ucbros_bench.core import files
-from ucbros_bench.execution.runner import Resources
+from ucbros_bench.execution.runner import Resources, check_matches, run_matches
+from ucbros_bench.plan.match import warn_of_unranked_settings
 from ucbros_bench.plan.suite import DEFAULT_SEEDS, Overrides, Suite
 from ucbros_bench.report.tables import say
-from ucbros_bench.storage.labels import shortened
+from ucbros_bench.storage.shipped import shipped_rows
 from ucbros_bench.storage.store import MANIFEST, open_store
 from ucbros_gym.core.checks import UsageError
 
@@ -18,16 +20,19 @@ from ucbros_gym.core.checks import UsageError
 @click.option("--env", "envs", multiple=True, metavar="ID", help="An env id, or FILE.py:ID for your own. May repeat.")
 @click.option("--suite", metavar="NAME_OR_FILE", help="A suite, in place of --env. Agents given here join its own.")
 @click.option("--agent", "agents", multiple=True, metavar="SPEC", help=f"{shared.AGENT_HELP} May repeat.")
+@click.option("--reference", is_flag=True, help="Play only your agents, and rank them among the shipped scores.")
 @click.option("--seeds", type=int, help=f"How many seeds.  [default: the suite's, or {DEFAULT_SEEDS}]")
 @click.option("--first-seed", default=0, help="The first of them.")
 @click.option("--episodes", type=int, help="Episodes in each run.  [default: 1]")
 @shared.env_arguments
 @shared.resources
+@shared.verbose
 @shared.out
 def run(
     envs: tuple[str, ...],
     suite: str | None,
     agents: tuple[str, ...],
+    reference: bool,
     seeds: int | None,
     first_seed: int,
     episodes: int | None,
@@ -36,6 +41,7 @@ def run(
     jobs: int | None,
     scheduler: str | None,
     timeout: float | None,
+    verbose: bool,
     out: Path,
 ) -> int:
     """Score agents and write a report. The same command resumes."""
@@ -50,18 +56,26 @@ def run(
         seeds=seeds,
         first_seed=first_seed,
         episodes=episodes,
+        rivals=not reference,
     )
     matches = chosen_suite.matches(overrides)
-    return shared.run_and_report(matches, using=resources, folder=out, suite=chosen_suite.about or None)
+    shipped = shipped_rows(suite, matches) if reference else None
+    check_matches(matches)
+    warn_of_unranked_settings(matches)
+    with open_store(out) as store:
+        played = run_matches(matches, resources, store, chosen_suite.about or None, shipped)
+        from ucbros_bench.commands.terminal import print_ranking  # slow to load, so the runs start without it
+
+        return shared.report_and_conclude(played, store, partial(print_ranking, verbose=verbose))
 
 
 @click.command()
 @click.argument("folder", type=click.Path(path_type=Path), metavar="DIR")
-def report(folder: Path) -> None:
+@shared.verbose
+def report(folder: Path, verbose: bool) -> None:
     """Write a results folder's report.html, figures, tables and results.csv."""
+    from ucbros_bench.commands.terminal import print_ranking
     from ucbros_bench.report.answer import Answer
-    from ucbros_bench.report.ranking import Ranking
-    from ucbros_bench.report.summaries import Summary
     from ucbros_bench.report.writer import write_report
 
     files.read_marker(folder, MANIFEST)  # refuses a folder that holds no results, before anything is written there
@@ -72,5 +86,5 @@ def report(folder: Path) -> None:
         for label, stored in answers.items():
             Answer.from_stored(stored).table(label)._replace(title=label, notes=[stored["verdict"]]).print()
         if len(answers) < len(store.results.settings):
-            Ranking(Summary(shortened(store.results))).table().print()
+            print_ranking(store.all_results(), verbose)
         say(f"Report: {report_path}")

@@ -1,5 +1,6 @@
 """`ucbros train` and `ucbros collect`."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -58,14 +59,15 @@ def _print_history(checkpoints: Sequence[dict[str, Any]], metrics: Sequence[str]
     for checkpoint in checkpoints:
         row = [f"{checkpoint['steps']:,}"]
         for metric in metrics:
-            as_text = percent if metric == "shortfall" else number
-            row.append(as_text(checkpoint[metric]))
+            as_text = percent if metric == "steady_shortfall" else number
+            row.append(as_text(checkpoint.get(metric, math.nan)))
         rows.append(row)
     headers = ["steps"] + [title_of(metric) for metric in metrics]
     Table("Means over the validation seeds", headers, rows, text_columns=0).print()
 
-    if len(checkpoints) > 1:
-        best = min(checkpoints, key=lambda checkpoint: checkpoint["shortfall"])
+    # The checkpoints of earlier releases have no steady shortfall to compare.
+    if len(checkpoints) > 1 and all("steady_shortfall" in checkpoint for checkpoint in checkpoints):
+        best = min(checkpoints, key=lambda checkpoint: checkpoint["steady_shortfall"])
         if best["steps"] == 0:
             say("No checkpoint beat the untrained policy.")
 

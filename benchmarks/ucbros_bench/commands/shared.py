@@ -1,4 +1,4 @@
-"""Options, and the run-then-report step, that several subcommands share."""
+"""Options, and the closing report, that several subcommands share."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -7,12 +7,11 @@ from typing import Any, TypeVar
 import click
 
 from ucbros_bench.core.options import parse_pairs
-from ucbros_bench.execution.runner import Played, Resources, check_matches, run_matches
-from ucbros_bench.plan.match import Match, warn_of_unranked_settings
-from ucbros_bench.report.tables import say
-from ucbros_bench.storage.labels import shortened
+from ucbros_bench.execution.runner import Played
+from ucbros_bench.report.tables import say, say_wrapped
+from ucbros_bench.storage.reference import is_refusal
 from ucbros_bench.storage.results import Results
-from ucbros_bench.storage.store import Store, open_store, traceback_file
+from ucbros_bench.storage.store import Store, traceback_file
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 AGENT_HELP = "BUILT-IN[:OPTION=VALUE,...], FILE.py:CLASS, MODULE:CLASS or sb3:DIR. NAME=SPEC labels it."
@@ -26,6 +25,7 @@ EXIT_INTERRUPTED = 130  # what a shell reports after Ctrl-C
 
 out = click.option("--out", type=click.Path(path_type=Path), required=True, metavar="DIR", help="Folder to write in.")
 jobs = click.option("--jobs", type=int, help="Local processes.  [default: all cores]")
+verbose = click.option("--verbose", is_flag=True, help="Print each setting's own tables, and every note.")
 _horizon = click.option("--horizon", type=int, help="Rounds in an episode.")
 _set = click.option("--set", "pairs", multiple=True, metavar="NAME=VALUE", help="An env argument, as JSON or text.")
 _scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
@@ -50,17 +50,6 @@ def resources(command: Command) -> Command:
     return jobs(_scheduler(_timeout(command)))
 
 
-def run_and_report(
-    matches: Sequence[Match], using: Resources, folder: Path, suite: dict[str, Any] | None = None
-) -> int:
-    """Play the runs that a folder lacks, print the tables, and write the report. Returns 1 if any run failed, or 0."""
-    check_matches(matches)
-    warn_of_unranked_settings(matches)
-    with open_store(folder) as store:
-        played = run_matches(matches, using, store, suite)
-        return report_and_conclude(played, store, print_results=_print_tables)
-
-
 def report_and_conclude(played: Played, store: Store, print_results: Callable[[Results], None]) -> int:
     """Write the report, and print what came of a command. Returns 1 if any run failed, or 0."""
     # The report's libraries are slow to load, so bad input is refused and the runs start without them.
@@ -72,23 +61,13 @@ def report_and_conclude(played: Played, store: Store, print_results: Callable[[R
     print_results(results)
     _print_failures(results, store.folder)
     _mention_earlier_results(results, store)
-    say(f"Runs: {len(results.runs) - reused - failed} played, {reused} reused, {failed} failed. Report: {report_path}")
+    own_runs = [outcome for key, outcome in results.runs.items() if key not in results.shipped]
+    refused = sum(is_refusal(outcome.error) for outcome in own_runs)
+    counts = f"{len(own_runs) - reused - failed - refused} played, {reused} reused, {failed} failed"
+    if refused:
+        counts += f", {refused} refused"
+    say_wrapped(f"Runs: {counts}. Report: {report_path}")
     return EXIT_FAILED if failed else EXIT_SUCCESS
-
-
-def _print_tables(results: Results) -> None:
-    """Each setting's notes and tables, and a leaderboard if there is anything to compare."""
-    from ucbros_bench.report.ranking import Ranking
-    from ucbros_bench.report.setting_tables import main_tables, setting_notes
-    from ucbros_bench.report.summaries import Summary
-
-    summary = Summary(shortened(results))
-    for setting in summary.groups:
-        say(" ".join(setting_notes(summary, setting)))
-        for table in main_tables(summary, setting):
-            table.print()
-    if len(summary.groups) > 1 or len(summary.agents) > 1:
-        Ranking(summary).table().print()
 
 
 def _print_failures(results: Results, folder: Path) -> None:
@@ -103,4 +82,4 @@ def _mention_earlier_results(results: Results, store: Store) -> None:
     earlier_agents = [label for label in store.results.agents if label not in results.agents]
     earlier = earlier_settings + earlier_agents
     if earlier:
-        say(f"The report also covers this folder's earlier {', '.join(earlier)}. A new folder would not.")
+        say_wrapped(f"The report also covers this folder's earlier {', '.join(earlier)}. A new folder would not.")

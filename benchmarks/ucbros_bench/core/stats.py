@@ -65,7 +65,7 @@ def mean_interval(
 ) -> Estimate:
     """A mean over seeds, or the mean of several settings' means, with its 95% interval from Student's t.
 
-    Every interval over seeds comes from here. Settings are pooled seed by seed, since two settings that are played
+    Settings are pooled seed by seed, since two settings that are played
     with one seed share their random draws.
 
     Each sample is a setting's scores by seed; plain arrays must line up, with NaN for any gaps. Without `weights`, the
@@ -97,6 +97,16 @@ def mean_interval(
     below = (quantile + max(-allowance, 0)) * standard_error
     above = (quantile + max(allowance, 0)) * standard_error
     return Estimate(mean, mean - below, mean + above)
+
+
+def column_intervals(table: Floats) -> list[Estimate]:
+    """`mean_interval` of each column at once, in a table with a row for each seed and no gaps."""
+    count = len(table)
+    means = table.mean(axis=0)
+    half_widths = np.full_like(means, np.nan)
+    if count > 1:
+        half_widths = stdtrit(count - 1, _UPPER_QUANTILE) * table.std(axis=0, ddof=1) / np.sqrt(count)
+    return list(map(Estimate, means, means - half_widths, means + half_widths))
 
 
 def paired_difference(

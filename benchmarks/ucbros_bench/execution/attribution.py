@@ -59,8 +59,11 @@ def _setting_entry(setting: Setting) -> Entry:
         "revision": identity.RESULTS_REVISION,
         "env": setting.env_id,
         "horizon": setting.env.problem.horizon,
+        "episodes": setting.episodes,
         "max_value": setting.max_value,
         "arguments": describe(arguments),
+        "definition": setting.definition,
+        "description": setting.description,
         "facts": setting.facts,
         "log": setting.about_log,
     }

@@ -4,24 +4,28 @@ import contextlib
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ucbros_bench.core.progress import progress
 from ucbros_bench.execution import backends, cluster
 from ucbros_bench.execution.attribution import labels_of, retire_stale_runs, run_key, with_places
 from ucbros_bench.execution.work import Task
-from ucbros_bench.plan.entrants import Entrant
-from ucbros_bench.plan.match import Match
+from ucbros_bench.plan.entrants import Entrant, RefusalError
+from ucbros_bench.plan.match import Match, drawn_by, own_campaign
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.user_code.snapshot import check_compatible, running
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
-from ucbros_bench.storage.results import Results
+from ucbros_bench.storage.results import Results, drawn_columns
+from ucbros_bench.storage.shipped import with_shipped
 from ucbros_bench.storage.store import Store
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_JOBS = 1024
 # About eleven days, which is more than any run needs and within what the timers accept.
@@ -85,7 +89,8 @@ def check_matches(matches: Sequence[Match]) -> None:
                 raise UsageError(f"Two different things are both called {item.label!r}; give one of them another name.")
         for entrant in entrants:
             check_compatible([*setting.codes, *entrant.codes])
-            with running(entrant.codes):
+            allowed = [RefusalError] if setting.is_in_suite else []
+            with running(entrant.codes), contextlib.suppress(*allowed):
                 entrant.check_fits(setting.env)
 
 
@@ -152,10 +157,23 @@ def _plan_tasks(
     return tasks, len(wanted_keys)
 
 
+def _own_terms(setting: Setting, seed: int) -> dict[str, Any]:
+    """The columns in which a seed's campaign differs from the setting's others."""
+    # The env itself may be why the run failed.
+    with running(setting.codes), contextlib.suppress(Exception):
+        campaign = own_campaign(setting.env, seed)
+        if campaign is not None:
+            problem = campaign.problem
+            return {"horizon": problem.horizon, "max_value": problem.max_value, **drawn_columns(drawn_by(campaign))}
+    return {}
+
+
 def _record(task: Task, outcomes: Sequence[RunOutcome], planned: Results, store: Store | None) -> None:
     """Keep a finished task's runs, in memory and in any folder."""
     for seed, outcome in zip(task.seeds, outcomes, strict=True):
         key = run_key(task.setting, task.entrant, seed)
+        if outcome.error is not None:
+            outcome = replace(outcome, terms=_own_terms(task.setting, seed))
         planned.runs[key] = outcome
         if store is not None:
             store.save(key, outcome)
@@ -169,17 +187,24 @@ class Played(NamedTuple):
 
 
 def run_matches(
-    matches: Sequence[Match], resources: Resources, store: Store | None, suite: dict[str, Any] | None = None
+    matches: Sequence[Match],
+    resources: Resources,
+    store: Store | None,
+    suite: dict[str, Any] | None = None,
+    shipped: "pd.DataFrame | None" = None,
 ) -> Played:
-    """Play every run of some checked matches that is not yet stored, or is stored as a failure.
+    """Play every run of some checked matches that is not yet stored, or is stored as a failure or a refusal.
 
-    A run that fails does not stop the others. With no store, nothing is kept.
+    A run that fails does not stop the others. With no store, nothing is kept. `shipped` has any reference results
+    to put beside the runs.
     """
     matches = with_places(matches, store)
     planned = labels_of(matches)
     if store is not None:
         store.announce(planned, suite)
         retire_stale_runs(matches, store)
+        if shipped is not None:
+            store.keep_shipped(shipped)
     tasks, run_count = _plan_tasks(matches, planned, {} if store is None else store.results.runs)
     reused = len(planned.runs)
     if tasks:
@@ -193,4 +218,4 @@ def run_matches(
                 advance(len(outcomes))
     if store is not None:
         store.write_csv()
-    return Played(planned, reused)
+    return Played(with_shipped(planned, shipped), reused)

@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ucbros_bench.plan.entrants import Entrant
+from ucbros_bench.plan.entrants import Entrant, RefusalError
 from ucbros_bench.plan.settings import Setting, Stage
 from ucbros_bench.plan.user_code.snapshot import Inputs, UserCode
 from ucbros_bench.plan.wrapping import ADVICE
@@ -16,6 +16,7 @@ from ucbros_bench.play.play import play_agent
 from ucbros_bench.play.protocol import Runs
 from ucbros_bench.play.tally import Episode, Watch
 from ucbros_bench.storage.outcome import RunOutcome
+from ucbros_bench.storage.reference import CANNOT_PLAY
 from ucbros_gym.core.checks import UsageError
 
 # A run's `error` goes in a cell of a table. Its traceback keeps the whole message.
@@ -43,12 +44,14 @@ def failed(seeds: Sequence[int], error: str, details: str | None = None) -> list
     return [outcome] * len(seeds)
 
 
+def _for_a_cell(message: str) -> str:
+    return " ".join(message.split())[:_MAX_ERROR_LENGTH]
+
+
 def failed_by(seeds: Sequence[int], error: BaseException, advice: str = "") -> list[RunOutcome]:
     """The same failed outcome for every run of a task, from an exception."""
-    message = f"{type(error).__name__}: {error} {advice}"
-    on_one_line = " ".join(message.split())
     details = "".join(traceback.format_exception(error)) + (advice and f"{advice}\n")
-    return failed(seeds, on_one_line[:_MAX_ERROR_LENGTH], details)
+    return failed(seeds, _for_a_cell(f"{type(error).__name__}: {error} {advice}"), details)
 
 
 def _play(
@@ -57,6 +60,17 @@ def _play(
     agent = entrant.build()
     when_built(agent)
     return play_agent(agent, Runs(stage.env, seeds, range(stage.episodes), entrant.wrappers, watch))
+
+
+def _stopped_by(error: BaseException, stage: Stage, entrant: Entrant) -> RunOutcome:
+    """The outcome of a run that raised. Outside a suite, a refusal is a failure like any other."""
+    if isinstance(error, RefusalError):
+        if stage.is_in_suite:
+            return RunOutcome(error=_for_a_cell(f"{CANNOT_PLAY}: {error}"))
+        error = error.__cause__ or error
+    may_lack_wrappers = entrant.built_in_name is None and _MISFIT.search(str(error))
+    (outcome,) = failed_by([0], error, ADVICE if may_lack_wrappers else "")
+    return outcome
 
 
 def execute(
@@ -70,8 +84,7 @@ def execute(
         return [RunOutcome(episodes=run) for run in _play(stage, entrant, seeds, when_built)]
     except (Exception, SystemExit) as error:
         if len(seeds) == 1:
-            may_lack_wrappers = entrant.built_in_name is None and _MISFIT.search(str(error))
-            return failed_by(seeds, error, ADVICE if may_lack_wrappers else "")
+            return [_stopped_by(error, stage, entrant)]
 
     # One bad run stops a whole batch, so play each seed alone to find which failed.
     outcomes = []

@@ -3,10 +3,11 @@
 Each kind is a subclass of `Entrant`, and `make_entrant` picks the kind.
 """
 
+import contextlib
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -20,7 +21,7 @@ from ucbros_bench.plan.adapters import as_policy, check_shape, seen_by, takes_ba
 from ucbros_bench.plan.predictor import BatchedFunction, warn_if_one_period
 from ucbros_bench.plan.saved_policy import load_policy, policy_files
 from ucbros_bench.plan.user_code.snapshot import UserCode
-from ucbros_bench.plan.wrapping import Wrap
+from ucbros_bench.plan.wrapping import Wrap, wrapped
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.old_imports import current_path
@@ -30,6 +31,26 @@ ENTRY_POINT_GROUP = "ucbros.agents"
 ORACLE = "oracle"
 ORACLES = (ORACLE, "paced-oracle")
 _SAVED_POLICY_PREFIX = "sb3:"
+
+
+class RefusalError(UsageError):
+    """An agent declines a problem: its `reset` raised `UsageError`, or its model's spaces do not fit the env."""
+
+
+@contextlib.contextmanager
+def may_refuse() -> Iterator[None]:
+    """Within this, a `UsageError` is an agent's refusal. It becomes the cause of a `RefusalError`."""
+    try:
+        yield
+    except UsageError as error:
+        raise RefusalError(str(error)) from error
+
+
+def fitted(agent: Any, env: Any, wrappers: tuple[Wrap, ...]) -> Any:
+    """`seen_by`, but a model that does not fit the env raises `RefusalError`. A faulty wrapper is no refusal."""
+    env = wrapped(env, wrappers)
+    with may_refuse():
+        return seen_by(agent, env)
 
 
 def _is_built_in(agent: Any) -> bool:
@@ -97,11 +118,12 @@ class Entrant(ABC):
     def check_fits(self, env: Any) -> None:
         """Raise `UsageError` for what can be seen to be wrong before any run on this unwrapped env."""
         agent = self._build_for_checks()
-        seen = seen_by(agent, env, self.wrappers)
+        seen = fitted(agent, env, self.wrappers)
         if seen.has_wrapper_attr("plays_periods"):
             warn_if_one_period(env.problem.horizon, seen.get_wrapper_attr("length"))
         if agent is not None:
-            agent.reset(env.problem, ucbros_agents.agent_rng(seed=0))
+            with may_refuse():
+                agent.reset(env.problem, ucbros_agents.agent_rng(seed=0))
 
     def _build_for_checks(self) -> Any:
         """The agent, or None if building it would run a user's class, whose faults belong to its runs."""

@@ -3,13 +3,16 @@
 import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_gym.core import checks
 from ucbros_gym.core.seeding import Streams, check_seed
+from ucbros_gym.envs.auction.campaign import Campaign
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.scoring.ledger import FEWEST_VALUES_IN_OPTIMUM, is_worth_a_share
 
@@ -51,15 +54,27 @@ def too_small_reason(optimum: float, horizon: float, max_value: float) -> str:
     )
 
 
-def _optima(setting: Setting, seeds: Sequence[int]) -> Iterator[tuple[float, int]]:
-    """V and the horizon of each seed's first episode. One stands for all where the seed does not change them."""
-    env = setting.env
-    if not isinstance(env, AuctionEnv) or not env.scenario.draws_campaigns:
-        yield env.oracle.value, env.problem.horizon
-        return
+def drawn_by(campaign: Campaign) -> dict[str, Any]:
+    """What a campaign drew from its env's ranges, as JSON data by each argument's path."""
+    drawn = getattr(campaign, "drawn", None) or {}
+    return {path: value.item() if isinstance(value, np.generic) else value for path, value in drawn.items()}
+
+
+def own_campaign(env: Any, seed: int) -> Campaign | None:
+    """The campaign of a seed's first episode, or None if the seed does not change it."""
+    if isinstance(env, AuctionEnv) and env.scenario.draws_campaigns:
+        return env.scenario.campaign(Streams(seed), {})
+    return None
+
+
+def _optima(setting: Setting, seeds: Sequence[int]) -> Iterator[tuple[float, int, float]]:
+    """V, the horizon and `max_value` of each seed's first episode. One stands for all where they cannot differ."""
     for seed in seeds[:_SEEDS_LOOKED_AT]:
-        campaign = env.scenario.campaign(Streams(seed), {})
-        yield campaign.oracle.value, campaign.problem.horizon
+        campaign = own_campaign(setting.env, seed)
+        if campaign is None:
+            yield setting.env.oracle.value, setting.env.problem.horizon, setting.max_value
+            return
+        yield campaign.oracle.value, campaign.problem.horizon, campaign.problem.max_value
 
 
 def warn_of_unranked_settings(matches: Sequence[Match]) -> None:
@@ -72,7 +87,7 @@ def warn_of_unranked_settings(matches: Sequence[Match]) -> None:
             warnings.warn(f"{setting.label!r} is the same setting as {first_label!r}, so it counts once.", stacklevel=3)
             continue
         with running(setting.codes):
-            if any(is_worth_a_share(*optimum, setting.max_value) for optimum in _optima(setting, seeds)):
+            if any(is_worth_a_share(*optimum) for optimum in _optima(setting, seeds)):
                 continue
-            reason = too_small_reason(*next(_optima(setting, seeds)), setting.max_value)
+            reason = too_small_reason(*next(_optima(setting, seeds)))
         warnings.warn(f"{setting.label!r} gets no percentage and no rank: {reason}", stacklevel=3)

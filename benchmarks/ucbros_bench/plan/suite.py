@@ -1,6 +1,7 @@
 """Suites: named, versioned lists of envs and agents, in TOML."""
 
 import codecs
+import dataclasses
 import sys
 from collections.abc import Mapping, Sequence
 from importlib import resources
@@ -27,7 +28,7 @@ DEFAULT_SEEDS = 20
 # A shared key may stand at the top of a suite or in one env's table.
 _SHARED_KEYS = {"seeds": (int, list), "horizon": (int, float), "episodes": int, "agents": list, "set": dict}
 _SUITE_KEYS = {"format": int, "name": str, "version": (int, str), "description": str, "envs": list, **_SHARED_KEYS}
-_ENV_KEYS = {"id": str, "name": str, **_SHARED_KEYS}
+_ENV_KEYS = {"id": str, "name": str, "description": str, **_SHARED_KEYS}
 _AGENT_KEYS = {"spec": str, "name": str, "options": dict}
 _ABOUT_KEYS = ("name", "version", "description")
 # The env arguments that name a file.
@@ -133,18 +134,24 @@ class Suite:
     def matches(self, overrides: Overrides) -> list[Match]:
         """Build a match for each of the suite's envs, in their order."""
         added_entrants = [make_entrant(agent) if isinstance(agent, str) else agent for agent in overrides.agents]
+        entrants_by_env = [
+            (self._entrants(env_table) if overrides.rivals else []) + added_entrants for env_table in self._env_tables()
+        ]
+        if not all(entrants_by_env):
+            raise UsageError("There is no agent to run; add --agent, or `agents` to the suite.")
+        pairs = zip(self.settings(overrides), entrants_by_env, strict=True)
+        return [match._replace(entrants=entrants) for match, entrants in pairs]
+
+    def settings(self, overrides: Overrides) -> list[Match]:
+        """`matches` with no agents in them, so that no agent's code is run."""
         matches = []
-        for given in self._table["envs"]:
-            env_table = _checked_table("env", given, _ENV_KEYS, required="id")
-            suite_arguments = self._arguments(env_table)
-            suite_entrants = self._entrants(env_table) if overrides.rivals else []
-            entrants = suite_entrants + added_entrants
-            if not entrants:
-                raise UsageError("There is no agent to run; add --agent, or `agents` to the suite.")
-            setting = self._setting(env_table, suite_arguments, overrides)
-            seeds = self._seeds(env_table, overrides)
-            matches.append(Match(setting, entrants, seeds))
+        for env_table in self._env_tables():
+            setting = self._setting(env_table, self._arguments(env_table), overrides)
+            matches.append(Match(setting, [], self._seeds(env_table, overrides)))
         return matches
+
+    def _env_tables(self) -> list[dict[str, Any]]:
+        return [_checked_table("env", given, _ENV_KEYS, required="id") for given in self._table["envs"]]
 
     def _shared_value(self, env_table: Mapping[str, Any], key: str, default: Any) -> Any:
         """The value in the env's own table, or else the one at the top of the suite, or else the default."""
@@ -203,7 +210,10 @@ class Suite:
             label = " ".join([env_table["name"], *describe(changes)])
 
         arguments = overridden(suite_arguments, overrides.arguments)
-        return make_setting(self._resolve_path_in(env_table["id"]), arguments, episodes, label)
+        env_id = self._resolve_path_in(env_table["id"])
+        setting = make_setting(env_id, arguments, episodes, label, description=env_table.get("description"))
+        # Envs that were merely listed in a command are played as a suite with no name.
+        return dataclasses.replace(setting, is_in_suite="name" in self.about)
 
     def _seeds(self, env_table: Mapping[str, Any], overrides: Overrides) -> list[int]:
         """The seeds to play one env on."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ucbros_bench.plan.entrants import fitted
 from ucbros_bench.plan.predictor import Predictor
 from ucbros_bench.plan.wrapping import Wrap
 from ucbros_bench.play.batches import play_side_by_side
@@ -27,6 +28,8 @@ def _player_for(agent: Any, runs: Runs) -> Player:
 
 def play_agent(agent: Any, runs: Runs) -> list[list[Episode]]:
     """Play some runs with an agent that an `Entrant` has built, and return each seed's scored episodes."""
+    if isinstance(agent, Predictor):
+        fitted(agent, runs.env, tuple(runs.wrappers))  # so that a misfit is raised as a refusal
     return _player_for(agent, runs)(agent, runs)
 
 

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ucbros_bench.plan.entrants import may_refuse
 from ucbros_bench.plan.wrapping import Wrap
 from ucbros_bench.play.tally import Episode, Watch
+from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS
 from ucbros_gym.envs.auction.env import AuctionEnv
 
 
@@ -24,6 +26,7 @@ class Runs(NamedTuple):
         episodes: the numbers of each run's episodes. A log in logged order takes its rows from them.
         wrappers: those that the agent sees the env through, the innermost first.
         watch: is shown the actions played, a stretch of rounds at a time.
+        stretch: the most auctions in such a stretch, for an agent that is played round by round.
     """
 
     env: Any
@@ -31,6 +34,7 @@ class Runs(NamedTuple):
     episodes: range = range(1)
     wrappers: Sequence[Wrap] = ()
     watch: Watch | None = None
+    stretch: int = BLOCK_ROUNDS
 
     def seed_for(self, episode: int, seed: int) -> int | None:
         """What an episode's reset is given. Later episodes follow on from the first."""
@@ -55,6 +59,7 @@ def start_episode(agent: Any, problem: Any, oracle: Any, rng: np.random.Generato
     if carries_on and hasattr(agent, "next_episode"):
         agent.next_episode(problem)
     else:
-        agent.reset(problem, rng)
+        with may_refuse():
+            agent.reset(problem, rng)
     if is_instance(agent, "ucbros_agents.reference", "OraclePlayer"):
         agent.set_oracle(oracle)

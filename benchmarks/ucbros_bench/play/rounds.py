@@ -27,7 +27,7 @@ def _play_to_the_end(agent: Any, env: Any, scorer: Scorer, observation: Any) -> 
 
 
 def _episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
-    scorer = Scorer(runs.env, runs.watch)
+    scorer = Scorer(runs.env, runs.watch, runs.stretch)
     env = seen_by(agent, scorer, runs.wrappers)
     rng = agent_rng(seed)
     for episode in runs.episodes:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ucbros_bench.plan.match import drawn_by
+from ucbros_bench.play.bid_counts import BidCounts
 from ucbros_gym.auction.problem import Feedback
 from ucbros_gym.core.arrays import Bools, Elementwise, Floats, Ints
 from ucbros_gym.envs.auction.campaign import Campaign
@@ -118,25 +120,21 @@ class AuctionTally(Tally):
         super().__init__(campaign.ledger, campaign.problem.horizon, watch)
         self._campaign = campaign
         self._wins = 0
-        self._grouped_loss = 0.0
         self._log_totals: dict[str, float] = {}
-        self._bid_counts = np.zeros(len(campaign.problem.bids), np.int64)
+        self._bid_counts = BidCounts(campaign)
 
     def _note_bids(self, kinds: Ints, actions: Ints) -> Floats:
-        """Count what the bids placed lose, and return their mean values, given each auction's context or phase."""
-        oracle = self._campaign.oracle
+        """Count the bids placed, and return their mean values, given each auction's context or phase."""
         group_of_kind = self._campaign.market.law.group
-        if group_of_kind is None:
-            return oracle.group_bid_value.take(actions)  # the losses then follow from the counts of the bids
-        cells = group_of_kind.take(kinds) * len(self._bid_counts) + actions
-        if oracle.group_bid_loss is not None:
-            self._grouped_loss = _running_totals(self._grouped_loss, oracle.group_bid_loss.take(cells)).item(-1)
-        return oracle.group_bid_value.take(cells)
+        cells = actions
+        if group_of_kind is not None:
+            cells = group_of_kind.take(kinds) * len(self._campaign.problem.bids) + actions
+        self._bid_counts.add(cells)
+        return self._campaign.oracle.group_bid_value.take(cells)
 
     def add(self, kinds: Ints, actions: Ints, won: Bools, spend: Floats, value: Floats) -> None:
         """Add the next chunk of rounds. `kinds` are rows of the market's law, and money is in the user's units."""
         self._add(actions, {"value": value, "spend": spend}, self._note_bids(kinds, actions))
-        self._bid_counts += np.bincount(actions, minlength=len(self._bid_counts))
         self._wins += int(np.count_nonzero(won))
         market = self._campaign.market
         if isinstance(market, LogMarket) and market.logged_play is not None:
@@ -172,15 +170,12 @@ class AuctionTally(Tally):
         self.add(kinds, actions=column("action", np.int64), won=won, spend=column("spend", float), value=value)
 
     def _steady_scores(self, scores: Mapping[str, float]) -> dict[str, float]:
-        oracle = self._campaign.oracle
-        if oracle.group_bid_loss is None:
+        sides = self._bid_counts.wrong_bids()
+        if not sides:
             return {}
-        wrong_bids = self._grouped_loss
-        if self._campaign.market.law.group is None:
-            wrong_bids = float((self._bid_counts * oracle.group_bid_loss[0]).sum())
-        unspent_budget = -oracle.budget_dual * scores["budget_violation"]
-        unused_slack = -oracle.ros_dual * scores["ros_violation"]
-        return steady_scores(wrong_bids, unspent_budget, unused_slack)
+        unspent_budget = -scores["budget_dual"] * scores["budget_violation"]
+        unused_slack = -scores["ros_dual"] * scores["ros_violation"]
+        return steady_scores(sum(sides.values()), unspent_budget, unused_slack) | sides
 
     def _scores_against_other_optima(self) -> dict[str, Any]:
         """The shortfall from the best time-varying plan, and from the best in hindsight, where those exist."""
@@ -201,7 +196,7 @@ class AuctionTally(Tally):
         bids_per_bucket = _divide_rounding_up(len(bids), BID_BUCKETS)
         bucket_starts = np.arange(0, len(bids), bids_per_bucket)
         # `add.reduceat` sums the elements from each start up to the next.
-        played_counts = np.add.reduceat(self._bid_counts, bucket_starts)
+        played_counts = np.add.reduceat(self._bid_counts.by_bid, bucket_starts)
         oracle_shares = np.add.reduceat(self._campaign.oracle.weights, bucket_starts)
         return {
             "from": _compact(bids[bucket_starts]),
@@ -213,21 +208,27 @@ class AuctionTally(Tally):
         """What `Tally.result` gives, with more scores, and a histogram under "bids".
 
         That has each bucket's lowest bid ("from"), and the share of the agent's bids ("played") and of the oracle's
-        ("oracle") that fall in it.
+        ("oracle") that fall in it. Where they exist, "losses" is from `BidCounts`, and "drawn" has what the episode
+        drew.
         """
         episode = super().result()
         scores = episode["scores"]
         scores["wins"] = self._wins
         scores["budget"] = self._campaign.problem.budget
+        scores["max_value"] = self._campaign.problem.max_value
+        scores["budget_dual"] = self._campaign.oracle.budget_dual
+        scores["ros_dual"] = self._campaign.oracle.ros_dual
         if self._campaign.market.groups_tell_all:
             scores.update(self._steady_scores(scores))
         else:
             # The agent may know more of an auction than its group, so a bid has no one mean value.
             del scores["expected_regret"]
+        scores["steady_shortfall"] = self._ledger.steady_shortfall(self.rounds, scores)
         scores.update(self._scores_against_other_optima())
         scores.update(self._log_totals)
         episode["bids"] = self._bid_histogram()
-        return episode
+        details = {"losses": self._bid_counts.losses(), "drawn": drawn_by(self._campaign)}
+        return episode | {name: detail for name, detail in details.items() if detail}
 
 
 class LinearTally(Tally):
@@ -257,7 +258,7 @@ class LinearTally(Tally):
         self.add(np.array(actions), responses=np.column_stack([values, costs]))
 
     def result(self) -> Episode:
-        """Score the episode, once all its rounds have been added. This adds the steady regret to `Tally.result`."""
+        """Score the episode, once all its rounds have been added. This adds the steady scores to `Tally.result`."""
         episode = super().result()
         scores = episode["scores"]
         best = self.rounds * float(abs(self._lagrangian_weights).sum())  # at the best corner of the box
@@ -266,4 +267,7 @@ class LinearTally(Tally):
             wrong_bids = 0.0
         violations = [scores[f"{constraint.name}_violation"] for constraint in self._ledger.constraints]
         scores.update(steady_scores(wrong_bids, unspent_budget=0.0, unused_slack=-float(self._duals @ violations)))
+        for constraint, dual in zip(self._ledger.constraints, self._duals.tolist(), strict=True):
+            scores[f"{constraint.name}_dual"] = dual
+        scores["steady_shortfall"] = self._ledger.steady_shortfall(self.rounds, scores)
         return episode

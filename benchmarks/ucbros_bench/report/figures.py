@@ -10,10 +10,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from ucbros_bench.core.stats import Estimate, mean_interval
+from ucbros_bench.core.stats import Estimate, column_intervals
 from ucbros_bench.play.tally import Episode
 from ucbros_bench.report.plotting import Chart, Style, band, legend_label, percent_scale, short_ticks
-from ucbros_bench.report.scores import episode_shares
 from ucbros_bench.report.summaries import Summary, title_of
 
 # More marks than this for one agent would only hide each other, and swell the page.
@@ -30,26 +29,29 @@ class _Played(NamedTuple):
 
 
 def curve_estimates(runs: pd.DataFrame, episodes: Sequence[Episode], metric: str) -> tuple[list[int], list[Estimate]]:
-    """The stored rounds, and one agent's mean of a metric after each, with its interval over seeds.
+    """The first episode's stored rounds, and one agent's mean of a metric at each point, with its interval over seeds.
 
-    `runs` has a row for each of the episodes, in the same order.
+    `runs` has a row for each of the episodes, in the same order. Episodes of different lengths are averaged at equal
+    shares of their lengths.
     """
     rounds = episodes[0]["curves"]["round"]
-    # An episode of another length was recorded at other rounds, so it cannot be averaged with these.
-    is_kept = np.array([episode["curves"]["round"] == rounds for episode in episodes]) & runs[metric].notna().to_numpy()
-    curves = pd.DataFrame([episode["curves"][metric] for episode in itertools.compress(episodes, is_kept)])
+    # A very short episode has fewer points, so it cannot be averaged with the others.
+    has_as_many = np.array([len(episode["curves"]["round"]) == len(rounds) for episode in episodes])
+    is_kept = has_as_many & runs[metric].notna().to_numpy()
+    curves = pd.DataFrame(np.array([episode["curves"][metric] for episode in itertools.compress(episodes, is_kept)]))
     # A run's episodes follow from one seed, and an agent learns across them, so only whole runs are independent.
     by_seed = curves.groupby(runs["seed"].to_numpy()[is_kept]).mean()
-    return rounds, [mean_interval(values_at_round) for values_at_round in by_seed.to_numpy().T]
+    return rounds, column_intervals(by_seed.to_numpy()) if len(by_seed) else []
 
 
 def _curve(played: Sequence[_Played], metric: str, axes: Axes) -> None:
-    """Each agent's mean of one metric, against the round."""
+    """Each agent's mean of one metric, against the round or, where horizons differ, the share of the campaign."""
+    has_one_horizon = pd.concat([own.runs["horizon"] for own in played]).nunique() == 1
     for agent, style, runs, episodes in played:
         rounds, estimates = curve_estimates(runs, episodes, metric)
         if estimates:
-            band(axes, rounds, estimates, style, label=agent)
-    axes.set(xlabel="round", ylabel=title_of(metric))
+            band(axes, rounds if has_one_horizon else np.divide(rounds, rounds[-1]), estimates, style, label=agent)
+    axes.set(xlabel="round" if has_one_horizon else "share of the campaign", ylabel=title_of(metric))
     short_ticks(axes)
     if metric == "shortfall":
         percent_scale(axes)
@@ -61,9 +63,10 @@ def _trade_off(played: Sequence[_Played], axes: Axes) -> None:
     """A mark for each episode: the value that it won, against the violations that it ran up."""
     for agent, style, runs, _ in played:
         marked = runs.dropna(subset="shortfall").head(_MAX_MARKS)
-        values = marked["total_value"] / (marked["optimum"] * marked["horizon"])
+        best_totals = marked["optimum"] * marked["horizon"]
         marks = style._replace(linestyle="")._asdict()
-        axes.plot(episode_shares(marked)["violations"], values, alpha=0.6, label=legend_label(agent), **marks)
+        violations = (marked["shortfall"] - marked["regret"].clip(lower=0) / best_totals).clip(lower=0)
+        axes.plot(violations, marked["total_value"] / best_totals, alpha=0.6, label=legend_label(agent), **marks)
     axes.axhline(1, color="black", linewidth=0.6)
     axes.set(xlabel="scaled violations, summed", ylabel="value, as a share of the optimum")
     for axis in (axes.xaxis, axes.yaxis):
@@ -88,6 +91,14 @@ def _bids(played: Sequence[_Played], axes: Axes) -> None:
     axes.set(xlabel="bid", ylabel="share of rounds")
 
 
+def _with_curves(own: _Played) -> _Played | None:
+    """Those of an agent's episodes that have curves, if any do."""
+    has_curves = ["curves" in episode for episode in own.episodes]
+    if not any(has_curves):
+        return None
+    return own._replace(runs=own.runs[has_curves], episodes=list(itertools.compress(own.episodes, has_curves)))
+
+
 def setting_charts(summary: Summary, setting: str, style_of: Mapping[str, Style]) -> Iterator[Chart]:
     """A setting's figures. There are none if no run finished."""
     played = []
@@ -99,12 +110,12 @@ def setting_charts(summary: Summary, setting: str, style_of: Mapping[str, Style]
         return
 
     # Runs that were rebuilt from their rows have no curves or bids, and the linear bandit has no bids.
-    recorded = played[0].episodes[0]
+    recorded = list(filter(None, map(_with_curves, played)))
     violations = [f"{name}_violation" for name in summary.constraints(setting)]
     shares = ["shortfall"] if summary.has_percentages(setting) else []
-    for metric in [*shares, "regret", *violations] if "curves" in recorded else []:
-        yield Chart(f"{setting} {metric}", f"Mean {title_of(metric)} over time", partial(_curve, played, metric))
+    for metric in [*shares, "regret", *violations] if recorded else []:
+        yield Chart(f"{setting} {metric}", f"Mean {title_of(metric)} over time", partial(_curve, recorded, metric))
     if shares:
         yield Chart(f"{setting} trade-off", "Value against violation, a mark for each run", partial(_trade_off, played))
-    if "bids" in recorded:
-        yield Chart(f"{setting} bids", "Bids played, over the optimal weights in grey", partial(_bids, played))
+    if recorded and "bids" in recorded[0].episodes[0]:
+        yield Chart(f"{setting} bids", "Bids played, over the optimal weights in grey", partial(_bids, recorded))

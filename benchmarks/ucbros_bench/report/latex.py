@@ -26,6 +26,7 @@ _WIDE_CHARACTERS = dict.fromkeys("%±+-=<>&#@mw", 7.2) | dict.fromkeys("MW", 8.8
 _USUAL_WIDTH = 4.5
 _CAPITAL_WIDTH = 6.7
 _ESCAPED_WIDTH = 36  # a character that may be shown as its code
+_BOLD_STRETCH = 1.15
 # A word that is wider than this may be broken.
 _WIDEST_WORD = 64
 # A column of numbers is not wrapped to less than this, unless the table must be narrow.
@@ -63,6 +64,7 @@ class _Column(NamedTuple):
     is_text: bool
     least: float
     most: float
+    bold: set[int]  # indices into `cells`
 
 
 def _column(table: Table, index: int) -> _Column:
@@ -70,10 +72,11 @@ def _column(table: Table, index: int) -> _Column:
     is_text = index < table.text_columns
     widest_word = max((_width(word) for cell in cells for word in one_line(cell).split()), default=0)
     least = min(widest_word, _WIDEST_WORD)
-    widest_cell = max(map(_width, cells[1:]), default=0)
+    widest_cell = max(map(_width, cells[1:]), default=0) * (_BOLD_STRETCH if table.bold and not is_text else 1)
     if not is_text and not table.is_narrow:
         least = max(least, min(widest_cell, _WIDEST_NUMBER))
-    return _Column(cells, is_text, least, most=max(least, widest_cell))
+    bold = {row + 1 for row, column in table.bold if column == index}
+    return _Column(cells, is_text, least, most=max(least, widest_cell), bold=bold)
 
 
 def _room_left(columns: Sequence[_Column], width: float) -> float:
@@ -101,9 +104,12 @@ def _widths(columns: Sequence[_Column], width: float) -> list[float]:
 
 
 def _row(columns: Sequence[_Column], index: int) -> str:
-    cells = [
-        (r"\raggedright " if column.is_text else r"\raggedleft ") + _text(column.cells[index]) for column in columns
-    ]
+    cells = []
+    for column in columns:
+        text = _text(column.cells[index])
+        if index in column.bold:
+            text = rf"\textbf{{{text}}}"
+        cells.append((r"\raggedright " if column.is_text else r"\raggedleft ") + text)
     return " & ".join(cells) + r" \tabularnewline"
 
 

@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import PercentFormatter
 
-from ucbros_bench.report.plotting import Chart, Style, clipped, percent_scale
+from ucbros_bench.report.plotting import Chart, Style, clipped, percent_label
 from ucbros_bench.report.ranking import Ranking, Standing
+from ucbros_bench.report.summaries import without_shared_arguments
 from ucbros_bench.report.tables import percent
 
 # In inches.
@@ -23,16 +24,22 @@ _HEIGHT_PER_LETTER = 0.05  # of a slanted label
 # The heat map's colours span these shares, whatever the results, so that two reports can be compared.
 _HEAT_RANGE = (1e-4, 1.0)
 _DARK_FROM = 0.6
+# The leaderboard's axis covers the agents that score up to this many times the best. An arrow stands for any other.
+_CONTENDS_WITHIN = 4
+_AXIS_MARGIN = 0.12
 # With more columns than this, a cell is too narrow for its number.
 _MOST_NUMBERED_COLUMNS = 10
-# Each cause's colour and hatching. Regret is in blues and violations in reds.
-_CAUSE_LOOKS = {
-    "wrong_bids": ("#2166AC", ""),
+# Each cause's colour and hatching. Bidding too little is in blues, and too much in oranges and reds.
+CAUSE_LOOKS = {
+    "bids_too_high": ("#E08214", ""),
+    "bids_too_low": ("#2166AC", ""),
+    "wrong_bids": ("#8073AC", ""),
     "unspent_budget": ("#92C5DE", ""),
     "unused_slack": ("#D1E5F0", "...."),
     "plain_regret": ("#999999", ""),
     "over_budget": ("#B2182B", "xxxx"),
     "other_violations": ("#F4A582", "////"),
+    "refused": ("#DDDDDD", "xx"),
 }
 
 
@@ -48,24 +55,39 @@ def _write_totals(axes: Axes, totals: Sequence[float]) -> None:
         axes.text(1.02, row, percent(total), transform=axes.get_yaxis_transform(), va="center", fontsize=8)
 
 
+def _contenders_range(standings: Sequence[Standing]) -> tuple[float, float]:
+    """The ends of an axis that separates the leading agents, however far behind the others are."""
+    ranked = [standing for standing in standings if standing.rank is not None] or standings
+    best, *others = sorted(standing.score.mean for standing in ranked)
+    reach = best + (_CONTENDS_WITHIN - 1) * abs(best)
+    if others and others[0] > reach:  # a lone leader is shown with the agent that it leads
+        reach = others[0]
+    ends = np.array([standing.score for standing in standings if standing.score.mean <= reach])
+    low, high = min(float(np.nanmin(ends)), 0), max(float(np.nanmax(ends)), _HEAT_RANGE[0])
+    return low, high + _AXIS_MARGIN * (high - low)
+
+
 def _leaderboard(ranking: Ranking, standings: Sequence[Standing], style_of: Mapping[str, Style], axes: Axes) -> None:
-    for row, (agent, _, score, shortfall, _) in enumerate(standings):
-        style = style_of[agent]
+    low, high = _contenders_range(standings)
+    for row, standing in enumerate(standings):
+        score, style = standing.score, style_of[standing.agent]
+        if score.mean > high:
+            axes.plot(high, row, color=style.color, marker=r"$\rightarrow$", markersize=9, clip_on=False)
+            continue
         axes.plot([score.low, score.high], [row, row], color="black", linewidth=0.8, marker="|", markersize=9)
         axes.plot(score.mean, row, color=style.color, marker=style.marker, markersize=5, clip_on=False)
-        if ranking.score_name != "shortfall":
-            axes.plot(shortfall, row, "o", color="#777777", fillstyle="none", markersize=3, label=" plain shortfall")
-    least = min((standing.score.mean for standing in standings if standing.score.mean > 0), default=1)
-    percent_scale(axes, "x", smallest=10 ** math.floor(math.log10(max(least, _HEAT_RANGE[0]))))
-    axes.locator_params(axis="x", numticks=5)
-    axes.set(xlabel=ranking.score_name)
+    axes.set(xlim=(low, high), xlabel=ranking.score_name)
+    axes.xaxis.set_major_formatter(percent_label)
+    axes.locator_params(axis="x", nbins=4)
     ranks = ["" if standing.rank is None else f"{standing.rank}. " for standing in standings]
     _name_rows(axes, [rank + clipped(standing.agent) for rank, standing in zip(ranks, standings, strict=True)])
     _write_totals(axes, [standing.score.mean for standing in standings])
 
 
 def _cell_text(share: float) -> str:
-    """A percentage in at most four characters, without its sign."""
+    """A percentage in at most four characters and any minus, without the % sign."""
+    if share < 0:
+        return f"-{_cell_text(-share)}"
     in_percent = 100 * share
     if round(in_percent, 1) >= 10:
         return f"{in_percent:.0f}"
@@ -95,37 +117,32 @@ def _heat_map(scores: pd.DataFrame, score_name: str, axes: Axes) -> None:
     axes.tick_params(length=0)
 
 
-def _causes(ranking: Ranking, causes: pd.DataFrame, axes: Axes) -> None:
-    """Agents' losses can differ a hundredfold, so each bar is its own agent's whole loss."""
-    totals = causes.sum(axis=1)
-    shares = causes.div(totals, axis=0).fillna(0)
-    starts = shares.cumsum(axis=1) - shares
-    for cause in causes.columns:
-        colour, hatch = _CAUSE_LOOKS[cause]
+def cause_bars(ranking: Ranking, parts: pd.DataFrame, totals: Sequence[float], axes: Axes) -> None:
+    """A bar for each row, with a part for each cause, and that row's total beside it."""
+    starts = parts.cumsum(axis=1) - parts
+    for cause in parts.columns:
+        colour, hatch = CAUSE_LOOKS[cause]
         look: dict[str, Any] = {
             "color": colour,
             "hatch": hatch,
             "edgecolor": "white" if cause == "over_budget" else "#444444",
         }
         label = f" {ranking.cause_name(cause)}"
-        axes.barh(range(len(causes)), shares[cause], 0.7, starts[cause], linewidth=0, label=label, **look)
+        axes.barh(range(len(parts)), parts[cause], 0.7, starts[cause], linewidth=0, label=label, **look)
+    axes.xaxis.set_major_formatter(percent_label)
+    _name_rows(axes, [clipped(name) for name in parts.index])
+    _write_totals(axes, totals)
+
+
+def _causes(ranking: Ranking, causes: pd.DataFrame, axes: Axes) -> None:
+    """Agents' losses can differ a hundredfold, so each bar is its own agent's whole loss."""
+    losses = causes.clip(lower=0)
+    cause_bars(ranking, losses.div(losses.sum(axis=1), axis=0).fillna(0), causes.sum(axis=1).tolist(), axes)
     axes.set(xlim=(0, 1), xticks=[0, 0.5, 1], xlabel="share of its own loss")
-    axes.xaxis.set_major_formatter(PercentFormatter(xmax=1))
-    _name_rows(axes, [clipped(agent) for agent in causes.index])
-    _write_totals(axes, totals.tolist())
 
 
-def _without_shared_arguments(settings: Sequence[str]) -> list[str]:
-    """The labels without any `name=value` that all of them have, since that tells none of them apart."""
-    words_by_setting = [setting.split(" ") for setting in settings]
-    labels = []
-    for first_word, *others in words_by_setting:
-        kept = [word for word in others if "=" not in word or not all(word in words for words in words_by_setting)]
-        labels.append(" ".join([first_word, *kept]))
-    return labels
-
-
-def _height(rows: int, below: float = _AXIS_HEIGHT) -> float:
+def chart_height(rows: int, below: float = _AXIS_HEIGHT) -> float:
+    """The height in inches of a figure with so many rows, and this much under them."""
     return max(_LEAST_HEIGHT, _ROW_HEIGHT * rows + below)
 
 
@@ -135,15 +152,15 @@ def overview_charts(ranking: Ranking, style_of: Mapping[str, Style]) -> list[Cha
     standings = [standing for standing in ranking.standings if not math.isnan(standing.score.mean)]
     if standings:
         panel = partial(_leaderboard, ranking, standings, style_of)
-        charts.append(Chart("leaderboard", "Who is ahead, with 95% intervals", panel, _height(len(standings))))
+        charts.append(Chart("leaderboard", "Who is ahead, with 95% intervals", panel, chart_height(len(standings))))
 
     scores = ranking.by_setting().dropna(how="all").T.dropna(how="all")
-    scores.columns = pd.Index(_without_shared_arguments(list(scores.columns)))
+    scores.columns = pd.Index(without_shared_arguments(list(scores.columns)))
     if not scores.empty:
         if len(scores.columns) > max(len(scores), _MOST_NUMBERED_COLUMNS):  # a figure can grow only downwards
             scores = scores.T
         labels_height = _HEIGHT_PER_LETTER * max(len(clipped(name)) for name in scores.columns)
-        height = _height(len(scores), below=labels_height + 2 * _ROW_HEIGHT)
+        height = chart_height(len(scores), below=labels_height + 2 * _ROW_HEIGHT)
         charts.append(
             Chart(
                 "heat map", "Where: the score on each setting", partial(_heat_map, scores, ranking.score_name), height
@@ -153,5 +170,5 @@ def overview_charts(ranking: Ranking, style_of: Mapping[str, Style]) -> list[Cha
     causes = ranking.causes()
     if not causes.empty:
         panel = partial(_causes, ranking, causes)
-        charts.append(Chart("causes", "Why: each agent's loss by cause", panel, _height(len(causes))))
+        charts.append(Chart("causes", "Why: each agent's loss by cause", panel, chart_height(len(causes))))
     return charts

@@ -1,6 +1,7 @@
 """The leaderboard: which agents are ranked, on which settings and seeds, and in what order."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,10 +9,14 @@ import pandas as pd
 
 from ucbros_bench.core.stats import Estimate
 from ucbros_bench.plan.entrants import ORACLE
-from ucbros_bench.report.scores import CAUSES, NO_ESTIMATE, Score
-from ucbros_bench.report.summaries import OUTDATED_NOTE, Basis, Summary, title_of
-from ucbros_bench.report.tables import Table, percent, span
+from ucbros_bench.report.scores import CAUSES, KEPT_WITHIN, NO_ESTIMATE, Score
+from ucbros_bench.report.summaries import OUTDATED_NOTE, Basis, Summary, title_of, without_shared_arguments
+from ucbros_bench.report.tables import TERMINAL_WIDTH, Table, percent, plus_minus, span
+from ucbros_bench.storage.reference import CANNOT_PLAY
 from ucbros_gym.scoring.lp import TOLERANCE
+
+_REFUSAL_MARK = "*"
+_CAUSE_NAMES = {"plain_regret": "value missed"}
 
 
 class Standing(NamedTuple):
@@ -22,6 +27,7 @@ class Standing(NamedTuple):
     score: Estimate  # its mean over the ranked settings, or NaN if it lacks any of their seeds
     shortfall: float  # its plain shortfall on the same runs
     note: str  # why it has no rank, or what else a reader must know
+    kept: float = math.nan  # the share of those runs that kept their constraints
 
 
 class Ranking:
@@ -68,22 +74,35 @@ class Ranking:
             return f"it was not played by {', '.join(absent)}"
         return "its agents have no seed in common; run them on the same seeds"
 
+    def _why_unranked(self, agent: str) -> str:
+        if self._failures(agent):
+            return f"is not ranked, since {self._failures(agent)} of its runs failed"
+        if self._summary.results.agents[agent]["built_in"] == ORACLE:
+            return "is not ranked: it plays the optimal mixture without pacing, and shows what luck alone costs"
+        if self._summary.is_oracle(agent):
+            return "is not ranked: it is told the true market, and shows what luck costs a bidder that paces"
+        return ""
+
+    def _refusal(self, agent: str) -> str:
+        """What an agent refused, or an empty string."""
+        places = []
+        for setting, runs_by_agent in self._summary.groups.items():
+            count = len(self._summary.refusals.get((setting, agent), []))
+            if count:
+                places.append(f"{count} of the seeds of {setting}" if len(runs_by_agent[agent]) else setting)
+        return f"cannot play {'; '.join(places)}: it refused, and scores 100% there" if places else ""
+
     def _note(self, agent: str) -> str:
-        notes = []
-        failures = self._failures(agent)
-        unplayable = self._summary.unplayable.get(agent)
-        if unplayable:
-            where = unplayable[0] if len(unplayable) == 1 else f"{len(unplayable)} of the settings"
-            notes.append(f"is not ranked, since it cannot play {where}")
-        elif failures:
-            notes.append(f"is not ranked, since {failures} of its runs failed")
-        elif self._summary.results.agents[agent]["built_in"] == ORACLE:
-            notes.append("is not ranked: it plays the optimal mixture without pacing, and shows what luck alone costs")
-        elif self._summary.is_oracle(agent):
-            notes.append("is not ranked: it is told the true market, and shows what luck costs a bidder that paces")
-        if any(agent == outdated_agent for _, outdated_agent in self._summary.outdated):
+        notes = [self._why_unranked(agent), self._refusal(agent)]
+        if agent in self._summary.shipped:
+            notes.append("has shipped scores")
+        if agent in self._outdated_agents():
             notes.append("has outdated runs")
-        return ", and ".join(notes)
+        return ", and ".join(filter(None, notes))
+
+    def _outdated_agents(self) -> list[str]:
+        outdated = {agent for _, agent in self._summary.outdated}
+        return [agent for agent in self._summary.agents if agent in outdated]
 
     @property
     def score_name(self) -> str:
@@ -105,11 +124,10 @@ class Ranking:
         ranked.sort(key=lambda agent: ranks[agent])
         standings = []
         for agent in [*ranked, *(agent for agent in self._summary.agents if agent not in ranks)]:
-            mean, low, high = estimates.get(agent, NO_ESTIMATE)
-            plain = self._scores[agent].plain() if agent in self._scores else math.nan
-            # No shortfall is below 0, so neither is its interval.
-            score = Estimate(mean, 0.0 if low < 0 else low, high)
-            standings.append(Standing(agent, ranks.get(agent), score, plain, self._note(agent)))
+            score = self._scores.get(agent)
+            plain, kept = (math.nan, math.nan) if score is None else (score.plain(), score.kept())
+            estimate = estimates.get(agent, NO_ESTIMATE)
+            standings.append(Standing(agent, ranks.get(agent), estimate, plain, self._note(agent), kept))
         return standings
 
     def caveats(self) -> list[str]:
@@ -124,9 +142,8 @@ class Ranking:
             caveats.append("One seed gives no interval, so no agent can be said to beat another. Use more seeds.")
         plain = [basis.setting for basis in self.bases if not basis.is_steady]
         if plain:
-            caveats.append(
-                f"All agents are scored by plain shortfall where some runs have no steady regret: {'; '.join(plain)}."
-            )
+            where = "; ".join(plain)
+            caveats.append(f"All agents are scored by plain shortfall where older runs lack the steady one: {where}.")
         for setting, _, _ in self.bases:
             if self._summary.is_log(setting):
                 caveats.append(
@@ -137,33 +154,67 @@ class Ranking:
         caveats += [f"{setting} is left out: {reason}." for setting, reason in self.left_out.items()]
         return [*caveats, OUTDATED_NOTE] if self._summary.outdated else caveats
 
-    def _notes(self) -> list[str]:
-        notes = [f"{standing.agent} {standing.note}." for standing in self.standings if standing.note]
+    def _agent_notes(self, in_full: bool) -> list[str]:
+        """Which agents are shipped, outdated, unranked or refusing. Unless `in_full`, only the user's say why."""
+        summary = self._summary
+        agents = [standing.agent for standing in self.standings]
+        notes = []
+        if summary.shipped:
+            shipped = ", ".join(agent for agent in agents if agent in summary.shipped)
+            notes.append(f"Shipped scores, not played here: {shipped}.")
+        if summary.outdated:
+            notes.append(f"With outdated runs: {', '.join(self._outdated_agents())}.")
+        notes += [f"{agent} {self._why_unranked(agent)}." for agent in agents if self._why_unranked(agent)]
+        agents_by_refusal: dict[str, list[str]] = {}
+        for agent in filter(self._refusal, agents):
+            refusal = f"{self._refusal(agent)}."
+            if in_full or agent in summary.own_agents():
+                error = next(errors[0] for (_, own), errors in summary.refusals.items() if own == agent)
+                refusal += f" It said{error.removeprefix(CANNOT_PLAY)}"
+            agents_by_refusal.setdefault(refusal, []).append(agent)
+        for refusal, (first, *others) in agents_by_refusal.items():
+            likewise = f" So too {', '.join(others)}." if others else ""
+            notes.append(f"{_REFUSAL_MARK} {first} {refusal}{likewise}")
+        return notes
+
+    def _notes(self, in_full: bool) -> list[str]:
+        notes = []
         if self.bases:
             counts = sorted({len(basis.seeds) for basis in self.bases})
             seed_count = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
-            method = "A rank is one plus the number of agents that are better beyond the paired 95% interval."
-            notes.insert(0, f"Settings: {len(self.bases)}. Common seeds on each: {seed_count}. {method}")
-        return notes + self.caveats()
+            notes.append(
+                f"Settings: {len(self.bases)}. Common seeds on each: {seed_count}. Lower is better. "
+                f"Kept: runs within {KEPT_WITHIN:.0%} of the constraints."
+            )
+        if self.bases and in_full:
+            notes.append("A rank is one plus the number of agents that are better beyond the paired 95% interval.")
+        if any((score.by_seed < -TOLERANCE).any() for score in self._scores.values()):
+            notes.append(
+                "Some runs score below 0, and count so: they beat the best fixed mixture of a changing market."
+            )
+        return notes + self._agent_notes(in_full) + self.caveats()
 
-    def table(self) -> Table:
-        """The leaderboard, with its notes."""
-        shows_plain = self.score_name != "shortfall"
+    def table(self, in_full: bool = True) -> Table:
+        """The leaderboard. Unless `in_full`, it has only the notes that a reader cannot do without."""
+        shows_plain = in_full and self.score_name != "shortfall"
         rows = []
-        for agent, rank, score, shortfall, _ in self.standings:
-            plain = [percent(shortfall)] if shows_plain else []
-            rows.append(["" if rank is None else str(rank), agent, percent(score.mean), span(score), *plain])
-        headers = ["rank", "agent", self.score_name, "95% interval", *(["plain shortfall"] if shows_plain else [])]
+        for agent, rank, score, shortfall, _, kept in self.standings:
+            mark = _REFUSAL_MARK if self._refusal(agent) else ""
+            # It is rounded down, so that 100% means every run.
+            kept_cell = "" if math.isnan(kept) else f"{math.floor(100 * kept + TOLERANCE)}%"
+            row = ["" if rank is None else str(rank), agent, mark + percent(score.mean), span(score), kept_cell]
+            rows.append([*row, percent(shortfall)] if shows_plain else row)
+        headers = ["rank", "agent", self.score_name, "95% interval", "kept"] + ["plain shortfall"] * shows_plain
         title = f"Leaderboard: mean {self.score_name} over the settings"
-        return Table(title, headers, rows, text_columns=2, notes=self._notes(), name="leaderboard", is_narrow=True)
+        return Table(title, headers, rows, 2, self._notes(in_full), name="leaderboard", is_narrow=True)
 
     def frame(self) -> pd.DataFrame:
         """The leaderboard as numbers. `ucbros_bench.leaderboard` describes its columns."""
         is_steady = all(basis.is_steady for basis in self.bases)
         rows = []
-        for agent, rank, score, shortfall, note in self.standings:
-            rows.append([rank, agent, *score, score.mean if is_steady else math.nan, shortfall, note])
-        columns = ["rank", "agent", "score", "low", "high", "steady_shortfall", "shortfall", "note"]
+        for agent, rank, score, shortfall, note, kept in self.standings:
+            rows.append([rank, agent, *score, kept, score.mean if is_steady else math.nan, shortfall, note])
+        columns = ["rank", "agent", "score", "low", "high", "kept", "steady_shortfall", "shortfall", "note"]
         return pd.DataFrame(rows, columns=columns).astype({"rank": "Int64"})
 
     @cached_property
@@ -172,31 +223,65 @@ class Ranking:
         counted = {basis.setting: basis for basis in self.bases}
         return [counted.get(setting) or self._summary.basis(setting) for setting in self._summary.groups]
 
+    def _estimates(self, bases: Sequence[Basis], plain: bool) -> dict[str, Estimate]:
+        """Each agent's score over some settings, in the leaderboard's order."""
+        bases = [basis._replace(is_steady=False) if plain else basis for basis in bases]
+        scores = {standing.agent: self._summary.score(standing.agent, bases) for standing in self.standings}
+        return {agent: NO_ESTIMATE if score is None else score.estimate() for agent, score in scores.items()}
+
     def by_setting(self, plain: bool = False) -> pd.DataFrame:
         """Mean scores on each setting's common seeds, with a row for each setting and a column for each agent.
 
         `plain` gives the plain shortfall, even where there is a steady one.
         """
+        rows = [[estimate.mean for estimate in self._estimates([basis], plain).values()] for basis in self._every_basis]
         agents = [standing.agent for standing in self.standings]
-        rows = []
-        for basis in self._every_basis:
-            scores = [
-                self._summary.score(agent, [basis._replace(is_steady=False) if plain else basis]) for agent in agents
-            ]
-            rows.append([math.nan if score is None else score.by_seed.mean() for score in scores])
         return pd.DataFrame(rows, index=list(self._summary.groups), columns=agents, dtype=float)
 
+    def _marked(self, cell: str, setting: str, agent: str) -> str:
+        return _REFUSAL_MARK + cell if (setting, agent) in self._summary.refusals else cell
+
+    def brief_setting_table(self) -> Table:
+        """`by_setting` for a terminal: a row for each agent, unless only the other way round fits."""
+        means = self.by_setting()
+        agents = list(means.columns)
+        labels = without_shared_arguments(list(means.index))
+        cells = [
+            [self._marked(percent(mean), setting, agent) for agent, mean in zip(agents, row, strict=True)]
+            for setting, row in zip(means.index, means.to_numpy().tolist(), strict=True)
+        ]
+        title = f"By setting: mean {self.score_name}"
+        upright = Table(title, ["agent", *labels], [list(row) for row in zip(agents, *cells, strict=True)])
+        sideways = Table(title, ["setting", *agents], [[label, *row] for label, row in zip(labels, cells, strict=True)])
+        return sideways if sideways.least_width <= TERMINAL_WIDTH < upright.least_width else upright
+
     def _setting_table(self, plain: bool) -> Table:
-        means = self.by_setting(plain)
-        rows = []
-        for basis, (_, own_means) in zip(self._every_basis, means.iterrows(), strict=True):
-            row = [basis.setting if plain or basis.is_steady else f"{basis.setting} (plain)", str(len(basis.seeds))]
-            for agent, mean in own_means.items():
-                is_outdated = (basis.setting, agent) in self._summary.outdated and not math.isnan(mean)
-                row.append(f"{percent(mean)} (outdated)" if is_outdated else percent(mean))
+        """A row for each setting and one for their mean, with intervals. The best rival in each is in bold."""
+        lines = []
+        for basis in self._every_basis:
+            name = basis.setting if plain or basis.is_steady else f"{basis.setting} (plain)"
+            lines.append((name, str(len(basis.seeds)), basis.setting, self._estimates([basis], plain)))
+        if len(self._every_basis) > 1 and self.bases:
+            name = "mean of the ranked settings" if self.left_out else "mean"
+            lines.append((name, "", "", self._estimates(self.bases, plain)))
+
+        headers = ["setting", "seeds", *(standing.agent for standing in self.standings)]
+        rows: list[list[str]] = []
+        bold = []
+        for name, seeds, setting, estimates in lines:
+            best = pd.Series([estimates[agent].mean for agent in self.rivals], dtype=float).min()
+            row = [name, seeds]
+            for agent, estimate in estimates.items():
+                if agent in self.rivals and estimate.mean == best:
+                    bold.append((len(rows), len(row)))
+                cell = self._marked(plus_minus(estimate, as_percent=True), setting, agent)
+                row.append(f"{cell} (outdated)" if cell and (setting, agent) in self._summary.outdated else cell)
             rows.append(row)
+        notes = ["Means with 95% intervals. The lowest among the ranked agents is in bold."]
+        if self._summary.refusals:
+            notes.append(f"{_REFUSAL_MARK} The agent refused runs there, and each scores 100%.")
         title = "Mean shortfall by setting" if plain else "Steady shortfall by setting"
-        return Table(title, ["setting", "seeds", *means.columns], rows)
+        return Table(title, headers, rows, notes=notes, bold=bold)
 
     def setting_tables(self) -> list[Table]:
         """`by_setting` as text: the steady shortfall, if any setting has it, and the plain one."""
@@ -208,16 +293,18 @@ class Ranking:
         """Each agent's score split by cause, with a row for each agent. Causes that no agent has are left out."""
         agents = [standing.agent for standing in self.standings if standing.agent in self._scores]
         causes = pd.DataFrame([self._scores[agent].causes() for agent in agents], index=agents, columns=list(CAUSES))
-        return causes.loc[:, (causes > TOLERANCE).any()]
+        return causes.loc[:, (causes.abs() > TOLERANCE).any()]
 
     def cause_name(self, cause: str) -> str:
         """What to call one of `CAUSES` on these settings."""
-        are_auctions = all("ros" in self._summary.constraints(basis.setting) for basis in self.bases)
-        return "RoS missed" if cause == "other_violations" and are_auctions else title_of(cause)
+        are_auctions = all(set(self._summary.constraints(basis.setting)) <= {"budget", "ros"} for basis in self.bases)
+        if cause == "other_violations" and are_auctions:
+            return "RoS missed"
+        return _CAUSE_NAMES.get(cause, title_of(cause))
 
     def causes_table(self) -> Table:
         """`causes` as text."""
         causes = self.causes()
         rows = [[str(agent), *map(percent, parts)] for agent, parts in causes.iterrows()]
-        note = "What an agent gains by breaking a constraint is taken off the other parts of its regret."
+        note = "The parts add up to the score. A broken constraint's part is its fine."
         return Table("Loss by cause", ["agent", *map(self.cause_name, causes.columns)], rows, notes=[note])

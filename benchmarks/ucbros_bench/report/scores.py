@@ -1,11 +1,8 @@
-"""The score that agents are ranked by: the steady shortfall or, where runs lack that, the plain one.
+"""From each run's steady shortfall to an agent's score, its causes, and how often it kept its constraints.
 
-    steady shortfall = (mean of steady regret, as a share)+  +  mean of each violation+, as a share
-
-The first positive part is taken after the mean over seeds. Taken run by run, it would count noise as loss.
+The ledger defines a run's steady shortfall. An agent's score is its plain mean over seeds, and then over settings.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,26 +11,64 @@ import numpy as np
 import pandas as pd
 
 from ucbros_bench.core.stats import Estimate, mean_interval, paired_difference
-from ucbros_bench.storage.results import STEADY_COLUMNS
+from ucbros_bench.play.bid_counts import SIDES
+from ucbros_bench.storage.reference import REFUSAL_SCORE, is_refusal
 from ucbros_gym.core.arrays import Floats
+from ucbros_gym.scoring.ledger import Balance, value_missed
+from ucbros_gym.scoring.lp import TOLERANCE
 
 NO_ESTIMATE = Estimate(math.nan, math.nan, math.nan)
-_STEADY_PARTS = STEADY_COLUMNS[1:]
-# What a score is split into. Plain regret stands in for the first three where there is no steady regret.
-CAUSES = (*_STEADY_PARTS, "plain_regret", "over_budget", "other_violations")
+# A run has kept a constraint if it missed it by no more than this share.
+KEPT_WITHIN = 0.01
+# What a score is split into. "wrong_bids" has those that are not known to be too high or too low, and "plain_regret"
+# stands in for the first five where there is no steady regret.
+CAUSES = (
+    *SIDES, "wrong_bids", "unspent_budget", "unused_slack", "plain_regret", "over_budget", "other_violations", "refused"
+)  # fmt: skip
+
+
+def _steady_causes(figures: pd.DataFrame) -> pd.DataFrame:
+    """The value that each episode missed, by cause. The fines are not in it."""
+    names = [column.removesuffix("_dual") for column in figures.columns if column.endswith("_dual")]
+    known = figures.fillna(0)
+    balances = {name: Balance(known[f"{name}_violation"], known[f"{name}_dual"], least_fine=0) for name in names}
+    causes = known[list(SIDES)].copy()
+    causes["wrong_bids"] = known["wrong_bids"].where(figures[SIDES[0]].isna(), 0)
+    causes["unspent_budget"] = known["unspent_budget"].clip(lower=0)
+    # The linear bandit's column of slack is a sum, in which one constraint's breach would hide another's room.
+    cost_slack = sum(balance.unused for name, balance in balances.items() if name not in ("budget", "ros"))
+    causes["unused_slack"] = np.maximum(known["unused_slack"], cost_slack)
+    plain_regret = value_missed(known["regret"], None, list(balances.values()))
+    causes["plain_regret"] = plain_regret * figures["wrong_bids"].isna()
+    return causes
 
 
 def episode_shares(runs: pd.DataFrame) -> pd.DataFrame:
-    """Each episode's losses, as the shares that make up a shortfall. A row with no shortfall gives NaN throughout."""
-    shortfall = runs["shortfall"].astype(float)
-    best_total = (runs["optimum"] * runs["horizon"]).astype(float).where(shortfall.notna())
-    shares = runs[STEADY_COLUMNS].astype(float).div(best_total, axis=0)
-    shares["shortfall"] = shortfall
-    shares["plain_regret"] = runs["regret"].astype(float).clip(lower=0) / best_total
-    shares["violations"] = (shortfall - shares["plain_regret"]).clip(lower=0)
-    overspend = (runs["budget_violation"].astype(float) / runs["budget"].astype(float)).fillna(0)
-    shares["over_budget"] = overspend.clip(lower=0).where(shortfall.notna())
-    shares["other_violations"] = (shares["violations"] - shares["over_budget"]).clip(lower=0)
+    """Each episode's two shortfalls, the `CAUSES` of the steady one, and whether it `kept` its constraints.
+
+    `regret` and `violations` are the parts of the plain shortfall. A row with no shortfall gives NaN throughout,
+    unless it was refused.
+    """
+    columns = [*SIDES, "wrong_bids", "unspent_budget", "unused_slack", "regret", "shortfall", "steady_shortfall"]
+    columns += [column for column in runs.columns if column.endswith(("_violation", "_dual"))]
+    figures = runs[[*columns, "budget", "optimum", "horizon"]].astype(float)
+    best_total = figures["optimum"] * figures["horizon"]
+
+    shares = _steady_causes(figures).div(best_total, axis=0)
+    shares["over_budget"] = (figures["budget_violation"] / figures["budget"]).fillna(0).clip(lower=0)
+    shares["other_violations"] = (figures["steady_shortfall"] - shares.sum(axis=1)).clip(lower=0)
+    shares["refused"] = 0.0
+    shares[["steady_shortfall", "shortfall"]] = figures[["steady_shortfall", "shortfall"]]
+    shares["regret"] = figures["regret"].clip(lower=0) / best_total
+    shares["violations"] = (shares["shortfall"] - shares["regret"]).clip(lower=0)
+    # The linear bandit has no RoS, so its costs' violations are taken together.
+    missed_target = (figures["ros_violation"] / best_total).fillna(shares["violations"] - shares["over_budget"])
+    shares["kept"] = 1.0 * (np.maximum(shares["over_budget"], missed_target) <= KEPT_WITHIN + TOLERANCE)
+    shares.loc[figures["shortfall"].isna()] = math.nan
+
+    is_refused = runs["error"].map(is_refusal).astype(bool)
+    shares.loc[is_refused, shares.columns != "kept"] = 0.0
+    shares.loc[is_refused, ["steady_shortfall", "shortfall", "refused"]] = REFUSAL_SCORE
     return shares
 
 
@@ -41,70 +76,51 @@ class Sample(NamedTuple):
     """One agent's runs on one setting."""
 
     shares: pd.DataFrame  # the mean of `episode_shares` for each seed
-    is_steady: bool  # whether to score them by steady regret
+    is_steady: bool  # whether to score them by steady shortfall, and not by the plain one
 
     @property
-    def regret(self) -> "pd.Series[float]":
-        """Each seed's regret, as a share. Only the steady one can be negative."""
-        return self.shares["steady_regret" if self.is_steady else "plain_regret"]
+    def scores(self) -> "pd.Series[float]":
+        """Each seed's score."""
+        return self.shares["steady_shortfall" if self.is_steady else "shortfall"]
 
     def causes(self) -> "pd.Series[float]":
-        """The score, split into parts that are not negative.
-
-        An agent that breaks a constraint gains by it. That gain is taken off the other parts of its steady regret, in
-        proportion to their size.
-        """
-        means = self.shares.mean().reindex(list(CAUSES)).fillna(0).clip(lower=0)
-        gross = means[_STEADY_PARTS].sum()
-        if self.is_steady:
-            means["plain_regret"] = 0.0
-        means[_STEADY_PARTS] *= max(self.regret.mean(), 0) / gross if self.is_steady and gross > 0 else 0.0
-        return means
-
-
-def _covering(estimates: Sequence[Estimate]) -> Estimate:
-    """The first estimate's figure, with an interval that covers them all."""
-    _, lows, highs = np.transpose(estimates)
-    return Estimate(estimates[0].mean, float(lows.min()), float(highs.max()))
+        """The mean score, split into `CAUSES`. Only wrong bids can be negative, against a fixed mixture."""
+        means = self.shares.mean()
+        if not self.is_steady:
+            others = max(means["violations"] - means["over_budget"], 0)
+            plain = {"plain_regret": means["regret"], "other_violations": others}
+            means = pd.Series(plain | means[["over_budget", "refused"]].to_dict())
+        return means.reindex(list(CAUSES), fill_value=0.0)
 
 
 class Score:
     """One agent's score on one or more settings, which count equally. No sample may have gaps.
 
-    Once it is known whether a setting's mean regret is positive, the score is a mean of one number for each seed. Where
-    that is in doubt, intervals cover both cases.
+    Attributes:
+        by_seed: each run's score, with a row for each setting and a column for each seed. It is NaN where a setting
+            lacks a seed that another has.
     """
 
     def __init__(self, samples: Sequence[Sample]) -> None:
         self._samples = samples
-        # Both tables have a row for each setting and a column for each seed.
-        regrets = pd.concat([sample.regret for sample in samples], axis=1).sort_index().to_numpy().T
-        violations = pd.concat([sample.shares["violations"] for sample in samples], axis=1).sort_index().to_numpy().T
-        means, lows, highs = np.transpose([mean_interval(regret) for regret in regrets])
-        is_steady = np.array([sample.is_steady for sample in samples])
-        is_in_doubt = is_steady & (lows < 0) & (highs > 0)
-        is_positive = means > 0
-        counted = [is_positive]
-        if is_in_doubt.any():
-            counted += [is_positive | is_in_doubt, is_positive & ~is_in_doubt]
-        self._cases: list[Floats] = [violations + regrets * counts[:, np.newaxis] for counts in counted]
-
-    @property
-    def by_seed(self) -> Floats:
-        """For each setting, the number on each seed whose mean is the score."""
-        return self._cases[0]
+        self.by_seed: Floats = pd.concat([sample.scores for sample in samples], axis=1).sort_index().to_numpy().T
 
     def estimate(self) -> Estimate:
-        """The score and its 95% interval."""
-        return _covering([mean_interval(*case) for case in self._cases])
+        """The score and its 95% interval, which stops at 0 unless some run scored less."""
+        mean, low, high = mean_interval(*self.by_seed)
+        return Estimate(mean, 0.0 if low < 0 <= np.nanmin(self.by_seed) else low, high)
 
     def minus(self, other: "Score") -> Estimate:
         """By how much this score is worse than another on the very same settings and seeds, with a paired interval."""
-        return _covering([paired_difference(*pair) for pair in itertools.product(self._cases, other._cases)])
+        return paired_difference(self.by_seed, other.by_seed)
 
     def plain(self) -> float:
         """The mean of the plain shortfall on the same runs."""
         return float(np.mean([sample.shares["shortfall"].mean() for sample in self._samples]))
+
+    def kept(self) -> float:
+        """The share of the runs that kept their constraints. A refused run was not played, so it does not count."""
+        return float(pd.concat([sample.shares["kept"] for sample in self._samples]).mean())
 
     def causes(self) -> "pd.Series[float]":
         """How much of the score each of `CAUSES` accounts for."""

@@ -6,9 +6,10 @@ from typing import Any
 
 from ucbros_bench.core.stats import mean_interval, per_seed
 from ucbros_bench.plan.match import too_small_reason
+from ucbros_bench.play.bid_counts import SIDES
 from ucbros_bench.play.tally import Episode
 from ucbros_bench.report.summaries import OUTDATED_NOTE, Summary, title_of
-from ucbros_bench.report.tables import Table, interval, number, percent, plus_minus
+from ucbros_bench.report.tables import Table, extent, interval, number, percent, plus_minus
 from ucbros_bench.storage.results import STEADY_COLUMNS
 from ucbros_gym.scoring.ledger import is_broken
 
@@ -47,24 +48,25 @@ def setting_notes(summary: Summary, setting: str) -> list[str]:
     facts = entry["facts"]
     most_runs = max(summary.groups[setting].values(), key=len)
 
-    clauses = [f"{entry['env']}, {number(entry['horizon'])} rounds"]
+    clauses = [f"{entry['env']}, {extent(most_runs['horizon']) or number(entry['horizon'])} rounds"]
     for column, meaning in _OPTIMA.items():
         if column in most_runs and most_runs[column].notna().any():
-            clauses.append(f"{meaning}: {most_runs[column].mean():.6g}")
+            on_average = " on average" if most_runs[column].nunique() > 1 else ""
+            clauses.append(f"{meaning}: {most_runs[column].mean():.6g}{on_average}")
     if entry.get("log"):
         clauses.insert(2, f"cross-fitted: {entry['log']['cross_fitted_value']:.6g}")
     notes = ["; ".join(clauses) + "."]
 
     unscored = most_runs[most_runs["shortfall"].isna()]
     if len(unscored) and not summary.has_percentages(setting):
-        reason = too_small_reason(unscored["optimum"].max(), unscored["horizon"].max(), summary.max_values[setting])
+        reason = too_small_reason(*unscored.nlargest(1, "optimum")[["optimum", "horizon", "max_value"]].iloc[0])
         notes.append(f"No percentage and no rank: {reason}")
     elif len(unscored):
         notes.append(
             f"{len(unscored)} of its {len(most_runs)} episodes have too small an optimum for a percentage to mean "
             "anything. They are left out of every agent's shortfall."
         )
-    if len({frozenset(summary.groups[setting][agent]["seed"]) for agent in summary.rivals(setting)}) > 1:
+    if len({frozenset(summary.shares[setting, agent].index) for agent in summary.rivals(setting)}) > 1:
         notes.append(
             "These agents were run on different seeds. Each mean is over an agent's own, so compare with care."
         )
@@ -99,8 +101,10 @@ def _mean_cell(summary: Summary, setting: str, agent: str, column: str) -> str:
 
 def _run_count(summary: Summary, setting: str, agent: str) -> str:
     parts = ["1 sample" if summary.is_one_sample(setting) else str(summary.groups[setting][agent]["seed"].nunique())]
-    if setting in summary.unplayable.get(agent, ()):
-        return "cannot play"
+    if (setting, agent) in summary.refusals:
+        parts.append(f"{len(summary.refusals[setting, agent])} refused")
+    if agent in summary.shipped:
+        parts.append("shipped")
     if summary.failed[setting, agent]:
         parts.append(f"{summary.failed[setting, agent]} failed")
     if (setting, agent) in summary.outdated:
@@ -135,6 +139,18 @@ def means(summary: Summary, setting: str) -> Table:
     headers = ["agent", "runs", *(["steady shortfall"] if has_steady else []), *map(title_of, columns)]
     title = "means" if summary.is_one_sample(setting) else "means and 95% intervals"
     return Table(f"{setting}: {title}", headers, rows, name=f"{setting} means")
+
+
+def totals(summary: Summary, setting: str) -> Table:
+    """A row for each agent, with the means of what it won, what it spent, and by how much it broke each constraint."""
+    constraints = summary.constraints(setting)
+    columns = ["total_value", *(["total_spend"] if "budget" in constraints else [])]
+    columns += [f"{name}_violation" for name in constraints]
+    rows = [
+        [agent, *(_mean_cell(summary, setting, agent, column) for column in columns)]
+        for agent in _best_first(summary, setting)
+    ]
+    return Table(f"{setting}: means of each episode", ["agent", *map(title_of, columns)], rows)
 
 
 def _delivery(summary: Summary, setting: str, value_scale: float) -> Table:
@@ -207,7 +223,7 @@ def comparisons(summary: Summary, setting: str) -> Table:
 
 def regret_parts(summary: Summary, setting: str) -> list[Table]:
     """A table of the steady regret and its signed parts, or none if no run has an expected regret."""
-    columns = ["expected_regret", *STEADY_COLUMNS]
+    columns = ["expected_regret", *STEADY_COLUMNS, *SIDES]
     rows = []
     for agent in _best_first(summary, setting):
         runs = summary.groups[setting][agent]

@@ -12,7 +12,12 @@ from ucbros_bench.storage.results import Results
 from ucbros_gym.scoring.ledger import is_worth_a_share
 
 _SPELLINGS = {"ros": "RoS"}
-_OPTIMUM_OF_SHARE = {"shortfall": "optimum", "plan_shortfall": "plan_value", "hindsight_shortfall": "hindsight_value"}
+_OPTIMUM_OF_SHARE = {
+    "steady_shortfall": "optimum",
+    "shortfall": "optimum",
+    "plan_shortfall": "plan_value",
+    "hindsight_shortfall": "hindsight_value",
+}
 OUTDATED_NOTE = (
     "Runs marked as outdated were played by an earlier revision of ucbros-gym, which may have given other numbers. "
     "Run that agent again to replace them."
@@ -24,19 +29,27 @@ def title_of(column: str) -> str:
     return " ".join(_SPELLINGS.get(word, word) for word in column.split("_"))
 
 
-def _max_value(rows: pd.DataFrame) -> float:
+def _max_values(rows: pd.DataFrame) -> "pd.Series[float]":
     """The first release did not store a log's `max_value`, but it is no less than the mean value of any run's wins."""
-    if rows["max_value"].notna().any():
-        return float(rows["max_value"].max())
-    return float((rows["total_value"] / rows["wins"].astype(float)).fillna(0).max())
+    return rows["max_value"].fillna((rows["total_value"].astype(float) / rows["wins"].astype(float)).fillna(0).max())
 
 
-def _without_meaningless_shares(rows: pd.DataFrame, max_value: float) -> pd.DataFrame:
+def without_shared_arguments(settings: Sequence[str]) -> list[str]:
+    """The labels without any `name=value` that all of them have, since that tells none of them apart."""
+    words_by_setting = [setting.split(" ") for setting in settings]
+    labels = []
+    for first_word, *others in words_by_setting:
+        kept = [word for word in others if "=" not in word or not all(word in words for words in words_by_setting)]
+        labels.append(" ".join([first_word, *kept]))
+    return labels
+
+
+def _without_meaningless_shares(rows: pd.DataFrame) -> pd.DataFrame:
     """One setting's rows, with no shortfall where the optimum that it is a share of is too small."""
-    rows = rows.copy()
+    rows = rows.assign(max_value=_max_values(rows))
     for share, optimum in _OPTIMUM_OF_SHARE.items():
         if share in rows:
-            is_meaningful = is_worth_a_share(rows[optimum].astype(float), rows["horizon"], max_value)
+            is_meaningful = is_worth_a_share(rows[optimum].astype(float), rows["horizon"], rows["max_value"])
             rows[share] = rows[share].astype(float).where(is_meaningful & (rows[optimum] > 0))
     return rows
 
@@ -46,7 +59,7 @@ class Basis(NamedTuple):
 
     setting: str
     seeds: list[int]  # those on which all of them have a shortfall, so that luck favours none
-    is_steady: bool  # whether all their runs have a steady regret
+    is_steady: bool  # whether all their runs have a steady shortfall
 
 
 class Summary:
@@ -55,12 +68,12 @@ class Summary:
     Settings and agents are named by their labels throughout.
 
     Attributes:
-        groups: `groups[setting][agent]` holds that pair's rows of `Results.frame`, without those of failed runs.
-            Their shortfall is NaN where the optimum is too small for a share of it to mean anything.
-        shares: `shares[setting, agent]` holds the mean of `episode_shares` on each seed that has a shortfall.
-        max_values: the most that one round can earn, for each setting.
+        groups: `groups[setting][agent]` holds that pair's rows of `Results.frame`, without failed or refused
+            runs. Their shortfall is NaN where the optimum is too small for a share of it to mean anything.
+        shares: `shares[setting, agent]` holds the mean of `episode_shares` on each seed that has a score.
         failed: `failed[setting, agent]` counts that pair's failed runs.
-        unplayable: by agent, the settings that the reference results say it cannot play. Each counts as a failure.
+        refusals: `refusals[setting, agent]` has the error of each run that was refused, if any was.
+        shipped: the agents with runs from reference results.
         outdated: the (setting, agent) pairs whose runs are from an earlier revision.
         episodes: `episodes[setting, agent]` holds that pair's finished episodes, with their curves.
         agents: the agents that have a run on any setting.
@@ -72,8 +85,8 @@ class Summary:
         self.groups: dict[str, dict[str, pd.DataFrame]] = {}
         self.failed: dict[tuple[str, str], int] = {}
         self.shares: dict[tuple[str, str], pd.DataFrame] = {}
-        self.max_values: dict[str, float] = {}
-        self.unplayable: dict[str, list[str]] = {}
+        self.refusals: dict[tuple[str, str], list[str]] = {}
+        self.shipped: set[str] = set()
         self.outdated: set[tuple[str, str]] = set()
         for label, setting_rows in results.frame().groupby("setting", sort=False):
             self._add_setting(str(label), setting_rows)
@@ -86,19 +99,21 @@ class Summary:
         self.agents = [agent for agent in results.agents if agent in agents_with_runs]
 
     def _add_setting(self, setting: str, rows: pd.DataFrame) -> None:
-        self.max_values[setting] = _max_value(rows)
         self.groups[setting] = {}
-        rows = _without_meaningless_shares(rows, self.max_values[setting])
+        rows = _without_meaningless_shares(rows)
         shares = episode_shares(rows)
         for label, runs in rows.groupby("agent", sort=False):
             agent = str(label)
-            has_failed = runs["error"].notna()
-            self.failed[setting, agent] = int(has_failed.sum())
-            if any(map(is_refusal, runs["error"][has_failed])):
-                self.unplayable.setdefault(agent, []).append(setting)
-            self.groups[setting][agent] = runs[~has_failed]
-            scored = runs.dropna(subset="shortfall")
-            self.shares[setting, agent] = shares.loc[scored.index].groupby(scored["seed"]).mean()
+            errors = runs["error"].dropna().tolist()
+            refusals = list(filter(is_refusal, errors))
+            self.failed[setting, agent] = len(errors) - len(refusals)
+            if refusals:
+                self.refusals[setting, agent] = refusals
+            self.groups[setting][agent] = runs[runs["error"].isna()]
+            scored = shares.loc[runs.index].dropna(subset="shortfall")
+            self.shares[setting, agent] = scored.groupby(runs["seed"]).mean()
+            if runs["shipped"].any():
+                self.shipped.add(agent)
             if runs["outdated"].any():
                 self.outdated.add((setting, agent))
 
@@ -121,6 +136,13 @@ class Summary:
         """Whether an agent is a built-in oracle, which is shown for reference and does not compete."""
         return bool(self.results.agents[agent]["built_in"] in ORACLES)
 
+    def own_agents(self) -> list[str]:
+        """The agents that the user is working on: their own code, any played beside shipped scores, or a lone one."""
+        played = [agent for agent in self.agents if agent not in self.shipped and not self.is_oracle(agent)]
+        if self.shipped or len(played) == 1:
+            return played
+        return [agent for agent in played if self.results.agents[agent]["built_in"] is None]
+
     def constraints(self, setting: str) -> list[str]:
         """The names of a setting's constraints, such as "budget" and "ros". There are none if no run finished."""
         for agent in self.groups[setting]:
@@ -140,7 +162,7 @@ class Summary:
         agents = agents or self.rivals(setting) or list(self.groups[setting])
         shares = [self.shares[setting, agent] for agent in agents if (setting, agent) in self.shares]
         seeds = set.intersection(*(set(own.index) for own in shares)) if len(shares) == len(agents) else set()
-        is_steady = bool(shares) and all(own["steady_regret"].notna().all() for own in shares)
+        is_steady = bool(shares) and all(own["steady_shortfall"].notna().all() for own in shares)
         return Basis(setting, sorted(seeds), is_steady)
 
     def score(self, agent: str, bases: Sequence[Basis]) -> Score | None:
@@ -150,6 +172,6 @@ class Summary:
             if not seeds or (setting, agent) not in self.shares:
                 return None
             samples.append(Sample(self.shares[setting, agent].reindex(seeds), is_steady))
-        if not samples or any(sample.regret.isna().any() for sample in samples):
+        if not samples or any(sample.scores.isna().any() for sample in samples):
             return None
         return Score(samples)

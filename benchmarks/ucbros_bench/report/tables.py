@@ -2,11 +2,13 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+import textwrap
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from rich import box
-from rich.console import Console
+from rich.cells import cell_len
+from rich.console import Console, JustifyMethod
 from rich.table import Table as RichTable
 from rich.text import Text
 
@@ -21,6 +23,9 @@ _ROUNDING_SHARE = 1e-6
 _ROUNDING_AMOUNT = 1e-10
 # A log or a pipe has no width of its own. This one is wide enough that few cells are folded.
 _WIDTH_WITHOUT_TERMINAL = 160
+# What `ucbros run` prints by default, and any paragraph, is at most this wide.
+TERMINAL_WIDTH = 100
+_COLUMN_GAP = 2
 # The decimals of a percentage, for shares from each size up.
 _DECIMALS_FROM = {0.1: 1, 1e-3: 2, 1e-4: 3, 5e-7: 4}
 
@@ -32,6 +37,14 @@ def number(value: float) -> str:
     if abs(value) >= 100:
         return f"{value:,.0f}"
     return f"{value + 0.0:.3g}"  # Adding 0.0 turns -0.0 into 0.0.
+
+
+def extent(values: Collection[float]) -> str:
+    """The least and the most of some numbers, as in "0.1 to 0.4"; or one number if they are alike."""
+    if not len(values):
+        return ""
+    least, most = number(min(values)), number(max(values))
+    return least if least == most else f"{least} to {most}"
 
 
 def percent(share: float) -> str:
@@ -74,8 +87,15 @@ def interval(estimate: "Estimate", show: Callable[[float], str] = percent) -> st
     return f"{mean} ({ends})" if ends else mean
 
 
-def _markdown_row(cells: list[str]) -> str:
+def _header_words(header: str) -> list[str]:
+    """The pieces between which a header may be wrapped: after a space or a hyphen."""
+    return header.replace("-", "- ").split()
+
+
+def _markdown_row(cells: list[str], bold_columns: Collection[int] = ()) -> str:
     escaped = [markdown_text(cell) for cell in cells]
+    for column in bold_columns:
+        escaped[column] = f"**{escaped[column]}**"
     return f"| {' | '.join(escaped)} |"
 
 
@@ -89,22 +109,57 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()  # sentences to show under the table
     name: str = ""  # what its LaTeX file and label are named after; by default, the title
     is_narrow: bool = False  # whether it must fit one column of a two-column page
+    bold: Collection[tuple[int, int]] = ()  # the cells that stand out in a report, by row and column
 
-    def print(self) -> None:
-        """Print the title and the table to standard output, folding any cell that is too wide."""
+    def _least_widths(self) -> list[int]:
+        """Each column's width in characters, if only its header is wrapped."""
+        widths = []
+        for index, header in enumerate(self.headers):
+            unbroken = [*_header_words(header), *(row[index] for row in self.rows)]
+            widths.append(max(map(cell_len, unbroken), default=1))
+        return widths
+
+    @property
+    def least_width(self) -> int:
+        """The characters that it needs on a line, if only its headers are wrapped."""
+        return sum(self._least_widths()) + _COLUMN_GAP * len(self.headers)
+
+    def _with_columns(self, indices: Sequence[int]) -> "Table":
+        rows = [[row[index] for index in indices] for row in self.rows]
+        return self._replace(headers=[self.headers[index] for index in indices], rows=rows)
+
+    def in_blocks(self, width: int) -> list["Table"]:
+        """The table cut into as few blocks of columns as fit a width. Each starts with the first column."""
+        blocks = [[0]]
+        for index in range(1, len(self.headers)):
+            if len(blocks[-1]) > 1 and self._with_columns([*blocks[-1], index]).least_width > width:
+                blocks.append([0])
+            blocks[-1].append(index)
+        return [self._with_columns(block) for block in blocks]
+
+    def print(self, width: int | None = None) -> None:
+        """Print the title, the table and its notes to standard output, folding any cell that is too wide."""
         console = Console(force_jupyter=False, width=None if sys.stdout.isatty() else _WIDTH_WITHOUT_TERMINAL)
+        console.width = min(console.width, width or console.width)
         table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        # Left to itself, rich would fold the widest cells before it wrapped a header between words.
+        widths: list[int | None] = [None] * len(self.headers)
+        whole_width = sum(map(max, self._least_widths(), map(cell_len, self.headers))) + _COLUMN_GAP * len(widths)
+        if self.least_width <= console.width < whole_width:
+            widths = [*self._least_widths()]
         # Rich would read square brackets in a plain string as markup, so each is wrapped in `Text`.
         for index, header in enumerate(self.headers):
-            is_text = index < self.text_columns
-            table.add_column(Text(one_line(header)), justify="left" if is_text else "right", overflow="fold")
+            side: JustifyMethod = "left" if index < self.text_columns else "right"
+            room = widths[index]
+            lines = textwrap.wrap(one_line(header), room) if room else [one_line(header)]
+            table.add_column(Text("\n".join(lines)), justify=side, overflow="fold", width=room)
         for row in self.rows:
             cells = [Text(one_line(cell)) for cell in row]
             table.add_row(*cells)
         title = Text(one_line(self.title), style="bold")
         console.print(title, table, sep="\n")
         for note in self.notes:
-            say(note)
+            (say if width is None else say_wrapped)(note)
 
     def markdown(self) -> str:
         """The table as Markdown, under its title as a third-level heading."""
@@ -115,7 +170,8 @@ class Table(NamedTuple):
             _markdown_row(self.headers),
             f"| {' | '.join(alignments)} |",
         ]
-        lines += [_markdown_row(row) for row in self.rows]
+        for index, row in enumerate(self.rows):
+            lines.append(_markdown_row(row, [column for bold_row, column in self.bold if bold_row == index]))
         for note in self.notes:
             lines += ["", markdown_text(note)]
         return "\n".join(lines) + "\n"
@@ -124,3 +180,11 @@ class Table(NamedTuple):
 def say(text: str) -> None:
     """Print one line at once. It may hold a user's text, since control characters do not reach the terminal."""
     print(one_line(text), flush=True)
+
+
+def say_wrapped(text: str) -> None:
+    """`say`, on as many lines of `TERMINAL_WIDTH` as it takes. A long path stays whole."""
+    lines = textwrap.wrap(
+        one_line(text), TERMINAL_WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    print("\n".join(lines), flush=True)

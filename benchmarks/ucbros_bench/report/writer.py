@@ -17,6 +17,9 @@ from ucbros_bench.core.escaping import file_stems
 from ucbros_bench.core.files import check_ours, write_atomically
 from ucbros_bench.core.progress import progress
 from ucbros_bench.report.answer import Answer
+from ucbros_bench.report.explain.advice import advice
+from ucbros_bench.report.explain.definitions import SCORE_NOTES, played_definitions
+from ucbros_bench.report.explain.losses import Losses
 from ucbros_bench.report.figures import setting_charts
 from ucbros_bench.report.latex import PREAMBLE, write_latex
 from ucbros_bench.report.overview import overview_charts
@@ -26,7 +29,6 @@ from ucbros_bench.report.setting_tables import comparisons, main_tables, regret_
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.report.tables import Table
 from ucbros_bench.storage.labels import short_names, shortened
-from ucbros_bench.storage.reference import is_refusal
 from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import MANIFEST, Store, traceback_file
 from ucbros_gym.core.checks import UsageError
@@ -60,6 +62,14 @@ class _Opening(NamedTuple):
     notes: list[str]
 
 
+class _Diagnosis(NamedTuple):
+    """Where one of the user's agents loses."""
+
+    agent: str
+    advice: list[str]
+    charts: list[Chart]
+
+
 def _data_address(svg: bytes) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
@@ -81,8 +91,6 @@ def _failures(results: Results) -> list[Table]:
     """A table of the failed runs, if there are any, with each one's error and the file that holds its traceback."""
     rows = []
     for setting, agent, key, outcome in results.failures():
-        if is_refusal(outcome.error):
-            continue
         rows.append(
             [setting, agent, str(key.seed), str(outcome.error), traceback_file(key) if outcome.traceback else ""]
         )
@@ -122,8 +130,11 @@ class Report:
         self._charts: list[Chart] = []
         self._leading_tables = _failures(summary.results)
         self._folded_tables: list[Table] = []
+        self._diagnoses: list[_Diagnosis] = []
+        self._definitions: list[Table] = []
         if len(self._answers) < len(summary.groups):
-            self._add_ranking(Ranking(summary))
+            self._add_ranking(summary, Ranking(summary))
+            self._definitions = played_definitions(summary)
         self._sections = [self._section(summary, setting) for setting in summary.groups]
         self._pictures: dict[int, str] = {}
 
@@ -138,12 +149,17 @@ class Report:
                 openings.append(_Opening(setting, answer.verdict, table, answer.charts(setting, self._style_of), notes))
         return openings
 
-    def _add_ranking(self, ranking: Ranking) -> None:
+    def _add_ranking(self, summary: Summary, ranking: Ranking) -> None:
         self._charts = overview_charts(ranking, self._style_of)
         self._leading_tables.insert(0, ranking.table())
         self._folded_tables = ranking.setting_tables()
         if not ranking.causes().empty:
             self._folded_tables.append(ranking.causes_table())
+        for agent in summary.own_agents():
+            losses = Losses(summary, ranking, agent)
+            diagnosis = _Diagnosis(agent, advice(losses, ranking), losses.charts())
+            if diagnosis.advice or diagnosis.charts:
+                self._diagnoses.append(diagnosis)
 
     def _section(self, summary: Summary, setting: str) -> _Section:
         tables = [*main_tables(summary, setting), comparisons(summary, setting), *regret_parts(summary, setting)]
@@ -152,14 +168,15 @@ class Report:
 
     def _draw(self, folder: Path | None) -> list[str]:
         """Draw every figure for the page and, given a folder, as a PDF. Returns the PDFs' paths in it."""
+        leading = [*self._charts, *(chart for diagnosis in self._diagnoses for chart in diagnosis.charts)]
         parts: list[_Section | _Opening] = [*self._answers, *self._sections]
-        charts = [*self._charts, *(chart for part in parts for chart in part.charts)]
+        charts = [*leading, *(chart for part in parts for chart in part.charts)]
         paths = [f"figures/{stem}.pdf" for stem in file_stems(chart.name for chart in charts)]
         with progress("figures", len(charts), shown=len(charts) >= _FEWEST_FIGURES_FOR_PROGRESS) as advance:
             for index, (chart, path) in enumerate(zip(charts, paths, strict=True)):
                 figure = figure_of([chart.panel], height=chart.height)
                 # On the page, a setting's figures share one legend.
-                is_in_overview = index < len(self._charts)
+                is_in_overview = index < len(leading)
                 self._pictures[id(chart)] = _data_address(rendered(figure, "svg", with_legend=is_in_overview))
                 if folder is not None:
                     write_atomically(folder / path, rendered(figure, "pdf"))
@@ -178,6 +195,9 @@ class Report:
             charts=self._charts,
             leading_tables=self._leading_tables,
             folded_tables=self._folded_tables,
+            diagnoses=self._diagnoses,
+            definitions=self._definitions,
+            score_notes=SCORE_NOTES,
             sections=self._sections,
             history=self._history,
             full_labels=self._full_labels,
@@ -231,6 +251,7 @@ class Report:
 
     def _write_tables(self, folder: Path) -> list[str]:
         tables = [*(answer.table for answer in self._answers), *self._leading_tables, *self._folded_tables]
+        tables += self._definitions
         for section in self._sections:
             tables += section.tables
         write_atomically(folder / "tables.md", "\n".join(table.markdown() for table in tables))
@@ -241,4 +262,4 @@ class Report:
 
 def write_report(store: Store) -> Path:
     """Write the report on every run in a results folder into that folder, and return the path of its page."""
-    return Report(store.results, store.history, store.folder).save(store.folder)
+    return Report(store.all_results(), store.history, store.folder).save(store.folder)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import asdict, dataclass
@@ -22,7 +23,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from ucbros_bench.core import files
 from ucbros_bench.core.progress import progress
 from ucbros_bench.plan import saved_policy as saved
-from ucbros_bench.plan.predictor import warn_if_one_period
+from ucbros_bench.plan.predictor import Predictor, warn_if_one_period
 from ucbros_bench.plan.settings import Setting, make_setting
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.play.play import play_runs
@@ -41,8 +42,10 @@ from ucbros_gym.wrappers import Periods
 from ucbros_gym.wrappers.lagrangian import Lagrangian
 from ucbros_gym.wrappers.spaces import action_is_multiplier
 
-# The scores that are recorded at each checkpoint, and drawn as learning curves.
-CURVES = ("total_value", "budget_violation", "ros_violation", "shortfall")
+# The scores of each checkpoint that are shown, and drawn as learning curves.
+CURVES = ("total_value", "budget_violation", "ros_violation", "steady_shortfall")
+# The plain shortfall is recorded too, since it is all that the histories of earlier releases have.
+_RECORDED = (*CURVES, "shortfall")
 # A normalised observation is clipped at this many standard deviations from the mean.
 _OBSERVATION_CLIP = 10.0
 # Added to each variance, so that a feature which hardly varies is not magnified into noise.
@@ -214,13 +217,12 @@ def _normalisation(env: Any) -> dict[str, Any]:
     return {"mean": env.obs_rms.mean.tolist(), "deviation": deviation.tolist(), "clip": _OBSERVATION_CLIP}
 
 
-def _validate(model: Any, description: Mapping[str, Any], setting: Setting, runs: int) -> dict[str, float]:
-    """The mean of each of `CURVES` over the validation seeds, as the runner scores it, whatever the training reward."""
-    predictor = saved.make_predictor(model, description)
+def _validate(predictor: Predictor, setting: Setting, runs: int) -> dict[str, float]:
+    """The mean of each of `_RECORDED` over the validation seeds, as the runner scores it, whatever the reward."""
     played = play_runs(setting.env, predictor, validation_seeds(runs), episodes=1)
     scores_by_run = [episodes[0]["scores"] for episodes in played]
     means = {}
-    for metric in CURVES:
+    for metric in _RECORDED:
         means[metric] = float(np.mean([scores[metric] for scores in scores_by_run]))
     return means
 
@@ -229,12 +231,12 @@ def _learning_curve(history: pd.DataFrame, metric: str, axes: Axes) -> None:
     axes.plot(history["steps"], history[metric], color="#0072B2", marker="o", markersize=3)
     axes.set(xlabel="training steps", ylabel=title_of(metric))
     short_ticks(axes)
-    if metric == "shortfall":
+    if metric == "steady_shortfall":
         percent_scale(axes)
 
 
 def _write_curves(folder: Path, history: list[dict[str, float]]) -> None:
-    frame = pd.DataFrame(history)
+    frame = pd.DataFrame(history).reindex(columns=["steps", *_RECORDED])
     files.write_atomically(folder / "learning_curves.csv", frame.to_csv(index=False))
     panels = [partial(_learning_curve, frame, metric) for metric in CURVES]
     save(panels, folder / "learning_curves.png", "Means over the validation seeds")
@@ -252,17 +254,27 @@ def _remove_unused_models(folder: Path, description: Mapping[str, Any]) -> None:
             path.unlink()
 
 
+def _score_to_beat(folder: Path, description: Mapping[str, Any], setting: Setting, runs: int) -> float:
+    """The steady shortfall of the model that is kept. One that an earlier release kept has none, so is scored again."""
+    training = description["training"]
+    # The history starts with the untrained policy, which any trained one replaces, however it scores.
+    if len(training["history"]) <= 1:
+        return math.inf
+    for checkpoint in training["history"]:
+        if checkpoint["steps"] == training["best_steps"] and "steady_shortfall" in checkpoint:
+            return float(checkpoint["steady_shortfall"])
+    kept = saved.load_policy({role: path.read_bytes() for role, path in saved.policy_files(folder).items()})
+    return _validate(kept, setting, runs)["steady_shortfall"]
+
+
 def _checkpoint(folder: Path, description: dict[str, Any], model: Any, env: Any, setting: Setting, runs: int) -> None:
     """Score the model on `runs` validation seeds, and bring both `description` and the folder up to date."""
     training = description["training"]
     content = saved.model_bytes(model)
     normalisation = _normalisation(env)
-    scores = _validate(model, description | {"normalisation": normalisation}, setting, runs)
+    scores = _validate(saved.make_predictor(model, description | {"normalisation": normalisation}), setting, runs)
 
-    # The history starts with the untrained policy, which any trained one replaces, however it scores.
-    trained_history = training["history"][1:]
-    is_best = all(scores["shortfall"] < earlier["shortfall"] for earlier in trained_history)
-    if is_best:
+    if scores["steady_shortfall"] < _score_to_beat(folder, description, setting, runs):
         description["model"] = saved.write_model(folder, "best", content)
         description["normalisation"] = normalisation
         training["best_steps"] = model.num_timesteps
@@ -320,7 +332,7 @@ def _learning_rate(initial: float, stage: int, stages: int) -> float:
 
 
 def train(job: Job, steps: int, stages: int, folder: Path) -> dict[str, Any]:
-    """Train a policy, or resume training it, and keep the checkpoint with the least shortfall on validation seeds.
+    """Train a policy, or resume training it, and keep the checkpoint with the least steady shortfall in validation.
 
     `steps` is summed over the copies, and counts any that the folder has already taken. A checkpoint follows each of
     the `stages`. Returns the content of `policy.json`.

@@ -1,7 +1,7 @@
 """What names a run, and what a run leaves behind."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ucbros_bench.core import identity
 from ucbros_bench.plan.user_code.snapshot import Inputs
@@ -31,13 +31,15 @@ class RunOutcome:
 
     Attributes:
         episodes: each episode's scores and curves, in the order played. It is empty if the run failed.
-        error: why the run failed, in one line. It is None if the run did not.
+        error: why the run failed or was refused, in one line. It is None if the run finished.
         traceback: the full details of that failure.
         inputs: the files and packages that it depended on. Under "setting" and "agent", where those have code
             of the user's, there is an entry for each such code.
+        terms: for a run with no episodes, the columns that depend on its seed, such as a horizon that was drawn.
     """
 
     episodes: list[Episode] = field(default_factory=list)
     error: str | None = None
     traceback: str | None = None
     inputs: dict[str, list[Inputs]] = field(default_factory=dict)
+    terms: dict[str, Any] = field(default_factory=dict)

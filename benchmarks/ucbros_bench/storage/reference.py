@@ -12,12 +12,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SUITES = ("standard", "hard")
-# An agent that needs more than a setting shows has one row there, with an error that starts so.
+# A run that an agent refuses in a suite has an error that starts so, and scores what never bidding would.
 CANNOT_PLAY = "Cannot play this setting"
+REFUSAL_SCORE = 1.0
 
 
 def is_refusal(error: object) -> bool:
-    """Whether a run's error only says that a built-in agent cannot play its setting."""
+    """Whether a run's error only says that its agent refused a setting of a suite."""
     return str(error).startswith(CANNOT_PLAY)
 
 
@@ -28,8 +29,21 @@ def reference_file(suite: str) -> Any:
 
 def encode(rows: "pd.DataFrame") -> bytes:
     """A reference file of `evaluate`'s rows, with the revision in place of `outdated`. Equal rows give equal bytes."""
-    stored = rows.assign(outdated=identity.RESULTS_REVISION).rename(columns={"outdated": "revision"})
+    revisions = rows["outdated"].map({False: identity.RESULTS_REVISION, True: 0})
+    stored = rows.drop(columns="shipped", errors="ignore").assign(outdated=revisions)
+    stored = stored.rename(columns={"outdated": "revision"})
     return gzip.compress(stored.to_csv(index=False).encode(), mtime=0)
+
+
+def decode(content: bytes) -> "pd.DataFrame":
+    """The rows of a reference file, marked as shipped."""
+    import pandas as pd
+
+    # pyarrow reads each number back to its last bit, so a run that is played again is recognised as the same.
+    rows = pd.read_csv(io.BytesIO(content), compression="gzip", engine="pyarrow")
+    rows["revision"] = rows["revision"] != identity.RESULTS_REVISION
+    rows.insert(list(rows).index("revision"), "shipped", True)
+    return rows.rename(columns={"revision": "outdated"})
 
 
 def reference(suite: str) -> "pd.DataFrame":
@@ -39,13 +53,7 @@ def reference(suite: str) -> "pd.DataFrame":
         suite: "standard" or "hard".
 
     Returns:
-        Rows as `evaluate` returns them. Join them to your own with `pandas.concat`, and pass that to `leaderboard`.
-        Where an agent cannot play a setting it has one row, whose `error` says why.
+        Rows as `evaluate` returns them, with `shipped` true. Join them to your own with `pandas.concat`, and pass that
+        to `leaderboard`. A run that an agent refused scores 100%, and its `error` says why.
     """
-    import pandas as pd
-
-    content = reference_file(checks.choice("suite with reference results", suite, SUITES)).read_bytes()
-    # pyarrow reads each number back to its last bit, so a run that is played again is recognised as the same.
-    rows = pd.read_csv(io.BytesIO(content), compression="gzip", engine="pyarrow")
-    rows["revision"] = rows["revision"] != identity.RESULTS_REVISION
-    return rows.rename(columns={"revision": "outdated"})
+    return decode(reference_file(checks.choice("suite with reference results", suite, SUITES)).read_bytes())

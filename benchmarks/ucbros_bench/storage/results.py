@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,6 +10,8 @@ import gymnasium as gym
 
 from ucbros_bench.core.options import parse_pairs
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
+from ucbros_bench.storage.reference import REFUSAL_SCORE, is_refusal
+from ucbros_gym.scoring.ledger import auction_ledger
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +22,14 @@ _LEADING_COLUMNS = [
     "budget_violation", "ros_violation", "shortfall", "expected_regret", "optimum", "budget", "wins",
 ]  # fmt: skip
 STEADY_COLUMNS = ["steady_regret", "wrong_bids", "unspent_budget", "unused_slack"]
-_LAST_COLUMNS = [*STEADY_COLUMNS, "max_value", "setting_id", "built_in", "outdated", "error"]
+_LAST_COLUMNS = [
+    *STEADY_COLUMNS, "bids_too_high", "bids_too_low", "budget_dual", "ros_dual", "steady_shortfall", "max_value",
+    "setting_id", "built_in", "shipped", "outdated", "error",
+]  # fmt: skip
+# What an episode drew has a column for each argument, named by this and the argument's path.
+DRAWN_PREFIX = "drawn."
+# What the second release stored of an auction run with a steady regret, from which its steady shortfall follows.
+_RELEASED_SCORES = {*STEADY_COLUMNS, "budget_violation", "ros_violation", "budget"}
 
 # What a label stands for, as the manifest stores it: an "identity", and a description of the setting or the agent.
 Entry = dict[str, Any]
@@ -56,6 +65,25 @@ def _released_max_value(entry: Entry) -> float | None:
     return float(preset.get("max_value") or 1)
 
 
+def drawn_columns(drawn: Mapping[str, Any]) -> dict[str, Any]:
+    """What an episode drew, by the name of each column."""
+    return {f"{DRAWN_PREFIX}{path}": value for path, value in drawn.items()}
+
+
+def _released_steady_shortfall(row: Mapping[str, Any]) -> float:
+    """The score of a run that was stored without one, or NaN if it does not follow from what was stored."""
+    if not _RELEASED_SCORES.issubset(row):
+        return math.nan
+    duals = {}
+    for constraint, part in (("budget", "unspent_budget"), ("ros", "unused_slack")):
+        # The part is minus the dual times the violation. With no violation, the dual makes no difference.
+        violation = row[f"{constraint}_violation"]
+        duals[f"{constraint}_dual"] = -row[part] / violation if violation else 0.0
+    budget_rate = row["budget"] / row["horizon"]
+    ledger = auction_ledger(row["optimum"], budget_rate, ros_target=math.nan, max_value=row["max_value"] or math.nan)
+    return ledger.steady_shortfall(row["horizon"], {**row, **duals})
+
+
 def _identities(entry: Entry) -> list[str]:
     """What a label stands for now, and then what earlier revisions called the same thing."""
     return [entry["identity"], *entry.get("earlier", [])]
@@ -66,7 +94,8 @@ def _newest(keys: list[RunKey]) -> list[RunKey]:
     if not keys:
         return []
     newest = max(keys, key=lambda key: (not key.is_outdated, key.revision))
-    return [key for key in keys if key._replace(seed=newest.seed) == newest]
+    source = (newest.setting, newest.agent, newest.revision)
+    return [key for key in keys if (key.setting, key.agent, key.revision) == source]
 
 
 @dataclass
@@ -74,11 +103,13 @@ class Results:
     """Finished runs, and the labels by which the tables name their settings and agents.
 
     Settings and agents are keyed by label. A run whose setting or agent has no label is left out of the tables.
+    `shipped` has the keys of the runs that came from reference results, and were not played here.
     """
 
     settings: dict[str, Entry] = field(default_factory=dict)
     agents: dict[str, Entry] = field(default_factory=dict)
     runs: dict[RunKey, RunOutcome] = field(default_factory=dict)
+    shipped: set[RunKey] = field(default_factory=set)
 
     def labelled(self) -> Iterator[LabelledRun]:
         """Each run that has labels: in the order of `settings`, then of `agents`, then by rising seed.
@@ -98,35 +129,39 @@ class Results:
                     yield LabelledRun(setting_label, agent_label, key, self.runs[key])
 
     def failures(self) -> list[LabelledRun]:
-        """The runs of `labelled` that ended in an error, in the same order."""
-        return [run for run in self.labelled() if run.outcome.error is not None]
+        """The runs of `labelled` that ended in an error other than a refusal, in the same order."""
+        return [run for run in self.labelled() if run.outcome.error is not None and not is_refusal(run.outcome.error)]
 
     def _rows(self, run: LabelledRun) -> Iterator[dict[str, Any]]:
         """One run's rows in `frame`."""
         setting_entry = self.settings[run.setting]
-        if run.outcome.episodes:
-            scores_by_episode = [episode["scores"] for episode in run.outcome.episodes]
-        else:
-            # A failed run has no episodes, but needs a row to show its error in.
-            scores_by_episode = [{"horizon": setting_entry["horizon"]}]
-        for number, scores in enumerate(scores_by_episode):
-            yield {
+        own_columns = [episode["scores"] | drawn_columns(episode.get("drawn", {})) for episode in run.outcome.episodes]
+        if not own_columns:
+            # A run with no episodes needs a row to show its error in.
+            score = REFUSAL_SCORE if is_refusal(run.outcome.error) else math.nan
+            own_columns = [{"horizon": setting_entry["horizon"], **run.outcome.terms, "steady_shortfall": score}]
+        for number, columns in enumerate(own_columns):
+            row = {
                 "env": setting_entry["env"],
                 "setting": run.setting,
                 "agent": run.agent,
                 "seed": run.key.seed,
                 "episode": number,
-                **scores,
-                **setting_entry["facts"],
                 "max_value": setting_entry.get("max_value") or _released_max_value(setting_entry),
+                **columns,
+                **setting_entry["facts"],
                 "setting_id": setting_entry["identity"],
                 "built_in": self.agents[run.agent]["built_in"],
+                "shipped": run.key in self.shipped,
                 "outdated": run.key.is_outdated,
                 "error": run.outcome.error,
             }
+            if "steady_shortfall" not in row:
+                row["steady_shortfall"] = _released_steady_shortfall(row)
+            yield row
 
     def frame(self) -> "pd.DataFrame":
-        """A row for each episode of each run. A failed run has one row, with its `error` and no figures."""
+        """A row for each episode of each run. A failed or refused run has one row, with its `error`."""
         import pandas as pd
 
         rows: list[dict[str, Any]] = []
@@ -139,6 +174,7 @@ class Results:
         for name in names_met:
             if name not in columns and name not in _LAST_COLUMNS:
                 columns.append(name)
+        columns.sort(key=lambda name: name.startswith(DRAWN_PREFIX))
         columns += _LAST_COLUMNS
         return pd.DataFrame(rows, columns=columns).astype({"max_value": float})
 
@@ -149,6 +185,8 @@ class Results:
         columns: dict[str, list[Any]] = {"setting": [], "agent": [], "seed": [], "episode": [], "round": []}
         for run in self.labelled():
             for number, episode in enumerate(run.outcome.episodes):
+                if "curves" not in episode:  # it was rebuilt from its row
+                    continue
                 point_count = len(episode["curves"]["round"])
                 episode_columns = {
                     "setting": [run.setting] * point_count,

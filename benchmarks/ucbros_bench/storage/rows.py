@@ -8,13 +8,16 @@ from ucbros_bench.core import identity
 from ucbros_bench.plan.entrants import ORACLE
 from ucbros_bench.play.tally import Episode
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
-from ucbros_bench.storage.results import Entry, Results
+from ucbros_bench.storage.reference import is_refusal
+from ucbros_bench.storage.results import DRAWN_PREFIX, Entry, Results
 from ucbros_gym.core.checks import UsageError
 
 _KEY_COLUMNS = ["setting", "agent", "seed", "episode"]
 _SCORE_COLUMNS = ["horizon", "optimum", "total_value", "regret", "shortfall"]
 _FACT_COLUMNS = ["value_scale", "signal_bins", "known_value"]
-_NOT_SCORES = {*_KEY_COLUMNS, *_FACT_COLUMNS, "env", "max_value", "setting_id", "built_in", "outdated", "error"}
+# The columns of a run with no episodes that may depend on its seed start so.
+_TERMS = ("horizon", "max_value", DRAWN_PREFIX)
+_NOT_SCORES = {*_KEY_COLUMNS, *_FACT_COLUMNS, "env", "setting_id", "built_in", "shipped", "outdated", "error"}
 
 
 def _checked(rows: pd.DataFrame) -> pd.DataFrame:
@@ -37,12 +40,31 @@ def _checked(rows: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
-def _filled_cells(row: "pd.Series[Any] | dict[Any, Any]") -> dict[str, Any]:
-    return {str(column): cell for column, cell in row.items() if not (pd.api.types.is_scalar(cell) and pd.isna(cell))}
+def with_every_refused_seed(rows: pd.DataFrame) -> pd.DataFrame:
+    """The second release's reference results had one row, with no score, for all of an agent's refusals of a setting.
+
+    This gives each seed of that setting a row.
+    """
+    cells = rows.reindex(columns=["error", "steady_shortfall"])
+    stands_for_all = cells["error"].map(is_refusal).astype(bool) & cells["steady_shortfall"].isna()
+    if not stands_for_all.any():
+        return rows
+    refusals = rows[stands_for_all].drop_duplicates(["setting", "agent"]).drop(columns="seed")
+    for_each_seed = refusals.merge(rows[["setting", "seed"]].drop_duplicates(), on="setting")
+    return pd.concat([rows[~stands_for_all], for_each_seed], ignore_index=True)
+
+
+def _filled_cells(rows: pd.DataFrame) -> list[dict[str, Any]]:
+    """Each row's cells by their columns, without the empty ones."""
+    columns = list(map(str, rows.columns))
+    cells_by_row = rows.astype(object).where(rows.notna(), None).to_numpy().tolist()
+    return [
+        {name: cell for name, cell in zip(columns, cells, strict=True) if cell is not None} for cells in cells_by_row
+    ]
 
 
 def _setting_entry(rows: pd.DataFrame) -> Entry:
-    first = _filled_cells(rows.iloc[0])
+    (first,) = _filled_cells(rows.head(1))
     return {
         "identity": str(first.get("setting_id", first["setting"])),
         "env": first["env"],
@@ -54,26 +76,24 @@ def _setting_entry(rows: pd.DataFrame) -> Entry:
 
 
 def _episode(row: dict[str, Any]) -> Episode:
-    scores = {column: cell for column, cell in row.items() if column not in _NOT_SCORES}
+    scores = {name: cell for name, cell in row.items() if name not in _NOT_SCORES and not name.startswith(DRAWN_PREFIX)}
+    drawn = {name.removeprefix(DRAWN_PREFIX): cell for name, cell in row.items() if name.startswith(DRAWN_PREFIX)}
     # A report needs these scales only to tell a violation from rounding, so their rough size is enough.
     scales = {name.removesuffix("_violation"): row["optimum"] or 1.0 for name in scores if name.endswith("_violation")}
     if "budget" in scales:
         scales["budget"] = row["budget"] / row["horizon"]
-    return {"scores": scores, "scales": scales}
+    return {"scores": scores, "scales": scales, "drawn": drawn}
 
 
 def results_of(rows: pd.DataFrame) -> Results:
     """The runs in rows from `evaluate`, `load` or `results.csv`, perhaps filtered or joined. They have no curves."""
-    rows = _checked(rows)
+    rows = with_every_refused_seed(_checked(rows))
     results = Results()
     for setting, setting_rows in rows.groupby("setting", sort=False):
         results.settings[str(setting)] = _setting_entry(setting_rows)
     # One setting may stand under two names, each with some of its runs.
     rows = rows.assign(identity=rows["setting"].map(lambda setting: results.settings[setting]["identity"]))
-    for record in (
-        rows.drop_duplicates(["identity", "agent", "seed", "episode"]).drop(columns="identity").to_dict("records")
-    ):
-        row = _filled_cells(record)
+    for row in _filled_cells(rows.drop_duplicates(["identity", "agent", "seed", "episode"]).drop(columns="identity")):
         agent = row["agent"]
         # The first release's rows do not say which agents are built in.
         built_in = row.get("built_in", ORACLE if agent == ORACLE else None)
@@ -83,4 +103,8 @@ def results_of(rows: pd.DataFrame) -> Results:
         outcome = results.runs.setdefault(key, RunOutcome(error=row.get("error")))
         if outcome.error is None:
             outcome.episodes.append(_episode(row))
+        else:
+            outcome.terms.update({name: row[name] for name in row if name.startswith(_TERMS)})
+        if row.get("shipped"):
+            results.shipped.add(key)
     return results

@@ -3,17 +3,23 @@
 import contextlib
 import hashlib
 import json
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ucbros_bench.core import files
 from ucbros_bench.core.escaping import csv_text
 from ucbros_bench.storage.labels import relabelled
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
 from ucbros_bench.storage.places import Places, name_places
-from ucbros_bench.storage.results import Results
+from ucbros_bench.storage.reference import decode, encode
+from ucbros_bench.storage.results import DRAWN_PREFIX, Results
+from ucbros_bench.storage.shipped import with_shipped
 from ucbros_gym.core.checks import UsageError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Format 2 added a revision and inputs to each run, and places and earlier identities to the manifest. A file of format
 # 1 is read as it is, with the defaults of `RunKey`, `RunOutcome` and `Store` for those.
@@ -22,6 +28,7 @@ MANIFEST = "manifest.json"
 _MANIFEST_KIND = "ucbros results"
 _RUN_KIND = "ucbros run"
 _RUNS_FOLDER = "runs"
+_SHIPPED_FILE = "shipped.csv.gz"
 _RETIRED_FOLDER = "superseded"
 # Hidden files are skipped, since some systems leave their own beside ours, such as macOS's `._name.json`.
 _RUN_FILES = "[!.]*.json"
@@ -70,7 +77,11 @@ def _read_run(path: Path) -> tuple[RunKey, RunOutcome]:
     run = _read_sealed(path, _RUN_KIND, remedy="delete it, and the same command will play that run again")
     key = RunKey(*run["key"])
     outcome = RunOutcome(
-        episodes=run["episodes"], error=run["error"], traceback=run["traceback"], inputs=run.get("inputs", {})
+        episodes=run["episodes"],
+        error=run["error"],
+        traceback=run["traceback"],
+        inputs=run.get("inputs", {}),
+        terms=run.get("terms", {}),
     )
     return key, outcome
 
@@ -79,7 +90,7 @@ class Store:
     """A results folder, read whole into memory. Get one from `read_store`, or from `open_store` to write in it.
 
     A folder that has no manifest yet gives an empty store. `history` has each distinct command that was run on it, with
-    its package versions and its suite.
+    its package versions and its suite. `results` has the runs that were played in it.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -96,6 +107,29 @@ class Store:
         for path in (folder / _RUNS_FOLDER).glob(_RUN_FILES):
             key, outcome = _read_run(path)
             self.results.runs[key] = outcome
+
+    def _shipped_rows(self) -> "pd.DataFrame | None":
+        path = self.folder / _SHIPPED_FILE
+        if not path.exists():
+            return None
+        try:
+            return decode(path.read_bytes())
+        except (OSError, EOFError, ValueError, KeyError, zlib.error):
+            raise UsageError(f"{path} is damaged; delete it, and run the command with --reference again.") from None
+
+    def keep_shipped(self, rows: "pd.DataFrame") -> None:
+        """Copy reference results into the folder, so that it ranks the same under any later release."""
+        import pandas as pd
+
+        earlier = self._shipped_rows()
+        if earlier is not None:
+            is_replaced = earlier["setting_id"].isin(rows["setting_id"]) & earlier["seed"].isin(rows["seed"])
+            rows = rows if is_replaced.all() else pd.concat([earlier[~is_replaced], rows])
+        files.write_atomically(self.folder / _SHIPPED_FILE, encode(rows))
+
+    def all_results(self) -> Results:
+        """`results`, with any reference results that the folder keeps."""
+        return with_shipped(self.results, self._shipped_rows())
 
     def name_places(self, code_folders: Iterable[str]) -> dict[str, str]:
         """A name for each folder of users' code, which lasts when it is moved together with these results."""
@@ -154,9 +188,10 @@ class Store:
 
     def write_csv(self) -> None:
         """Write `results.csv` afresh, from every run in the folder that has labels."""
-        frame = self.results.frame()
-        for column in _TEXT_COLUMNS:
-            frame[column] = frame[column].map(csv_text, na_action="ignore")
+        frame = self.all_results().frame()
+        for column in frame.columns:
+            if column in _TEXT_COLUMNS or column.startswith(DRAWN_PREFIX):
+                frame[column] = frame[column].map(lambda cell: csv_text(cell) if isinstance(cell, str) else cell)
         # One empty cell makes pandas hold a column as floats. This type allows gaps, and writes 12 and not 12.0.
         frame["wins"] = frame["wins"].astype("Int64")
         text = frame.to_csv(index=False, lineterminator="\n")
