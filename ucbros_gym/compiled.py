@@ -165,3 +165,7 @@ def specialised(template: Callable[..., Any], replacements: dict[str, Any]) -> A
     function = _copy(template, template.__globals__ | replacements)
     # Such a call is too short to be worth releasing the GIL for.
     return _dispatcher(Source(function, _OPTIONS | {"_nrt": False, "nogil": False}))
+
+
+# For a market with too many groups to solve in plain Python at every reset.
+write_hulls = occasional_kernel(lp.write_hulls)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import click
@@ -148,6 +149,25 @@ def _periods_against_steps(env: str, at_least: float | None = None, **arguments:
     return ratio(what, step, auction, "ns", at_least=at_least)
 
 
+def _reset_against_periods() -> Ratio:
+    """On the setting of `unseen` that has the most phases, and so the slowest reset."""
+    seeds, periods = range(20), 48
+    bare, inner = (gym.make("UCBRoS/Unseen-v0", horizon=48_000, change={"name": "cycle", "days": 5}) for _ in range(2))
+    by_period = ucbros_gym.Periods(inner, 48_000 // periods)
+
+    def play(steps: int) -> None:
+        for seed in seeds:
+            by_period.reset(seed=seed)
+            for _ in range(steps):
+                by_period.step(0.2)
+
+    resets, whole, unplayed = fastest(
+        lambda: [bare.reset(seed=seed) for seed in seeds], partial(play, periods), partial(play, 0)
+    )
+    what = "reset of Unseen with a daily cycle / 48,000 of its auctions by the period"
+    return ratio(what, resets / len(seeds), (whole - unplayed) / len(seeds), "ms", at_most=1)
+
+
 def envs() -> Iterator[Ratio]:
     """The time of a step against that of Gymnasium's CartPole, for single envs and for vector envs."""
     rng = np.random.default_rng(0)
@@ -156,6 +176,7 @@ def envs() -> Iterator[Ratio]:
     yield from _against_cart_pole(rng, copies=1024, steps=10_001, target=1)
     yield _periods_against_steps("SecondPrice", at_least=20)
     yield _periods_against_steps("SecondPrice", value_delay="criteo")
+    yield _reset_against_periods()
 
 
 def _documented_loop(name: str, rounds: int) -> Job:

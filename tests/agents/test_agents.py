@@ -27,6 +27,7 @@ CASES = [
     *((name, "Position", {"ties": "split", "hard_budget": True, "budget_rate": 0.05}) for name in BIDDERS),
     *((name, "AllPay", {"bids": 2000, "horizon": 300}) for name in BIDDERS),
     *((name, "Contextual", {}) for name in ("contextual-ros", "oracle", "paced-oracle")),
+    *((name, "Unseen", {"change": "cycle"}) for name in ("contextual-ros", "pid", "oracle", "paced-oracle")),
     *((name, "Drift", {"score_against": "plan"}) for name in ("oracle", "paced-oracle")),
     *(
         (name, "Replay", {"signal": "pctr", "budget_rate": 0.1})

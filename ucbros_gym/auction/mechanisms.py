@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ucbros_gym.core import checks
-from ucbros_gym.core.arrays import Elementwise, Floats
+from ucbros_gym.core.arrays import Elementwise, Floats, Ints
 from ucbros_gym.core.checks import UsageError
 
 # The rows of one auction's curves, as `Mechanism.table` gives them.
@@ -148,6 +148,15 @@ class Mechanism(ABC):
             totals[EXPECTED_VALUE] += (chance[rows] * value[rows]) @ table[:, ALLOCATION]
         return totals
 
+    def _expected_by_group(
+        self, bids: Floats, rivals: Floats, chance: Floats, value: Floats, group: Ints, group_count: int
+    ) -> Floats:
+        """`expected` over the auctions of each group, which may have none. The shape is (3, groups, bids)."""
+        in_group_order = np.argsort(group, kind="stable")
+        later_group_starts = np.searchsorted(group[in_group_order], np.arange(1, group_count))
+        parts = np.split(in_group_order, later_group_starts)
+        return np.stack([self.expected(bids, rivals[part], chance[part], value[part]) for part in parts], axis=1)
+
 
 class SingleSlot(Mechanism):
     """The highest bid at or above the reserve wins. A subclass writes `charge`."""
@@ -172,20 +181,33 @@ class SingleSlot(Mechanism):
         return allocation, price
 
     def expected(self, bids: Floats, rivals: Floats, chance: Floats, value: Floats) -> Floats:
-        # A bid wins every auction that a lower bid wins. So running sums along the bids give the answer, with no
-        # table of auctions times bids.
+        return self._running_sums(bids, rivals, chance, value, np.zeros(len(chance), np.int64), group_count=1)[:, 0]
+
+    def _expected_by_group(
+        self, bids: Floats, rivals: Floats, chance: Floats, value: Floats, group: Ints, group_count: int
+    ) -> Floats:
+        if type(self).expected is not SingleSlot.expected:
+            return super()._expected_by_group(bids, rivals, chance, value, group, group_count)
+        return self._running_sums(bids, rivals, chance, value, group, group_count)
+
+    def _running_sums(
+        self, bids: Floats, rivals: Floats, chance: Floats, value: Floats, group: Ints, group_count: int
+    ) -> Floats:
+        """A bid wins every auction that a lower bid wins. So no table of auctions times bids is needed."""
         highest_rival = rivals[:, 0]
         tie_share = TIE_SHARES[self.ties]
         meets_reserve = bids >= self.reserve
-        first_bid_to_match = np.searchsorted(bids, highest_rival, side="left")
-        first_bid_to_beat = np.searchsorted(bids, highest_rival, side="right")
-        bins = len(bids) + 1  # The extra bin is for the auctions that no bid wins.
+        bins = len(bids) + 1  # The extra bin of each group is for the auctions that no bid wins.
+        first_to_match = group * bins + np.searchsorted(bids, highest_rival, side="left")
+        first_to_beat = group * bins + np.searchsorted(bids, highest_rival, side="right")
 
         def sum_over_wins(amounts: Floats) -> Floats:
-            """Given an amount for each auction, the total for each bid over the auctions that it wins."""
-            first_won = tie_share * np.bincount(first_bid_to_match, weights=amounts, minlength=bins)
-            first_won += (1 - tie_share) * np.bincount(first_bid_to_beat, weights=amounts, minlength=bins)
-            return np.asarray(np.cumsum(first_won[: len(bids)]) * meets_reserve)
+            """Given an amount for each auction, the total for each group and bid over the auctions that it wins."""
+            first_won = np.zeros(group_count * bins)
+            for share, cells in ((tie_share, first_to_match), (1 - tie_share, first_to_beat)):
+                if share > 0:
+                    first_won += share * np.bincount(cells, weights=amounts, minlength=len(first_won))
+            return np.asarray(first_won.reshape(group_count, bins)[:, :-1].cumsum(axis=1) * meets_reserve)
 
         allocation = sum_over_wins(chance)
         value_won = sum_over_wins(chance * value)
@@ -193,7 +215,10 @@ class SingleSlot(Mechanism):
         # The price is split into a part that the bid sets and a part that the rival sets.
         price_from_bid = self.charge(bids, 0.0) - self.charge(0.0, 0.0)
         price_from_rival = self.charge(0.0, highest_rival)
-        chance_to_pay = chance.sum() * meets_reserve if self.charges_losers else allocation
+        chance_to_pay = allocation
+        if self.charges_losers:
+            shares: Any = np.bincount(group, weights=chance, minlength=group_count)
+            chance_to_pay = shares[:, np.newaxis] * meets_reserve
         payment = price_from_bid * chance_to_pay + sum_over_wins(chance * price_from_rival)
         return np.array([allocation, payment, value_won])
 
@@ -269,13 +294,13 @@ class Position(Mechanism):
         return np.minimum(allocation, 1.0), np.minimum(price, bids)
 
 
-_MECHANISMS: dict[str, Callable[..., Mechanism]] = {
+MECHANISMS: dict[str, Callable[..., Mechanism]] = {
     "second_price": SecondPrice,
     "first_price": FirstPrice,
     "all_pay": AllPay,
     "position": Position,
 }
-_BUILT_IN_NAMES = tuple(_MECHANISMS)
+_BUILT_IN_NAMES = tuple(MECHANISMS)
 
 
 def register_mechanism(name: str, factory: Callable[..., Mechanism]) -> None:
@@ -291,7 +316,7 @@ def register_mechanism(name: str, factory: Callable[..., Mechanism]) -> None:
     """
     if is_built_in(name):
         raise UsageError(f"The auction {name!r} is built in; register yours under another name.")
-    _MECHANISMS[name] = factory
+    MECHANISMS[name] = factory
 
 
 def reveals_of(auction: str) -> Reveals:
@@ -299,14 +324,14 @@ def reveals_of(auction: str) -> Reveals:
 
     An unknown name reveals nothing, and neither does a factory that has no `reveals`, such as a plain function.
     """
-    factory = _MECHANISMS.get(auction)
+    factory = MECHANISMS.get(auction)
     reveals = getattr(factory, "reveals", None)
     return reveals if isinstance(reveals, Reveals) else Reveals()
 
 
 def charges_losers_in(auction: str) -> bool:
     """Whether a named auction charges bids that lose. An unknown one is taken not to."""
-    return bool(getattr(_MECHANISMS.get(auction), "charges_losers", False))
+    return bool(getattr(MECHANISMS.get(auction), "charges_losers", False))
 
 
 def is_built_in(auction: str) -> bool:
@@ -316,7 +341,7 @@ def is_built_in(auction: str) -> bool:
 
 def registered_mechanisms() -> dict[str, Callable[..., Mechanism]]:
     """The factories that users have registered so far, by name."""
-    return {name: factory for name, factory in _MECHANISMS.items() if not is_built_in(name)}
+    return {name: factory for name, factory in MECHANISMS.items() if not is_built_in(name)}
 
 
 def check_auction_name(auction: object) -> None:
@@ -324,9 +349,9 @@ def check_auction_name(auction: object) -> None:
 
     An agent can play an auction whose rules it does not know, but it learns more slowly.
     """
-    if isinstance(auction, str) and auction in _MECHANISMS:
+    if isinstance(auction, str) and auction in MECHANISMS:
         return
-    error = checks.unknown("auction", auction, _MECHANISMS)
+    error = checks.unknown("auction", auction, MECHANISMS)
     is_misspelt = difflib.get_close_matches(str(auction).casefold(), _BUILT_IN_NAMES, cutoff=_MISSPELLING_LIKENESS)
     if is_misspelt or not isinstance(auction, str):
         raise error
@@ -335,4 +360,4 @@ def check_auction_name(auction: object) -> None:
 
 def make_mechanism(auction: object, reserve: float, ties: str) -> Mechanism:
     """Build a mechanism from a registered name, or from a dict of `name` and the mechanism's own options."""
-    return checks.named("auction", auction, _MECHANISMS, reserve, ties)
+    return checks.named("auction", auction, MECHANISMS, reserve, ties)

@@ -10,7 +10,8 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -153,12 +154,17 @@ def weights(name: str, given: object) -> Floats:
     return array
 
 
+# An env that draws a market at each reset would otherwise spend a tenth of the reset on this.
+_signature = lru_cache(maxsize=64)(inspect.signature)
+
+
 def check_options(kind: str, factory: Callable[..., Any], options: Mapping[str, Any], leading: int = 0) -> None:
     """Name a misspelt or missing option in plain words, before Python would raise a `TypeError` for it.
 
     The factory's first `leading` parameters are not options, since the caller fills them in.
     """
-    parameters = list(inspect.signature(factory).parameters.values())
+    signature = _signature(factory) if isinstance(factory, Hashable) else inspect.signature(factory)
+    parameters = list(signature.parameters.values())
     known_options = {}
     takes_any_option = False
     for parameter in parameters[leading:]:

@@ -15,6 +15,7 @@ MOVED = {
     "ucbros_gym.campaign:BLOCK": "ucbros_gym.envs.auction.campaign:BLOCK_ROUNDS",
     "ucbros_gym.checks": "ucbros_gym.core.checks",
     "ucbros_gym.env": "ucbros_gym.envs.auction.env",
+    "ucbros_gym.envs.auction.scenario:Random": "ucbros_gym.envs.families:Random",
     "ucbros_gym.frontier": "ucbros_gym.scoring.frontier",
     "ucbros_gym.ledger": "ucbros_gym.scoring.ledger",
     "ucbros_gym.limits": "ucbros_gym.core.limits",

@@ -14,6 +14,7 @@ WINS = 2
 AGENT = 3
 SCENARIO = 4
 DELAYS = 5
+RANGES = 6
 
 
 def check_seed(seed: object) -> int:
@@ -82,3 +83,8 @@ class Streams:
     def scenario(self) -> np.random.Generator:
         """The generator of the campaign itself, for an env that draws a new one at each reset."""
         return stream(self._seed, SCENARIO)
+
+    @cached_property
+    def ranges(self) -> np.random.Generator:
+        """The generator of the draws from any ranges among the env's arguments."""
+        return stream(self._seed, RANGES)

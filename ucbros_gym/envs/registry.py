@@ -92,11 +92,12 @@ _SCENARIOS: dict[str, dict[str, Any]] = {
 
 def register_built_ins() -> None:
     """Register every id in the namespace "UCBRoS". Importing `ucbros_gym` calls this, and so does reloading it."""
-    for name in [*_SCENARIOS, "Random", "Replay", "LinearBandit"]:
+    for name in [*_SCENARIOS, "Random", "Unseen", "Replay", "LinearBandit"]:
         gym.registry.pop(f"{NAMESPACE}/{name}-v0", None)
     for name, arguments in _SCENARIOS.items():
         register_scenario(f"{NAMESPACE}/{name}-v0", **arguments)
-    _register(f"{NAMESPACE}/Random-v0", _AUCTION, scenario="ucbros_gym.envs.auction.scenario:Random")
+    _register(f"{NAMESPACE}/Random-v0", _AUCTION, scenario="ucbros_gym.envs.families:Random")
+    _register(f"{NAMESPACE}/Unseen-v0", _AUCTION, scenario="ucbros_gym.envs.families:Unseen")
     _register(f"{NAMESPACE}/Replay-v0", _AUCTION, scenario="ucbros_gym.envs.auction.replay:Replay")
     _register(f"{NAMESPACE}/LinearBandit-v0", _LINEAR)
 

@@ -118,8 +118,9 @@ class Sampler:
     def __init__(self, chance: Floats) -> None:
         self._cumulative = np.cumsum(chance)
         self._cumulative /= self._cumulative[-1]
-        cell_edges = np.arange(self._CELLS + 1) / self._CELLS
-        index_at_edge = self._cumulative.searchsorted(cell_edges, side="right")
+        # The index at a cell's edge is the number of stretches that have ended by then.
+        next_edges = np.ceil(self._cumulative * self._CELLS).astype(np.int64)
+        index_at_edge = np.bincount(next_edges).cumsum()
         index_at_start = index_at_edge[:-1]
         index_at_end = index_at_edge[1:]
         self._guide = np.where(index_at_start == index_at_end, index_at_start, _SHARED_CELL)

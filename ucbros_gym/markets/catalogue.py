@@ -21,7 +21,7 @@ def _stationary(arguments: MarketArguments) -> Market:
     return synthetic.SyntheticMarket(arguments)
 
 
-_BUILT_IN: dict[str, Callable[..., Market]] = {
+MARKETS: dict[str, Callable[..., Market]] = {
     "stationary": _stationary,
     "contextual": synthetic.ContextualMarket,
     "heavy_tail": HeavyTailMarket,
@@ -112,7 +112,7 @@ def register_market(name: str, factory: Callable[..., Market]) -> None:
     Raises:
         UsageError: if the name is built in.
     """
-    if name in _BUILT_IN:
+    if name in MARKETS:
         raise UsageError(f"The market {name!r} is built in; register yours under another name.")
     _REGISTERED[name] = partial(UserMarket, factory)
 
@@ -124,4 +124,4 @@ def registered_markets() -> dict[str, Callable[..., Market]]:
 
 def make_market(given: object, arguments: MarketArguments) -> Market:
     """Build the market that an env's `market` argument asks for."""
-    return checks.named("market", given, _BUILT_IN | _REGISTERED, arguments)
+    return checks.named("market", given, MARKETS | _REGISTERED, arguments)

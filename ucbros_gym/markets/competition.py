@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from ucbros_gym.core import checks
-from ucbros_gym.core.arrays import Floats, Ints
+from ucbros_gym.core.arrays import Elementwise, Floats, Ints
 from ucbros_gym.core.checks import MissingFileError, UsageError
 from ucbros_gym.core.limits import MAX_AUCTION_KINDS
 
 # Far more rivals than any auction has, so a larger number is taken for a mistake.
 _MAX_RIVALS = 10_000
+_SHAPE = 4.0
 
 
 def uniform(bids: Floats) -> Floats:
@@ -22,13 +23,22 @@ def uniform(bids: Floats) -> Floats:
     return np.ones(len(bids))
 
 
-def beta_binomial(bids: Floats, a: float = 4.0, b: float = 4.0) -> Floats:
+def beta_binomial(
+    bids: Floats, a: float | None = None, b: float | None = None, mean: float | None = None, size: float | None = None
+) -> Floats:
     """Weights from the beta-binomial distribution BB(a, b) on the bids' indices. They are not normalised.
 
-    The mean lies the share a / (a + b) of the way up the grid, and a larger a + b gathers the weight closer to it.
+    Its `mean` lies the share a / (a + b) of the way up the grid, and a larger `size`, a + b, gathers the weight closer
+    to that. Either pair may be given. The default is BB(4, 4).
     """
-    a = checks.positive("a", a)
-    b = checks.positive("b", b)
+    if mean is not None or size is not None:
+        if a is not None or b is not None:
+            raise UsageError("beta_binomial takes either a and b, or mean and size; keep one pair.")
+        mean = checks.positive("The mean of beta_binomial", 0.5 if mean is None else mean, high=1 - 1e-9)
+        size = checks.positive("size", 2 * _SHAPE if size is None else size)
+        a, b = mean * size, (1 - mean) * size
+    a = checks.positive("a", _SHAPE if a is None else a)
+    b = checks.positive("b", _SHAPE if b is None else b)
     top = len(bids) - 1
     index = np.arange(top)
     # Each weight is the one before it times a simple ratio. Logarithms keep a long product from overflowing.
@@ -64,16 +74,17 @@ def highest_of(bids: Floats, n: int = 3, each: object = "uniform") -> Floats:
     return tilt(one_rival, power=rival_count)
 
 
-def tilt(weights: Floats, power: float) -> Floats:
+def tilt(weights: Floats, power: Elementwise) -> Floats:
     """Shift a distribution of prices up or down, by raising its CDF to a power.
 
-    A power above 1 makes prices dearer. A whole number n gives the highest of n draws.
+    A power above 1 makes prices dearer. A whole number n gives the highest of n draws. A column of powers gives a row
+    for each.
     """
-    tilted_cdf = np.cumsum(weights) ** power
-    return np.diff(tilted_cdf, prepend=0.0)
+    tilted_cdf = np.cumsum(weights, axis=-1) ** power
+    return np.asarray(np.diff(tilted_cdf, prepend=0.0))
 
 
-_NAMED: dict[str, Callable[..., Floats]] = {
+COMPETITIONS: dict[str, Callable[..., Floats]] = {
     "uniform": uniform,
     "beta_binomial": beta_binomial,
     "log_normal": log_normal,
@@ -84,12 +95,12 @@ _NAMED: dict[str, Callable[..., Floats]] = {
 def competition_weights(given: object, bids: Floats) -> Floats:
     """The chance that each bid is the highest competing bid, from an env's `competition` argument."""
     is_named = isinstance(given, str | Mapping)
-    raw_weights = checks.named("competition", given, _NAMED, bids) if is_named else given
+    raw_weights = checks.named("competition", given, COMPETITIONS, bids) if is_named else given
     weights = checks.weights("competition", raw_weights)
     if len(weights) != len(bids):
         raise UsageError(
             f"competition has {len(weights)} weights for {len(bids)} bids. Give one weight for each bid, "
-            f"or name a distribution: {', '.join(_NAMED)}."
+            f"or name a distribution: {', '.join(COMPETITIONS)}."
         )
     return weights
 
@@ -144,10 +155,10 @@ def line_up_chances(highest: Floats, rivals: Ints) -> Floats:
     one_rival = tilt(highest, power=1 / slots)
     # A line-up's chance is the product of its bids' chances, times the number of ways to deal those bids to the
     # rivals. That number is slots!, divided by k! for each price that is bid k times. Both grow a slot at a time.
-    chance = one_rival[rivals[:, 0]]
+    chance = one_rival[..., rivals[:, 0]]
     times_bid = np.ones(len(rivals))
     for slot in range(1, slots):
         repeats_last_price = rivals[:, slot] == rivals[:, slot - 1]
         times_bid = np.where(repeats_last_price, times_bid + 1, 1)
-        chance = chance * one_rival[rivals[:, slot]] * (slot + 1) / times_bid
+        chance = chance * one_rival[..., rivals[:, slot]] * (slot + 1) / times_bid
     return chance

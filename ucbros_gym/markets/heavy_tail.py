@@ -5,7 +5,7 @@ import numpy as np
 from ucbros_gym.core import checks
 from ucbros_gym.core.seeding import check_seed
 from ucbros_gym.markets.base import Contexts
-from ucbros_gym.markets.synthetic import MarketArguments, Regime, SyntheticMarket
+from ucbros_gym.markets.synthetic import MarketArguments, SyntheticMarket
 
 _MAX_LEVELS = 256
 # The levels run from this many standard deviations below the median signal, to this many above.
@@ -51,8 +51,8 @@ class HeavyTailMarket(SyntheticMarket):
         signals = np.exp(spread * deviations)
         worths = signals**value_power * np.exp(rng.normal(0, error, levels))
         worths /= shares @ worths
-        by_level = zip(shares, signals**price_power, worths, strict=True)
-        super().__init__(arguments, [Regime(share, dearness, worth) for share, dearness, worth in by_level])
+        dearness = signals**price_power
+        super().__init__(arguments, regimes=np.column_stack([shares, dearness, worths]))
 
         scaled_signals = signals / signals[-1]
         self.signals = scaled_signals[self.law.group, np.newaxis]

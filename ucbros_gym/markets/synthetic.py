@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +17,12 @@ from ucbros_gym.markets import competition
 from ucbros_gym.markets.base import Contexts, Law, Market, Sampler
 from ucbros_gym.markets.values import ValueNoise
 
-_HOURS_IN_A_DAY = 24
+HOURS_IN_A_DAY = 24
 
 # The oracle builds a hull for each context or phase, so their number is bounded.
 _MAX_LEVELS = 100
 _MAX_CONTEXTS = 4096
-_MAX_DAYS = 365
+MAX_DAYS = 365
 _MAX_PHASES = 10_000
 
 # Weights and effects end up in an exponent. These bounds keep the result far from overflow.
@@ -82,25 +83,19 @@ class SyntheticMarket(Market):
     line-up of the second, and so on. With more than one regime, each is a group of the law.
     """
 
-    def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime] = _ONE_PLAIN_REGIME) -> None:
+    def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime] | Floats = _ONE_PLAIN_REGIME) -> None:
         line_ups = competition.line_ups(levels=len(arguments.prices), slots=arguments.slots)
         competition.check_kinds(len(line_ups) * len(regimes))
         rivals = arguments.prices[line_ups]
         plain_means = _scaled_mean_values(arguments, highest_rival=rivals[:, 0])
 
-        chances_within_regimes = []
-        overall_chances = []
-        means = []
-        for regime in regimes:
-            highest_bid_chances = competition.tilt(arguments.competition, power=regime.dearness)
-            line_up_chances = competition.line_up_chances(highest_bid_chances, line_ups)
-            chances_within_regimes.append(line_up_chances)
-            overall_chances.append(line_up_chances * regime.share)
-            means.append(plain_means * regime.worth)
-
+        self.regimes = np.asarray(regimes, np.float64)
+        # These are columns, so each array that follows has a row for each regime.
+        shares, dearness, worth = self.regimes.T[..., np.newaxis]
+        highest_bid_chances = competition.tilt(arguments.competition, power=dearness)
+        self._chances = competition.line_up_chances(highest_bid_chances, line_ups)
         self._setting = arguments  # users' pickled envs hold it under this name
-        self._chances = chances_within_regimes
-        self._means = np.concatenate(means).clip(0, 1)
+        self._means = (plain_means * worth).ravel().clip(0, 1)
         # Values are quicker to draw around one mean than around an array of equal ones.
         all_means_are_equal = np.ptp(self._means) == 0
         self._one_mean = float(self._means[0]) if all_means_are_equal else None
@@ -110,11 +105,14 @@ class SyntheticMarket(Market):
             regime_of_kind = np.repeat(np.arange(len(regimes)), len(line_ups))
         self.law = Law(
             rivals=np.tile(rivals, (len(regimes), 1)),
-            chance=np.concatenate(overall_chances),
+            chance=(self._chances * shares).ravel(),
             mean_value=self._means * arguments.max_value,
             group=regime_of_kind,
         )
-        self._sampler = Sampler(self.law.chance)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return Sampler(self.law.chance)
 
     def draw_kinds(self, rng: np.random.Generator, start: int, count: int) -> Ints:
         """Draw the kinds of the auctions from round `start` on, as indices into `law`."""
@@ -189,40 +187,72 @@ class ContextualMarket(SyntheticMarket):
 
 
 class PhasedMarket(SyntheticMarket):
-    """The regimes follow each other in time. Their shares are lengths in any unit, stretched to fill the horizon."""
+    """The regimes follow each other in time, `repeats` times over. Their shares are lengths in any unit.
 
-    def __init__(self, arguments: MarketArguments, regimes: Sequence[Regime]) -> None:
-        elapsed = np.cumsum([regime.share for regime in regimes])
+    Each context of the market `within` goes through them all. The law then has a group for each phase and context,
+    and lists every context of the first phase first.
+    """
+
+    def __init__(
+        self,
+        arguments: MarketArguments,
+        regimes: Sequence[Regime],
+        repeats: int = 1,
+        within: SyntheticMarket | None = None,
+    ) -> None:
+        self.phases = regimes
+        self.repeats = repeats
+        as_played = np.array(regimes, np.float64)
+        elapsed = np.cumsum(np.tile(as_played[:, 0], repeats))
         unrounded_ends = elapsed / elapsed[-1] * arguments.horizon
         self._ends: Ints = np.rint(unrounded_ends).astype(np.int64)
         # A phase lasts a whole number of rounds. The law takes its shares from those, so that the oracle is exact.
-        lengths = np.diff(self._ends, prepend=0)
-        regimes_as_played = []
-        for regime, length in zip(regimes, lengths, strict=True):
-            regimes_as_played.append(regime._replace(share=length / arguments.horizon))
-        super().__init__(arguments, regimes_as_played)
-        self._samplers = [Sampler(line_up_chances) for line_up_chances in self._chances]
+        lengths = np.diff(self._ends, prepend=0).reshape(repeats, -1).sum(axis=0)
+        as_played[:, 0] = lengths / arguments.horizon
+
+        self._contexts = np.array(_ONE_PLAIN_REGIME) if within is None else within.regimes
+        competition.check_kinds(len(regimes) * len(self._contexts))
+        # Shares, dearness and worth all multiply.
+        combined = as_played[:, np.newaxis] * self._contexts
+        super().__init__(arguments, combined.reshape(-1, len(Regime._fields)))
+        if within is not None and within.signals is not None:
+            self.signals = np.tile(within.signals, (len(regimes), 1))
+            self.contexts = within.contexts
+
+    @cached_property
+    def _samplers(self) -> list[Sampler]:
+        """One for each phase."""
+        context_shares = self._contexts[:, :1]
+        chances = self._chances.reshape(len(self.phases), len(context_shares), -1) * context_shares
+        return [Sampler(own_chances.ravel()) for own_chances in chances]
+
+    @property
+    def groups_tell_all(self) -> bool:
+        """True, since any signal has a context of its own."""
+        return True
 
     @property
     def phase_ends(self) -> Ints:
-        """For each phase, the number of the first round after it."""
+        """For each phase in each repeat, the number of the first round after it."""
         return self._ends
 
     def draw_kinds(self, rng: np.random.Generator, start: int, count: int) -> Ints:
         end = start + count
-        first_phase, last_phase = self._ends.searchsorted([start, end - 1], side="right")
-        kinds_per_phase = len(self._chances[0])
+        first_turn, last_turn = self._ends.searchsorted([start, end - 1], side="right")
+        kinds_per_phase = len(self.law.chance) // len(self._samplers)
         kinds_by_phase = []
         next_round = start
-        for phase in range(first_phase, last_phase + 1):
-            phase_end = min(self._ends[phase], end)
+        for turn in range(first_turn, last_turn + 1):
+            phase = turn % len(self._samplers)
+            phase_end = min(self._ends[turn], end)
             line_ups = self._samplers[phase].draw(rng, count=phase_end - next_round)
             kinds_by_phase.append(phase * kinds_per_phase + line_ups)
             next_round = phase_end
         return np.concatenate(kinds_by_phase)
 
 
-def _checked_effect(name: str, given: object) -> float:
+def checked_effect(name: str, given: object) -> float:
+    """A change in the logarithm of dearness or worth, once it is checked."""
     return checks.number(name, given, low=-_MAX_EFFECT, high=_MAX_EFFECT)
 
 
@@ -244,13 +274,13 @@ def drift(
         value_cycle: the amplitude of a daily cosine wave in the logarithm of `Regime.worth`.
         value_trend: how much that logarithm rises over the episode.
     """
-    days = checks.integer("days", days, low=1, high=_MAX_DAYS)
-    price_cycle = _checked_effect("price_cycle", price_cycle)
-    price_trend = _checked_effect("price_trend", price_trend)
-    value_cycle = _checked_effect("value_cycle", value_cycle)
-    value_trend = _checked_effect("value_trend", value_trend)
+    days = checks.integer("days", days, low=1, high=MAX_DAYS)
+    price_cycle = checked_effect("price_cycle", price_cycle)
+    price_trend = checked_effect("price_trend", price_trend)
+    value_cycle = checked_effect("value_cycle", value_cycle)
+    value_trend = checked_effect("value_trend", value_trend)
 
-    hours = _HOURS_IN_A_DAY * days
+    hours = HOURS_IN_A_DAY * days
     # The middle of each hour, as a share of the episode.
     time = (np.arange(hours) + 0.5) / hours
     time_from_halfway = time - 0.5

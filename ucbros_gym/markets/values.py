@@ -56,12 +56,12 @@ class Sparse:
         return np.asarray(converts, np.float64)
 
 
-_NAMED: dict[str, Callable[..., ValueNoise]] = {"beta": Beta, "constant": Constant, "sparse": Sparse}
+NOISES: dict[str, Callable[..., ValueNoise]] = {"beta": Beta, "constant": Constant, "sparse": Sparse}
 
 
 def make_noise(given: object) -> ValueNoise:
     """Build the distribution that an env's `value_distribution` argument asks for."""
-    return checks.named("value distribution", given, _NAMED)
+    return checks.named("value distribution", given, NOISES)
 
 
 def value_bounds(mean_value: object, max_value: object) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The best value for each level of spend, over one or many groups of auctions that share the constraints."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,51 +18,6 @@ class Plan(NamedTuple):
     marginal_value: float  # what each further unit of spend would buy, or 0 if there is no more to buy
 
 
-class _Hull(NamedTuple):
-    """The bid's index, the cost and the value at each vertex of one group's hull."""
-
-    bids: Ints
-    cost: Floats
-    value: Floats
-
-
-class _Steps(NamedTuple):
-    """Each step's extra cost, its extra value, and its cost per unit of value."""
-
-    cost: Floats
-    value: Floats
-    dearness: Floats
-
-
-def _hull_of(cost: Floats, value: Floats) -> _Hull:
-    """One group's hull, from its cost and value for each bid. The costs may be in any order."""
-    bids_by_cost = np.argsort(cost, kind="stable")
-    vertices = np.empty(len(cost), np.int64)
-    hull_cost = np.empty(len(cost))
-    hull_value = np.empty(len(cost))
-    size = lp.upper_hull(cost[bids_by_cost], value[bids_by_cost], vertices, hull_cost, hull_value)
-    return _Hull(bids=bids_by_cost[vertices[:size]], cost=hull_cost[:size], value=hull_value[:size])
-
-
-def _steps_of(hulls: list[_Hull]) -> _Steps:
-    """The steps of every hull, one hull after another."""
-    step_count = sum(len(hull.bids) - 1 for hull in hulls)
-    steps = _Steps(cost=np.empty(step_count), value=np.empty(step_count), dearness=np.empty(step_count))
-    start = 0
-    for hull in hulls:
-        end = start + len(hull.bids) - 1
-        lp.write_steps(
-            hull.cost,
-            hull.value,
-            weight=1.0,  # The hull is already weighted by its group's share.
-            step_costs=steps.cost[start:end],
-            step_values=steps.value[start:end],
-            dearness=steps.dearness[start:end],
-        )
-        start = end
-    return steps
-
-
 class Frontier:
     """The most value that each level of spend can buy, for a bidder that may bid differently in each group.
 
@@ -69,27 +25,37 @@ class Frontier:
     hull, and the steps that cost least per unit of value come first.
 
     It takes each bid's cost and value per round, of shape (groups, bids), already weighted by each group's probability.
-    Its own `cost` and `value` are those per round at each vertex of the frontier.
+    Its own `cost` and `value` are those per round at each vertex of the frontier. `write_hulls` may be a compiled
+    form of its default.
     """
 
-    def __init__(self, cost: Floats, value: Floats) -> None:
-        hulls = [_hull_of(group_cost, group_value) for group_cost, group_value in zip(cost, value, strict=True)]
-        steps = _steps_of(hulls)
-        cheapest_first = np.argsort(steps.dearness, kind="stable")
-        step_counts = [len(hull.bids) - 1 for hull in hulls]
-        group_of_step = np.repeat(np.arange(len(hulls)), step_counts)
+    def __init__(self, cost: Floats, value: Floats, write_hulls: Callable[..., None] = lp.write_hulls) -> None:
+        group_count, bid_count = self._shape = cost.shape
+        bids_by_cost = np.argsort(cost, kind="stable")
+        cost = np.take_along_axis(cost, bids_by_cost, axis=1)
+        value = np.take_along_axis(value, bids_by_cost, axis=1)
+        vertices = np.zeros(self._shape, np.int64)
+        sizes = np.zeros(group_count, np.int64)
+        padded_steps = np.empty((3, group_count, bid_count))
+        write_hulls(cost, value, vertices, sizes, np.empty((2, bid_count)), padded_steps)
 
-        self._shape = cost.shape
-        self._hulls = [hull.bids for hull in hulls]
-        self._step_group = group_of_step[cheapest_first]
+        is_step = np.arange(bid_count) < sizes[:, np.newaxis] - 1
+        step_costs, step_values, dearness = [each[is_step] for each in padded_steps]
+        cheapest_first = np.argsort(dearness, kind="stable")
+        # The bid at each vertex of each group's hull, padded at the end of each row.
+        self._hulls = np.take_along_axis(bids_by_cost, vertices, axis=1)
+        self._step_group = np.repeat(np.arange(group_count), sizes - 1)[cheapest_first]
 
-        vertex_count = len(cheapest_first) + 1
-        self.cost = np.zeros(vertex_count)
-        self.value = np.zeros(vertex_count)
-        for hull in hulls:
-            self.cost[0] += hull.cost[0]
-            self.value[0] += hull.value[0]
-        lp.join_steps(cheapest_first, step_costs=steps.cost, step_values=steps.value, cost=self.cost, value=self.value)
+        groups = np.arange(group_count)
+        first_vertices = vertices[:, 0]
+        self.cost = np.append(cost[groups, first_vertices].sum(), step_costs[cheapest_first]).cumsum()
+        self.value = np.append(value[groups, first_vertices].sum(), step_values[cheapest_first]).cumsum()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled the hulls as a list, with no padding.
+        _, bid_count = state["_shape"]
+        padded = [np.pad(hull, (0, bid_count - len(hull))) for hull in state["_hulls"]]
+        vars(self).update(state, _hulls=np.array(padded))
 
     def solve(self, budget: float, target: float) -> Plan:
         """Find the policy with the most value that meets a budget per round and a RoS target."""
@@ -101,8 +67,7 @@ class Frontier:
         spend = 0.0
         for vertex, share in share_by_vertex.items():
             if share > 0:
-                for group, bid in enumerate(self._bids_at(vertex)):
-                    weights[group, bid] += share
+                weights[np.arange(len(weights)), self._bids_at(vertex)] += share
                 value += share * self.value[vertex]
                 spend += share * self.cost[vertex]
         return Plan(float(value), float(spend), weights, marginal_value=self._slope_after(last_allowed))
@@ -119,18 +84,15 @@ class Frontier:
         The first has the bid at each vertex of the hull. The second has the vertex of the frontier at which the group
         moves up to it, and its padding is never reached.
         """
-        bids = np.zeros(self._shape, np.int64)
+        step_counts = np.bincount(self._step_group, minlength=len(self._hulls))
+        is_vertex = np.arange(self._shape[1]) <= step_counts[:, np.newaxis]
         stops = np.full(self._shape, np.iinfo(np.int64).max)
-        steps_by_group = np.argsort(self._step_group, kind="stable")
-        start = 0
-        for group, hull_bids in enumerate(self._hulls):
-            end = start + len(hull_bids) - 1
-            bids[group, : len(hull_bids)] = hull_bids
-            stops[group, : len(hull_bids)] = [0, *(steps_by_group[start:end] + 1)]
-            start = end
-        return bids, stops
+        stops[:, 0] = 0
+        # A mask is filled row by row, and sorting lists the steps in just that order.
+        stops[:, 1:][is_vertex[:, 1:]] = np.argsort(self._step_group, kind="stable") + 1
+        return np.where(is_vertex, self._hulls, 0), stops
 
-    def _bids_at(self, vertex: int) -> list[int]:
+    def _bids_at(self, vertex: int) -> Ints:
         """The index of the bid that each group plays at a vertex of the frontier."""
         steps_taken = np.bincount(self._step_group[:vertex], minlength=len(self._hulls))
-        return [hull_bids[steps_taken[group]] for group, hull_bids in enumerate(self._hulls)]
+        return np.asarray(self._hulls[np.arange(len(self._hulls)), steps_taken])

@@ -84,6 +84,18 @@ def write_steps(
         dearness[step] = dearest
 
 
+def write_hulls(cost: Floats, value: Floats, bids: Ints, sizes: Ints, hull: Floats, steps: Floats) -> None:
+    """`upper_hull` and `write_steps` for each row of `cost` and `value`, which are already weighted.
+
+    Each row's vertices go in `bids`, and their number in `sizes`. `steps`, of shape (3, rows, points), receives what
+    `write_steps` gives. `hull`, of shape (2, points), is room to work in.
+    """
+    for row in range(len(cost)):
+        size = upper_hull(cost[row], value[row], bids[row], hull[0], hull[1])
+        write_steps(hull[0, :size], hull[1, :size], 1.0, steps[0, row], steps[1, row], steps[2, row])
+        sizes[row] = size
+
+
 def join_steps(order: Ints, step_costs: Floats, step_values: Floats, cost: Floats, value: Floats) -> None:
     """Lay steps end to end in `order`, from the cheapest per unit of value, to make a frontier.
 

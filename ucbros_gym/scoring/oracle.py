@@ -1,6 +1,7 @@
 """The benchmark: the paper's LP, solved from exact expectations."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +50,8 @@ class Oracle:
         context_curves: the three expected curves of each row of `context_weights`, times that row's share of the
             rounds, of shape (3, contexts, bids).
         phase_ends: where V is that of the best time-varying plan, the rows of `context_weights` are phases, and this
-            has the first round after each. Otherwise it is None.
+            has the first round after each. Otherwise it is None. With contexts too, there is a row for each context of
+            each phase. If there are more ends than phases, the phases repeat.
     """
 
     value: float
@@ -86,26 +88,32 @@ class Expectations:
     _phase_ends: Ints | None = None
 
     def __init__(
-        self, law: Law, contexts: Contexts | None, mechanism: Mechanism, bids: Floats, phase_ends: Ints | None = None
+        self,
+        law: Law,
+        contexts: Contexts | None,
+        mechanism: Mechanism,
+        bids: Floats,
+        phase_ends: Ints | None = None,
+        frontier_of: Callable[[Floats, Floats], Frontier] = Frontier,
     ) -> None:
-        groups = _split_by_group(law, contexts, bid_count=len(bids))
-        expected = [mechanism.expected(bids, group.rivals, group.chance, group.mean_value) for group in groups]
+        group_count = _group_count(law, contexts, bid_count=len(bids))
+        group = np.zeros(len(law.chance), np.int64) if law.group is None else law.group
         # This has shape (3, groups, bids). A group's curves are weighted by its share, so they sum to the market's.
-        curves_by_group = np.stack(expected, axis=1)
+        curves_by_group = mechanism._expected_by_group(bids, law.rivals, law.chance, law.mean_value, group, group_count)
         payment_by_group = curves_by_group[EXPECTED_PAYMENT]
         value_by_group = curves_by_group[EXPECTED_VALUE]
 
         self._contexts = contexts
         self._phase_ends = phase_ends
-        self._shares = np.array([group.chance.sum() for group in groups])
+        self._shares = np.bincount(group, weights=law.chance, minlength=group_count)
         self._curves = read_only(curves_by_group.sum(axis=1))
         nonzero_shares = np.maximum(self._shares, _LEAST_SHARE)
         self._group_bid_value = read_only(value_by_group / nonzero_shares[:, np.newaxis])
         self._group_payment = payment_by_group / nonzero_shares[:, np.newaxis]
 
-        frontier_by_group = Frontier(payment_by_group, value_by_group)
+        frontier_by_group = frontier_of(payment_by_group, value_by_group)
         self._plan_frontier: Frontier | None
-        groups_are_phases = len(groups) > 1 and contexts is None
+        groups_are_phases = group_count > 1 and contexts is None
         if groups_are_phases and phase_ends is None:
             # The bidder is not shown the phase, so V is that of one mixture for the whole episode, as if there were
             # one group. The best plan for each phase is reported beside it.
@@ -176,19 +184,14 @@ def _duals(plan: Plan, problem: Problem) -> tuple[float, float]:
     return 0.0, slope / (problem.ros_target - slope)
 
 
-def _split_by_group(law: Law, contexts: Contexts | None, bid_count: int) -> list[Law]:
-    """The part of the law in each context or phase, which may be empty. The chances are not rescaled."""
+def _group_count(law: Law, contexts: Contexts | None, bid_count: int) -> int:
+    """How many contexts or phases there are, or pairs of them. A context may have no auctions."""
     if law.group is None:
-        return [law]
-    group_count = int(law.group.max()) + 1 if contexts is None else len(contexts.edges) + 1
+        return 1
+    group_count = max(int(law.group.max()) + 1, 1 if contexts is None else len(contexts.edges) + 1)
     if group_count * bid_count > MAX_GROUP_CELLS:
         raise UsageError(f"Contexts or phases times bids may be {MAX_GROUP_CELLS:,} at most; use fewer.")
-    kinds_in_group_order = np.argsort(law.group, kind="stable")
-    later_group_starts = np.searchsorted(law.group[kinds_in_group_order], np.arange(1, group_count))
-    parts = []
-    for kinds in np.split(kinds_in_group_order, later_group_starts):
-        parts.append(Law(rivals=law.rivals[kinds], chance=law.chance[kinds], mean_value=law.mean_value[kinds]))
-    return parts
+    return group_count
 
 
 def _binding_constraints(plan: Plan, problem: Problem) -> tuple[str, ...]:

@@ -88,6 +88,13 @@ class Estimator:
         ones = np.ones(self._feature_count, np.float32)
         return spaces.Box(low=np.append(inner.low, -ones), high=np.append(inner.high, ones))
 
+    def fits(self, problem: Problem) -> bool:
+        """Whether a problem has the rules of the one that it was made for."""
+        rules = (problem.feedback == "full", problem.charges_losers)
+        return rules == (self._sees_all, self._charges_losers) and np.allclose(
+            problem.bids / problem.max_bid, self._bids
+        )
+
     def restart(self, copies: Bools) -> None:
         """Forget all that some copies have learnt."""
         for sums in (self._trials, self._won, self._paid, self._wins, self._earned):
@@ -152,6 +159,12 @@ class VectorRunningEstimates(VectorEpisodeWrapper):
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
 
     def _restart(self, mask: Bools) -> None:
+        problems = self._native.problems
+        if not all(self._estimator.fits(problems[copy]) for copy in np.flatnonzero(mask)):
+            raise UsageError(
+                "VectorRunningEstimates needs the same bids, feedback and rule for losers in every episode. Take the "
+                "range off those, or put RunningEstimates on each env of a SyncVectorEnv."
+            )
         self._estimator.restart(mask)
 
     def _add_round(self, observations: Any, rewards: Any, info: Info) -> Any:

@@ -26,15 +26,18 @@ class Mixtures(NamedTuple):
     # The weights that reduce a signal to one number. It is empty if there is only one context.
     signal_weights: Floats
     context_edges: Floats  # the values of that number at which one context gives way to the next
-    phase_ends: Ints = NO_PHASES  # if the rows are phases and not contexts, the first round after each
+    phase_ends: Ints = NO_PHASES  # as in `Oracle`
 
 
 @kernel
 def row_of(mixtures: Mixtures, account: Record, signal: Observation) -> int:
-    """The row of the mixtures that applies to the next auction: its phase, or its signal's context."""
-    if len(mixtures.phase_ends):
-        return int(np.searchsorted(mixtures.phase_ends[:-1], int(account["rounds"]), side="right"))
-    return int(context_of(signal, mixtures.signal_weights, mixtures.context_edges))
+    """The row of the mixtures that applies to the next auction: that of its signal's context, in its phase."""
+    context = int(context_of(signal, mixtures.signal_weights, mixtures.context_edges))
+    if not len(mixtures.phase_ends):
+        return context
+    phases_over = int(np.searchsorted(mixtures.phase_ends[:-1], int(account["rounds"]), side="right"))
+    first_row = phases_over * (len(mixtures.context_edges) + 1) % len(mixtures.chances)  # the phases may repeat
+    return first_row + context
 
 
 @kernel
@@ -59,8 +62,8 @@ def play_mixtures(state: Mixtures, account: Record, chunk: AuctionChunk, played:
 class MixtureBidder(CompiledBidder):
     """Draws each bid from a fixed mixture, which may depend on the auction's context.
 
-    `chances` has the shape (rows, bids), and each row sums to 1. `contexts` sorts signals into the rows, or else
-    `phase_ends` has the first round after each row's phase. With neither, the first row is always used.
+    `chances` has the shape (rows, bids), and each row sums to 1. `contexts` and `phase_ends` pick the row, as in
+    `Oracle`. With neither, the first row is always used.
     """
 
     NAME = "a fixed mixture"

@@ -20,8 +20,7 @@ from ucbros_gym.auction.pacing import allowance
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Ints, Observation
-from ucbros_gym.envs.auction.campaign import Rounds
-from ucbros_gym.scoring.frontier import Frontier
+from ucbros_gym.envs.auction.campaign import Rounds, frontier_of
 from ucbros_gym.scoring.lp import furthest_allowed
 from ucbros_gym.scoring.oracle import Oracle
 
@@ -30,7 +29,7 @@ _TINY = 1e-300
 
 
 class State(NamedTuple):
-    """What the told bidder keeps. Money and value are scaled. A *row* is a context or a phase."""
+    """What the told bidder keeps. Money and value are scaled. A *row* is a context, a phase, or a pair of them."""
 
     bids: Floats  # in the user's units
     mixtures: Mixtures  # the optimal policy, for how it tells rows apart
@@ -83,12 +82,15 @@ def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> 
     play_auctions(act, learn, state, account, chunk, played)
 
 
-def _above_mean(amounts: Floats, phase_ends: Ints | None) -> Floats:
-    """From each row's part of an amount per round of the episode, how far a round of its own is above that mean."""
-    if phase_ends is None:
+def _above_mean(amounts: Floats, oracle: Oracle) -> Floats:
+    """From each row's part of an amount per round of the episode, how far a round of its phase is above that mean."""
+    if oracle.phase_ends is None:
         return np.zeros(len(amounts))
-    shares = np.diff(phase_ends, prepend=0) / phase_ends[-1]
-    return np.asarray(amounts / (shares + _TINY) - amounts.sum())
+    context_count = 1 if oracle.contexts is None else len(oracle.contexts.edges) + 1
+    by_phase = amounts.reshape(-1, context_count).sum(axis=1)
+    lengths = np.diff(oracle.phase_ends, prepend=0).reshape(-1, len(by_phase)).sum(axis=0)
+    shares = lengths / oracle.phase_ends[-1]
+    return np.repeat(by_phase / (shares + _TINY) - amounts.sum(), context_count)
 
 
 class ToldBidder(CompiledBidder):
@@ -106,7 +108,7 @@ class ToldBidder(CompiledBidder):
         assert curves is not None
         cost = curves[EXPECTED_PAYMENT] / problem.max_bid
         value = curves[EXPECTED_VALUE] / problem.max_value
-        frontier = Frontier(cost, value)
+        frontier = frontier_of(cost, value)
         hull_bid, hull_stop = frontier.stops()
 
         planned_wins, planned_spend, planned_value = [
@@ -128,8 +130,8 @@ class ToldBidder(CompiledBidder):
             frontier_cost=frontier.cost,
             frontier_value=frontier.value,
             trusted=trusted,
-            extra_spend=_above_mean(planned_spend, oracle.phase_ends),
-            extra_value=_above_mean(planned_value, oracle.phase_ends),
+            extra_spend=_above_mean(planned_spend, oracle),
+            extra_value=_above_mean(planned_value, oracle),
             now=records(row=0, extra_spend=0.0, extra_value=0.0),
             values=value_sums(),
             late=late,

@@ -32,7 +32,16 @@ _MAX_PAIR_LENGTH = 60
 _CUT_PAIR_LENGTH = 40
 _LABEL_HASH_DIGITS = 6
 # Env arguments that the first release lacked. One at its default is left out of the identity, which so stays the same.
-_LATER_ARGUMENTS = ("advance", "rows", "daily_budget", "value_delay", "score_against")
+_LATER_ARGUMENTS = (
+    "advance",
+    "rows",
+    "daily_budget",
+    "value_delay",
+    "score_against",
+    "change",
+    "stream",
+    "min_optimum",
+)
 
 
 class Stage(NamedTuple):
@@ -122,9 +131,22 @@ def _deciding_arguments(env: ScoredEnv) -> dict[str, Any]:
         # The digest is of the log as it was read, so it already covers the arguments that say how to read it.
         arguments = {name: value for name, value in arguments.items() if name not in READER_ARGUMENTS}
         arguments["log"] = scenario.log.digest
-    if isinstance(arguments.get("histogram"), str | Path):
-        arguments["histogram"] = file_digest(Path(arguments["histogram"]))
+    if "histogram" in arguments:
+        arguments["histogram"] = _by_content(arguments["histogram"])
     return arguments
+
+
+def _by_content(histogram: Any) -> Any:
+    if isinstance(histogram, Mapping):  # a choice among several
+        return {kind: [_by_content(member) for member in members] for kind, members in histogram.items()}
+    return file_digest(Path(histogram)) if isinstance(histogram, str | Path) else histogram
+
+
+def _names_in(given: Any) -> list[str]:
+    """Each name that a market or an auction may have: its one, or any of a choice."""
+    if not isinstance(given, Mapping):
+        return [str(given)]
+    return [name for member in given.get("choice", [given.get("name")]) for name in _names_in(member)]
 
 
 def _runs_unknown_code(env: ScoredEnv, registered_before: Mapping[tuple[str, str], Any]) -> bool:
@@ -139,9 +161,9 @@ def _runs_unknown_code(env: ScoredEnv, registered_before: Mapping[tuple[str, str
     registered = _registered_parts()
     for kind in ("market", "auction"):
         given = env.scenario.arguments.get(kind)
-        key = (kind, given["name"] if isinstance(given, Mapping) else str(given))
-        if key in registered and registered[key] is registered_before.get(key):
-            return True
+        for name in _names_in(given):
+            if (kind, name) in registered and registered[kind, name] is registered_before.get((kind, name)):
+                return True
     return False
 
 

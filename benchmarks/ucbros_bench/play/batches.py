@@ -23,17 +23,20 @@ def _stacked(observations: Sequence[Any]) -> Any:
     return np.array(observations)
 
 
-def _play_to_the_end(predictor: Predictor, envs: Sequence[Any], observations: Sequence[Any]) -> None:
-    steps = [env.step for env in envs]
-    has_ended = False
-    while not has_ended:
+def _play_to_the_end(predictor: Predictor, envs: Sequence[Any], observations: list[Any]) -> None:
+    """Episodes may differ in length. One that has ended keeps its row of the batch, and its action is ignored."""
+    playing = list(range(len(envs)))
+    while playing:
         actions = np.asarray(predictor.act(_stacked(observations)))
         if actions.shape[:1] != (len(envs),):
             raise UsageError(f"The policy gave shape {actions.shape} for {len(envs)} envs; give an action for each.")
         own_actions = actions.tolist() if actions.ndim == 1 else list(actions)
-        results = [step(action) for step, action in zip(steps, own_actions, strict=True)]
-        observations, _, terminated, truncated, _ = zip(*results, strict=True)
-        has_ended = any(terminated) or any(truncated)
+        playing_on = []
+        for index in playing:
+            observations[index], _, terminated, truncated, _ = envs[index].step(own_actions[index])
+            if not (terminated or truncated):
+                playing_on.append(index)
+        playing = playing_on
 
 
 def play_side_by_side(predictor: Predictor, runs: Runs) -> list[list[Episode]]:

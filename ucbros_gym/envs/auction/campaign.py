@@ -1,10 +1,10 @@
 """One episode's problem, market and mechanism, and the auctions drawn for it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation, read_only
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.markets.base import Market
+from ucbros_gym.scoring.frontier import Frontier
 from ucbros_gym.scoring.ledger import Ledger, auction_ledger
 from ucbros_gym.scoring.oracle import Expectations, Oracle
 
@@ -24,6 +25,8 @@ BLOCK_ROUNDS = 4096
 _CACHED_CELLS = 2**21
 # How many of a market's first prices are looked at, to judge whether it has few distinct ones.
 _SAMPLED_PRICES = 2**20
+# Groups times bids. Plain Python takes about 10 ms for this many.
+_MOST_UNCOMPILED_CELLS = 4096
 
 
 def _repeats_few_prices(rivals: Floats, bid_count: int, most_rows: int) -> bool:
@@ -110,6 +113,7 @@ class Campaign:
     market: Market
     auctioneer: Auctioneer
     solve: Callable[["Campaign"], Oracle]  # not called until `oracle` or `ledger` is first needed
+    drawn: Mapping[str, Any] | None = None  # what was drawn for this episode, by each argument's path
 
     @cached_property
     def oracle(self) -> Oracle:
@@ -123,6 +127,15 @@ class Campaign:
         return auction_ledger(self.oracle.value, problem.budget_rate, problem.ros_target, problem.max_value)
 
 
+def frontier_of(cost: Floats, value: Floats) -> Frontier:
+    """A `Frontier`, built by compiled code if it is large enough to be worth loading numba for."""
+    if cost.size <= _MOST_UNCOMPILED_CELLS or len(cost) == 1:
+        return Frontier(cost, value)
+    from ucbros_gym.compiled import write_hulls
+
+    return Frontier(cost, value, write_hulls)
+
+
 def solve_exactly(campaign: Campaign, phase_ends: Ints | None = None) -> Oracle:
     """A campaign's oracle, from exact expectations over every kind of auction in its market.
 
@@ -130,7 +143,8 @@ def solve_exactly(campaign: Campaign, phase_ends: Ints | None = None) -> Oracle:
     """
     market = campaign.market
     problem = campaign.problem
-    expectations = Expectations(market.law, market.contexts, campaign.auctioneer.mechanism, problem.bids, phase_ends)
+    mechanism = campaign.auctioneer.mechanism
+    expectations = Expectations(market.law, market.contexts, mechanism, problem.bids, phase_ends, frontier_of)
     return expectations.oracle(problem)
 
 

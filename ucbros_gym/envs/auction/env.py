@@ -158,6 +158,9 @@ class AuctionEnv(BenchmarkEnv[Any]):
     An action is an index into the bids, and the reward is the impression's value if the bid wins. Build the env with
     `gym.make`. Each id sets its own defaults in place of those below. `docs/envs.md` is the manual.
 
+    Any number or name among a synthetic env's arguments may be a range, which each reset draws from: {"uniform":
+    [low, high]}, {"log_uniform": [low, high]}, {"integer": [low, high]} or {"choice": [...]}.
+
     Args:
         render_mode: "ansi", "rgb_array" or None.
         scenario: the `Scenario` class that turns the arguments into episodes, as "module:name". The id sets it.
@@ -191,6 +194,10 @@ class AuctionEnv(BenchmarkEnv[Any]):
         market: "stationary" (default), "contextual", "heavy_tail", "drift", "shock", or a registered market.
         score_against: in a market that changes, whether V is that of the best fixed "mixture" (default), or of the
             best time-varying "plan".
+        change: phases to lay over the market, which keeps its signal: "cycle", "jump", "drift" or "shock". V is then
+            that of the best plan by phase and context.
+        stream: envs that differ in this draw other markets from their ranges on the same seed; default 0.
+        min_optimum: the ranges are drawn from again until V is at least this; default 0.
 
     Attributes:
         scenario: what gives each episode its campaign.
@@ -213,7 +220,8 @@ class AuctionEnv(BenchmarkEnv[Any]):
         # The spaces and `problem` are needed before the first reset, so the campaign of seed 0 stands in until then.
         self._enter(self.scenario.campaign(Streams(seed=0), {}))
         self.action_space = spaces.Discrete(len(self.problem.bids))
-        self.observation_space = layout.space(len(self.problem.bids), self.problem.signal_size, self.is_delayed)
+        has_room_for_delay = self.is_delayed or self.scenario.makes_room_for_delay
+        self.observation_space = layout.space(len(self.problem.bids), self.problem.signal_size, has_room_for_delay)
 
     @property
     def problem(self) -> Problem:

@@ -1,9 +1,10 @@
 """From an env's arguments to the campaign of each episode."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,14 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.core.limits import MAX_BIDS, MAX_HORIZON
-from ucbros_gym.core.seeding import Streams
+from ucbros_gym.core.limits import MAX_BIDS, MAX_HORIZON, MAX_SEED
+from ucbros_gym.core.old_imports import keep_old_names
+from ucbros_gym.core.seeding import Streams, next_seed
+from ucbros_gym.envs import ranges
 from ucbros_gym.envs.auction.campaign import Auctioneer, Campaign, solve_exactly
 from ucbros_gym.markets.base import Market
 from ucbros_gym.markets.catalogue import make_market
+from ucbros_gym.markets.changes import changing
 from ucbros_gym.markets.competition import competition_weights, histogram_weights
 from ucbros_gym.markets.synthetic import MarketArguments, PhasedMarket
 from ucbros_gym.markets.values import make_noise, value_bounds
@@ -44,6 +48,12 @@ COMMON: Arguments = {
 _ALTERNATIVES = (("budget", "budget_rate"), ("competition", "histogram"))
 # Two sums of money that differ by no more than this share are equal but for rounding.
 _ROUNDING = 1e-12
+# What an agent has learnt of a market still holds when only these differ.
+_CAMPAIGN_TERMS = {"budget", "budget_rate", "ros_target", "horizon"}
+# An env is refused unless `min_optimum` is reached within the first number of draws. A reset may take the second.
+_TRIAL_DRAWS = 100
+_MOST_DRAWS = 10_000
+_KEPT_AUCTIONEERS = 8
 
 
 def overridden(*layers: Arguments) -> dict[str, Any]:
@@ -84,6 +94,8 @@ class Scenario(ABC):
     DEFAULTS: ClassVar[Arguments]
     # The options of `reset` that it takes. The runner tells every env the "episode", though only a log needs it.
     RESET_OPTIONS: ClassVar[tuple[str, ...]] = ("episode",)
+    # Whether the observation space has the wider bounds of a delay even without one.
+    makes_room_for_delay: ClassVar[bool] = False
 
     def __init__(self, preset: Arguments, given: Arguments) -> None:
         self.arguments = merged(self.DEFAULTS, preset, given)
@@ -178,31 +190,33 @@ def problem_of(
     )
 
 
-def _histogram_of(arguments: Arguments) -> tuple[Floats, Floats]:
-    """The prices of the env's histogram, and the chance of each."""
-    chances = histogram_weights(arguments["histogram"], arguments["histogram_key"])
-    checks.integer("The number of counts in a histogram", len(chances), low=2, high=MAX_BIDS)
-    step = checks.positive("histogram_step", arguments["histogram_step"])
-    return np.arange(len(chances)) * step, chances
+class Grid(NamedTuple):
+    """A synthetic env's bids. With a histogram, it also has the prices that rivals bid, and the chance of each."""
+
+    bids: Floats
+    max_bid: float
+    prices: Floats
+    chances: Floats | None
 
 
-def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = None) -> Campaign:
-    """The campaign that the arguments of a synthetic env describe.
-
-    An `auctioneer` to reuse must come from a campaign with the same mechanism, bids and kinds of auction.
-    """
+def grid_of(arguments: Arguments) -> Grid:
+    """The bids and the prices that a synthetic env's arguments describe."""
     if arguments["histogram"] is None:
         bids, max_bid = bid_grid(arguments["bids"], arguments["max_bid"])
-        prices = bids
-        chances = competition_weights(arguments["competition"], bids)
-    else:
-        prices, chances = _histogram_of(arguments)
-        bids, max_bid = bid_grid(arguments["bids"], arguments["max_bid"], default_max=float(prices[-1]))
-        prices = snap(prices, bids)
+        return Grid(bids, max_bid, prices=bids, chances=None)
+    chances = histogram_weights(arguments["histogram"], arguments["histogram_key"])
+    checks.integer("The number of counts in a histogram", len(chances), low=2, high=MAX_BIDS)
+    prices = np.arange(len(chances)) * checks.positive("histogram_step", arguments["histogram_step"])
+    bids, max_bid = bid_grid(arguments["bids"], arguments["max_bid"], default_max=float(prices[-1]))
+    return Grid(bids, max_bid, snap(prices, bids), chances)
+
+
+def _market_of(arguments: Arguments, grid: Grid, mechanism: Mechanism) -> tuple[Market, float]:
+    """The market, and the bound on its values."""
+    chances = competition_weights(arguments["competition"], grid.bids) if grid.chances is None else grid.chances
     mean_value, max_value = value_bounds(arguments["mean_value"], arguments["max_value"])
-    mechanism = mechanism_of(arguments, bids)
     market_arguments = MarketArguments(
-        prices=prices,
+        prices=grid.prices,
         competition=chances,
         slots=mechanism.slots,
         mean_value=mean_value,
@@ -212,19 +226,51 @@ def synthetic_campaign(arguments: Arguments, auctioneer: Auctioneer | None = Non
         horizon=horizon_of(arguments),
     )
     market = make_market(arguments["market"], market_arguments)
-    problem = problem_of(arguments, mechanism, bids, max_bid, max_value, market)
-    if auctioneer is None:
-        auctioneer = Auctioneer(mechanism, problem, market.law.rivals)
-    solve = solve_exactly
-    if checks.choice("score_against", arguments.get("score_against", "mixture"), ("mixture", "plan")) == "plan":
-        if not isinstance(market, PhasedMarket):
-            raise UsageError("score_against='plan' is for the markets 'drift' and 'shock'; leave it out.")
-        solve = partial(solve_exactly, phase_ends=market.phase_ends)
-    return Campaign(problem, market, auctioneer, solve)
+    if arguments.get("change") is not None:
+        market = changing(market, arguments["change"], market_arguments)
+    return market, max_value
+
+
+def _auctioneer_for(
+    arguments: Arguments, mechanism: Mechanism, problem: Problem, rivals: Floats, known: dict[Any, Auctioneer]
+) -> Auctioneer:
+    """Markets that differ only in their chances and values share a table of curves, and the vector env one call."""
+    rules = repr([arguments[name] for name in ("auction", "reserve", "ties")])
+    key = (rules, problem.bids.tobytes(), problem.max_bid, problem.signal_size, rivals.tobytes())
+    if key not in known:
+        if len(known) >= _KEPT_AUCTIONEERS:
+            del known[next(iter(known))]
+        known[key] = Auctioneer(mechanism, problem, rivals)
+    return known[key]
+
+
+def synthetic_campaign(arguments: Arguments, auctioneers: dict[Any, Auctioneer] | None = None) -> Campaign:
+    """The campaign that arguments with no ranges describe. `auctioneers` keeps a few for later campaigns to share."""
+    grid = grid_of(arguments)
+    mechanism = mechanism_of(arguments, grid.bids)
+    market, max_value = _market_of(arguments, grid, mechanism)
+    problem = problem_of(arguments, mechanism, grid.bids, grid.max_bid, max_value, market)
+    known = {} if auctioneers is None else auctioneers
+    auctioneer = _auctioneer_for(arguments, mechanism, problem, market.law.rivals, known)
+    score_against = checks.choice("score_against", arguments.get("score_against", "mixture"), ("mixture", "plan"))
+    if score_against == "mixture" and arguments.get("change") is None:
+        return Campaign(problem, market, auctioneer, solve_exactly)
+    if not isinstance(market, PhasedMarket):
+        raise UsageError("score_against='plan' is for the markets 'drift' and 'shock'; leave it out.")
+    return Campaign(problem, market, auctioneer, partial(solve_exactly, phase_ends=market.phase_ends))
+
+
+def _shape_of(problem: Problem) -> dict[str, object]:
+    """What all the episodes of one env must have in common, since its spaces follow from it."""
+    return {
+        "the number of bids": len(problem.bids),
+        "the size of the signal": problem.signal_size,
+        "whether values arrive late": problem.value_delay is not None,
+    }
 
 
 class Synthetic(Scenario):
-    """The same synthetic campaign in every episode."""
+    """A synthetic campaign: the same in every episode or, if any argument holds a range, one drawn for each."""
 
     DEFAULTS: ClassVar[Arguments] = {
         **COMMON,
@@ -236,92 +282,87 @@ class Synthetic(Scenario):
         "value_distribution": "beta",
         "value_slope": 0.0,
         "market": "stationary",
+        "change": None,
         "score_against": "mixture",
+        "stream": 0,
+        "min_optimum": 0.0,
     }
+
+    # These defaults also serve scenarios that earlier releases pickled.
+    _campaign: Campaign | None = None
+    _ranged: tuple[str, ...] = ()
+    _stream = 0
+    _min_optimum = 0.0
 
     def __init__(self, preset: Arguments, given: Arguments) -> None:
         super().__init__(preset, given)
-        self._campaign = synthetic_campaign(self.arguments)
-
-    def campaign(self, streams: Streams, options: Arguments) -> Campaign:
-        return self._campaign
-
-
-def _uniform(rng: np.random.Generator, low: float, width: float) -> float:
-    """A uniform draw from `low` to `low + width`."""
-    return low + width * rng.random()
-
-
-def _log_uniform(rng: np.random.Generator, low: float, ratio: float) -> float:
-    """A draw from `low` to `low * ratio`, whose logarithm is uniform."""
-    return float(low * ratio ** rng.random())
-
-
-class Random(Scenario):
-    """A new competition, mean value, auction, budget and RoS target in every episode, except those that are given."""
-
-    DEFAULTS: ClassVar[Arguments] = {
-        **Synthetic.DEFAULTS,
-        # None asks for a draw. It is already the default of "budget_rate".
-        "competition": None,
-        "mean_value": None,
-        "auction": None,
-        "ros_target": None,
-        "horizon": 1_000,
-    }
-
-    def __init__(self, preset: Arguments, given: Arguments) -> None:
-        super().__init__(preset, given)
-        # The draws are scaled by the bounds on money and value. No draw changes those, so any one campaign gives them.
-        _, max_value = value_bounds(0, self.arguments["max_value"])
-        example_arguments = self._draw(np.random.default_rng(seed=0), max_bid=1.0, max_value=max_value)
-        example = synthetic_campaign(example_arguments).problem
-        self._bounds = (example.max_bid, example.max_value)
-        self._auctioneers: dict[str, Auctioneer] = {}
+        arguments = self.arguments
+        if given.get("score_against") == "mixture" and arguments.get("change") is not None:
+            raise UsageError("With `change`, V is always that of the best plan; leave out score_against.")
+        self._stream = checks.integer("stream", arguments.get("stream", 0), low=0, high=MAX_SEED)
+        self._min_optimum = checks.number("min_optimum", arguments.get("min_optimum", 0), low=0)
+        self._ranged = tuple(name for name in arguments if ranges.holds_range(arguments[name]))
+        self._auctioneers: dict[Any, Auctioneer] = {}
+        self._check_ranges()
+        first = self._first_good_campaign(Streams(seed=0), _TRIAL_DRAWS if self.draws_campaigns else 1)
+        if not self.draws_campaigns:
+            self._campaign = first
+            self._auctioneers.clear()
 
     @property
     def draws_campaigns(self) -> bool:
-        return True
+        return bool(self._ranged)
 
     @property
     def draws_new_markets(self) -> bool:
-        arguments = self.arguments
-        draws_prices = arguments["competition"] is None and arguments["histogram"] is None
-        return draws_prices or arguments["mean_value"] is None or arguments["auction"] is None
+        return not _CAMPAIGN_TERMS.issuperset(self._ranged)
 
-    def _draw(self, rng: np.random.Generator, max_bid: float, max_value: float) -> Arguments:
-        """The env's arguments, with a draw for each that was left open. `docs/envs.md` gives the ranges."""
-        # All of these are always drawn, so that fixing one argument does not change the others.
-        mean_price = _uniform(rng, low=0.2, width=0.4)
-        concentration = _uniform(rng, low=4, width=8)
-        scaled_mean_value = _uniform(rng, low=0.3, width=0.4)
-        auction = "second_price" if rng.random() < 0.5 else "first_price"
-        scaled_budget_rate = _log_uniform(rng, low=0.03, ratio=10)
-        scaled_target = _log_uniform(rng, low=0.6, ratio=2.5)
-        drawn = {
-            "competition": {
-                "name": "beta_binomial",
-                "a": mean_price * concentration,
-                "b": (1 - mean_price) * concentration,
-            },
-            "mean_value": scaled_mean_value * max_value,
-            "auction": auction,
-            "budget_rate": scaled_budget_rate * max_bid,
-            "ros_target": scaled_target * max_value / max_bid,
-        }
-        arguments = dict(self.arguments)
-        for name, draw in drawn.items():
-            if arguments[name] is None:
-                arguments[name] = draw
-        return arguments
+    def left_open(self) -> list[str]:
+        """The arguments that it draws by rules of its own, and not from ranges."""
+        return []
+
+    def _draw(self, arguments: Arguments, streams: Streams) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The arguments with a draw in place of each range, and those draws by their paths."""
+        arguments = dict(arguments)
+        drawn: dict[str, Any] = {}
+        if self._ranged:
+            share_at = partial(ranges.share_for, next_seed(streams.ranges), self._stream)
+            for name in self._ranged:
+                arguments[name] = ranges.draw(arguments[name], name, share_at, drawn)
+        return arguments, drawn
+
+    def _any_campaign(self, arguments: Arguments, streams: Streams) -> Campaign:
+        arguments, drawn = self._draw(arguments, streams)
+        return dataclasses.replace(synthetic_campaign(arguments, self._auctioneers), drawn=drawn or None)
+
+    def _check_ranges(self) -> None:
+        """Try each end of each range, so that a bad one is refused now and not in the middle of a run."""
+        for name in self._ranged:
+            shapes = []
+            for path, member, fixed in ranges.extremes(self.arguments[name], name):
+                try:
+                    problem = self._any_campaign({**self.arguments, name: fixed}, Streams(seed=0)).problem
+                except UsageError as error:
+                    raise UsageError(f"With {path} at {ranges.in_words(member)}, from its range: {error}") from None
+                shapes.append(_shape_of(problem))
+                changed = [aspect for aspect in shapes[0] if shapes[-1][aspect] != shapes[0][aspect]]
+                if changed:
+                    raise UsageError(f"The range of {path} would change {changed[0]}, and so the env's spaces; fix it.")
+
+    def _first_good_campaign(self, streams: Streams, most_draws: int) -> Campaign:
+        best = 0.0
+        for _ in range(most_draws):
+            campaign = self._any_campaign(self.arguments, streams)
+            if self._min_optimum == 0 or campaign.oracle.value >= self._min_optimum:
+                return campaign
+            best = max(best, campaign.oracle.value)
+        raise UsageError(
+            f"V does not reach min_optimum ({self._min_optimum:g}): it was at most {best:.3g} in {most_draws:,} "
+            "draws. Lower min_optimum, or allow more value, a larger budget or a looser target."
+        )
 
     def campaign(self, streams: Streams, options: Arguments) -> Campaign:
-        max_bid, max_value = self._bounds
-        arguments = self._draw(streams.scenario, max_bid, max_value)
-        # Stationary markets on the same bids have the same kinds of auction, and differ only in their chances. So the
-        # episodes of one mechanism can share its table of curves.
-        auction = str(arguments["auction"])
-        campaign = synthetic_campaign(arguments, self._auctioneers.get(auction))
-        if arguments["market"] == "stationary":
-            self._auctioneers[auction] = campaign.auctioneer
-        return campaign
+        return self._campaign or self._first_good_campaign(streams, _MOST_DRAWS)
+
+
+keep_old_names(__name__)

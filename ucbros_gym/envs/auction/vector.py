@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
@@ -35,23 +35,38 @@ from ucbros_gym.envs.auction.vector_kernel import (
     upcoming_kinds,
 )
 from ucbros_gym.envs.base_vector import Info
+from ucbros_gym.envs.ranges import holds_range
 from ucbros_gym.envs.render import AuctionHistory
 
 # numpy's codes for the signed and the unsigned integer types.
 _INTEGER_DTYPE_KINDS = "iu"
 
 
-def _unstarted_copies(problem: Problem, count: int) -> Copies:
+def _rules_of(problem: Problem) -> dict[str, Any]:
+    """The fields of `Copies` that all the copies in one call of the kernel share."""
+    shown_on_win, shown_on_loss = CURVES_SHOWN[problem.feedback]
+    return {
+        "bids": problem.bids,
+        "hard_budget": problem.hard_budget,
+        "shown_on_win": shown_on_win,
+        "shown_on_loss": shown_on_loss,
+    }
+
+
+class _Group(NamedTuple):
+    """Copies with one table of curves and the same rules, so that one call of the kernel plays them."""
+
+    auctioneer: Auctioneer
+    state: Copies  # that of all copies, with this group's rules
+    members: Ints
+
+
+def _unstarted_copies(problem: Problem, count: int, longest_block: int) -> Copies:
     """The state of `count` copies of an env with this problem, before any has begun an episode."""
-    longest_block = min(BLOCK_ROUNDS, problem.horizon)
     tile_count = longest_block // int(TILE) + 1
     tiled_shape = (tile_count, count, int(TILE))
-    shown_on_win, shown_on_loss = CURVES_SHOWN[problem.feedback]
     return Copies(
-        bids=problem.bids,
-        hard_budget=problem.hard_budget,
-        shown_on_win=shown_on_win,
-        shown_on_loss=shown_on_loss,
+        **_rules_of(problem),
         terms=np.ones((count, len(layout.ObservationTerms._fields))),
         totals=np.zeros((count, TOTAL_COLUMNS)),
         cursor=np.zeros(count, np.int64),
@@ -77,6 +92,10 @@ class AuctionVectorEnv(CampaignVectorEnv):
     """
 
     _late: LateValues | None = None
+    # None whenever they must be worked out again.
+    _groups: list[_Group] | None = None
+    # Where each episode may have signals of its own, those of each copy's block.
+    _signal_blocks: Floats | None = None
 
     def __init__(
         self,
@@ -100,11 +119,13 @@ class AuctionVectorEnv(CampaignVectorEnv):
         stand_in = self._scenario.campaign(Streams(seed=0), {})
         self._campaigns = [stand_in] * self.num_envs
         self._streams: dict[int, AuctionStream] = {}
-        # The copies that use each auctioneer, or None if that must be worked out again.
-        self._members: dict[Auctioneer, Ints] | None = None
         # The length of each copy's block. A copy whose cursor reaches it needs the next block.
         self._block_end = np.zeros(self.num_envs, np.int64)
-        self._state = _unstarted_copies(self._shared, self.num_envs)
+        has_one_horizon = not holds_range(self._scenario.arguments.get("horizon"))
+        longest_block = min(BLOCK_ROUNDS, self._shared.horizon) if has_one_horizon else BLOCK_ROUNDS
+        self._state = _unstarted_copies(self._shared, self.num_envs, longest_block)
+        if self._shared.signal_size and self._scenario.draws_campaigns:
+            self._signal_blocks = np.zeros((self.num_envs, longest_block, self._shared.signal_size))
         self._late = LateValues(self.num_envs) if single.is_delayed else None
 
     def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
@@ -114,7 +135,7 @@ class AuctionVectorEnv(CampaignVectorEnv):
             raise UsageError("A scenario must have a value_delay in all of its episodes, or in none.")
         terms = terms_of(problem)
         self._campaigns[copy] = campaign
-        self._members = None  # the new campaign may have another auctioneer
+        self._groups = None  # the new campaign may have another auctioneer
         self._state.terms[copy] = terms
         self._state.totals[copy] = 0
         self._streams[copy] = AuctionStream(campaign, streams)
@@ -138,6 +159,9 @@ class AuctionVectorEnv(CampaignVectorEnv):
         store_block(self._state.values, copy, values)
         if self._campaigns[copy].auctioneer.needs_luck:
             store_block(self._state.luck, copy, luck)
+        signals = self._campaigns[copy].market.signals
+        if self._signal_blocks is not None and signals is not None:
+            self._signal_blocks[copy, : len(kinds)] = signals[kinds]
         self._state.cursor[copy] = 0
         self._block_end[copy] = len(kinds)
 
@@ -149,8 +173,10 @@ class AuctionVectorEnv(CampaignVectorEnv):
 
     def _upcoming_signals(self) -> Floats:
         """The signal of every copy's next auction, of shape (copies, signal size)."""
+        if self._signal_blocks is not None:
+            return np.asarray(self._signal_blocks[np.arange(self.num_envs), self._state.cursor])
         upcoming = np.empty((self.num_envs, self._shared.signal_size))
-        for members in self._members_by_auctioneer().values():
+        for _, _, members in self._grouped():
             # Copies with one auctioneer have the same kinds of auction, so the first one's signals serve them all.
             signals = self._campaigns[members[0]].market.signals
             assert signals is not None
@@ -174,14 +200,17 @@ class AuctionVectorEnv(CampaignVectorEnv):
             f"bids, 0 to {bid_count - 1}."
         )
 
-    def _members_by_auctioneer(self) -> dict[Auctioneer, Ints]:
-        """The copies that use each auctioneer. They share a table of curves, so one call of the kernel plays them."""
-        if self._members is None:
-            members = defaultdict(list)
+    def _grouped(self) -> list[_Group]:
+        if self._groups is None:
+            copies_by_key = defaultdict(list)
             for copy, campaign in enumerate(self._campaigns):
-                members[campaign.auctioneer].append(copy)
-            self._members = {auctioneer: np.array(copies) for auctioneer, copies in members.items()}
-        return self._members
+                copies_by_key[campaign.auctioneer, campaign.problem.hard_budget, campaign.problem.feedback].append(copy)
+            self._groups = []
+            for copies in copies_by_key.values():
+                first = self._campaigns[copies[0]]
+                state = self._state._replace(**_rules_of(first.problem))
+                self._groups.append(_Group(first.auctioneer, state, np.array(copies)))
+        return self._groups
 
     def _play(self, actions: Any, idle: Bools | None) -> tuple[Observation, Bools, Info]:
         actions = self._checked(actions, idle)
@@ -191,7 +220,7 @@ class AuctionVectorEnv(CampaignVectorEnv):
         flags = np.empty((FLAG_ROWS, self.num_envs), np.bool_)
         amounts = np.empty((AMOUNT_ROWS, self.num_envs))
 
-        for auctioneer, members in self._members_by_auctioneer().items():
+        for auctioneer, shared, members in self._grouped():
             rows, table = auctioneer.curves(self._upcoming_kinds(members))
             shown = auctioneer.observations(table)
             if len(members) == self.num_envs:
@@ -201,7 +230,7 @@ class AuctionVectorEnv(CampaignVectorEnv):
                 observations[members] = shown[rows]
             charges_losers = bool(auctioneer.mechanism.charges_losers)
             needs_luck = auctioneer.needs_luck
-            play_round(state, members, actions, rows, table, charges_losers, needs_luck, observations, flags, amounts)
+            play_round(shared, members, actions, rows, table, charges_losers, needs_luck, observations, flags, amounts)
 
         ended = flags[ENDED]
         if self._late is not None:
