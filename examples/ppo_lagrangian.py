@@ -213,7 +213,7 @@ def main() -> None:
     # Only wrappers that change what the policy sees or does are needed here. Scores never use the reward.
     agents = [ppo, "paced-ros", "pid", "dual-pacing"]
     rows = evaluate(agents, ENV_ID, options.test_seeds, wrappers=[RunningEstimates], horizon=options.horizon)
-    board = leaderboard(rows)[["rank", "agent", "score", "low", "high", "shortfall"]]
+    board = leaderboard(rows)[["rank", "agent", "score", "low", "high", "kept"]]
     print(board.to_string(index=False, float_format="{:.2%}".format))
 
 

@@ -19,7 +19,7 @@ from ucbros_bench.core.identity import RESULTS_REVISION
 
 RECORD = Path(__file__).parent / "fixtures" / "golden" / f"revision_{RESULTS_REVISION}.json"
 ENV_IDS = [env_id for env_id in ucbros_gym.env_ids() if env_id.startswith("UCBRoS/")]
-TOTALS = ["total_value", "total_spend", "wins", "regret", "expected_regret", "shortfall", "optimum"]
+TOTALS = ["total_value", "total_spend", "wins", "regret", "expected_regret", "shortfall", "optimum", "steady_shortfall"]
 
 # Between them these reach every branch that an agent takes by auction, feedback or signal.
 MARKETS = {
@@ -130,6 +130,11 @@ def test_numbers_are_those_of_this_revision(case):
 
 def test_nothing_that_was_recorded_has_gone():
     assert set(recorded()) <= set(CASES)
+
+
+def test_revision_4_only_added_to_the_numbers_of_revision_3():
+    third, fourth = (json.loads(RECORD.with_stem(f"revision_{number}").read_text()) for number in (3, 4))
+    assert {case: {name: fourth[case][name] for name in numbers} for case, numbers in third.items()} == third
 
 
 if __name__ == "__main__":

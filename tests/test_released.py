@@ -18,8 +18,8 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 
 import ucbros_gym
-from helpers import ROOT, python
-from ucbros_bench import evaluate, load, load_curves
+from helpers import ROOT, python, written_out_score
+from ucbros_bench import evaluate, leaderboard, load, load_curves
 from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_gym.core.moved_names import MOVED
 
@@ -211,6 +211,22 @@ def test_a_results_folder_gives_back_every_row_and_label(enter, release, folder)
     assert_has_rows(load(folder), stored)
 
 
+def test_the_second_releases_auction_runs_get_the_score_that_follows_from_their_rows(enter):
+    enter(SECOND)
+    stored = pd.read_csv("results/results.csv").dropna(subset=["steady_regret", "budget"])
+    assert len(stored) > 0
+    np.testing.assert_allclose(load("results")["steady_shortfall"][stored.index], written_out_score(stored))
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_results_folder_is_ranked(enter, release):
+    enter(release)
+    rows = load("results").query("error.isna()")
+    first_setting = rows[rows["setting"] == rows["setting"].iloc[0]]
+    with pytest.warns(UserWarning, match="earlier revision|plain shortfall"):
+        assert leaderboard(first_setting)["rank"].min() == 1
+
+
 def test_the_first_release_gives_back_a_curve_for_every_row(enter):
     enter(FIRST)
     stored = pd.read_csv("results/results.csv")
@@ -250,11 +266,11 @@ def test_a_stored_command_gives_the_same_rows_again_with_the_users_files(enter, 
     assert_has_rows(load("again"), stored.drop(columns="setting_id"))
 
 
-def test_stored_runs_of_a_built_in_agent_are_reused(enter, succeeds):
+def test_stored_runs_of_an_earlier_revision_are_played_again(enter, succeeds):
     enter(SECOND)
     setting = ["--env", "SecondPrice", "--set", "value_delay=5", "--set", "bids=6", "--horizon", 60]
     output = succeeds("run", *setting, "--agent", "pid", "--seeds", 3, "--jobs", 1, "--out", "results")
-    assert "1 played, 2 reused" in output
+    assert "3 played, 0 reused" in output
 
 
 def stored_answer():
@@ -273,15 +289,14 @@ def test_a_report_on_a_replay_shows_its_stored_answer(enter, succeeds):
     assert missing == []
 
 
-def test_a_replay_reaches_its_verdict_again_from_the_stored_runs(enter, succeeds):
+def test_a_replay_reaches_its_verdict_again_and_keeps_the_stored_runs(enter, succeeds):
     enter(SECOND)
     verdict = stored_answer()["verdict"]
     stored_resamples = sorted(Path("replay/resampled/runs").iterdir())
     (earlier,) = read_json("replay/manifest.json")["history"]
     output = succeeds(*earlier["command"][1:])
     assert verdict in output
-    assert "0 played, 2 reused" in output
-    assert sorted(Path("replay/resampled/runs").iterdir()) == stored_resamples
+    assert set(Path("replay/resampled/runs").iterdir()) >= set(stored_resamples)
 
 
 # Tournaments

@@ -16,7 +16,7 @@ def _best_constant_bidder(**arguments: Any) -> str:
     """The spec of the single bid that does best on `Random`. Like a checkpoint, it is chosen on validation seeds."""
     specs = [f"constant:index={index}" for index in range(_BIDS_IN_RANDOM_ENV)]
     runs = evaluate(specs, "Random", validation_seeds(100), **arguments)
-    mean_shortfalls = runs.groupby("agent")["shortfall"].mean()
+    mean_shortfalls = runs.groupby("agent")["steady_shortfall"].mean()
     return str(mean_shortfalls.idxmin())
 
 

@@ -63,8 +63,9 @@ def _raise_if_any_failed(results: Results) -> None:
     if not failures:
         return
     first = failures[0]
+    run_count = len(results.runs) - len(results.shipped)
     error = RunsFailedError(
-        f"{len(failures)} of {len(results.runs) - len(results.shipped)} runs failed. The first, {first.agent} on seed {first.key.seed}:\n"
+        f"{len(failures)} of {run_count} runs failed. The first, {first.agent} on seed {first.key.seed}:\n"
         f"{first.outcome.traceback}"
     )
     error.results = results.frame()

@@ -43,3 +43,8 @@ def test_a_table_that_is_cut_into_blocks_keeps_every_column_beside_the_rows_name
 )
 def test_a_negative_number_keeps_its_minus_sign_and_a_hyphen_stays_a_hyphen(cell, expected):
     assert body_rows(Table("Signs", ["agent", "gap"], [["mine", cell]])) == [["mine", expected]]
+
+
+def test_only_the_cells_that_are_to_stand_out_are_bold():
+    table = Table("Scores", ["setting", "a", "b"], [["x", "1", "2"], ["y", "4", "3"]], bold=[(0, 1), (1, 2)])
+    assert body_rows(table) == [["x", r"\textbf{1}", "2"], ["y", "4", r"\textbf{3}"]]

@@ -62,9 +62,9 @@ def test_a_run_writes_each_figure_and_table_for_a_paper(cli, tmp_path):
     assert markdown_table(tmp_path / "r/tables.md", "Leaderboard")["agent"].tolist() == ["top", "MyAgent"]
     page = (tmp_path / "r/report.html").read_text()
     pdfs = list(tmp_path.glob("r/figures/*.pdf"))
-    assert len(pdfs) == 9
+    assert len(pdfs) == 3 + 1 + 6  # the overview, my agent's loss by stage, and the setting's own
     assert page.count("<figure>") == len(pdfs)
-    assert page.partition("<details>")[0].count("<figure>") == 3
+    assert page.partition("<details>")[0].count("<figure>") == 3 + 1
     for pdf in pdfs:
         assert page_width(pdf) == pytest.approx(COLUMN_INCHES)
         assert b"/Subtype /Image" not in pdf.read_bytes()

@@ -96,10 +96,7 @@ def test_an_interval_on_real_paired_gaps_covers_the_truth(shortfalls, seed_count
 
 def test_the_reports_paired_interval_is_students_lengthened_for_skew(cli, tmp_path):
     runs = evaluate(["constant", "random"], "Paper", 3, horizon=200, out=tmp_path)
-    violations = runs["budget_violation"].clip(lower=0) + runs["ros_violation"].clip(lower=0)
-    scale = 200 * 0.4  # in this market both V and the budget are 0.4 a round
-    runs["score"] = (runs["steady_regret"] + violations) / scale
-    by_agent = runs.pivot(index="seed", columns="agent", values="score")
+    by_agent = runs.pivot(index="seed", columns="agent", values="steady_shortfall")
     gaps = by_agent["random"] - by_agent["constant"]
     low, high = stats.ttest_1samp(gaps, 0).confidence_interval()
     shift = gaps.sem() * gaps.skew() * (1 + 2 * stats.t.ppf(0.975, 2) ** 2) / (6 * 3**0.5)

@@ -60,7 +60,7 @@ def test_an_agent_is_ranked_against_the_reference_without_playing_it():
     assert "cannot play Blind first price" in board["note"]["dual-pacing"]
     blind_runs = reference("hard").query("seed < 2 and setting == 'Blind first price'")
     assert "Failed runs" not in show_report(blind_runs)._repr_html_()
-    assert board["rank"][["dual-pacing", "paced-oracle"]].isna().all()
+    assert board["rank"][["dual-pacing", "paced-oracle"]].isna().tolist() == [False, True]
     with pytest.raises(UsageError, match="standard"):
         reference("quick")
 

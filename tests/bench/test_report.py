@@ -79,7 +79,7 @@ def test_tables_agree_with_the_rows(cli, tmp_path):
     means = rows.groupby("agent")["shortfall"].mean()
     board = Ranking(summary).table().rows
     assert [row[:2] for row in board] == [["1", "random"], ["2", "constant"], ["", "oracle"]]
-    plain_shortfall = board[0][4]
+    plain_shortfall = board[0][5]
     assert plain_shortfall.startswith(f"{100 * means['random']:.1f}%")
 
     paper = rows[rows["setting"] == "Paper horizon=200"].set_index(["agent", "seed"])

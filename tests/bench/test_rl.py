@@ -69,9 +69,25 @@ def test_a_new_process_gives_the_same_actions_and_score(policy, tmp_path):
 
 def test_the_saved_policy_is_the_checkpoint_that_validated_best(policy):
     _untrained, *checkpoints = json.loads((policy / "policy.json").read_text())["training"]["history"]
-    best = min(point["shortfall"] for point in checkpoints)
+    best = min(point["steady_shortfall"] for point in checkpoints)
     validation = score(f"sb3:{policy}", seeds.validation_seeds(10))
-    assert validation["shortfall"].mean() == pytest.approx(best, abs=1e-12)
+    assert validation["steady_shortfall"].mean() == pytest.approx(best, abs=1e-12)
+
+
+def test_a_model_kept_by_an_earlier_release_is_scored_again_before_it_is_replaced(policy):
+    description = json.loads((policy / "policy.json").read_text())
+    history = description["training"]["history"]
+    _untrained, *scores = [point.pop("steady_shortfall") for point in history]
+    job = description["training"]["job"]
+    setting = train.make_setting(job["env"], job["arguments"])
+    assert train._score_to_beat(policy, description, setting, runs=10) == pytest.approx(min(scores))
+
+
+def test_a_model_refuses_a_setting_of_a_suite_that_its_spaces_do_not_fit(policy, tmp_path):
+    (tmp_path / "suite.toml").write_text('envs = ["Random", "Paper"]\nhorizon = 200\nseeds = 2')
+    runs = evaluate(f"sb3:{policy}", suite=tmp_path / "suite.toml", jobs=1)
+    assert runs["error"].notna().tolist() == [False, False, True, True]
+    assert runs["steady_shortfall"].tolist()[2:] == [1, 1]
 
 
 def test_a_batch_plays_as_single_runs_do(policy):

@@ -1,14 +1,17 @@
 """The duals, the steady regret that they give, and the score that is ranked by."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from scipy.optimize import linprog
 
-from helpers import IDS, make, markets, own_loop
+from helpers import IDS, make, markets, own_loop, written_out_score
 from ucbros_agents import make as make_agent
-from ucbros_bench import evaluate, leaderboard
+from ucbros_bench import evaluate, leaderboard, show_report
+from ucbros_bench.play.play import play_run
 
 STEADY = ["steady_regret", "wrong_bids", "unspent_budget", "unused_slack"]
 
@@ -56,7 +59,8 @@ def test_the_linear_bandits_duals_are_optimal_and_least(arguments):
     assert instance.duals.sum() <= marginals.sum() + 1e-7
 
 
-# From an independent implementation, at T = 10,000: mu, lambda, and two agents' scores in % with standard errors.
+# From an independent implementation, at T = 10,000: mu, lambda, and for two agents the mean steady regret, if
+# positive, plus both violations, in % with standard errors.
 REFERENCE = {
     "Paper": (0, 0, (0.396, 0.017), (0.451, 0.016)),
     "NoSlater": (0, 1, (0.422, 0.018), (0.595, 0.017)),
@@ -73,13 +77,17 @@ def test_scores_match_an_independent_implementation(name):
     budget_dual, ros_dual, *scores = REFERENCE[name]
     oracle = make(name).unwrapped.oracle
     assert (oracle.budget_dual, oracle.ros_dual) == pytest.approx((budget_dual, ros_dual), abs=1e-4)
-    board = 100 * leaderboard(evaluate(["paced-ros", "dual-pacing"], name, 40)).set_index("agent")[["score", "high"]]
+    runs = evaluate(["paced-ros", "dual-pacing"], name, 40)
+    best = runs["horizon"] * runs["optimum"]
+    violations = runs["ros_violation"].clip(lower=0) / best + runs["budget_violation"].clip(lower=0) / runs["budget"]
+    regret = runs["steady_regret"] / best
+    counts = regret.groupby(runs["agent"]).transform("mean") > 0
+    losses = (100 * (regret * counts + violations)).groupby(runs["agent"])
     for agent, (expected, error) in zip(["paced-ros", "dual-pacing"], scores, strict=True):
-        score, high = board.loc[agent]
+        score, own_error = losses.mean()[agent], losses.sem()[agent]
         if (name, agent) == ("Correlated", "paced-ros"):  # the reference is of a worse model of value by price
-            assert high < expected
+            assert score + 2 * own_error < expected
         else:
-            own_error = (high - score) / 2
             assert abs(score - expected) < 3 * np.hypot(own_error, error)
 
 
@@ -108,33 +116,81 @@ def test_the_parts_are_those_of_a_plain_loop():
     assert row[STEADY[1:]].tolist() == pytest.approx(expected)
 
 
-def made_up_rows(agent, steady_regret, violation=0.0, setting="made up"):
+def test_the_score_is_the_formula_written_out():
+    envs = ["SecondPrice", "FirstPrice", "TightBudget", "Contextual", "Shock", "Unseen"]
+    runs = evaluate(["paced-ros", "constant", "constant:share=0.2", "oracle"], envs, 4, horizon=500, jobs=1)
+    np.testing.assert_allclose(runs["steady_shortfall"], written_out_score(runs), atol=1e-12)
+    np.testing.assert_allclose(runs["unused_slack"], -runs["ros_dual"] * runs["ros_violation"])
+    np.testing.assert_allclose(runs["unspent_budget"], -runs["budget_dual"] * runs["budget_violation"])
+    np.testing.assert_allclose(runs["bids_too_high"] + runs["bids_too_low"], runs["wrong_bids"])
+
+
+def test_aiming_under_the_target_no_longer_pays():
+    def score_when_told(share_of_target):
+        agent = make_agent("paced-ros")
+        reset = agent.reset
+        agent.reset = lambda problem, rng: reset(dataclasses.replace(problem, ros_target=share_of_target), rng)
+        return np.mean([play_run(env, agent, seed)[0]["scores"]["steady_shortfall"] for seed in range(30)])
+
+    env = make("SecondPrice").unwrapped
+    # These are from a separate prototype of the score, on the same seeds.
+    assert score_when_told(1) == pytest.approx(0.0048, abs=5e-5)
+    assert score_when_told(0.998) == pytest.approx(0.0089, abs=5e-5)
+
+
+def test_a_log_in_its_own_order_is_scored_by_its_regret_with_no_credit_for_a_breach():
+    runs = evaluate(["constant", "random", "pid"], "Replay", 1, order="logged", horizon=2000, budget_rate=0.05)
+    over, missed = runs["budget_violation"].clip(lower=0), runs["ros_violation"].clip(lower=0)
+    regret = (runs["regret"] + runs["budget_dual"] * over + runs["ros_dual"] * missed).clip(lower=0)
+    lost = regret + runs["ros_dual"].clip(lower=1) * missed
+    assert runs["steady_regret"].isna().all()
+    assert (runs["budget_dual"] * over + runs["ros_dual"] * missed).max() > 0
+    np.testing.assert_allclose(runs["steady_shortfall"], lost / (2000 * runs["optimum"]) + over / runs["budget"])
+
+
+def test_the_linear_bandit_clips_and_fines_each_constraint_separately():
+    arguments = {"instance": 3, "constraints": 3, "dimension": 6, "horizon": 300}
+    instance = make("LinearBandit", **arguments).unwrapped.instance
+    reward, *costs = instance.weights
+    runs = evaluate(["random", "lin-primal-dual"], "LinearBandit", 5, **arguments)
+    violations = runs.filter(regex="cost_._violation").to_numpy()
+    rates = np.maximum(instance.duals, [np.linalg.norm(reward) / np.linalg.norm(cost) for cost in costs])
+    lost = runs["wrong_bids"] + (-violations).clip(0) @ instance.duals + violations.clip(0) @ rates
+    np.testing.assert_allclose(runs["steady_shortfall"], lost / (300 * runs["optimum"]))
+
+
+def test_rows_of_the_second_release_give_the_same_score():
+    runs = evaluate(["pid", "constant", "constant:share=0"], ["SecondPrice", "TightBudget"], 3, horizon=500)
+    new_columns = ["steady_shortfall", "budget_dual", "ros_dual", "bids_too_high", "bids_too_low", "shipped"]
+    pd.testing.assert_frame_equal(leaderboard(runs.drop(columns=new_columns)), leaderboard(runs))
+
+
+def test_kept_is_the_share_of_runs_within_one_percent_of_both_constraints():
+    runs = evaluate("oracle", ["SecondPrice", "TightBudget"], 30, horizon=2000)
+    keeps_budget = runs["budget_violation"] <= 0.01 * runs["budget"]
+    keeps_target = runs["ros_violation"] <= 0.01 * 2000 * runs["optimum"]
+    assert not keeps_budget.all()
+    assert not keeps_target.all()
+    assert leaderboard(runs)["kept"].item() == pytest.approx((keeps_budget & keeps_target).mean())
+
+
+def made_up_rows(agent, scores, violation=0.0, setting="made up"):
     """Rows with T V = 100, so that each number is a percentage."""
     columns = {"env": "UCBRoS/Paper-v0", "setting": setting, "agent": agent, "episode": 0, "horizon": 200}
     columns |= {"optimum": 0.5, "total_value": 99.0, "regret": 1.0, "shortfall": 0.01 + violation / 100}
-    seeds = range(len(steady_regret))
-    return pd.DataFrame({"seed": seeds, "steady_regret": steady_regret, "outdated": False, **columns})
+    seeds = range(len(scores))
+    return pd.DataFrame({"seed": seeds, "steady_shortfall": np.divide(scores, 100), "outdated": False, **columns})
 
 
-def test_the_positive_part_is_taken_after_the_mean():
-    noisy = made_up_rows("noisy", [-9, 11] * 5)
-    ahead = made_up_rows("ahead", [-5, -6] * 5, violation=2)
-    scores = leaderboard(pd.concat([noisy, ahead])).set_index("agent")["score"]
-    # The first has a mean regret of 1%. The second one's is negative, which leaves only its violation of 2%.
-    assert scores.to_dict() == pytest.approx({"noisy": 0.01, "ahead": 0.02})
+def test_a_run_below_zero_counts_as_it_is_and_the_report_says_so():
+    rows = made_up_rows("ahead", [-5, -6, 2])
+    assert leaderboard(rows)["score"].item() == pytest.approx((-0.05 - 0.06 + 0.02) / 3)
+    assert "Some runs score below 0" in show_report(rows).html
 
 
-@pytest.mark.parametrize("true_regret", [-1, -0.2, 0, 0.2, 1])
-def test_the_interval_covers_the_truth_where_the_sign_is_in_doubt(true_regret):
-    from ucbros_bench.report.scores import Sample, Score
-
-    rng = np.random.default_rng(0)
-    covered = []
-    for _ in range(200):
-        shares = pd.DataFrame({"steady_regret": rng.normal(true_regret, 1, 10), "violations": rng.normal(2, 0.3, 10)})
-        _, low, high = Score([Sample(shares, is_steady=True)]).estimate()
-        covered.append(low <= max(true_regret, 0) + 2 <= high)
-    assert np.mean(covered) >= 0.92
+def test_two_agents_with_identical_runs_differ_by_nothing():
+    rows = evaluate({"one": "oracle", "two": "oracle"}, "SecondPrice", 3, horizon=200).assign(built_in=None)
+    assert "0.00% (0.00% to 0.00%)" in show_report(rows).html
 
 
 def test_a_rank_counts_only_the_agents_that_are_surely_better():
@@ -147,7 +203,7 @@ def test_a_rank_counts_only_the_agents_that_are_surely_better():
 def test_a_setting_falls_back_to_plain_shortfall_if_any_ranked_run_lacks_the_steady_one():
     rows = [made_up_rows(agent, [5, 5], setting="new") for agent in "ab"]
     rows += [made_up_rows("a", [7, 7], 1, "old"), made_up_rows("b", [np.nan, np.nan], 1, "old")]
-    with pytest.warns(UserWarning, match="plain shortfall where some runs have no steady regret: old"):
+    with pytest.warns(UserWarning, match="plain shortfall where older runs lack the steady one: old"):
         board = leaderboard(pd.concat(rows))
     steady_on_new = 0.05
     plain_on_old = 0.01 + 0.01  # the regret and the violation
@@ -162,7 +218,9 @@ def test_the_causes_add_up_to_the_score():
 
     agents = ["constant", "constant:share=0", "constant:share=0.3", "ucb-ros"]
     rows = evaluate(agents, ["TightBudget", "SecondPrice"], 3, horizon=500)
+    rows = pd.concat([rows, evaluate(agents, "Replay", 3, horizon=500, signal="pctr")])
     causes = Ranking(Summary(results_of(rows))).causes()
     assert causes.sum(axis=1).tolist() == pytest.approx(leaderboard(rows)["score"].tolist())
     assert causes.min(axis=None) >= 0
     assert causes.loc["constant"].idxmax() == "over_budget"
+    assert causes.loc["constant:share=0", ["bids_too_high", "over_budget"]].sum() == 0

@@ -100,12 +100,13 @@ def test_one_bidder_in_doubt_is_enough_to_leave_the_verdict_open():
 
 
 @pytest.mark.parametrize(("spend", "share_over"), [(1900, 0), (2000, 0), (2200, 0.1)])
-def test_overspending_costs_the_same_share_of_the_optimum(spend, share_over):
+def test_overspending_earns_nothing_and_is_fined_the_same_share_of_the_optimum(spend, share_over):
     # The budget buys half of the auctions, and so at best half of the clicks, whether logged or filled in.
     optimum = LOGGED_CLICKS
     line = line_of(answer_for(terms_for(), mine=Run(110, spend)), "mine")
-    assert line.penalty == pytest.approx(share_over * optimum)
-    assert line.gain.mean == pytest.approx(110 - share_over * optimum - LOGGED_CLICKS)
+    gained = fine = share_over * optimum  # every auction is as good as any other
+    assert line.penalty == pytest.approx(gained + fine)
+    assert line.gain.mean == pytest.approx(110 - gained - fine - LOGGED_CLICKS)
 
 
 def test_a_gain_that_was_bought_by_overspending_is_a_loss():
@@ -115,7 +116,7 @@ def test_a_gain_that_was_bought_by_overspending_is_a_loss():
     assert "missed the target" not in answer.verdict
 
 
-def test_a_missed_target_costs_the_clicks_that_would_have_met_it():
+def test_a_missed_target_costs_at_least_the_clicks_that_would_have_met_it():
     line = line_of(answer_for(terms_for(cpa=25), mine=Run(60, spend=1750)), "mine")
     clicks_needed = 1750 / 25
     assert line.outcomes == 60
@@ -126,9 +127,11 @@ def test_a_missed_target_costs_the_clicks_that_would_have_met_it():
 
 def test_the_logged_bids_are_charged_for_a_missed_target_too():
     logged = line_of(answer_for(terms_for(cpa=16), mine=Run(60, spend=900)), "as-logged")
+    clicks_short = LOGGED_SPEND / 16 - LOGGED_CLICKS
+    ros_dual = 3.2 / (4 - 3.2)  # an auction earns 3.2 for 4, so each 0.8 of room would buy one more
     assert logged.outcomes == LOGGED_CLICKS
     assert logged.spend == LOGGED_SPEND
-    assert logged.penalty == pytest.approx(LOGGED_SPEND / 16 - LOGGED_CLICKS)
+    assert logged.penalty == pytest.approx((ros_dual + ros_dual) * clicks_short)  # what it gained, and the fine
 
 
 def test_each_resample_is_charged_for_its_own_missed_target():
@@ -136,14 +139,15 @@ def test_each_resample_is_charged_for_its_own_missed_target():
     terms = terms_for(cpa=16, log=LOG | {"price": np.where(ROW % 4 < 2, 2, 6)})
     answer = answer_for(terms, mine=Run(60, spend=1200, noise=3), logged_noise=1)
     gain = line_of(answer, "mine").gain
-    # Both miss the target, so each lucky click counts twice: as a click, and as one less to be charged for.
-    assert gain.high - gain.mean == pytest.approx(half_width(2 * (3 - 1)))
+    # Both miss the target, so each lucky click counts as a click, and as one less to be charged for.
+    ros_dual = terms.setting.env.oracle.ros_dual
+    assert gain.high - gain.mean == pytest.approx(half_width((1 + ros_dual + max(ros_dual, 1)) * (3 - 1)))
     assert "against the logged 100 for 2,000, which missed the target" in answer.verdict
 
 
 @pytest.mark.parametrize(("clicks_charged", "is_mentioned"), [(0.9, False), (1.1, True)])
 def test_the_verdict_speaks_of_penalties_from_a_hundredth_of_the_logged_clicks(clicks_charged, is_mentioned):
-    spend = LOGGED_SPEND * (1 + clicks_charged / LOGGED_CLICKS)
+    spend = LOGGED_SPEND * (1 + clicks_charged / 2 / LOGGED_CLICKS)  # half is the gain, and half the fine
     assert ("once violations are charged" in answer_for(terms_for(), mine=Run(120, spend)).verdict) == is_mentioned
 
 

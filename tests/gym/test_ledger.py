@@ -57,3 +57,28 @@ def test_an_optimum_gets_a_percentage_from_ten_times_the_largest_value(rounds, e
 def test_the_steady_regret_is_the_sum_of_its_parts():
     parts = {"wrong_bids": 5.0, "unspent_budget": -2.0, "unused_slack": 0.5}
     assert steady_scores(**parts) == parts | {"steady_regret": 5 - 2 + 0.5}
+
+
+@pytest.mark.parametrize(
+    ("spend", "value", "budget_dual", "ros_dual", "charged"),
+    [
+        pytest.param(2, 4, 1.5, 0, 1.5 * 0.5 / OPTIMUM, id="unspent budget costs its dual"),
+        pytest.param(3, 6, 1.5, 0, 0.5 / BUDGET, id="overspending is fined its share, and earns nothing"),
+        pytest.param(1, 3, 0, 3, 3 * 1 / OPTIMUM, id="RoS slack costs its dual"),
+        pytest.param(2, 3, 0, 3, 3 * 1 / OPTIMUM, id="a breach costs as much as slack of that size"),
+        pytest.param(2, 3, 0, 0.2, 1 * 1 / OPTIMUM, id="a breach is fined at a rate of 1 at least"),
+    ],
+)
+def test_the_steady_shortfall_charges_for_room_and_for_breaches(spend, value, budget_dual, ros_dual, charged):
+    ledger = auction_ledger(**TERMS)
+    scores = ledger.score(10, {"value": value, "spend": spend})
+    scores |= {"wrong_bids": 0.2, "budget_dual": budget_dual, "ros_dual": ros_dual}
+    assert ledger.steady_shortfall(10, scores) == pytest.approx(0.2 / OPTIMUM + charged)
+
+
+@pytest.mark.parametrize(("value", "missed"), [(4.5, -0.5 + 3 * 0.5), (4.9, 0)])
+def test_with_no_steady_regret_what_a_breach_gained_is_added_back_to_the_regret(value, missed):
+    ledger = auction_ledger(**TERMS)
+    scores = ledger.score(10, {"value": value, "spend": BUDGET}) | {"budget_dual": 0, "ros_dual": 3}
+    fine = 3 * (2 * BUDGET - value)
+    assert ledger.steady_shortfall(10, scores) == pytest.approx((missed + fine) / OPTIMUM)

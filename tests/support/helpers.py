@@ -65,14 +65,16 @@ def lp_optimum(cost, value, budget, target):
     return -linprog(-value.ravel(), rows, [budget, 0], one_each, np.ones(len(cost)), options=options).fun
 
 
+def written_out_score(rows):
+    """Each run's steady shortfall, for auctions with a steady regret. Lambda times the violation is -unused_slack."""
+    ros_fine = np.maximum(rows["ros_violation"], -rows["unused_slack"]).clip(lower=0)
+    lost = rows["wrong_bids"] + rows["unspent_budget"].clip(lower=0) + rows["unused_slack"].clip(lower=0) + ros_fine
+    return lost / (rows["horizon"] * rows["optimum"]) + rows["budget_violation"].clip(lower=0) / rows["budget"]
+
+
 def steady_shortfalls(rows):
-    """The definition, written out for auctions. It gives a row for each setting and a column for each agent."""
-    best = rows["horizon"] * rows["optimum"]
-    violations = rows["budget_violation"].clip(lower=0) / rows["budget"] + rows["ros_violation"].clip(lower=0) / best
-    groups = [rows["setting"], rows["agent"]]
-    mean_regret = (rows["steady_regret"] / best).groupby(groups).mean()
-    mean_violations = violations.groupby(groups).mean()
-    return (mean_regret.clip(lower=0) + mean_violations).unstack()
+    """The mean of `written_out_score`, with a row for each setting and a column for each agent."""
+    return written_out_score(rows).groupby([rows["setting"], rows["agent"]]).mean().unstack()
 
 
 def markdown_table(path, title):

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,11 +59,19 @@ def resampled_match(terms: Terms, entrants: Sequence[Entrant], count: int | None
     )
 
 
-def _ros_dual(real: Results, terms: Terms) -> float:
-    """The one price of RoS at which every line is charged, in the resamples too: its mean over the real episodes."""
-    duals = real.frame()["ros_dual"].dropna()
-    oracle: Any = terms.setting.env.oracle
-    return float(duals.mean() if len(duals) else oracle.ros_dual)
+def _duals(real: Results, terms: Terms) -> dict[str, float]:
+    """The prices of "budget" and "ros" at which every line is charged, in the resamples too.
+
+    Each is its mean over the real log's episodes or, if none finished, the first episode's.
+    """
+    rows = real.frame()
+    duals = {}
+    for constraint in ("budget", "ros"):
+        played = rows[f"{constraint}_dual"].dropna()
+        duals[constraint] = float(
+            played.mean() if len(played) else getattr(terms.setting.env.oracle, f"{constraint}_dual")
+        )
+    return duals
 
 
 def _charge(balance: Balance) -> Any:
@@ -71,7 +79,7 @@ def _charge(balance: Balance) -> Any:
     return balance.gained + balance.fine
 
 
-def _totals(results: Results, terms: Terms, ros_dual: float) -> pd.DataFrame:
+def _totals(results: Results, terms: Terms, duals: Mapping[str, float]) -> pd.DataFrame:
     """Each run's sums over its episodes, with its `penalty` and `net` value, indexed by agent and seed."""
     rows = results.frame()
     failed = rows["agent"][rows["error"].notna()]
@@ -79,14 +87,14 @@ def _totals(results: Results, terms: Terms, ros_dual: float) -> pd.DataFrame:
     # As in the score, 1% too much spend is fined 1% of the optimum; but of one that has memorised nothing.
     fair_optimum = (terms.setting.about_log or {})["cross_fitted_value"]
     least_fine = fair_optimum * rows["horizon"] / rows["budget"].astype(float)
-    overspend = _charge(Balance(rows["budget_violation"].astype(float), rows["budget_dual"].astype(float), least_fine))
+    overspend = _charge(Balance(rows["budget_violation"].astype(float), duals["budget"], least_fine))
     sums = rows.reindex(columns=_SUMMED).assign(overspend=overspend).astype(float)
     totals = sums.groupby([rows["agent"], rows["seed"]], sort=False).sum(min_count=1)
     totals["penalty"] = totals["overspend"] + _ros_penalty(
         terms, ros_dual, totals["total_value"], totals["total_spend"]
     )
     totals["net"] = totals["total_value"] - totals["penalty"]
-    logged_penalty = _ros_penalty(terms, ros_dual, totals["logged_value"], totals["logged_spend"])
+    logged_penalty = _ros_penalty(terms, duals["ros"], totals["logged_value"], totals["logged_spend"])
     totals["logged_net"] = totals["logged_value"] - logged_penalty
     return totals
 
@@ -235,17 +243,17 @@ def conclude(terms: Terms, real: Results, resampled: Results) -> Answer:
     """
     scale = terms.setting.facts["value_scale"]
     names = short_names(real.agents)
-    ros_dual = _ros_dual(real, terms)
-    resampled_totals = _totals(resampled, terms, ros_dual)
+    duals = _duals(real, terms)
+    resampled_totals = _totals(resampled, terms, duals)
     spread = resampled_totals["net"].unstack("agent").rename(columns=names) / scale
     lines = []
-    for agent, means in _totals(real, terms, ros_dual).groupby(level="agent", sort=False).mean().iterrows():
+    for agent, means in _totals(real, terms, duals).groupby(level="agent", sort=False).mean().iterrows():
         if names[str(agent)] in spread:
             lines.append(_line(names[str(agent)], means, scale))
     lines.sort(key=lambda line: -line.net)
     spread[AS_LOGGED] = resampled_totals["logged_net"].groupby(level="seed").first() / scale
 
-    logged = _as_logged(terms, ros_dual)
+    logged = _as_logged(terms, duals["ros"])
     has_gain = logged is not None and math.isclose(terms.budget, logged.spend, rel_tol=_SAME_SPEND)
     baseline = logged if has_gain else next((line for line in lines if line.is_vouched_for), None)
     verdict = obstacle(terms)

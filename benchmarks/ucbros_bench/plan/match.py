@@ -56,7 +56,7 @@ def too_small_reason(optimum: float, horizon: float, max_value: float) -> str:
 
 def drawn_by(campaign: Campaign) -> dict[str, Any]:
     """What a campaign drew from its env's ranges, as JSON data by each argument's path."""
-    drawn = getattr(campaign, "drawn", None) or {}
+    drawn = campaign.drawn or {}
     return {path: value.item() if isinstance(value, np.generic) else value for path, value in drawn.items()}
 
 

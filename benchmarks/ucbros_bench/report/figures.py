@@ -111,11 +111,14 @@ def setting_charts(summary: Summary, setting: str, style_of: Mapping[str, Style]
 
     # Runs that were rebuilt from their rows have no curves or bids, and the linear bandit has no bids.
     recorded = list(filter(None, map(_with_curves, played)))
-    violations = [f"{name}_violation" for name in summary.constraints(setting)]
     shares = ["shortfall"] if summary.has_percentages(setting) else []
-    for metric in [*shares, "regret", *violations] if recorded else []:
+    amounts = ["regret", *(f"{name}_violation" for name in summary.constraints(setting))]
+    # A mean of money or of bids over markets that were drawn from ranges describes none of them.
+    is_one_market = not (shares and played[0].episodes[0].get("drawn"))
+    metrics = [*shares, *amounts] if is_one_market else shares
+    for metric in metrics if recorded else []:
         yield Chart(f"{setting} {metric}", f"Mean {title_of(metric)} over time", partial(_curve, recorded, metric))
     if shares:
         yield Chart(f"{setting} trade-off", "Value against violation, a mark for each run", partial(_trade_off, played))
-    if recorded and "bids" in recorded[0].episodes[0]:
+    if recorded and is_one_market and "bids" in recorded[0].episodes[0]:
         yield Chart(f"{setting} bids", "Bids played, over the optimal weights in grey", partial(_bids, recorded))

@@ -7,6 +7,7 @@ long goes on in another float. All lengths are in points.
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ _WIDE_CHARACTERS = dict.fromkeys("%±+-=<>&#@mw", 7.2) | dict.fromkeys("MW", 8.8
 _USUAL_WIDTH = 4.5
 _CAPITAL_WIDTH = 6.7
 _ESCAPED_WIDTH = 36  # a character that may be shown as its code
+_CACHED_WIDTHS = 4096
 _BOLD_STRETCH = 1.15
 # A word that is wider than this may be broken.
 _WIDEST_WORD = 64
@@ -33,6 +35,7 @@ _WIDEST_WORD = 64
 _WIDEST_NUMBER = 72
 
 
+@lru_cache(maxsize=_CACHED_WIDTHS)
 def _width(text: str) -> float:
     total = 0.0
     for character in one_line(text):
