@@ -16,21 +16,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 import ucbros_agents
-from ucbros_bench import reference
-from ucbros_bench.core.identity import RESULTS_REVISION
+from ucbros_bench import evaluate, reference
 from ucbros_bench.core.stats import Estimate
-from ucbros_bench.execution.runner import Resources, run_matches
-from ucbros_bench.execution.work import failed
-from ucbros_bench.plan.entrants import make_entrant
-from ucbros_bench.plan.match import Match
-from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.report.plotting import figure_of, rendered, styles
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.report.tables import Table, percent, plus_minus
-from ucbros_bench.storage.outcome import RunKey
-from ucbros_bench.storage.reference import CANNOT_PLAY, SUITES, encode, reference_file
+from ucbros_bench.storage.reference import SUITES, encode, reference_file
 from ucbros_bench.storage.rows import results_of
-from ucbros_gym import UsageError
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "docs/results.md"]
@@ -45,32 +37,13 @@ _BIDDERS = [name for name in ucbros_agents.names() if not name.startswith("lin-"
 
 
 def play(suite: str, only: Sequence[str]) -> pd.DataFrame:
-    """Play a suite's own agents, and every other built-in bidder, wherever each can.
-
-    If `only` has any labels, just those agents play, and the others keep their shipped rows.
-    """
-    matches = []
-    refusals = []
-    for setting, own_entrants, seeds in Suite.read(suite).matches(Overrides()):
-        entrants = {entrant.label: entrant for entrant in [*own_entrants, *map(make_entrant, _BIDDERS)]}
-        able = []
-        for entrant in [entrants[label] for label in only or entrants if label in entrants]:
-            try:
-                entrant.check_fits(setting.env)
-                able.append(entrant)
-            except UsageError as error:
-                key = RunKey(setting.identity, entrant.identity, seeds[0], RESULTS_REVISION)
-                refusals.append((entrant, key, f"{CANNOT_PLAY}: {error}"))
-        matches.append(Match(setting, able, seeds))
-    results, _ = run_matches(matches, Resources(), store=None)
-    if results.failures():
-        raise click.ClickException(results.failures()[0].outcome.traceback or "A run failed.")
-    for entrant, key, reason in refusals:
-        results.agents.setdefault(entrant.label, {"identity": entrant.identity, "built_in": entrant.built_in_name})
-        (results.runs[key],) = failed([key.seed], reason)
+    """Play a suite's agents. If `only` names some, as for `--agent`, the others keep their shipped rows."""
     if not only:
-        return results.frame()
-    return pd.concat([reference(suite).query("agent not in @only"), results.frame()])
+        # `unseen` is ranked with its shipped agents in every user's terminal, so it has only its own.
+        return evaluate([] if suite == "unseen" else _BIDDERS, suite=suite)
+    played = evaluate(list(only), suite=suite, rivals=False)
+    shipped = reference(suite)
+    return pd.concat([shipped[~shipped["agent"].isin(played["agent"])], played])
 
 
 def _short_name(setting: str) -> str:
@@ -153,7 +126,7 @@ def main(suites: tuple[str, ...], agents: tuple[str, ...], tables_only: bool) ->
         reference_file(suite).write_bytes(encode(play(suite, only=agents)))
     for path in PAGES:
         path.write_text(with_current_tables(path.read_text()))
-    panels = [partial(_draw_suite, suite) for suite in ("hard", "standard")]
+    panels = [partial(_draw_suite, suite) for suite in ("unseen", "standard")]
     PICTURE.write_bytes(rendered(figure_of(panels, across=2, height=3.0), "png"))
 
 

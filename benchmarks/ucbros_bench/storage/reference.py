@@ -11,7 +11,7 @@ from ucbros_gym.core import checks
 if TYPE_CHECKING:
     import pandas as pd
 
-SUITES = ("standard", "hard")
+SUITES = ("unseen", "standard", "hard")
 # A run that an agent refuses in a suite has an error that starts so, and scores what never bidding would.
 CANNOT_PLAY = "Cannot play this setting"
 REFUSAL_SCORE = 1.0
@@ -47,10 +47,10 @@ def decode(content: bytes) -> "pd.DataFrame":
 
 
 def reference(suite: str) -> "pd.DataFrame":
-    """The scores of every built-in agent on a published suite, seed by seed, without playing them.
+    """The scores of the built-in agents on a published suite, seed by seed, without playing them.
 
     Args:
-        suite: "standard" or "hard".
+        suite: "unseen", "standard" or "hard".
 
     Returns:
         Rows as `evaluate` returns them, with `shipped` true. Join them to your own with `pandas.concat`, and pass that
