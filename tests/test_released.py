@@ -208,7 +208,9 @@ def test_periods_pickled_in_mid_episode_play_on(release, name, expected):
 def test_a_results_folder_gives_back_every_row_and_label(enter, release, folder):
     enter(release)
     stored = pd.read_csv(f"{folder}/results.csv")
-    assert_has_rows(load(folder), stored)
+    rows = load(folder)
+    assert_has_rows(rows, stored.drop(columns="outdated", errors="ignore"))
+    assert rows["outdated"].all()
 
 
 def test_the_second_releases_auction_runs_get_the_score_that_follows_from_their_rows(enter):
@@ -218,13 +220,14 @@ def test_the_second_releases_auction_runs_get_the_score_that_follows_from_their_
     np.testing.assert_allclose(load("results")["steady_shortfall"][stored.index], written_out_score(stored))
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_a_results_folder_is_ranked(enter, release):
-    enter(release)
+def test_the_second_releases_runs_are_ranked_by_the_steady_shortfall(enter):
+    enter(SECOND)
     rows = load("results").query("error.isna()")
     first_setting = rows[rows["setting"] == rows["setting"].iloc[0]]
-    with pytest.warns(UserWarning, match="earlier revision|plain shortfall"):
-        assert leaderboard(first_setting)["rank"].min() == 1
+    with pytest.warns(UserWarning, match="earlier revision"):
+        best = leaderboard(first_setting).iloc[0]
+    assert best["rank"] == 1
+    assert best["score"] == pytest.approx(written_out_score(first_setting).groupby(rows["agent"]).mean().min())
 
 
 def test_the_first_release_gives_back_a_curve_for_every_row(enter):

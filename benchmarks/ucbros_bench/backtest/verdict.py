@@ -91,7 +91,7 @@ def _totals(results: Results, terms: Terms, duals: Mapping[str, float]) -> pd.Da
     sums = rows.reindex(columns=_SUMMED).assign(overspend=overspend).astype(float)
     totals = sums.groupby([rows["agent"], rows["seed"]], sort=False).sum(min_count=1)
     totals["penalty"] = totals["overspend"] + _ros_penalty(
-        terms, ros_dual, totals["total_value"], totals["total_spend"]
+        terms, duals["ros"], totals["total_value"], totals["total_spend"]
     )
     totals["net"] = totals["total_value"] - totals["penalty"]
     logged_penalty = _ros_penalty(terms, duals["ros"], totals["logged_value"], totals["logged_spend"])

@@ -30,6 +30,8 @@ def per_seed(rows: pd.DataFrame, column: str) -> "pd.Series[float]":
     Seeds that lack the score are left out.
     """
     scores = rows[column].astype(float)
+    if rows["seed"].is_unique and rows["seed"].is_monotonic_increasing:  # the usual case, and far quicker
+        return scores.set_axis(rows["seed"]).dropna()
     return scores.groupby(rows["seed"]).mean().dropna()
 
 

@@ -103,7 +103,9 @@ class Score:
 
     def __init__(self, samples: Sequence[Sample]) -> None:
         self._samples = samples
-        self.by_seed: Floats = pd.concat([sample.scores for sample in samples], axis=1).sort_index().to_numpy().T
+        scores = [sample.scores for sample in samples]
+        table = scores[0] if len(scores) == 1 else pd.concat(scores, axis=1)
+        self.by_seed: Floats = np.atleast_2d(table.sort_index().to_numpy().T)
 
     def estimate(self) -> Estimate:
         """The score and its 95% interval, which stops at 0 unless some run scored less."""

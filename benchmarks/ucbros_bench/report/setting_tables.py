@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ucbros_bench.core.stats import mean_interval, per_seed
+from ucbros_bench.core.stats import Estimate, mean_interval, per_seed
 from ucbros_bench.plan.match import too_small_reason
 from ucbros_bench.play.bid_counts import SIDES
 from ucbros_bench.play.tally import Episode
@@ -92,11 +92,16 @@ def _best_first(summary: Summary, setting: str) -> list[str]:
     return sorted(rivals, key=lambda agent: means[agent]) + others
 
 
-def _mean_cell(summary: Summary, setting: str, agent: str, column: str) -> str:
-    estimate = mean_interval(per_seed(summary.groups[setting][agent], column))
+def _cell(summary: Summary, setting: str, estimate: Estimate, as_percent: bool) -> str:
+    """A mean with its interval, or without it where every seed meets the same auctions."""
     if summary.is_one_sample(setting):
         estimate = estimate._replace(low=math.nan, high=math.nan)
-    return plus_minus(estimate, as_percent="shortfall" in column)
+    return plus_minus(estimate, as_percent)
+
+
+def _mean_cell(summary: Summary, setting: str, agent: str, column: str) -> str:
+    estimate = mean_interval(per_seed(summary.groups[setting][agent], column))
+    return _cell(summary, setting, estimate, as_percent="shortfall" in column)
 
 
 def _run_count(summary: Summary, setting: str, agent: str) -> str:
@@ -123,7 +128,7 @@ def _score_columns(summary: Summary, setting: str) -> list[str]:
 
 def _steady_cell(summary: Summary, setting: str, agent: str) -> str:
     score = summary.score(agent, [summary.basis(setting, [agent])._replace(is_steady=True)])
-    return "" if score is None else plus_minus(score.estimate(), as_percent=True)
+    return "" if score is None else _cell(summary, setting, score.estimate(), as_percent=True)
 
 
 def means(summary: Summary, setting: str) -> Table:

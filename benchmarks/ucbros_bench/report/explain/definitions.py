@@ -51,7 +51,7 @@ def _seen_in(rows: "pd.DataFrame") -> dict[str, str]:
             is_text = any(isinstance(value, str) for value in values)
             if values:
                 text = " or ".join(sorted(map(str, values))) if is_text else extent(values)
-                seen[f"{column.removeprefix(DRAWN_PREFIX)} (seen)"] = text
+                seen[column.removeprefix(DRAWN_PREFIX)] = text
     return seen
 
 
@@ -83,6 +83,7 @@ def played_definitions(summary: "Summary") -> list[Table]:
     definitions = {setting: definition_of(entry, seeds_by_setting[setting]) for setting, entry in entries.items()}
     undefined = [setting for setting, entry in entries.items() if not entry.get("definition")]
     for setting in undefined:
-        definitions[setting] |= _seen_in(max(summary.groups[setting].values(), key=len))
+        seen = _seen_in(max(summary.groups[setting].values(), key=len))
+        definitions[setting] |= {f"{name} (seen)": seen[name] for name in seen if name not in definitions[setting]}
     *shared, own = definition_tables(entries, definitions)
     return [*shared, own._replace(notes=[_PARTIAL_NOTE] if undefined else [])]
