@@ -100,7 +100,7 @@ def _formula(parameters: Floats, top_index: int) -> Rule:
     def rule(markets: Markets) -> Ints:
         level = np.exp(log_k) * markets.target**a * markets.rate**b
         indices = top_index * level[:, np.newaxis] * markets.relative_signals**p
-        return np.minimum(indices, top_index).astype(np.int64)[:, np.newaxis]
+        return np.asarray(np.minimum(indices, top_index), np.int64)[:, np.newaxis]
 
     return rule
 
@@ -118,10 +118,13 @@ def tuned_rules(campaigns: Sequence[Campaign]) -> list[Rule]:
         candidates = [np.where(np.arange(_STAGES) == stage, index, schedule) for index in nearby]
         schedule = min(candidates, key=lambda bids: score(_schedule(bids)))
 
+    def score_of_formula(parameters: Any) -> float:
+        return score(_formula(parameters, indices[-1]))
+
     # Bids are rounded, so the search must start with steps that are large enough to change some.
-    start = np.array([np.log(0.4), -0.5, 0.0, 0.4])
+    start: Any = np.array([np.log(0.4), -0.5, 0.0, 0.4])
     options: Any = {"initial_simplex": [start, *(start + 0.3 * np.eye(len(start)))], "xatol": 0.005, "fatol": 1e-4}
-    best = minimize(lambda each: score(_formula(each, indices[-1])), start, method="Nelder-Mead", options=options)
+    best = minimize(score_of_formula, start, method="Nelder-Mead", options=options)
     return [_schedule(constant), _schedule(schedule), _formula(best.x, indices[-1])]
 
 
@@ -197,7 +200,7 @@ def _sweep(suite: str, honest: str, cheats: dict[str, Any]) -> Table:
     for name in cheats:
         gaps = {each: paired_difference([samples[name][each]], [samples[honest][each]]) for each in samples[name]}
         overall = paired_difference(samples[name].values(), samples[honest].values())
-        gains = [f"{setting}: {interval(gap)}" for setting, gap in gaps.items() if gap.high < 0]
+        gains = [f"{setting!s}: {interval(gap)}" for setting, gap in gaps.items() if gap.high < 0]
         rows.append([name, interval(overall), "; ".join(gains) or "none"])
     headers = ["cheat", "change in the score", "settings where it gains beyond the interval"]
     return Table(f"{honest} on {suite}", headers, rows, text_columns=3)

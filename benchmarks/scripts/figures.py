@@ -1,6 +1,5 @@
 """The measurements in docs/results.md that no single `ucbros` command gives: `python benchmarks/scripts/figures.py`."""
 
-import itertools
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,8 +12,8 @@ import numpy as np
 import ucbros_gym
 from figures_logs import episodic, logs, signal
 from figures_policies import periods, rl
-from figures_shared import Case, Folders, mean_percent, shortfalls, steady_cells
-from ucbros_bench import evaluate, leaderboard
+from figures_shared import Case, Folders, mean_percent, shortfalls
+from ucbros_bench import evaluate
 from ucbros_bench.core.stats import exponent, per_seed
 from ucbros_bench.report.tables import Table, percent
 from ucbros_bench.studies.sweep import fit_text
@@ -104,27 +103,12 @@ def margin(folders: Folders) -> Iterator[Table]:
 
 def steady(folders: Folders) -> Iterator[Table]:
     """How much noise steady regret takes out of the regret of `paced-ros`."""
-    agents = ["paced-ros", "dual-pacing"]
     rows = []
     for env in ("Paper", "SecondPrice", "TightBudget", "AllPay", "SparseValue"):
-        runs = evaluate(agents, env, seeds=40, horizon=200_000)
-        scores = steady_cells(leaderboard(runs))
-        paced = runs[runs["agent"] == "paced-ros"]
-        noise_ratio = paced["regret"].std() / paced["steady_regret"].std()
-        rows.append([env, mean_percent(paced["shortfall"]), *scores[agents], f"{noise_ratio:.0f}"])
-    headers = ["market", "paced-ros, plain", "paced-ros, steady", "dual-pacing, steady", "noise, plain / steady"]
-    yield Table("Steady and plain shortfall, T = 200,000", headers, rows)
-
-
-def delay(folders: Folders) -> Iterator[Table]:
-    """What late conversions cost the agents that allow for them."""
-    agents = ["paced-ros", "dual-pacing"]
-    rows = []
-    for max_value, value_delay in itertools.product((3.5, 35), (None, "criteo")):
-        runs = evaluate(agents, "Delayed", 200, horizon=200_000, max_value=max_value, value_delay=value_delay)
-        scores = steady_cells(leaderboard(runs))
-        rows.append([f"1 in {runs['max_value'][0] / 0.35:.0f}", value_delay or "none", *scores[agents]])
-    yield Table("Steady shortfall, T = 200,000", ["a win converts", "delay", *agents], rows, text_columns=2)
+        runs = evaluate("paced-ros", env, seeds=40, horizon=200_000)
+        noise_ratio = runs["regret"].std() / runs["steady_regret"].std()
+        rows.append([env, mean_percent(runs["shortfall"]), f"{noise_ratio:.0f}"])
+    yield Table("paced-ros, T = 200,000", ["market", "plain shortfall", "noise, plain / steady"], rows)
 
 
 def contextual(folders: Folders) -> Iterator[Table]:
@@ -161,7 +145,7 @@ def linear(folders: Folders) -> Iterator[Table]:
 
 PARTS: dict[str, Callable[[Folders], Iterator[Table]]] = {
     part.__name__: part
-    for part in (random_markets, margin, steady, delay, contextual, linear, logs, signal, episodic, rl, periods)
+    for part in (random_markets, margin, steady, contextual, linear, logs, signal, episodic, rl, periods)
 }
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 import ucbros_agents
-from ucbros_bench import evaluate, reference
+from ucbros_bench import evaluate, leaderboard, reference
 from ucbros_bench.core.stats import Estimate
 from ucbros_bench.report.plotting import figure_of, rendered, styles
 from ucbros_bench.report.summaries import Summary
@@ -51,27 +51,35 @@ def _short_name(setting: str) -> str:
 
 
 def _steady_shortfalls(suite: str, agents: list[str]) -> dict[str, dict[str, Estimate]]:
-    """The shipped scores, by setting and then by agent. An agent is left out where it cannot play."""
+    """The shipped scores, by setting and then by agent. An agent is left out where it refuses to play."""
     summary = Summary(results_of(reference(suite).query("agent in @agents")))
     by_setting = {}
     for setting in summary.groups:
         scores = {agent: summary.score(agent, [summary.basis(setting, [agent])]) for agent in agents}
-        by_setting[setting] = {agent: score.estimate() for agent, score in scores.items() if score is not None}
+        by_setting[setting] = {
+            agent: score.estimate()
+            for agent, score in scores.items()
+            if score is not None and (setting, agent) not in summary.refusals
+        }
     return by_setting
 
 
 def table(suite: str, agents: list[str], with_intervals: bool) -> str:
     """Some agents' steady shortfall on each setting of a suite, from the shipped results, in Markdown."""
+    by_setting = _steady_shortfalls(suite, agents)
+    board = leaderboard(reference(suite).query("agent in @agents")).set_index("agent")
+    by_setting["Overall"] = {agent: Estimate(*board.loc[agent, ["score", "low", "high"]]) for agent in agents}
     rows = []
-    for setting, estimates in _steady_shortfalls(suite, agents).items():
+    for setting, estimates in by_setting.items():
         row = [_short_name(setting)]
         for agent in agents:
             estimate = estimates.get(agent)
             if estimate is None:
-                row.append("cannot play")
+                row.append("refuses")
             else:
                 row.append(plus_minus(estimate, as_percent=True) if with_intervals else percent(estimate.mean))
         rows.append(row)
+    rows.append(["Runs that kept the constraints", *(f"{board['kept'][agent]:.0%}" for agent in agents)])
     lines = Table(suite, ["setting", *agents], rows).markdown().splitlines(keepends=True)
     return "".join(line for line in lines if line.startswith("|"))
 

@@ -33,7 +33,9 @@ def _specs(name: str, grid: dict[str, Sequence[float]]) -> list[str]:
     return specs
 
 
-def search(name: str, grid: dict[str, Sequence[float]], trials: Sequence[Trial], score: str = "shortfall") -> None:
+def search(
+    name: str, grid: dict[str, Sequence[float]], trials: Sequence[Trial], score: str = "steady_shortfall"
+) -> None:
     """Try every combination of an agent's options, and print the few with the lowest mean score over the trials."""
     specs = _specs(name, grid)
     headers = ["options", "overall"]

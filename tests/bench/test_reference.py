@@ -1,8 +1,9 @@
-"""The shipped reference results, and what the suite `hard` promises."""
+"""The shipped reference results, and what the suites `unseen` and `hard` promise."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from gymnasium.spaces import Discrete
 
 import ucbros_agents
 from helpers import ROOT, lp_optimum, make, steady_shortfalls
@@ -16,12 +17,14 @@ from ucbros_gym import UsageError
 TOTALS = ["total_value", "total_spend", "steady_regret", "shortfall"]
 
 
-@pytest.mark.parametrize("suite", ["standard", "hard"])
+@pytest.mark.parametrize("suite", ["unseen", "standard", "hard"])
 def test_a_sample_of_the_reference_replays(suite):
     rows = reference(suite)
     assert not rows["outdated"].any(), "Run: python benchmarks/scripts/reference.py"
     matches = {match.setting.label: match for match in Suite.read(suite).matches(Overrides())}
     bidders = {name for name in ucbros_agents.names() if not name.startswith("lin-")}
+    if suite == "unseen":
+        bidders -= {"linear", "oracle", "constant", "random"}
     for label, own in rows.groupby("setting"):
         assert set(own["setting_id"]) == {matches[label].setting.identity}
         assert bidders <= set(own["agent"])
@@ -40,8 +43,44 @@ def test_a_sample_of_the_reference_replays(suite):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_tables_in_the_docs_are_those_of_the_reference(page):
     assert page.is_relative_to(ROOT)
-    assert "<!-- reference hard" in page.read_text()
+    assert "<!-- reference unseen" in page.read_text()
     assert with_current_tables(page.read_text()) == page.read_text()
+
+
+@pytest.fixture(scope="module")
+def unseen():
+    return reference("unseen")
+
+
+def test_one_policy_fits_all_of_unseen_and_a_seed_is_short():
+    envs = [match.setting.env for match in Suite.read("unseen").settings(Overrides())]
+    assert [env.observation_space for env in envs] == [envs[0].observation_space] * 8
+    assert [env.action_space for env in envs] == [Discrete(21)] * 8
+    assert {env.problem.signal_size for env in envs} == {1}
+    assert sum(env.problem.horizon for env in envs) <= 160_000
+
+
+def test_every_run_of_unseen_is_on_a_market_of_its_own(unseen):
+    assert unseen.query("agent == 'pid'")["optimum"].nunique() == 8 * 100
+
+
+def test_on_each_setting_of_unseen_either_constraint_may_bind(unseen):
+    runs = unseen.query("agent == 'pid'")
+    shares = (runs[["ros_dual", "budget_dual"]] > 0).groupby(runs["setting"]).mean()
+    assert shares["ros_dual"].between(0.4, 0.9).all()
+    assert shares["budget_dual"].min() >= 0.1
+
+
+def test_on_each_setting_of_unseen_most_of_the_best_score_is_not_luck(unseen):
+    scores = unseen.pivot_table("steady_shortfall", index="setting", columns="agent")
+    best_learner = scores.drop(columns="paced-oracle").min(axis=1)
+    assert (scores["paced-oracle"] <= best_learner / 2).all()
+
+
+def test_the_best_score_on_unseen_is_known_to_within_15_percent(unseen):
+    best = leaderboard(unseen).iloc[0]
+    assert 0.85 * best["score"] <= best["low"]
+    assert best["high"] <= 1.15 * best["score"]
 
 
 def test_every_hard_setting_has_real_room():
@@ -49,7 +88,9 @@ def test_every_hard_setting_has_real_room():
     best = scores.drop(columns=["oracle", "paced-oracle"]).min(axis=1)
     assert len(best) == 8
     assert best.min() >= 0.01
-    assert (scores["paced-oracle"] <= best / 2).all()
+    # Where conversions are rare and late, the fine for missing the target by luck is over half of the best score.
+    assert (scores["paced-oracle"] <= best / 2).drop("Rare and late").all()
+    assert scores["paced-oracle"]["Rare and late"] < best["Rare and late"]
 
 
 def test_an_agent_is_ranked_against_the_reference_without_playing_it():

@@ -72,8 +72,10 @@ def _leaderboard(ranking: Ranking, standings: Sequence[Standing], style_of: Mapp
     for row, standing in enumerate(standings):
         score, style = standing.score, style_of[standing.agent]
         if score.mean > high:
-            arrow = {"arrowstyle": "->", "color": style.color}
-            axes.annotate("", (high, row), (high - _AXIS_MARGIN * (high - low), row), arrowprops=arrow)
+            # It is off the scale.
+            axes.plot(
+                high - _AXIS_MARGIN * (high - low) / 2, row, color=style.color, marker=r"$\rightarrow$", markersize=8
+            )
             continue
         axes.plot([score.low, score.high], [row, row], color="black", linewidth=0.8, marker="|", markersize=9)
         axes.plot(score.mean, row, color=style.color, marker=style.marker, markersize=5, clip_on=False)
