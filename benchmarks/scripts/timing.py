@@ -14,7 +14,7 @@ from ucbros_bench.report.tables import number
 Job = Callable[[], object]
 
 # What turns seconds, or bytes, into each unit.
-_UNIT_FACTORS = {"ns": 1e9, "us": 1e6, "s": 1, "MB": 1e-6}
+_UNIT_FACTORS = {"ns": 1e9, "us": 1e6, "ms": 1e3, "s": 1, "MB": 1e-6}
 
 
 class Ratio(NamedTuple):

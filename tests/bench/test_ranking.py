@@ -159,6 +159,15 @@ def test_a_tiny_optimum_is_named_before_any_run_and_cannot_swamp_the_rest(cli, t
     assert board(cli, tmp_path)["plain shortfall"]["random"] == f"{sound['shortfall'].mean():.1%}"
 
 
+def test_the_terminal_says_how_many_drawn_markets_were_too_poor_to_count(cli, tmp_path):
+    poor_or_rich = 'mean_value={"choice": [0.001, 0.4]}'
+    flags = ["--agent", "pid", "--horizon", "300", "--seeds", "8", "--set", poor_or_rich, "--out", tmp_path]
+    result = cli("run", "--env", "SecondPrice", *flags)
+    poor = (load(tmp_path)["drawn.mean_value"] == 0.001).sum()
+    assert 0 < poor < 8
+    assert f"count for no agent: {poor} of them" in " ".join(result.out.split())
+
+
 def test_one_setting_under_two_names_counts_once(cli, tmp_path):
     envs = '[{ id = "Paper", name = "one" }, { id = "Paper", name = "two" }, "TightBudget"]'
     (tmp_path / "suite.toml").write_text(f'agents = ["random"]\nseeds = 2\nhorizon = 100\nenvs = {envs}')

@@ -267,3 +267,34 @@ def test_the_time_of_a_run_counts_each_round_and_one_reset_but_no_compiling(hori
     setting = make_setting("SecondPrice", {"horizon": horizon}, episodes=3)
     seconds = seconds_for_run(make_entrant(Slow), setting, seed=0, clock=lambda: Slow.now)
     assert seconds == pytest.approx(3 * (2 + 0.001 * horizon))
+
+
+def test_an_agent_cannot_refuse_a_run_of_which_it_has_played_an_episode(tmp_path):
+    class Disowns:
+        resets = 0
+
+        def reset(self, problem, rng):
+            self.resets += 1
+            if self.resets > 1:
+                raise UsageError("That went badly.")
+
+        def act(self, observation):
+            return 20
+
+        def learn(self, feedback):
+            pass
+
+    (tmp_path / "suite.toml").write_text('envs = ["TightBudget"]\nhorizon = 500\nepisodes = 2\nseeds = 1')
+    with pytest.raises(RunsFailedError, match="went badly"):
+        evaluate(Disowns, suite=tmp_path / "suite.toml")
+
+
+def test_an_agent_that_refuses_every_setting_gets_a_warning_with_the_reason():
+    with pytest.warns(UserWarning, match="refuses every setting.*index must be"):
+        evaluate("constant:index=99", suite="quick", rivals=False, seeds=1)
+
+
+def test_a_noisy_agent_never_ranks_above_one_with_a_better_score():
+    board = leaderboard(reference("unseen").query("seed < 2")).dropna(subset="rank")
+    assert board["score"].is_monotonic_increasing
+    assert board["rank"].is_monotonic_increasing

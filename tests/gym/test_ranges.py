@@ -57,6 +57,11 @@ def test_a_draw_depends_on_the_stream_but_not_on_the_other_ranges():
     assert spread() != spread(stream=1)
 
 
+def test_a_stream_changes_what_random_draws_too():
+    targets = {campaign.problem.ros_target for stream in (0, 1) for campaign in campaigns("Random", 1, stream=stream)}
+    assert len(targets) == 2
+
+
 def test_markets_are_drawn_again_until_they_reach_the_least_optimum():
     def least_optimum(min_optimum):
         return min(campaign.oracle.value for campaign in campaigns("Unseen", 20, min_optimum=min_optimum))
@@ -73,6 +78,7 @@ def test_markets_are_drawn_again_until_they_reach_the_least_optimum():
         ({"mean_value": {"uniform": [0.1, 0.2]}, "min_optimum": 0.5}, "does not reach min_optimum"),
         ({"min_optimum": 0.5}, "does not reach min_optimum"),
         ({"mean_value": {"uniform": [0.1, 1.001]}}, r"With mean_value at 1\.001.*raise max_value"),
+        ({"mean_value": {"uniform": [0.1, 0.9]}, "max_value": {"uniform": [0.8, 3]}}, "above max_value"),
         ({"auction": {"choice": ["first_price", "frist_price"]}}, "Did you mean 'first_price'"),
         ({"ros_target": {"uniform": [2, 1]}}, "swap its ends"),
         ({"ros_target": {"uniform": 2}}, r"must be \[low, high\]"),
@@ -188,3 +194,25 @@ def test_steady_regret_has_the_mean_of_regret_with_phases_and_contexts(agent):
 def test_the_oracle_places_no_wrong_bid_in_any_phase_or_context():
     rows = evaluate("oracle", "Unseen", 5, horizon=2400, change={"name": "cycle", "days": 2})
     assert rows["wrong_bids"].tolist() == pytest.approx([0] * 5, abs=1e-6)
+
+
+def test_options_with_no_name_keep_the_other_ranges():
+    env = gym.make("UCBRoS/Unseen-v0", market={"spread": 0.5}).unwrapped
+    whole = gym.make("UCBRoS/Unseen-v0", min_optimum=0).unwrapped
+    env.reset(seed=0)
+    whole.reset(seed=0)
+    assert set(whole.campaign.drawn) - set(env.campaign.drawn) == {"market.spread"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"change": {"days": 3}}, r"^The change .* lacks a name"),
+        ({"change": {"name": "cycle", "dayz": 3}}, r"^Unknown cycle option 'dayz'"),
+        ({"budget_rate": [0.1, 0.3]}, r"^budget_rate must be .* takes a range, as \{'uniform'"),
+        ({"horizon": {"uniform": [100, 200]}}, r"use the range \{'integer'"),
+    ],
+)
+def test_an_error_blames_the_argument_at_fault(arguments, message):
+    with pytest.raises(UsageError, match=message):
+        gym.make("UCBRoS/Unseen-v0", **arguments)

@@ -91,6 +91,13 @@ def choice(name: str, given: object, known: Iterable[str]) -> str:
     return given
 
 
+def _range_hint(given: object) -> str:
+    """A sentence for a number that looks like an attempt at a range, or else nothing."""
+    if not isinstance(given, dict | list | tuple):
+        return ""
+    return " Only a synthetic auction env takes a range, as {'uniform': [low, high]}, 'log_uniform' or 'integer'."
+
+
 def number(name: str, given: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `given` as a float if it is a finite number within bounds. True and False do not count."""
     is_real = isinstance(given, numbers.Real) and not isinstance(given, bool)
@@ -98,7 +105,7 @@ def number(name: str, given: Any, low: float = -math.inf, high: float = math.inf
     comparable = float(given) if isinstance(given, np.floating) else given  # single precision would overflow
     is_finite = is_real and -sys.float_info.max <= comparable <= sys.float_info.max
     if not is_finite:
-        raise UsageError(f"{name} must be a finite number, not {brief(given)}.")
+        raise UsageError(f"{name} must be a finite number, not {brief(given)}.{_range_hint(given)}")
     if not low <= float(given) <= high:
         span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise UsageError(f"{name} must be {span}, not {given}.")
@@ -117,7 +124,9 @@ def integer(name: str, given: object, low: int, high: int) -> int:
     if isinstance(given, float) and given.is_integer():
         given = int(given)
     if isinstance(given, bool) or not isinstance(given, int | np.integer) or not low <= given <= high:
-        raise UsageError(f"{name} must be a whole number from {low:,} to {high:,}, not {brief(given)}.")
+        raise UsageError(
+            f"{name} must be a whole number from {low:,} to {high:,}, not {brief(given)}.{_range_hint(given)}"
+        )
     return int(given)
 
 
@@ -191,8 +200,9 @@ def call(kind: str, factory: Callable[..., Built], options: Mapping[str, Any], *
 def named(kind: str, given: object, factories: Mapping[str, Callable[..., Built]], *leading: Any) -> Built:
     """Build the thing that the user gave as `"name"` or `{"name": ..., option: ...}`, with `leading` passed first."""
     options = dict(given) if isinstance(given, Mapping) else {"name": given}
-    given_name = options.pop("name", None)
-    name = choice(kind, given_name, factories)
+    if "name" not in options:
+        raise UsageError(f"The {kind} {brief(given)} lacks a name. Add 'name', as one of: {', '.join(factories)}.")
+    name = choice(kind, options.pop("name"), factories)
     return call(name, factories[name], options, *leading)
 
 

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ucbros_gym.core.seeding import Streams
+from ucbros_gym.core.seeding import Streams, next_seed
 from ucbros_gym.envs.auction.scenario import Arguments, Synthetic, grid_of
 from ucbros_gym.markets.values import value_bounds
 
@@ -56,6 +56,8 @@ class Random(Synthetic):
         _, max_value = value_bounds(0, arguments["max_value"])
         # All of these are always drawn, so that fixing one argument does not change the others.
         rng = streams.scenario
+        if self._stream:
+            rng = np.random.default_rng([next_seed(rng), self._stream])
         mean_price = _uniform(rng, low=0.2, width=0.4)
         concentration = _uniform(rng, low=4, width=8)
         shapes = {"a": mean_price * concentration, "b": (1 - mean_price) * concentration}
@@ -73,7 +75,7 @@ class Random(Synthetic):
 
 
 class Unseen(Synthetic):
-    """Markets with one signal, drawn from wide ranges, so that no answer can be remembered."""
+    """Markets with one signal, drawn from wide ranges, so that no one answer serves."""
 
     # So one policy can play it with and without a delay.
     makes_room_for_delay = True

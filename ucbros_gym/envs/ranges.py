@@ -106,6 +106,11 @@ def extremes(argument: Any, path: str) -> Iterator[tuple[str, Any, Any]]:
             yield inner_path, member, _with_part(argument, key, fixed_part)
 
 
+def ends(argument: Any, path: str) -> list[Any]:
+    """The ends or choices of a range for one number."""
+    return [member for _, member, _ in extremes(argument, path) if not is_range(member)]
+
+
 def in_words(argument: Any) -> str:
     """An argument as a reader would write it, such as "uniform on [0.2, 0.6]"."""
     if is_range(argument):

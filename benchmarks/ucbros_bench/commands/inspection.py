@@ -58,6 +58,7 @@ def _print_suite(name: str) -> None:
     say_wrapped(f"The suite {suite.about['name']}{version}. {suite.about.get('description', '')}")
     for table in definition_tables(entries, definitions):
         table.print(TERMINAL_WIDTH)
+    say_wrapped(f"This is ucbros-gym {ucbros_gym.__version__}.")
     for note in SCORE_NOTES:
         say_wrapped(note)
 
@@ -129,12 +130,14 @@ def _check_setting(entrant: Entrant, setting: Setting, seeds: Sequence[int]) -> 
 
 def _check_suite(entrant: Entrant, suite: str, arguments: Mapping[str, Any]) -> int:
     total = 0.0
+    has_failed = False
     for setting, _, seeds in Suite.read(suite).settings(Overrides(arguments=arguments)):
         with running([*setting.codes, *entrant.codes]):
             seconds = _check_setting(entrant, setting, seeds)
-        if seconds is None:
-            return shared.EXIT_FAILED
-        total += seconds
+        has_failed |= seconds is None
+        total += seconds or 0.0
+    if has_failed:
+        return shared.EXIT_FAILED
     cores = Resources().local_jobs()
     estimate = f"The suite will take this agent about {_duration(total)} on one core"
     if cores > 1:

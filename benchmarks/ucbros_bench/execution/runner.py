@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -81,6 +82,7 @@ def _label_owner(item: Setting | Entrant) -> tuple[str, list[str | None]]:
 def check_matches(matches: Sequence[Match]) -> None:
     """Raise `UsageError` for whatever could never run. Call this before anything is written."""
     owners: dict[tuple[bool, str], object] = {}
+    refusals: dict[str, list[RefusalError]] = {}
     for setting, entrants, _ in matches:
         items: list[Setting | Entrant] = [setting, *entrants]
         for item in items:
@@ -89,9 +91,16 @@ def check_matches(matches: Sequence[Match]) -> None:
                 raise UsageError(f"Two different things are both called {item.label!r}; give one of them another name.")
         for entrant in entrants:
             check_compatible([*setting.codes, *entrant.codes])
-            allowed = [RefusalError] if setting.is_in_suite else []
-            with running(entrant.codes), contextlib.suppress(*allowed):
-                entrant.check_fits(setting.env)
+            try:
+                with running(entrant.codes):
+                    entrant.check_fits(setting.env)
+            except RefusalError as refusal:
+                if not setting.is_in_suite:
+                    raise
+                refusals.setdefault(entrant.label, []).append(refusal)
+    for label, own_refusals in refusals.items():
+        if len(own_refusals) == len(matches):  # most likely, an option is wrong
+            warnings.warn(f"{label!r} refuses every setting, and so scores 100%: {own_refusals[0]}", stacklevel=3)
 
 
 def _run_size(setting: Setting) -> int:

@@ -60,7 +60,7 @@ def _arguments_in_force(env: AuctionEnv) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name not in idle}
 
 
-def definition_of(env: AuctionEnv | LinearBanditEnv, given: Mapping[str, Any]) -> list[tuple[str, str]]:
+def in_full(env: AuctionEnv | LinearBanditEnv, given: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Each argument that is in force, defaults included, with its value or its range in words."""
     if isinstance(env, AuctionEnv):
         arguments = _arguments_in_force(env)

@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe
-from ucbros_bench.plan.definition import definition_of
+from ucbros_bench.plan.definition import in_full
 from ucbros_bench.plan.user_code.origins import is_ours
 from ucbros_bench.plan.user_code.snapshot import UserCode, running
 from ucbros_gym.auction.mechanisms import registered_mechanisms
@@ -236,6 +236,6 @@ def make_setting(
         facts=env.scenario.facts() if isinstance(env, AuctionEnv) else {},
         about_log=env.scenario.about_log() if isinstance(env, AuctionEnv) else None,
         code=code,
-        definition=definition_of(env, arguments),
+        definition=in_full(env, arguments),
         description=description,
     )

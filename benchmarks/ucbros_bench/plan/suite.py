@@ -15,6 +15,7 @@ from ucbros_bench.plan.settings import Setting, make_setting
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
 from ucbros_gym.envs.auction.scenario import overridden
+from ucbros_gym.envs.ranges import is_range
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -73,7 +74,8 @@ def _checked_table(what: str, given: Any, key_types: Mapping[str, Any], required
     for key, value in table.items():
         checks.choice(f"{what} key", key, key_types)
         if not isinstance(value, key_types[key]):
-            raise UsageError(f"The {what} key {key!r} cannot be {checks.brief(value)}; see docs/benchmarking.md.")
+            fix = "a range goes under `set`" if key == "horizon" and is_range(value) else "see docs/benchmarking.md"
+            raise UsageError(f"The {what} key {key!r} cannot be {checks.brief(value)}; {fix}.")
     if not table.get(required):
         raise UsageError(f"A {what} lacks {required!r}; add it.")
     return table

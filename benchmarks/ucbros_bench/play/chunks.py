@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ucbros_agents import agent_rng
-from ucbros_bench.play.protocol import Runs, start_episode
+from ucbros_bench.play.protocol import Runs
 from ucbros_bench.play.tally import AuctionTally, Episode, LinearTally
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, AuctionStream, Campaign
@@ -37,7 +37,7 @@ def _auction_episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
     for episode in runs.episodes:
         streams = runs.env.episode_streams(runs.seed_for(episode, seed))
         campaign = runs.env.scenario.campaign(streams, {"episode": episode})
-        start_episode(agent, campaign.problem, campaign.oracle, rng, runs.carries_on(episode))
+        runs.start(episode, agent, campaign.problem, campaign.oracle, rng)
         tally = AuctionTally(campaign, runs.watch)
         for _, played in compiled_chunks(agent, campaign, streams):
             tally.add(*played)
@@ -50,7 +50,7 @@ def _linear_episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
     for episode in runs.episodes:
         streams = env.episode_streams(runs.seed_for(episode, seed))
         env.begin(streams, {})
-        start_episode(agent, env.problem, env.oracle, rng, runs.carries_on(episode))
+        runs.start(episode, agent, env.problem, env.oracle, rng)
         tally = LinearTally(env.instance, runs.watch)
         while tally.rounds < env.problem.horizon:
             rounds = min(BLOCK_ROUNDS, env.problem.horizon - tally.rounds)

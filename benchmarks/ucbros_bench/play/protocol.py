@@ -5,6 +5,7 @@ each form of agent, and `play.py` picks it. Whichever plays, the result is that 
 `env.reset(seed=seed)` for a run's first episode, unseeded resets for the others, and `agent_rng(seed)` for the agent.
 """
 
+import contextlib
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -40,10 +41,13 @@ class Runs(NamedTuple):
         """What an episode's reset is given. Later episodes follow on from the first."""
         return seed if episode == self.episodes[0] else None
 
-    def carries_on(self, episode: int) -> bool:
-        """Whether an agent may keep what it has learnt. Evidence from one market would mislead it in another."""
+    def start(self, episode: int, agent: Any, problem: Any, oracle: Any, rng: np.random.Generator) -> None:
+        """Have the agent begin an episode. It may refuse only the first, or it could disown what it has played."""
+        is_first = episode == self.episodes[0]
+        # Evidence from one market would mislead it in another.
         is_new_market = isinstance(self.env, AuctionEnv) and self.env.scenario.draws_new_markets
-        return episode != self.episodes[0] and not is_new_market
+        with may_refuse() if is_first else contextlib.nullcontext():
+            start_episode(agent, problem, oracle, rng, carries_on=not is_first and not is_new_market)
 
 
 Player = Callable[[Any, Runs], list[list[Episode]]]
@@ -59,7 +63,6 @@ def start_episode(agent: Any, problem: Any, oracle: Any, rng: np.random.Generato
     if carries_on and hasattr(agent, "next_episode"):
         agent.next_episode(problem)
     else:
-        with may_refuse():
-            agent.reset(problem, rng)
+        agent.reset(problem, rng)
     if is_instance(agent, "ucbros_agents.reference", "OraclePlayer"):
         agent.set_oracle(oracle)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ucbros_agents import agent_rng
 from ucbros_bench.plan.adapters import seen_by
-from ucbros_bench.play.protocol import Runs, start_episode
+from ucbros_bench.play.protocol import Runs
 from ucbros_bench.play.scorer import Scorer
 from ucbros_bench.play.tally import Episode
 
@@ -32,7 +32,7 @@ def _episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
     rng = agent_rng(seed)
     for episode in runs.episodes:
         observation, _ = env.reset(seed=runs.seed_for(episode, seed), options={"episode": episode})
-        start_episode(agent, scorer.env.problem, scorer.env.oracle, rng, runs.carries_on(episode))
+        runs.start(episode, agent, scorer.env.problem, scorer.env.oracle, rng)
         _play_to_the_end(agent, env, scorer, observation)
         yield scorer.finish()
 

@@ -48,7 +48,7 @@ def _width(text: str) -> float:
 
 def _word(word: str) -> str:
     if _width(word) <= _WIDEST_WORD:
-        return re.sub(r"^(\(?)-(?=\d)", r"\1$-$", latex_text(word))
+        return re.sub(r"^(\(?|\{\[\})-(?=\d)", r"\1$-$", latex_text(word))
     # A long word may be broken after its punctuation. A part that is still too long may be broken anywhere.
     pieces: list[str] = []
     for part in re.findall(r"[^\W_]*[\W_]?", word):

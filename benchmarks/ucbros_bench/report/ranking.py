@@ -117,11 +117,11 @@ class Ranking:
         """Every agent's line: the ranked ones, best first, and then the rest."""
         estimates = {agent: score.estimate() for agent, score in self._scores.items()}
         ranked = sorted((agent for agent in self.rivals if agent in estimates), key=lambda agent: estimates[agent].mean)
-        ranks = {}
+        ranks: dict[str, int] = {}
         for place, agent in enumerate(ranked):
             gaps = [self._scores[agent].minus(self._scores[better]) for better in ranked[:place]]
-            ranks[agent] = 1 + sum(gap.low > TOLERANCE for gap in gaps)
-        ranked.sort(key=lambda agent: ranks[agent])
+            # An agent whose runs are so noisy that nobody surely beats it must not pass those with better scores.
+            ranks[agent] = max(1 + sum(gap.low > TOLERANCE for gap in gaps), *ranks.values(), 1)
         standings = []
         for agent in [*ranked, *(agent for agent in self._summary.agents if agent not in ranks)]:
             score = self._scores.get(agent)
@@ -145,6 +145,12 @@ class Ranking:
             where = "; ".join(plain)
             caveats.append(f"All agents are scored by plain shortfall where older runs lack the steady one: {where}.")
         for setting, _, _ in self.bases:
+            unscored = max(runs["shortfall"].isna().sum() for runs in self._summary.groups[setting].values())
+            if unscored:
+                caveats.append(
+                    f"On {setting}, episodes whose optimum is too small for a percentage count for no agent: "
+                    f"{unscored} of them. Raise the env's `min_optimum`, or its horizon."
+                )
             if self._summary.is_log(setting):
                 caveats.append(
                     f"{setting} is a log: the intervals leave out its own luck, which `ucbros replay` counts."
@@ -187,7 +193,10 @@ class Ranking:
                 f"Kept: runs within {KEPT_WITHIN:.0%} of the constraints."
             )
         if self.bases and in_full:
-            notes.append("A rank is one plus the number of agents that are better beyond the paired 95% interval.")
+            notes.append(
+                "A rank is one plus the number of agents that are better beyond the paired 95% interval, and never "
+                "above that of an agent with a better score."
+            )
         if any((score.by_seed < -TOLERANCE).any() for score in self._scores.values()):
             notes.append(
                 "Some runs score below 0, and count so: they beat the best fixed mixture of a changing market."

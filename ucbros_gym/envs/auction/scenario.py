@@ -1,6 +1,7 @@
 """From an env's arguments to the campaign of each episode."""
 
 import dataclasses
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import partial
@@ -56,6 +57,12 @@ _MOST_DRAWS = 10_000
 _KEPT_AUCTIONEERS = 8
 
 
+def _over(earlier: Any, given: Any) -> Any:
+    """An argument that replaces another. Options with no name change just those options of what was named before."""
+    is_options = isinstance(given, dict) and "name" not in given and not ranges.is_range(given)
+    return {**earlier, **given} if is_options and isinstance(earlier, dict) and "name" in earlier else given
+
+
 def overridden(*layers: Arguments) -> dict[str, Any]:
     """Combine sets of arguments, each over those before it. One that gives one of two alternatives drops the other."""
     arguments: dict[str, Any] = {}
@@ -68,7 +75,7 @@ def overridden(*layers: Arguments) -> dict[str, Any]:
             if gives_first or gives_second:
                 arguments.pop(first, None)
                 arguments.pop(second, None)
-        arguments.update(layer)
+        arguments.update({name: _over(arguments.get(name), given) for name, given in layer.items()})
     return arguments
 
 
@@ -337,17 +344,37 @@ class Synthetic(Scenario):
 
     def _check_ranges(self) -> None:
         """Try each end of each range, so that a bad one is refused now and not in the middle of a run."""
+        if {"mean_value", "max_value"}.issubset(self._ranged):
+            means, bounds = [ranges.ends(self.arguments[name], name) for name in ("mean_value", "max_value")]
+            for mean_value, max_value in itertools.product(means, bounds):
+                value_bounds(mean_value, max_value)
         for name in self._ranged:
             shapes = []
             for path, member, fixed in ranges.extremes(self.arguments[name], name):
                 try:
                     problem = self._any_campaign({**self.arguments, name: fixed}, Streams(seed=0)).problem
                 except UsageError as error:
+                    self._check_apart_from_ends()
                     raise UsageError(f"With {path} at {ranges.in_words(member)}, from its range: {error}") from None
                 shapes.append(_shape_of(problem))
                 changed = [aspect for aspect in shapes[0] if shapes[-1][aspect] != shapes[0][aspect]]
                 if changed:
                     raise UsageError(f"The range of {path} would change {changed[0]}, and so the env's spaces; fix it.")
+
+    def _check_apart_from_ends(self) -> None:
+        """Raise any error that every draw has alike, so that no range is blamed for it."""
+        errors = set()
+        for seed in range(_TRIAL_DRAWS):
+            try:
+                self._any_campaign(self.arguments, Streams(seed))
+            except UsageError as error:
+                errors.add(str(error))
+            else:
+                return
+        if len(errors) == 1:
+            raise UsageError(errors.pop()) from None
+        if all("must be a whole number" in error for error in errors):
+            raise UsageError(f"{min(errors)} For whole numbers, use the range {{'integer': [low, high]}}.") from None
 
     def _first_good_campaign(self, streams: Streams, most_draws: int) -> Campaign:
         best = 0.0

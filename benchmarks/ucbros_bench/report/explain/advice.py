@@ -92,15 +92,18 @@ def what_to_change(losses: Losses) -> str | None:
 
 def advice(losses: Losses, ranking: Ranking) -> list[str]:
     """Where and how an agent loses most, and then any `what_to_change`. The leaderboard speaks of its refusals."""
-    if losses.by_setting.empty:
+    # Where it refused any run, its score is not that of its play.
+    played = losses.by_setting[losses.by_setting["refused"] == 0] if len(losses.by_setting) else losses.by_setting
+    if played.empty:
         return []
-    played = losses.by_setting.drop(columns="refused")
     setting = played.sum(axis=1).idxmax()
     causes = played.T[setting]
     if causes.sum() < _WORTH_ADVICE:
         return []
     cause = str(causes.idxmax())
     where = f" most on {setting}:" if len(played) > 1 else ""
+    if len(played) < len(losses.by_setting):
+        where = f" most, of the settings that it plays, on {setting}:"
     part = f"The largest part, {percent(causes[cause])}, is {ranking.cause_name(cause)}"
     sentences = [f"{losses.agent} loses{where} {percent(causes.sum())}. {part}.", what_to_change(losses)]
     return [sentence for sentence in sentences if sentence is not None]

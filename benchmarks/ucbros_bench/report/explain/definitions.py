@@ -21,6 +21,17 @@ SCORE_NOTES = (
     "auctions, and intervals are Student's t over seeds, at 95%. A run has kept its constraints if it overspent by at "
     "most 1% of its budget, and missed RoS by at most 1% of T V.",
 )
+# What a reader must know wherever a setting has one of these arguments.
+_NOTES = {
+    "min_optimum": (
+        "Each seed draws from the ranges until V is at least `min_optimum`, so the markets that are played lean "
+        "towards cheap prices and loose targets. `stream` only keeps the settings' draws apart."
+    ),
+    "market.spread": (
+        "Before each bid the agent sees a signal of the impression's value, on `market.levels` levels. docs/envs.md "
+        "gives the formulas for the options of `market` and `change`."
+    ),
+}
 _SEEN_COLUMNS = ("horizon", "budget", "max_value", "optimum")
 _PARTIAL_NOTE = (
     "These runs do not record the env's defaults. What is marked as seen is the range that the runs show. "
@@ -67,11 +78,12 @@ def definition_tables(entries: Mapping[str, Entry], definitions: Mapping[str, Ma
             changes.append(f"without {', '.join(absent)}")
         sentences = [entries[label].get("description"), "; ".join(changes)]
         rows.append([label, " ".join(filter(None, sentences)) or "as above"])
+    notes = [note for argument, note in _NOTES.items() if any(name == argument for name, _ in uses)]
     tables = []
     if usual:
         title = "Every setting, unless it says otherwise"
         tables.append(Table(title, ["name", "value"], list(map(list, usual.items())), 2, name="settings shared"))
-    return [*tables, Table("Each setting", ["setting", "what it changes"], rows, 2, name="settings")]
+    return [*tables, Table("Each setting", ["setting", "what it changes"], rows, 2, notes, name="settings")]
 
 
 def played_definitions(summary: "Summary") -> list[Table]:
@@ -86,4 +98,4 @@ def played_definitions(summary: "Summary") -> list[Table]:
         seen = _seen_in(max(summary.groups[setting].values(), key=len))
         definitions[setting] |= {f"{name} (seen)": seen[name] for name in seen if name not in definitions[setting]}
     *shared, own = definition_tables(entries, definitions)
-    return [*shared, own._replace(notes=[_PARTIAL_NOTE] if undefined else [])]
+    return [*shared, own._replace(notes=[*own.notes, _PARTIAL_NOTE]) if undefined else own]
