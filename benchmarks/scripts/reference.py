@@ -104,7 +104,7 @@ def _draw_suite(suite: str, axes: Axes) -> None:
             label=agent,
         )
     axes.set(
-        xscale="log", xlim=(_LEAST_PICTURED / 2, 1.5), title=f"The suite {suite}", ylim=(len(settings) - 0.5, -0.5)
+        xscale="log", xlim=(_LEAST_PICTURED / 2, 10), title=f"The suite {suite}", ylim=(len(settings) - 0.5, -0.5)
     )
     axes.set_xlabel("steady shortfall (lower is better)")
     axes.set_yticks(range(len(settings)), [_short_name(setting) for setting in settings])

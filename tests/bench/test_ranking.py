@@ -162,10 +162,10 @@ def test_a_tiny_optimum_is_named_before_any_run_and_cannot_swamp_the_rest(cli, t
 def test_the_terminal_says_how_many_drawn_markets_were_too_poor_to_count(cli, tmp_path):
     poor_or_rich = 'mean_value={"choice": [0.001, 0.4]}'
     flags = ["--agent", "pid", "--horizon", "300", "--seeds", "8", "--set", poor_or_rich, "--out", tmp_path]
-    result = cli("run", "--env", "SecondPrice", *flags)
+    _, output, _ = cli("run", "--env", "SecondPrice", *flags)
     poor = (load(tmp_path)["drawn.mean_value"] == 0.001).sum()
     assert 0 < poor < 8
-    assert f"count for no agent: {poor} of them" in " ".join(result.out.split())
+    assert f"count for no agent: {poor} of them" in " ".join(output.split())
 
 
 def test_one_setting_under_two_names_counts_once(cli, tmp_path):
