@@ -1,11 +1,12 @@
-"""The interface that every agent implements."""
+"""The two interfaces that an agent may implement: by the round, or by the period."""
 
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import seeding
-from ucbros_gym.core.arrays import Observation
+from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
 
 Action = TypeVar("Action", covariant=True)
 
@@ -53,6 +54,65 @@ class Policy(Protocol[Action]):
             feedback: for auctions, a `Feedback` in the user's units: the bid really placed, whether it won, its spend
                 and value, and the auction's curves if they were shown. For the linear bandit, a `LinearFeedback`: the
                 action, with its noisy reward and costs.
+        """
+
+
+class PeriodResults(NamedTuple):
+    """What came of a period's bids, in the user's units. The first five arrays have an entry for each auction.
+
+    Attributes:
+        bid: the bid really placed: one of `problem.bids`, which a hard budget may have lowered.
+        won: whether it won.
+        spend: what it paid.
+        value: the value that arrived in that round. Without a delay, that is the auction's own, or 0 on a loss.
+        least_winning_bid: the least of `problem.bids` that had any chance to win. It is infinite if none had, and NaN
+            where the feedback hides the auction's curves.
+        arrival_round: for each value above 0 that arrived in this period, the round that won it, counted from the
+            episode's first as 0.
+        arrival_value: each of those values.
+    """
+
+    bid: Floats
+    won: Bools
+    spend: Floats
+    value: Floats
+    least_winning_bid: Floats
+    arrival_round: Ints
+    arrival_value: Floats
+
+
+@runtime_checkable
+class PeriodPolicy(Protocol):
+    """An agent that bids for many auctions at once: any object with `reset`, `bid_period` and `learn_period`.
+
+    The runner calls `reset` first, and then the other two in turn, once each a period. An episode has as many periods
+    as the agent's attribute `periods` says, or else 48, unless it replays a log with periods of its own. The agent may
+    also have `next_episode`, as a `Policy` may.
+    """
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget everything, and get ready for the first period of an episode.
+
+        Args:
+            problem: what the agent may know in advance, such as the bids, horizon, budget and RoS target.
+            rng: the generator from which to draw all randomness, so that a seed always gives the same run.
+        """
+
+    def bid_period(self, signals: Floats) -> Any:
+        """Choose the bids for the next period.
+
+        Args:
+            signals: unscaled, of shape (auctions, `problem.signal_size`). Without a signal it has no columns.
+
+        Returns:
+            An amount of money for each auction, or one for all. Each is rounded down to one of `problem.bids`.
+        """
+
+    def learn_period(self, results: PeriodResults) -> None:
+        """Take in the results of the period that was just played.
+
+        Args:
+            results: arrays that the agent may keep or change.
         """
 
 

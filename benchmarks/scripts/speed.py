@@ -262,6 +262,26 @@ class DoNothing:
         """Learn nothing."""
 
 
+class DoNothingByPeriod:
+    """The same agent, for a period at a time."""
+
+    def reset(self, problem: Any, rng: Any) -> None:
+        self.bid = problem.bids[1]
+
+    def bid_period(self, signals: Any) -> Any:
+        return self.bid
+
+    def learn_period(self, results: Any) -> None:
+        """Learn nothing."""
+
+
+def _period_agent_gain() -> Ratio:
+    """Whole runs on the setting Rare of `unseen`, with their resets and their scoring."""
+    rare = {"horizon": 48_000, "stream": 3, "value_distribution": "sparse", "max_value": 35}
+    by_round, by_period = fastest(*(_run_job(agent, "Unseen", **rare) for agent in (DoNothing(), DoNothingByPeriod())))
+    return ratio("do-nothing Python agent, by the round / by the period", by_round, by_period, "ms", at_least=10)
+
+
 def _runner_overhead() -> Ratio:
     rounds = 100_000
     bare_job = _single_steps(gym.make("UCBRoS/Paper-v0", horizon=rounds), actions=[1] * rounds)
@@ -290,6 +310,7 @@ def _stored_runs(seeds: int) -> Job:
 def runner() -> Iterator[Ratio]:
     """What the runner adds to a round, how it scales with processes and with runs, and the time of a short suite."""
     yield _runner_overhead()
+    yield _period_agent_gain()
     yield _gain_from_two_jobs()
     many, few = fastest(_stored_runs(seeds=3000), _stored_runs(seeds=300), repeats=3)
     yield ratio("3,000 stored runs / 300", many, few, "s", at_most=11)

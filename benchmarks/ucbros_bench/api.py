@@ -92,7 +92,8 @@ def evaluate(
     """Score agents against the exact optimum. On any one seed, all of them meet the same auctions.
 
     Args:
-        agent: a spec as for `--agent`, such as `paced-ros:margin=0.02`; a `Policy` or its class; a function of the
+        agent: a spec as for `--agent`, such as `paced-ros:margin=0.02`; a `Policy`, a `PeriodPolicy` or its class;
+            a function of the
             observation, or a `batched` one; anything with SB3's `predict`; a list of these, or a dict of them by label.
         env_id: the env to play, or a list of envs. The default, `Paper`, is short for `UCBRoS/Paper-v0`, and
             `my_file.py:Mine/Market-v0` names an env that a file of yours registers.

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
-from ucbros_gym.core.arrays import Elementwise, Floats
+from ucbros_gym.core.arrays import Elementwise, Floats, Ints
 from ucbros_gym.core.old_imports import keep_old_names
 
 # An amount that should equal a bid can fall just short of it by rounding. This factor lifts it back over the bid.
@@ -37,6 +37,11 @@ def bid_at_most(bids: Floats, money: float) -> int:
     """The index of the highest bid that is at most `money`, or above it only by rounding."""
     first_too_high = int(np.searchsorted(bids, money * _ROUNDING_ALLOWANCE, side="right"))
     return first_too_high - 1
+
+
+def bids_at_most(bids: Floats, money: Floats) -> Ints:
+    """`bid_at_most` for each of many amounts."""
+    return bids.searchsorted(money * _ROUNDING_ALLOWANCE, side="right") - 1
 
 
 def relative_signal(seen: Floats, signal: float) -> float:

@@ -95,7 +95,7 @@ def _shortened(setting: Setting) -> Setting:
 def _check_setting(entrant: Entrant, setting: Setting, seeds: Sequence[int]) -> float | None:
     """Print how an agent fares on one setting of a suite. Returns the seconds that it will take, or None on a fault."""
     with contextlib.suppress(RefusalError):
-        entrant.check_plays_rounds(setting.env)
+        entrant.check_fits(setting.env)
     tried = seeds[:_SEEDS_TRIED]
     times = []
     refusals = []
@@ -159,7 +159,7 @@ def check_agent(spec: str, env: str | None, suite: str | None, horizon: int | No
         return _check_suite(entrant, suite, arguments)
     setting = make_setting(env or _CHECK_ENV, {"horizon": _CHECK_HORIZON} | arguments)
     with running([*setting.codes, *entrant.codes]):
-        entrant.check_plays_rounds(setting.env)
+        entrant.check_fits(setting.env)
         for check, fix in checker.check_agent(entrant, setting.env):
             if fix is not None:
                 say(f"FAILED  {check}. {fix}")

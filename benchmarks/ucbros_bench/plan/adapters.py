@@ -14,6 +14,7 @@ from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.checks import UsageError
 
 _POLICY_METHODS = ("reset", "act", "learn")
+_PERIOD_METHODS = ("reset", "bid_period", "learn_period")
 
 
 class FunctionPolicy:
@@ -37,6 +38,16 @@ def _has_method(agent: Any, method: str) -> bool:
     return hasattr(agent, method)
 
 
+def bids_by_period(agent: Any) -> bool:
+    """Whether this is a `PeriodPolicy`, or the class of one."""
+    return all(_has_method(agent, method) for method in _PERIOD_METHODS)
+
+
+def acts_by_round(agent: Any) -> bool:
+    """Whether this is a `Policy`, or the class of one."""
+    return all(_has_method(agent, method) for method in _POLICY_METHODS)
+
+
 def is_sb3_model(agent: Any) -> bool:
     """Whether this is a Stable-Baselines3 model. One with an `act` of its own is played through that, so is not."""
     if _has_method(agent, "act"):
@@ -57,10 +68,15 @@ def check_shape(agent: Any, options: Mapping[str, Any]) -> None:
     elif options:
         raise UsageError(f"{name} is not a class, so it takes no options; remove them.")
 
-    missing = [method for method in _POLICY_METHODS if not _has_method(agent, method)]
-    is_policy = not missing
-    if is_policy or _has_method(agent, "predict"):
+    if acts_by_round(agent) or bids_by_period(agent) or _has_method(agent, "predict"):
         return
+    if _has_method(agent, "bid_period") or _has_method(agent, "learn_period"):
+        missing = [method for method in _PERIOD_METHODS if not _has_method(agent, method)]
+        raise UsageError(
+            f"{name} lacks {' and '.join(missing)}. To bid by the period, give it reset(problem, rng), "
+            "bid_period(signals) and learn_period(results)."
+        )
+    missing = [method for method in _POLICY_METHODS if not _has_method(agent, method)]
     # Something that has `act` was meant as a policy, so it must not be quietly called as a function.
     is_function = _has_method(agent, "__call__") and "act" in missing
     if not is_function:
@@ -73,7 +89,7 @@ def check_shape(agent: Any, options: Mapping[str, Any]) -> None:
 def as_policy(agent: Any, options: Mapping[str, Any]) -> Any:
     """A policy, an object with `predict` or a function as a policy. A class of one is instantiated with `options`."""
     instance: Any = agent(**options) if inspect.isclass(agent) else agent
-    if all(hasattr(instance, method) for method in _POLICY_METHODS):
+    if acts_by_round(instance) or bids_by_period(instance):
         return instance
     if is_sb3_model(instance):
         return Predictor(instance, normaliser=live_normaliser(instance), takes_batches=True)

@@ -17,7 +17,7 @@ import ucbros_agents
 from ucbros_agents.catalogue import default_options
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe, parse_list
-from ucbros_bench.plan.adapters import as_policy, check_shape, seen_by, takes_batches
+from ucbros_bench.plan.adapters import acts_by_round, as_policy, bids_by_period, check_shape, seen_by, takes_batches
 from ucbros_bench.plan.predictor import BatchedFunction, warn_if_one_period
 from ucbros_bench.plan.saved_policy import load_policy, policy_files
 from ucbros_bench.plan.user_code.snapshot import UserCode
@@ -108,8 +108,17 @@ class Entrant(ABC):
         return replace(self, wrappers=wrappers, identity=fingerprint(unrepeatable()))
 
     @property
+    def _given(self) -> Any:
+        """The class, function or object that the user named, if that is what it is made from."""
+        return None
+
+    @property
+    def _bids_only_by_period(self) -> bool:
+        return bids_by_period(self._given) and not acts_by_round(self._given)
+
+    @property
     def _takes_wrappers(self) -> bool:
-        return self.built_in_name is None
+        return self.built_in_name is None and not _is_built_in(self._given) and not self._bids_only_by_period
 
     @abstractmethod
     def build(self) -> Any:
@@ -131,8 +140,8 @@ class Entrant(ABC):
 
     def check_plays_rounds(self, env: Any) -> None:
         """`check_fits`, for a command that needs the agent to act in each round."""
-        if self.predicts_in_batches and self.build().period is not None:
-            raise UsageError("This policy acts once a period, not auction by auction; score it with `ucbros run`.")
+        if self._bids_only_by_period or (self.predicts_in_batches and self.build().period is not None):
+            raise UsageError("This agent acts once a period, not auction by auction; score it with `ucbros run`.")
         self.check_fits(env)
 
 
@@ -181,8 +190,8 @@ class CodeEntrant(Entrant):
         return self.is_batched
 
     @property
-    def _takes_wrappers(self) -> bool:
-        return not _is_built_in(self.code.attribute(self.attribute))
+    def _given(self) -> Any:
+        return self.code.attribute(self.attribute)
 
     def build(self) -> Any:
         options = {name: self._as_here(value) for name, value in self.options.items()}
@@ -209,8 +218,8 @@ class LiveEntrant(Entrant):
     is_live = True
 
     @property
-    def _takes_wrappers(self) -> bool:
-        return not _is_built_in(self.agent)
+    def _given(self) -> Any:
+        return self.agent
 
     @property
     def predicts_in_batches(self) -> bool:

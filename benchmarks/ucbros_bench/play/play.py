@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ucbros_bench.plan.adapters import acts_by_round, bids_by_period
 from ucbros_bench.plan.entrants import fitted
 from ucbros_bench.plan.predictor import Predictor
 from ucbros_bench.plan.wrapping import Wrap
 from ucbros_bench.play.batches import play_side_by_side
 from ucbros_bench.play.chunks import play_in_chunks
+from ucbros_bench.play.periods import play_by_periods
 from ucbros_bench.play.protocol import Player, Runs, is_instance
 from ucbros_bench.play.rounds import play_by_rounds
 from ucbros_bench.play.seats import play_from_seats
 from ucbros_bench.play.tally import Episode
 from ucbros_gym.core.old_imports import keep_old_names
+from ucbros_gym.envs.auction.env import AuctionEnv
 
 
 def _player_for(agent: Any, runs: Runs) -> Player:
@@ -20,6 +23,10 @@ def _player_for(agent: Any, runs: Runs) -> Player:
         return play_from_seats
     if isinstance(agent, Predictor) and agent.takes_batches:
         return play_side_by_side
+    if bids_by_period(agent):
+        needs_rounds = runs.wrappers or not isinstance(runs.env, AuctionEnv)
+        if not (needs_rounds and acts_by_round(agent)):
+            return play_by_periods
     is_compiled = is_instance(agent, "ucbros_agents.engine.shell", "CompiledAgent") and agent.is_compiled
     if is_compiled and not runs.wrappers:
         return play_in_chunks

@@ -1,9 +1,12 @@
 """Compiling a built-in agent's kernels ahead of a run, so that a time limit counts only play."""
 
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
+from ucbros_bench.plan.adapters import bids_by_period
 from ucbros_bench.play.chunks import play_in_chunks
+from ucbros_bench.play.periods import play_by_periods
 from ucbros_bench.play.protocol import Runs
 from ucbros_bench.play.rounds import play_by_rounds
 from ucbros_gym.envs.auction.env import AuctionEnv
@@ -29,8 +32,16 @@ def _compile(agent_class: Any, is_delayed: bool) -> None:
         play_by_rounds(agent_class(), runs)
 
 
+@cache
+def _compile_periods() -> None:
+    bidder = SimpleNamespace(reset=lambda *_: None, bid_period=lambda _: 0, learn_period=lambda _: None)
+    play_by_periods(bidder, Runs(AuctionEnv(horizon=_ROUNDS), seeds=[0]))
+
+
 def warm_up(agent: Any, is_delayed: bool = False) -> None:
     """Compile the kernels of ours that an agent, or a list of them, uses. None of a user's own code is run."""
+    if bids_by_period(agent):
+        _compile_periods()
     for policy in agent if isinstance(agent, list) else [agent]:
         our_classes = [base for base in type(policy).__mro__ if base.__module__.startswith("ucbros_agents.")]
         if our_classes and hasattr(our_classes[0], "play_chunk"):

@@ -68,7 +68,7 @@ class Auctioneer:
 
     def __getstate__(self) -> dict[str, object]:
         # These are large, and are computed again when first used.
-        left_out = ("_table", "_shown", "_views")
+        left_out = ("_table", "_shown", "_views", "_least_winning")
         return {name: value for name, value in vars(self).items() if name not in left_out}
 
     @cached_property
@@ -82,6 +82,18 @@ class Auctioneer:
     @cached_property
     def _views(self) -> list[tuple[Floats, Observation]]:
         return list(zip(self._table, self._shown, strict=True))
+
+    @cached_property
+    def _least_winning(self) -> Floats:
+        return self._least_winning_bids_of(self._table)
+
+    def _least_winning_bids_of(self, table: Floats) -> Floats:
+        may_win = table[:, ALLOCATION] > 0
+        return np.where(may_win.any(axis=1), self._problem.bids[may_win.argmax(axis=1)], np.inf)
+
+    def least_winning_bids(self, table: Floats, rows: Ints) -> Floats:
+        """For some rows of a table from `curves`, the least bid with any chance to win, or else infinity."""
+        return self._least_winning.take(rows) if self.cached else self._least_winning_bids_of(table[rows])
 
     def _observations_of(self, table: Floats) -> Observation:
         return observation.with_curves(table, self._problem.max_bid, self._problem.signal_size)
@@ -114,6 +126,7 @@ class Campaign:
     auctioneer: Auctioneer
     solve: Callable[["Campaign"], Oracle]  # not called until `oracle` or `ledger` is first needed
     drawn: Mapping[str, Any] | None = None  # what was drawn for this episode, by each argument's path
+    period_ends: Ints | None = None  # for a log with periods of its own, the first round after each
 
     @cached_property
     def oracle(self) -> Oracle:

@@ -122,7 +122,7 @@ class Stretches:
             self._drawn_ahead.append(auctions)
             parts.append(auctions.kinds)
             known += len(auctions.kinds)
-        return np.concatenate(parts)[:count]
+        return parts[0][:count].copy() if count <= len(parts[0]) else np.concatenate(parts)[:count]
 
     def play(self, actions: Ints) -> Totals:
         """Play the next auction for each of some indices into the bids. A hard budget may lower any of them."""
@@ -157,6 +157,13 @@ class Stretches:
         """Each auction of the last stretch, in new arrays. Under a delay, keep their `value` from the bidder."""
         parts = [[column[start:stop] for column in chunk.played] for chunk, start, stop in self._last_parts]
         return Rounds._make(np.concatenate(pieces) for pieces in zip(*parts, strict=True))
+
+    def last_least_winning_bids(self) -> Floats:
+        """The least bid that had a chance to win in each auction of the last stretch, in a new array."""
+        least_of = self._campaign.auctioneer.least_winning_bids
+        return np.concatenate(
+            [least_of(chunk.table, chunk.rows[start:stop]) for chunk, start, stop in self._last_parts]
+        )
 
     def last_arrivals(self) -> Timetable:
         """Each value that arrived during the last stretch, with rounds counted from the episode's first."""
