@@ -95,7 +95,7 @@ class Thompson:
         bids, cells, start = self.problem.bids, self.cells, self.rounds
         self.rounds += len(cells)
         self.cell_of_round[start : self.rounds] = cells
-        self.spend += results.spend.sum()
+        self.spend += float(results.spend.sum())
         self.wins_by_period.append(((start + self.rounds) / 2, np.bincount(cells, results.won, CELLS)))
         self.earned += np.bincount(self.cell_of_round[results.arrival_round], results.arrival_value, CELLS)
         self.squares += results.arrival_value @ results.arrival_value

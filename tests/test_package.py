@@ -7,6 +7,7 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from typing import Protocol
 
 import pytest
 
@@ -86,7 +87,7 @@ def test_help_describes_every_argument_of_every_public_name(package):
     undescribed = []
     for thing in public:
         assert inspect.getdoc(thing), thing
-        if inspect.isclass(thing) and (issubclass(thing, Exception) or thing is ucbros_agents.Policy):
+        if inspect.isclass(thing) and (issubclass(thing, Exception) or Protocol in thing.__bases__):
             continue
         # A Gymnasium method that we override has Gymnasium's own description.
         if thing.__doc__ is not None:

@@ -103,9 +103,7 @@ def _draw_suite(suite: str, axes: Axes) -> None:
             linestyle="",
             label=agent,
         )
-    axes.set(
-        xscale="log", xlim=(_LEAST_PICTURED / 2, 10), title=f"The suite {suite}", ylim=(len(settings) - 0.5, -0.5)
-    )
+    axes.set(xscale="log", xlim=(_LEAST_PICTURED / 2, 10), title=f"The suite {suite}", ylim=(len(settings) - 0.5, -0.5))
     axes.set_xlabel("steady shortfall (lower is better)")
     axes.set_yticks(range(len(settings)), [_short_name(setting) for setting in settings])
     axes.set_xticks([1e-4, 1e-3, 1e-2, 0.1, 1], ["≤0.01%", "0.1%", "1%", "10%", "100%"])

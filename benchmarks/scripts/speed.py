@@ -277,7 +277,7 @@ class DoNothingByPeriod:
 
 def _period_agent_gain() -> Ratio:
     """Whole runs on the setting Rare of `unseen`, with their resets and their scoring."""
-    rare = {"horizon": 48_000, "stream": 3, "value_distribution": "sparse", "max_value": 35}
+    rare: dict[str, Any] = {"horizon": 48_000, "stream": 3, "value_distribution": "sparse", "max_value": 35}
     by_round, by_period = fastest(*(_run_job(agent, "Unseen", **rare) for agent in (DoNothing(), DoNothingByPeriod())))
     return ratio("do-nothing Python agent, by the round / by the period", by_round, by_period, "ms", at_least=10)
 

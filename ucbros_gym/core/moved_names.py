@@ -76,6 +76,7 @@ MOVED = {
     "ucbros_bench.backends": "ucbros_bench.execution.backends",
     "ucbros_bench.backends:on_cluster": "ucbros_bench.execution.cluster:on_cluster",
     "ucbros_bench.check_agent": "ucbros_bench.play.check_agent",
+    "ucbros_bench.play.warm_up": "ucbros_bench.execution.warm_up",
     "ucbros_bench.entrants": "ucbros_bench.plan.entrants",
     "ucbros_bench.escaping": "ucbros_bench.core.escaping",
     "ucbros_bench.files": "ucbros_bench.core.files",

@@ -10,13 +10,13 @@ from typing import IO, Any
 from ucbros_bench.core.streams import make_output_forgiving
 from ucbros_bench.execution import copies
 from ucbros_bench.execution.shipping import Shipment
+from ucbros_bench.execution.warm_up import warm_up
 from ucbros_bench.execution.work import execute, failed_by, rehearse, with_inputs
 from ucbros_bench.execution.worker import BUILDING_MARK, CRASH_LOG, Parcel
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.settings import Stage
 from ucbros_bench.plan.user_code.reads import watching
 from ucbros_bench.plan.user_code.snapshot import UserCode
-from ucbros_bench.play.warm_up import warm_up
 from ucbros_bench.storage.outcome import RunOutcome
 
 # The file descriptors of the standard streams.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ucbros_agents import PeriodResults, agent_rng
 from ucbros_bench.plan.entrants import RefusalError
-from ucbros_bench.play.protocol import Runs, start_episode
+from ucbros_bench.play.protocol import Runs
 from ucbros_bench.play.scorer import BadActionError
 from ucbros_bench.play.tally import AuctionTally, Episode
 from ucbros_gym.auction.problem import CURVES_SHOWN
@@ -97,7 +97,7 @@ def _episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
     for episode in runs.episodes:
         streams = runs.env.episode_streams(runs.seed_for(episode, seed))
         campaign = runs.env.scenario.campaign(streams, {"episode": episode})
-        start_episode(agent, campaign.problem, campaign.oracle, rng, runs.carries_on(episode))
+        runs.start(episode, agent, campaign.problem, campaign.oracle, rng)
         yield _play_episode(agent, campaign, streams, runs)
 
 
