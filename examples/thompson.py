@@ -98,7 +98,7 @@ class Thompson:
         self.spend += float(results.spend.sum())
         self.wins_by_period.append(((start + self.rounds) / 2, np.bincount(cells, results.won, CELLS)))
         self.earned += np.bincount(self.cell_of_round[results.arrival_round], results.arrival_value, CELLS)
-        self.squares += results.arrival_value @ results.arrival_value
+        self.squares += float(results.arrival_value @ results.arrival_value)
 
         is_shown = ~np.isnan(results.least_winning_bid)
         columns = bids.searchsorted(np.where(is_shown, results.least_winning_bid, results.bid))
