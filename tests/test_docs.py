@@ -24,6 +24,7 @@ SMALL = {
     "replay": RUNS,
     "tournament": RUNS,
     "collect": RUNS[:4],
+    "auctionnet": ["--advertiser", 0, "--jobs", 1],
     "paper": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
     "scaling": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
     "plain_sb3.py": ["1"],

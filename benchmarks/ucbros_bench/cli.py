@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from ucbros_bench.api import RunsFailedError
-from ucbros_bench.commands import benchmark, examples, inspection, learning, replay, shared, studies
+from ucbros_bench.commands import auctionnet, benchmark, examples, inspection, learning, replay, shared, studies
 from ucbros_bench.core.escaping import one_line
 from ucbros_bench.core.streams import make_output_forgiving
 from ucbros_gym.core.checks import UsageError
@@ -28,6 +28,7 @@ for command in (
     inspection.check_agent,
     examples.examples,
     replay.replay,
+    auctionnet.auctionnet,
     studies.paper,
     studies.scaling,
     studies.tournament,

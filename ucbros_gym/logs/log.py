@@ -1,6 +1,8 @@
 """A parsed log, and the options that decide its rows."""
 
 import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -85,6 +87,25 @@ class Log:
     def __deepcopy__(self, memo: object) -> "Log":
         # Gymnasium deep-copies an env's arguments. A log is large and never changes, so the copies share it.
         return self
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScoredLog(Log, ABC):
+    """A log from another benchmark, with that one's periods and scores. Its `digest` must cover all that it adds."""
+
+    period_ends: Ints = field(repr=False)  # the first row after each period
+
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """Columns that every result on it carries."""
+
+    @abstractmethod
+    def amounts(self) -> dict[str, Floats]:
+        """What a win in each row adds to each of its own totals."""
+
+    @abstractmethod
+    def scores(self, totals: Mapping[str, float]) -> dict[str, float]:
+        """An episode's further scores, from those totals and `total_spend`."""
 
 
 class LogWithLosses(Log):

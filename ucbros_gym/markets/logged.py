@@ -1,6 +1,7 @@
 """A market whose auctions are the rows of a log."""
 
 import copy
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,13 @@ class LoggedPlay(NamedTuple):
 
     won: Bools  # the other rows are filled in
     reach: Floats  # the bid above which the log shows nothing, for rows like this one
+
+
+class OwnScoring(NamedTuple):
+    """The scores that a log brings with it."""
+
+    amounts: Mapping[str, Floats]  # what a win in each row adds to each total
+    scores: Callable[[Mapping[str, float]], dict[str, float]]  # from those totals, and the usual scores
 
 
 def bound_of(column: Floats) -> float:
@@ -47,6 +55,7 @@ class LogMarket(Market):
 
     first_row: int | None = None
     logged_play: LoggedPlay | None = None
+    own_scoring: OwnScoring | None = None
 
     def __init__(self, prices: Floats, values: Floats, signals: Floats | None, signal_bins: int) -> None:
         groups = None

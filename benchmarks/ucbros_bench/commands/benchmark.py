@@ -74,17 +74,21 @@ def run(
 @shared.verbose
 def report(folder: Path, verbose: bool) -> None:
     """Write a results folder's report.html, figures, tables and results.csv."""
+    from ucbros_bench.auctionnet.comparison import comparisons, print_comparisons
     from ucbros_bench.commands.terminal import print_ranking
     from ucbros_bench.report.answer import Answer
-    from ucbros_bench.report.writer import write_report
+    from ucbros_bench.report.writer import results_besides, write_report
 
     files.read_marker(folder, MANIFEST)  # refuses a folder that holds no results, before anything is written there
     with open_store(folder) as store:
         store.write_csv()
-        report_path = write_report(store)
+        openings = comparisons(store.results)
+        report_path = write_report(store, *openings)
+        print_comparisons(store.results)
+        others = results_besides(openings, store.all_results())
         answers = {label: entry["answer"] for label, entry in store.results.settings.items() if "answer" in entry}
         for label, stored in answers.items():
             Answer.from_stored(stored).table(label)._replace(title=label, notes=[stored["verdict"]]).print()
-        if len(answers) < len(store.results.settings):
-            print_ranking(store.all_results(), verbose)
+        if len(answers) < len(others.settings):
+            print_ranking(others, verbose)
         say(f"Report: {report_path}")

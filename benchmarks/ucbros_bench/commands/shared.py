@@ -53,11 +53,12 @@ def resources(command: Command) -> Command:
 def report_and_conclude(played: Played, store: Store, print_results: Callable[[Results], None]) -> int:
     """Write the report, and print what came of a command. Returns 1 if any run failed, or 0."""
     # The report's libraries are slow to load, so bad input is refused and the runs start without them.
+    from ucbros_bench.auctionnet.comparison import comparisons
     from ucbros_bench.report.writer import write_report
 
     results, reused = played
     failed = len(results.failures())
-    report_path = write_report(store)
+    report_path = write_report(store, *comparisons(store.results))
     print_results(results)
     _print_failures(results, store.folder)
     _mention_earlier_results(results, store)

@@ -79,6 +79,8 @@ def check_shape(agent: Any, options: Mapping[str, Any]) -> None:
     missing = [method for method in _POLICY_METHODS if not _has_method(agent, method)]
     # Something that has `act` was meant as a policy, so it must not be quietly called as a function.
     is_function = _has_method(agent, "__call__") and "act" in missing
+    if not is_function and _has_method(agent, "bidding"):
+        raise UsageError(f"{name} has bidding(), as AuctionNet's strategies do; play it with `ucbros auctionnet`.")
     if not is_function:
         raise UsageError(
             f"{name} lacks {' and '.join(missing)}. Give it reset(problem, rng), act(observation) and "

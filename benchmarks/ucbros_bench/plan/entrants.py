@@ -194,8 +194,10 @@ class CodeEntrant(Entrant):
         return self.code.attribute(self.attribute)
 
     def build(self) -> Any:
-        options = {name: self._as_here(value) for name, value in self.options.items()}
-        return as_policy(self.code.attribute(self.attribute), options)
+        return as_policy(self._given, self._options_here())
+
+    def _options_here(self) -> dict[str, Any]:
+        return {name: self._as_here(value) for name, value in self.options.items()}
 
     def _as_here(self, option: Any) -> Any:
         """On a cluster, an option that is an absolute path must name the copy."""

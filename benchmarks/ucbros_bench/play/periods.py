@@ -27,6 +27,12 @@ MAX_PERIOD_AUCTIONS = 10_000_000
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 
 
+class LogKeeper:
+    """An adapter of ours that is given the replayed log before `reset`. It keeps the future from what it adapts."""
+
+    log: Any
+
+
 def _period_lengths(agent: Any, campaign: Campaign) -> Iterator[int]:
     """The auctions in each period. Unless the campaign has periods of its own, they differ by one at most."""
     if campaign.period_ends is not None:
@@ -41,22 +47,27 @@ def _period_lengths(agent: Any, campaign: Campaign) -> Iterator[int]:
         yield (period + 1) * horizon // count - period * horizon // count
 
 
-def _actions(returned: Any, count: int, bids: Floats, period: int) -> Ints:
-    """What `bid_period` returned, as an index into the bids for each auction."""
+def money_of(returned: Any, count: int, source: str, least: float = 0) -> Any:
+    """The bids for `count` auctions, as a flat array of one each or one for all. Errors start with `source`."""
     money = np.asarray(returned.detach().cpu() if hasattr(returned, "detach") else returned)
     if money.dtype.kind not in "iuf":
-        raise BadActionError(f"In period {period}: bid_period must return amounts of money, not {brief(returned)}.")
-    if money.shape not in ((), (1,), (count,), (count, 1)):
+        raise BadActionError(f"{source} must return amounts of money, not {brief(returned)}.")
+    if money.shape not in ((), (1,), (count,), (count, 1), (1, count)):
         raise BadActionError(
-            f"In period {period}: bid_period returned the shape {money.shape} for {count:,} auctions. Return a bid for "
-            "each, or one for all."
+            f"{source} returned the shape {money.shape} for {count:,} auctions. Return a bid for each, or one for all."
         )
-    least = money.min()
-    if not least >= 0:  # a NaN fails this too
-        raise BadActionError(f"In period {period}: bid_period returned the bid {least}. Each must be 0 or more.")
+    lowest = money.min()
+    if not lowest >= least:  # a NaN fails this too
+        raise BadActionError(f"{source} returned the bid {lowest}. Each must be 0 or more.")
+    return money.ravel()
+
+
+def _actions(returned: Any, count: int, bids: Floats, period: int) -> Ints:
+    """What `bid_period` returned, as an index into the bids for each auction."""
+    money = money_of(returned, count, f"In period {period}: bid_period")
     if money.dtype == np.float32:
         money = money.astype(np.float64) * (1 + _SINGLE_PRECISION)
-    actions = bids_at_most(bids, money.ravel())
+    actions = bids_at_most(bids, money)
     return actions if len(actions) == count else np.full(count, actions[0])
 
 
@@ -94,6 +105,8 @@ def _play_episode(agent: Any, campaign: Campaign, streams: Streams, runs: Runs) 
 
 def _episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
     rng = agent_rng(seed)
+    if isinstance(agent, LogKeeper):
+        agent.log = runs.env.scenario.log
     for episode in runs.episodes:
         streams = runs.env.episode_streams(runs.seed_for(episode, seed))
         campaign = runs.env.scenario.campaign(streams, {"episode": episode})

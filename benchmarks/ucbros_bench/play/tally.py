@@ -121,6 +121,7 @@ class AuctionTally(Tally):
         self._campaign = campaign
         self._wins = 0
         self._log_totals: dict[str, float] = {}
+        self._own_scoring = campaign.market.own_scoring if isinstance(campaign.market, LogMarket) else None
         self._bid_counts = BidCounts(campaign)
 
     def _note_bids(self, kinds: Ints, actions: Ints) -> Floats:
@@ -139,6 +140,8 @@ class AuctionTally(Tally):
         market = self._campaign.market
         if isinstance(market, LogMarket) and market.logged_play is not None:
             self._compare_with_log(market.logged_play, kinds, actions, value)
+        if self._own_scoring is not None:
+            self._add_log_totals({name: by_row[kinds] * won for name, by_row in self._own_scoring.amounts.items()})
 
     def _compare_with_log(self, logged: LoggedPlay, rows: Ints, actions: Ints, value: Floats) -> None:
         """Add up what was really won in these rows, and how much of the agent's play the log cannot vouch for."""
@@ -151,6 +154,9 @@ class AuctionTally(Tally):
             "untried_value": value * (law.rivals[rows, 0] > logged.reach[rows]),
             "untried_bids": 1.0 * (self._campaign.problem.bids[actions] > logged.reach[rows]),
         }
+        self._add_log_totals(amounts)
+
+    def _add_log_totals(self, amounts: Mapping[str, Floats]) -> None:
         for name, per_round in amounts.items():
             self._log_totals[name] = _running_totals(self._log_totals.get(name, 0.0), per_round).item(-1)
 
@@ -226,6 +232,8 @@ class AuctionTally(Tally):
         scores["steady_shortfall"] = self._ledger.steady_shortfall(self.rounds, scores)
         scores.update(self._scores_against_other_optima())
         scores.update(self._log_totals)
+        if self._own_scoring is not None:
+            scores.update(self._own_scoring.scores(scores))
         episode["bids"] = self._bid_histogram()
         details = {"losses": self._bid_counts.losses(), "drawn": drawn_by(self._campaign)}
         return episode | {name: detail for name, detail in details.items() if detail}

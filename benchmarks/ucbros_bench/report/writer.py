@@ -1,10 +1,11 @@
 """The report: one page of HTML, with its figures also as PDFs and its tables as Markdown and LaTeX."""
 
 import base64
+import dataclasses
 import html
 import os
 import shlex
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -52,14 +53,22 @@ class _Section(NamedTuple):
     charts: list[Chart]
 
 
-class _Opening(NamedTuple):
-    """What `ucbros replay` concluded on one log, with which the page opens."""
+class Opening(NamedTuple):
+    """A conclusion with which the page opens, such as that of `ucbros replay` on one log."""
 
     name: str
     verdict: str
     table: Table
     charts: list[Chart]
     notes: list[str]
+    replaces: Collection[str] = ()  # the settings that need no ranking or section besides
+
+
+def results_besides(openings: Sequence[Opening], results: Results) -> Results:
+    """The results without the settings that these openings replace."""
+    replaced = {setting for opening in openings for setting in opening.replaces}
+    kept = {label: entry for label, entry in results.settings.items() if label not in replaced}
+    return dataclasses.replace(results, settings=kept)
 
 
 class _Diagnosis(NamedTuple):
@@ -116,11 +125,18 @@ class Report:
         results: the runs, under their stored labels.
         history: the commands that made them, as a results folder records them.
         folder: that folder, if there is one.
+        openings: conclusions to put first.
     """
 
-    def __init__(self, results: Results, history: Sequence[dict[str, Any]] = (), folder: Path | None = None) -> None:
+    def __init__(
+        self,
+        results: Results,
+        history: Sequence[dict[str, Any]] = (),
+        folder: Path | None = None,
+        openings: Sequence[Opening] = (),
+    ) -> None:
         self._folder = folder
-        summary = Summary(shortened(results))
+        summary = Summary(shortened(results_besides(openings, results)))
         self._history = [entry | {"command": shlex.join(entry["command"])} for entry in history]
         self._full_labels = {name: label for label, name in short_names(results.agents).items() if name != label}
         self._style_of = styles(
@@ -128,17 +144,18 @@ class Report:
         )
         self._answers = self._stored_answers(summary)
         self._charts: list[Chart] = []
-        self._leading_tables = _failures(summary.results)
+        self._leading_tables = _failures(shortened(results))
         self._folded_tables: list[Table] = []
         self._diagnoses: list[_Diagnosis] = []
         self._definitions: list[Table] = []
         if len(self._answers) < len(summary.groups):
             self._add_ranking(summary, Ranking(summary))
             self._definitions = played_definitions(summary)
+        self._answers[:0] = openings
         self._sections = [self._section(summary, setting) for setting in summary.groups]
         self._pictures: dict[int, str] = {}
 
-    def _stored_answers(self, summary: Summary) -> list[_Opening]:
+    def _stored_answers(self, summary: Summary) -> list[Opening]:
         openings = []
         for setting in summary.groups:
             stored = summary.results.settings[setting].get("answer")
@@ -146,7 +163,7 @@ class Report:
                 answer = Answer.from_stored(stored)
                 table = answer.table(setting)._replace(notes=[answer.verdict])
                 notes = [*answer.notes, *setting_notes(summary, setting)]
-                openings.append(_Opening(setting, answer.verdict, table, answer.charts(setting, self._style_of), notes))
+                openings.append(Opening(setting, answer.verdict, table, answer.charts(setting, self._style_of), notes))
         return openings
 
     def _add_ranking(self, summary: Summary, ranking: Ranking) -> None:
@@ -169,14 +186,14 @@ class Report:
     def _draw(self, folder: Path | None) -> list[str]:
         """Draw every figure for the page and, given a folder, as a PDF. Returns the PDFs' paths in it."""
         leading = [*self._charts, *(chart for diagnosis in self._diagnoses for chart in diagnosis.charts)]
-        parts: list[_Section | _Opening] = [*self._answers, *self._sections]
+        parts: list[_Section | Opening] = [*self._answers, *self._sections]
         charts = [*leading, *(chart for part in parts for chart in part.charts)]
         paths = [f"figures/{stem}.pdf" for stem in file_stems(chart.name for chart in charts)]
         with progress("figures", len(charts), shown=len(charts) >= _FEWEST_FIGURES_FOR_PROGRESS) as advance:
             for index, (chart, path) in enumerate(zip(charts, paths, strict=True)):
                 figure = figure_of([chart.panel], height=chart.height)
                 # On the page, a setting's figures share one legend.
-                is_in_overview = index < len(leading)
+                is_in_overview = index < len(leading) + sum(len(answer.charts) for answer in self._answers)
                 self._pictures[id(chart)] = _data_address(rendered(figure, "svg", with_legend=is_in_overview))
                 if folder is not None:
                     write_atomically(folder / path, rendered(figure, "pdf"))
@@ -260,6 +277,6 @@ class Report:
         return list(sources)
 
 
-def write_report(store: Store) -> Path:
+def write_report(store: Store, *openings: Opening) -> Path:
     """Write the report on every run in a results folder into that folder, and return the path of its page."""
-    return Report(store.all_results(), store.history, store.folder).save(store.folder)
+    return Report(store.all_results(), store.history, store.folder, openings).save(store.folder)

@@ -11,7 +11,7 @@ import numpy as np
 from ucbros_gym.auction.bids import bid_grid
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
-from ucbros_gym.core.arrays import Floats
+from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.core.seeding import Streams
@@ -26,9 +26,10 @@ from ucbros_gym.envs.auction.scenario import (
     snap,
 )
 from ucbros_gym.logs import Log, read_log
+from ucbros_gym.logs.log import ScoredLog
 from ucbros_gym.logs.reader import LogWarning
 from ucbros_gym.markets.base import Law
-from ucbros_gym.markets.logged import LoggedPlay, LogMarket, bound_of
+from ucbros_gym.markets.logged import LoggedPlay, LogMarket, OwnScoring, bound_of
 from ucbros_gym.scoring.oracle import Expectations, Oracle
 
 # The env's arguments that are passed on to `read_log`, with their defaults.
@@ -152,6 +153,8 @@ class Replay(Scenario):
         self._market = LogMarket(self._rival_bids(self.log.prices), values, self.log.signals, signal_bins)
         if self.log.observed is not None and self.log.reach is not None:
             self._market.logged_play = LoggedPlay(self.log.observed.won, self.log.reach)
+        if isinstance(self.log, ScoredLog):
+            self._market.own_scoring = OwnScoring(self.log.amounts(), self.log.scores)
         mechanism = mechanism_of(arguments, bids)
         problem = problem_of(arguments, mechanism, bids, max_bid, max_value, self._market)
         self._auctioneer = Auctioneer(mechanism, problem, self._market.law.rivals)
@@ -163,6 +166,8 @@ class Replay(Scenario):
         if self.log.signals is not None:
             facts["signal_bins"] = self.arguments["signal_bins"]
             facts["known_value"] = self.log.known_value
+        if isinstance(self.log, ScoredLog):
+            facts |= self.log.facts()
         return facts
 
     def about_log(self) -> dict[str, Any]:
@@ -304,8 +309,16 @@ class Replay(Scenario):
         bids, max_bid, max_value = self._bounds
         return problem_of(arguments, self._auctioneer.mechanism, bids, max_bid, max_value, self._market)
 
+    def _period_ends(self, rows: range) -> Ints | None:
+        """If the log has periods, the first round after each, in an episode that plays these rows."""
+        if not isinstance(self.log, ScoredLog):
+            return None
+        ends = self.log.period_ends - rows.start
+        return np.append(ends[(ends > 0) & (ends < len(rows))], len(rows))
+
     def _campaign_of(self, rows: range, budget: float | None) -> Campaign:
         # A shallow copy has a first row of its own, and shares the log's arrays.
         market = copy.copy(self._market)
         market.first_row = rows.start
-        return Campaign(self._problem_of_rows(rows, budget), market, self._auctioneer, self._solve)
+        problem = self._problem_of_rows(rows, budget)
+        return Campaign(problem, market, self._auctioneer, self._solve, period_ends=self._period_ends(rows))

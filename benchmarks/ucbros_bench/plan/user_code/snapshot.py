@@ -5,6 +5,7 @@ import hashlib
 import importlib.util
 import itertools
 import os
+import re
 import sys
 import traceback
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -33,6 +34,21 @@ WORKING_FOLDER = "the working folder"
 # In `sources`, the key of a file that is named by its path starts so. It is its module's name only where the file's
 # own would hide one of Python's modules or an installed one.
 _FILE_KEY = "ucbros_user_"
+
+
+def _would_hide_another(top_name: str) -> bool:
+    """Whether a module of the user's with this name would hide one of Python's, of ours, or an installed one."""
+    if top_name in sys.stdlib_module_names or is_ours(top_name):
+        return True
+    installed_path = [folder for folder in sys.path if not is_users_path(os.path.join(folder or ".", top_name))]
+    return PathFinder.find_spec(top_name, installed_path) is not None
+
+
+def _project_roots(path: Path, text: bytes) -> list[Path]:
+    """Where a file's imports start, if it imports a package that it is in, as `a/b/c.py` does with `import a.d`."""
+    imported = {name.decode() for name in re.findall(rb"^\s*(?:from|import)\s+(\w+)", text, re.MULTILINE)}
+    packages = [folder for folder in path.parents if folder.name in imported and not _would_hide_another(folder.name)]
+    return [package.parent for package in packages]
 
 
 @dataclass(eq=False)
@@ -98,6 +114,7 @@ class UserCode:
         main = _FILE_KEY + fingerprint(path.name, hashlib.sha256(text).hexdigest())
         # Python looks for a script's imports beside the file that a link leads to.
         search_path = [path.parent, path.resolve().parent] if path.is_symlink() else [path.parent]
+        search_path += _project_roots(path.resolve(), text)
         return cls(str(path.parent), main, {main: Source(str(path), text, None)}, search_path=[*map(str, search_path)])
 
     @classmethod
@@ -121,10 +138,7 @@ class UserCode:
         if not self.main.startswith(_FILE_KEY):
             return self.main
         stem = Path(str(self.sources[self.main].path)).stem
-        if "." in stem or stem.startswith("__") or stem in sys.stdlib_module_names or is_ours(stem):
-            return self.main
-        installed_path = [folder for folder in sys.path if not is_users_path(os.path.join(folder or ".", stem))]
-        return stem if PathFinder.find_spec(stem, installed_path) is None else self.main
+        return self.main if "." in stem or stem.startswith("__") or _would_hide_another(stem) else stem
 
     @property
     def folder(self) -> str | None:

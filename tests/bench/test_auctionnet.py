@@ -1,0 +1,327 @@
+"""`ucbros auctionnet`, on files and strategies made here, against a plain loop over the auctions."""
+
+import gzip
+import itertools
+import pickle
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from helpers import make, markdown_table
+from ucbros_bench import load
+from ucbros_bench.auctionnet import playing, reader
+from ucbros_bench.auctionnet.day import Day, Terms, best_score
+from ucbros_gym.core.seeding import Streams
+
+RULE = "ucbros_bench.auctionnet.strategy:CpaTimesPValue"
+# It works from its constructor's budget and from its history, and keeps what it was last shown.
+PACER = """
+import pickle
+import numpy as np
+
+class Pacer:
+    def __init__(self, budget=1, cpa=1, diary=None):
+        self.per_tick, self.diary = budget / 3, diary
+
+    def reset(self):
+        self.multiple = self.cpa
+
+    def bidding(self, tick, p, sigma, p_values, bids, auctions, impressions, prices):
+        if self.diary:
+            shown = (tick, p, sigma, p_values, bids, auctions, impressions, prices)
+            with open(self.diary, "wb") as file:
+                pickle.dump((self.remaining_budget, self.category, shown), file)
+        if tick:
+            self.multiple *= 1.5 if auctions[-1][:, 2].sum() < self.per_tick else 0.9
+        return self.multiple * p
+"""
+
+
+def period_rows(auctions=200, budget=12.0, day=7):
+    """Three advertisers' rows, shuffled together. Ticks 2 and 4 have no auctions."""
+    rng = np.random.default_rng(day)
+    advertiser = rng.permutation(np.repeat([0, 1, 5], auctions))
+    count = len(advertiser)
+    columns = {
+        "deliveryPeriodIndex": day,
+        "advertiserNumber": advertiser,
+        "advertiserCategoryIndex": advertiser % 2 + 3,
+        "budget": budget * (1 + advertiser),
+        "CPAConstraint": 4 + advertiser,
+        "timeStepIndex": rng.choice([0, 1, 3, 5, 6], count),
+        "pValue": rng.uniform(0, 0.2, count),
+        "pValueSigma": rng.uniform(0, 0.01, count),
+        "bid": np.nan,
+        "leastWinningCost": rng.uniform(0.1, 1.5, count),
+    }
+    return pd.DataFrame(columns, dtype=float)
+
+
+def written(rows, name="period.csv"):
+    rows.to_csv(name, index=False)
+    return name
+
+
+def written_out_score(conversions, spend, cpa):
+    return conversions if spend <= cpa * conversions else conversions * (cpa * conversions / spend) ** 2
+
+
+def plain_loop(strategy_class, rows, scale=1):
+    """One advertiser's expected conversions and spend. A win that the budget left does not cover is lost."""
+    budget, cpa = scale * rows["budget"].iloc[0], rows["CPAConstraint"].iloc[0]
+    strategy = strategy_class(budget=budget, cpa=cpa)
+    strategy.cpa = cpa
+    strategy.reset()
+    conversions, spend, auctions = 0, 0, []
+    for tick, (_, part) in enumerate(rows.groupby("timeStepIndex")):
+        bids = strategy.bidding(tick, part["pValue"].to_numpy(), None, None, None, auctions, None, None)
+        results = []
+        for bid, p_value, price in zip(bids, part["pValue"], part["leastWinningCost"], strict=True):
+            won = bid >= price and spend + price <= budget
+            conversions += won * p_value
+            spend += won * price
+            results.append([won, won, won * price])
+        auctions.append(np.array(results))
+    return conversions, spend
+
+
+@pytest.fixture
+def pacer(tmp_path):
+    (tmp_path / "pacer.py").write_text(PACER)
+    return runpy.run_path(tmp_path / "pacer.py")["Pacer"]
+
+
+@pytest.fixture
+def play(cli):
+    """Runs the command into the folder `r`, and returns its output."""
+
+    def run(*arguments):
+        status, output, errors = cli("auctionnet", *arguments, "--jobs", 1, "--out", "r")
+        assert status == 0, output + errors
+        return output
+
+    return run
+
+
+# With 2,000 prices the bid grid lacks most of them. With 200 it has all, so even the budget's last win is exact.
+@pytest.mark.parametrize(("auctions", "budget"), [(2000, 1e6), (200, 12)], ids=["between bids", "budget runs out"])
+def test_a_strategy_scores_as_in_a_plain_loop(play, pacer, auctions, budget):
+    rows = period_rows(auctions, budget)
+    play(written(rows), "--agent", "pacer.py:Pacer", "--budget-scale", 0.5, "--budget-scale", 1)
+    results = pd.read_csv("r/results.csv")
+    assert len(results) == 3 * 2
+    for run in results.itertuples():
+        conversions, spend = plain_loop(pacer, rows[rows["advertiserNumber"] == run.advertiser], run.budget_scale)
+        assert run.expected_conversions == pytest.approx(conversions)
+        assert run.total_spend == pytest.approx(spend)
+        assert run.auctionnet_score == pytest.approx(written_out_score(conversions, spend, cpa=4 + run.advertiser))
+        assert run.auctionnet_score <= run.best_auctionnet_score
+
+
+def test_a_strategy_is_shown_the_past_in_auctionnets_shapes(play, pacer):
+    rows = period_rows(budget=1000)
+    play(written(rows), "--agent", "pacer.py:Pacer:diary=diary.pickle", "--advertiser", 1)
+    budget_left, category, shown = pickle.loads(Path("diary.pickle").read_bytes())
+    tick, p, sigma, *history = shown
+    *past, last = [part for _, part in rows[rows["advertiserNumber"] == 1].groupby("timeStepIndex")]
+    assert tick == 4  # of five that have auctions
+    assert category == 4
+    assert p == pytest.approx(last["pValue"].to_numpy())
+    assert sigma == pytest.approx(last["pValueSigma"].to_numpy())
+    spend = 0
+    for part, p_values, bids, auctions, impressions, prices in zip(past, *history, strict=True):
+        won = bids >= prices
+        assert p_values == pytest.approx(part[["pValue", "pValueSigma"]].to_numpy())
+        assert prices == pytest.approx(part["leastWinningCost"].to_numpy())
+        assert auctions == pytest.approx(np.column_stack([won, won, won * prices]))
+        assert impressions.shape == (len(part), 2)
+        assert not impressions[~won].any()
+        spend += prices @ won
+    assert budget_left == pytest.approx(2000 - spend)
+
+
+def test_all_agents_share_the_conversions_drawn(play):
+    rows = period_rows(auctions=2000, budget=1e6)
+    Path("all_in.py").write_text("class AllIn:\n    def bidding(self, *shown): return 99")
+    play(written(rows), "--agent", "all_in.py:AllIn", "--agent", "constant:share=1", "--advertiser", 0)
+    strategy, compiled = load("r").itertuples()
+    expected = rows[rows["advertiserNumber"] == 0]["pValue"].sum()
+    assert strategy.drawn_conversions == compiled.drawn_conversions
+    assert compiled.expected_conversions == pytest.approx(expected)
+    assert abs(compiled.drawn_conversions - expected) < 4 * expected**0.5
+    drawn_score = written_out_score(compiled.drawn_conversions, compiled.total_spend, cpa=4)
+    assert compiled.drawn_auctionnet_score == pytest.approx(drawn_score)
+
+
+@given(
+    auctions=st.lists(
+        st.tuples(st.sampled_from([0, 0.1, 0.3, 1]), st.floats(0, 3).map(lambda x: round(x, 2))), max_size=6
+    ),
+    budget=st.floats(0.1, 8),
+    cpa=st.floats(0.5, 6),
+)
+def test_the_best_score_is_that_of_a_search_over_every_choice(auctions, budget, cpa):
+    """The search buys any set of auctions, and a part of one more."""
+    p_values, prices = np.reshape(auctions, (-1, 2)).T
+    parts = np.linspace(0, 1, 2001)[:, None]
+    found = 0
+    for bought in map(np.array, itertools.product([0.0, 1.0], repeat=len(auctions))):
+        conversions = bought @ p_values + parts * p_values * (1 - bought)
+        spend = bought @ prices + parts * prices * (1 - bought)
+        scores = conversions * np.minimum(1, cpa * conversions / np.maximum(spend, 1e-12)) ** 2
+        found = max(found, scores[spend <= budget].max(initial=0))
+    assert found - 1e-9 <= best_score(p_values, prices, budget, cpa) <= found + 1e-3
+
+
+def test_a_strategy_imports_from_its_repositorys_root_and_repeats_its_draws(play, cli, tmp_path):
+    package = tmp_path / "repository/their_env/strategy"
+    package.mkdir(parents=True)
+    (package / "base.py").write_text("MULTIPLE = 5")
+    (package / "noisy.py").write_text(
+        "import random\nimport numpy as np\nfrom their_env.strategy.base import MULTIPLE\n"
+        "class Noisy:\n"
+        "    def bidding(self, tick, p, *shown): return MULTIPLE * p * np.random.rand(len(p)) + random.random()"
+    )
+    arguments = ["--agent", f"{package}/noisy.py:Noisy", "--advertiser", 0]
+    play(*arguments)
+    cli("auctionnet", *arguments, "--out", "again")
+    assert load("r")["total_spend"].item() == load("again")["total_spend"].item() > 0
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_new_torchscript_weights_are_played_again(play):
+    def save_weights(multiple):
+        model = torch.nn.Linear(1, 1, bias=False).requires_grad_(False)
+        model.weight.fill_(multiple)
+        torch.jit.trace(model, torch.ones(1)).save("weights.pth")
+
+    Path("learnt").mkdir()
+    Path("learnt/learnt.py").write_text(
+        "import torch\nclass Learnt:\n"
+        "    def __init__(self): self.model = torch.jit.load('weights.pth')\n"
+        "    def bidding(self, tick, p, *shown): return self.model(torch.ones(1)).item() * p"
+    )
+    arguments = ["--agent", "learnt/learnt.py:Learnt", "--advertiser", 0]
+    save_weights(100)
+    play(*arguments)
+    assert "1 reused" in play(*arguments)
+    save_weights(0)
+    play(*arguments)
+    assert load("r")["total_spend"].item() == 0
+
+
+def test_batches_and_files_add_up_and_resume(play, monkeypatch):
+    files = [written(period_rows(day=day), f"period-{day}.csv") for day in (7, 8)]
+    assert "2 played" in play(*files, "--agent", "pid", "--advertiser", 5)
+    monkeypatch.setattr(playing, "_BATCH_ROWS", 300)
+    monkeypatch.setattr(reader, "_BLOCK_BYTES", 1000)
+    output = play(*files, "--agent", "pid")
+    assert "4 played, 2 reused" in output
+    assert "3 advertisers on day 7, day 8" in output
+
+
+def test_the_table_has_shares_and_paired_gaps_and_the_report_gives_it_again(play, cli):
+    output = play("--agent", "pid", "--agent", RULE)
+    runs = load("r").pivot(index="advertiser", columns="agent")
+    first, second = runs["auctionnet_score"]["pid"], runs["auctionnet_score"][RULE]
+    best = runs["best_auctionnet_score"]["pid"]
+    gap = (second - first).sum() / best.sum()
+    half_width = 2.5706 * (second - first - gap * best).sem() / best.mean()  # Student's t for six advertisers
+    table = markdown_table(Path("r/tables.md"), "AuctionNet").set_index("strategy")
+    assert table.loc["pid", "share of the best possible"].startswith(f"{first.sum() / best.sum():.3f} ± ")
+    assert table.loc["CpaTimesPValue", "gap to the first"] == f"{gap:.3f} ± {half_width:.3f}"
+    assert table.loc["CpaTimesPValue", "CPA kept"] == "6 of 6"  # it never pays more than an auction is worth
+    assert max(map(len, output.splitlines())) <= 100
+    page = Path("r/report.html").read_text()
+    assert page.count("<figure>") == 1
+    assert "shortfall" not in page
+    assert cli("report", "r")[1].split("Report:")[0] == output.split("Runs:")[0]
+    assert Path("r/report.html").read_text() == page
+
+
+@pytest.mark.parametrize(("returned", "cause"), [("p * float('nan')", "the bid nan"), ("p[1:]", "the shape")])
+def test_bad_bids_fail_their_runs_alone(cli, returned, cause):
+    Path("bad.py").write_text(f"class Bad:\n    def bidding(self, tick, p, *shown): return {returned}")
+    status, output, _ = cli("auctionnet", "--agent", "bad.py:Bad", "--agent", "pid", "--advertiser", 0, "--out", "r")
+    assert status == 1
+    assert f"In tick 0: bidding returned {cause}" in output
+    assert "1 played, 0 reused, 1 failed" in output
+    assert cause in Path("r/report.html").read_text()
+
+
+def with_cell(column, cell):
+    """The text of a file whose row 12, counting the header, has this cell."""
+    rows = period_rows().astype(object)
+    rows.loc[10, column] = cell
+    return rows.to_csv(index=False)
+
+
+GOOD = period_rows().to_csv(index=False)
+BAD_FILES = {
+    "row 12 has 'high' for pValue": with_cell("pValue", "high"),
+    "Row 12 of period.csv has nothing for leastWinningCost": with_cell("leastWinningCost", ""),
+    "has inf for leastWinningCost": with_cell("leastWinningCost", "inf"),
+    "has 1.5 for pValue": with_cell("pValue", 1.5),
+    "has 2.5 for timeStepIndex": with_cell("timeStepIndex", 2.5),
+    "for budget on day 7": with_cell("budget", 1),
+    "lacks pValueSigma": GOOD.replace("pValueSigma", "sigma"),
+    "two columns called pValue": GOOD.replace("bid", "pvalue"),
+    "row 602 has 2 cells under 10 headings": GOOD + "7,0",
+    "no rows": GOOD.splitlines(keepends=True)[0],
+    "lacks deliveryPeriodIndex": "",
+    "not a table of text": "PAR1\0\1\2\3 and so on",
+}
+
+
+@pytest.mark.parametrize("cause", BAD_FILES)
+def test_a_bad_file_names_its_cause(refused, cause):
+    Path("period.csv").write_text(BAD_FILES[cause])
+    assert cause in refused("auctionnet", "period.csv", "--agent", "pid", "--out", "r")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["auctionnet", "absent.csv"], "no file absent.csv"),
+        (["auctionnet", "period.csv", "--advertiser", 2], "which has 0, 1, 5"),
+        (["auctionnet", "--budget-scale", 0], "--budget-scale"),
+        (["auctionnet", "--agent", "pacer.py:Pacer:budget=5"], "its own budget"),
+        (["run", "--env", "Paper", "--agent", "pacer.py:Pacer"], "`ucbros auctionnet`"),
+    ],
+)
+def test_a_bad_command_names_its_cause(refused, pacer, arguments, cause):
+    written(period_rows())
+    assert cause in refused(*arguments, "--out", "r")
+
+
+def test_two_files_with_one_day_are_refused(cli):
+    files = [written(period_rows(), name) for name in ("a.csv", "b.csv")]
+    status, _, errors = cli("auctionnet", *files, "--agent", "pid", "--out", "r")
+    assert status == 2
+    assert "Both a.csv and b.csv have day 7 advertiser 0" in errors
+
+
+@pytest.mark.parametrize(
+    "content",
+    [gzip.compress(GOOD.encode()), GOOD.encode("utf-16"), GOOD.replace(",", ";").encode("utf-8-sig")],
+    ids=["gzip", "utf-16", "semicolons"],
+)
+def test_a_file_saved_another_way_reads_the_same(tmp_path, content):
+    def digests(content):
+        (tmp_path / "period.csv").write_bytes(content)
+        return [day.digest for day in reader.read_days(reader.open_period_file(tmp_path / "period.csv"), [])]
+
+    assert digests(content) == digests(GOOD.encode())
+
+
+def test_an_episode_in_part_of_a_log_has_that_parts_periods():
+    ticks = np.repeat([0, 1, 2], [4, 3, 5])
+    day = Day.of(Terms(0, 0, 0, budget=1, cpa=1), np.stack([ticks, *np.full((3, 12), 0.5)]))
+    scenario = make("Replay", log=day, order="logged", horizon=6).unwrapped.scenario
+    assert scenario.campaign(Streams(0), {"start": 4}).period_ends.tolist() == [3, 6]
