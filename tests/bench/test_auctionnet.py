@@ -234,7 +234,7 @@ def test_the_table_has_shares_and_paired_gaps_and_the_report_gives_it_again(play
     gap = (second - first).sum() / best.sum()
     half_width = 2.5706 * (second - first - gap * best).sem() / best.mean()  # Student's t for six advertisers
     table = markdown_table(Path("r/tables.md"), "AuctionNet").set_index("strategy")
-    assert table.loc["pid", "share of the best possible"].startswith(f"{first.sum() / best.sum():.3f} ± ")
+    assert table.loc["pid", "share of the best"].startswith(f"{first.sum() / best.sum():.3f} ± ")
     assert table.loc["CpaTimesPValue", "gap to the first"] == f"{gap:.3f} ± {half_width:.3f}"
     assert table.loc["CpaTimesPValue", "CPA kept"] == "6 of 6"  # it never pays more than an auction is worth
     assert max(map(len, output.splitlines())) <= 100
@@ -243,6 +243,12 @@ def test_the_table_has_shares_and_paired_gaps_and_the_report_gives_it_again(play
     assert "shortfall" not in page
     assert cli("report", "r")[1].split("Report:")[0] == output.split("Runs:")[0]
     assert Path("r/report.html").read_text() == page
+
+
+def test_a_report_opens_when_no_run_has_finished(cli):
+    Path("bad.py").write_text("class Bad:\n    def bidding(self, *shown): raise KeyError('no weights')")
+    assert cli("auctionnet", "--agent", "bad.py:Bad", "--advertiser", 0, "--out", "r")[0] == 1
+    assert "no weights" in Path("r/report.html").read_text()
 
 
 @pytest.mark.parametrize(("returned", "cause"), [("p * float('nan')", "the bid nan"), ("p[1:]", "the shape")])

@@ -22,6 +22,15 @@ _NO_ESTIMATE = Estimate(math.nan, math.nan, math.nan)
 # In inches.
 _ROW_HEIGHT = 0.25
 _AXIS_HEIGHT = 0.7
+_HEADERS = [
+    "strategy",
+    "budget",
+    "score, drawn",
+    "score, expected",
+    "share of the best",
+    "gap to the first",
+    "CPA kept",
+]
 _LEGEND = (
     "Scores are means over advertisers. The share, the gap and the CPA are on expected conversions, and the CPA counts "
     f"as kept to within {KEPT_WITHIN:.0%}. Intervals are 95%, over advertisers; the gap's is paired."
@@ -73,16 +82,17 @@ def _share_text(estimate: Estimate) -> str:
     return f"{estimate.mean:.3f} ± {estimate.high - estimate.mean:.3f}"
 
 
-def _table(lines: Sequence[_Line], title: str) -> Table:
-    shows_scale = any(line.scale != 1 for line in lines)
+def _table(lines: Sequence[_Line]) -> Table:
+    """A column is left out if it is empty, or says only that the budgets are the real ones."""
     rows = []
     for agent, scale, runs, share, gap in lines:
         allowed_spend = runs["cpa_target"] * runs["expected_conversions"] * (1 + KEPT_WITHIN)
         kept = f"{(runs['total_spend'] <= allowed_spend).sum()} of {len(runs)}"
         scores = [number(runs[column].mean()) for column in ("drawn_auctionnet_score", _SCORE)]
-        rows.append([agent, *[f"x{scale:g}"] * shows_scale, *scores, _share_text(share), _share_text(gap), kept])
-    headers = ["score, drawn", "score, expected", "share of the best possible", "gap to the first", "CPA kept"]
-    return Table(title, ["strategy", *["budget"] * shows_scale, *headers], rows, name="auctionnet")
+        rows.append([agent, f"x{scale:g}", *scores, _share_text(share), _share_text(gap), kept])
+    shown = [0] + [column for column in range(1, len(_HEADERS)) if any(row[column] not in ("", "x1") for row in rows)]
+    rows = [[row[column] for column in shown] for row in rows]
+    return Table("AuctionNet's score", [_HEADERS[column] for column in shown], rows, name="auctionnet")
 
 
 def _draw_shares(lines: Sequence[_Line], style_of: Mapping[str, Style], axes: Axes) -> None:
@@ -141,7 +151,7 @@ def comparisons(results: Results) -> list[Opening]:
     settings_at = rows.groupby("budget_scale")["setting"].nunique()
     if partial_agents := dict.fromkeys(line.agent for line in lines if len(line.runs) < settings_at[line.scale]):
         notes.insert(0, f"Runs are missing for {', '.join(partial_agents)}; only the gap compares like with like.")
-    table = _table(lines, "AuctionNet's score")
+    table = _table(lines)
     if not lines:
         return [Opening(name, "No run has finished.", table, [], [], settings)]
     return [Opening(name, _verdict(lines), table, [_chart(lines, results)], notes, settings)]

@@ -1,6 +1,7 @@
 """Playing every advertiser of some files, a batch at a time, so that memory does not grow with their number."""
 
 import dataclasses
+import gc
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
@@ -72,6 +73,7 @@ def play(batches: Iterator[list[Day]], entrants: Sequence[Entrant], resources: R
         if results.settings:
             print(f"Going on to {batch[0].label}.", file=sys.stderr)
         played = _play_batch(batch, entrants, resources, store)
+        gc.collect()  # an env refers to itself, so its arrays would outlast the batch
         results.settings |= played.results.settings
         results.agents |= played.results.agents
         results.runs |= played.results.runs

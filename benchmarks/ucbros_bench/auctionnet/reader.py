@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from ucbros_bench.auctionnet.day import Day, Terms
-from ucbros_gym.core.arrays import Floats
+from ucbros_gym.core.arrays import Bools, Floats
 from ucbros_gym.core.checks import MissingFileError, UsageError
 from ucbros_gym.logs.formats.files import DAMAGED, TextFile, inspect_text
 
@@ -20,7 +20,7 @@ _POSITIVE = ("a number above 0", lambda cells: cells > 0)
 _AMOUNT = ("a number, 0 or more", lambda cells: cells >= 0)
 _CHANCE = ("a chance from 0 to 1", lambda cells: (cells >= 0) & (cells <= 1))
 # The columns that are read, and what each must hold: those of `Terms`, and then those that `Day.of` takes.
-_COLUMNS = {
+_COLUMNS: dict[str, tuple[str, Callable[[Floats], Bools]]] = {
     "deliveryPeriodIndex": _WHOLE,
     "advertiserNumber": _WHOLE,
     "advertiserCategoryIndex": _WHOLE,
