@@ -229,6 +229,8 @@ def show_report(rows: "pd.DataFrame | str | os.PathLike[str]") -> "Report":
     Returns:
         The report. `save("report.html")` writes the page, and `save("folder")` its PDFs and LaTeX tables too.
     """
+    from ucbros_bench.auctionnet.comparison import comparisons
     from ucbros_bench.report.writer import Report
 
-    return Report(*_read(rows))
+    results, history, folder = _read(rows)
+    return Report(results, history, folder, comparisons(results))

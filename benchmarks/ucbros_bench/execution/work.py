@@ -68,7 +68,7 @@ def _stopped_by(error: BaseException, stage: Stage, entrant: Entrant) -> RunOutc
         if stage.is_in_suite:
             return RunOutcome(error=_for_a_cell(f"{CANNOT_PLAY}: {error}"))
         error = error.__cause__ or error
-    may_lack_wrappers = entrant.built_in_name is None and _MISFIT.search(str(error))
+    may_lack_wrappers = _MISFIT.search(str(error)) and entrant.takes_wrappers
     (outcome,) = failed_by([0], error, ADVICE if may_lack_wrappers else "")
     return outcome
 

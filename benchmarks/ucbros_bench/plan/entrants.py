@@ -102,7 +102,7 @@ class Entrant(ABC):
 
     def behind(self, wrappers: tuple[Wrap, ...]) -> "Entrant":
         """This agent, to be played behind a user's wrappers. One that knows what it needs comes back as it is."""
-        if not wrappers or not self._takes_wrappers:
+        if not wrappers or not self.takes_wrappers:
             return self
         # Wrappers are live objects, so nothing shows whether a stored run was played behind the same.
         return replace(self, wrappers=wrappers, identity=fingerprint(unrepeatable()))
@@ -117,7 +117,8 @@ class Entrant(ABC):
         return bids_by_period(self._given) and not acts_by_round(self._given)
 
     @property
-    def _takes_wrappers(self) -> bool:
+    def takes_wrappers(self) -> bool:
+        """Whether it can be played behind wrappers."""
         return self.built_in_name is None and not _is_built_in(self._given) and not self._bids_only_by_period
 
     @abstractmethod
@@ -173,7 +174,8 @@ class SavedPolicyEntrant(Entrant):
         return load_policy(self.files)
 
     @property
-    def _takes_wrappers(self) -> bool:
+    def takes_wrappers(self) -> bool:
+        """Whether it can be played behind wrappers."""
         return "description" not in self.files  # a folder from `ucbros train` records its own
 
 
