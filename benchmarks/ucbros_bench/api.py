@@ -93,8 +93,8 @@ def evaluate(
 
     Args:
         agent: a spec as for `--agent`, such as `paced-ros:margin=0.02`; a `Policy`, a `PeriodPolicy` or its class;
-            a function of the
-            observation, or a `batched` one; anything with SB3's `predict`; a list of these, or a dict of them by label.
+            a function of the observation, or a `batched` one; anything with SB3's `predict`; a list of these, or a
+            dict of them by label.
         env_id: the env to play, or a list of envs. The default, `Paper`, is short for `UCBRoS/Paper-v0`, and
             `my_file.py:Mine/Market-v0` names an env that a file of yours registers.
         seeds: the seeds themselves, or a count of seeds from 0 up; by default the suite's, or 20. Each agent plays
@@ -105,7 +105,8 @@ def evaluate(
         reference: set this to play only your agents, and return the suite's shipped scores on the same seeds with
             theirs. Those rows have `shipped` true. The settings must be the suite's own.
         wrappers: those that your agents were trained behind, the innermost first: classes, or functions from an env to
-            an env. Scores come from the bare env. Built-in agents, and folders from `ucbros train`, are not wrapped.
+            an env. Scores come from the bare env. Built-in agents, folders from `ucbros train`, and agents that bid
+            only by the period are not wrapped.
         episodes: episodes in each run; by default the suite's, or 1. An agent with `next_episode` keeps what it
             learnt between them, unless each has a new market.
         out: a results folder to save in. Runs that it already holds are not played again, unless they failed or

@@ -14,9 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import make, markdown_table
-from ucbros_bench import load
+from ucbros_bench import load, show_report
 from ucbros_bench.auctionnet import playing, reader
 from ucbros_bench.auctionnet.day import Day, Terms, best_score
+from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_gym.core.seeding import Streams
 
 RULE = "ucbros_bench.auctionnet.strategy:CpaTimesPValue"
@@ -146,6 +147,33 @@ def test_a_strategy_is_shown_the_past_in_auctionnets_shapes(play, pacer):
     assert budget_left == pytest.approx(2000 - spend)
 
 
+def test_a_strategy_is_shown_the_conversions_of_its_wins(play, pacer):
+    rows = period_rows(budget=1000).assign(pValueSigma=0)
+    rows["pValue"] = 1.0 * (rows["pValue"] > 0.1)  # so that the draws are certain
+    rows["leastWinningCost"] *= 8  # so that some which would convert are lost
+    play(written(rows), "--agent", "pacer.py:Pacer:diary=diary.pickle", "--advertiser", 1)
+    *_, p_values, _, auctions, impressions, _ = pickle.loads(Path("diary.pickle").read_bytes())[-1]
+    converted = np.vstack(p_values)[:, 0] * np.vstack(auctions)[:, 0]
+    assert 0 < converted.sum() < np.vstack(p_values)[:, 0].sum()
+    assert np.vstack(impressions) == pytest.approx(np.column_stack([converted, converted]))
+
+
+def test_a_negative_bid_counts_as_0(play, pacer):
+    Path("pacer.py").write_text(PACER.replace("return self.multiple * p", "return -np.ones(len(p))"))
+    play(written(period_rows()), "--agent", "pacer.py:Pacer:diary=diary.pickle", "--advertiser", 0)
+    *_, bids, _, _, _ = pickle.loads(Path("diary.pickle").read_bytes())[-1]
+    assert set(np.concatenate(bids)) == {0}
+    assert load("r")["wins"].item() == 0
+
+
+@pytest.mark.parametrize(("budget", "last_tick"), [(1.09, 0), (1.11, 4)])
+def test_a_strategy_is_asked_until_under_a_tenth_is_left(play, pacer, budget, last_tick):
+    rows = period_rows(budget=budget).assign(leastWinningCost=1, pValue=0.5)  # it wins once, in the first tick
+    play(written(rows), "--agent", "pacer.py:Pacer:diary=diary.pickle", "--advertiser", 0)
+    tick, *_ = pickle.loads(Path("diary.pickle").read_bytes())[-1]
+    assert tick == last_tick
+
+
 def test_all_agents_share_the_conversions_drawn(play):
     rows = period_rows(auctions=2000, budget=1e6)
     Path("all_in.py").write_text("class AllIn:\n    def bidding(self, *shown): return 99")
@@ -194,19 +222,54 @@ def test_a_strategy_imports_from_its_repositorys_root_and_repeats_its_draws(play
     assert load("r")["total_spend"].item() == load("again")["total_spend"].item() > 0
 
 
+def test_a_file_above_a_strategy_hides_no_standard_module(play):
+    Path("project/helper").mkdir(parents=True)
+    Path("project/wave.py").write_text("raise RuntimeError('unrelated')")
+    Path("project/helper/base.py").write_text("BID = 99")
+    body = "class Mine:\n    def bidding(self, *shown): return BID"
+    Path("project/helper/a.py").write_text(f"import wave\nfrom helper.base import BID\n{body}")
+    play("--agent", "project/helper/a.py:Mine", "--advertiser", 0)
+    assert load("r")["wins"].item() > 0
+
+
+def test_a_module_beside_a_file_is_not_taken_for_the_folder_that_it_is_in():
+    Path("project/helper").mkdir(parents=True)
+    Path("project/wave.py").write_text("raise RuntimeError('unrelated')")
+    Path("project/helper/helper.py").write_text("BID = 99")
+    Path("project/helper/a.py").write_text("import wave\nimport helper")
+    code = UserCode.find("project/helper/a.py")
+    assert code.attribute("helper").BID == 99
+    assert code.project_roots == []
+
+
+LOADERS = {
+    "on import": """
+from torch import jit, ones
+MODEL = jit.load("weights.pth")
+class Learnt:
+    def bidding(self, tick, p, *shown): return MODEL(ones(1)).item() * p
+""",
+    "in play, by an agent that only then imports torch": """
+class Learnt:
+    def reset(self, problem, rng): pass
+    def learn_period(self, results): pass
+    def bid_period(self, signals):
+        import torch
+        return torch.jit.load("weights.pth")(torch.ones(1)).item()
+""",
+}
+
+
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
-def test_new_torchscript_weights_are_played_again(play):
+@pytest.mark.parametrize("loader", LOADERS)
+def test_new_torchscript_weights_are_played_again(play, loader):
     def save_weights(multiple):
         model = torch.nn.Linear(1, 1, bias=False).requires_grad_(False)
         model.weight.fill_(multiple)
         torch.jit.trace(model, torch.ones(1)).save("weights.pth")
 
     Path("learnt").mkdir()
-    Path("learnt/learnt.py").write_text(
-        "import torch\nclass Learnt:\n"
-        "    def __init__(self): self.model = torch.jit.load('weights.pth')\n"
-        "    def bidding(self, tick, p, *shown): return self.model(torch.ones(1)).item() * p"
-    )
+    Path("learnt/learnt.py").write_text(LOADERS[loader])
     arguments = ["--agent", "learnt/learnt.py:Learnt", "--advertiser", 0]
     save_weights(100)
     play(*arguments)
@@ -243,6 +306,46 @@ def test_the_table_has_shares_and_paired_gaps_and_the_report_gives_it_again(play
     assert "shortfall" not in page
     assert cli("report", "r")[1].split("Report:")[0] == output.split("Runs:")[0]
     assert Path("r/report.html").read_text() == page
+
+
+def test_a_report_from_rows_has_the_made_up_day_and_its_failures(cli):
+    Path("bad.py").write_text("class Bad:\n    def bidding(self, *shown): return [][0]")
+    _, output, _ = cli("auctionnet", "--agent", "bad.py:Bad", "--agent", "pid", "--jobs", 1, "--out", "r")
+    assert "out of range. See r" in output
+    assert "And 1 more; the report lists them all." in output  # five of the six are listed
+    rows = load("r")
+    report = show_report(rows)
+    assert "6 advertisers on a made-up day" in report.html
+    assert "report on 6 settings" in repr(report)
+    assert "6 advertisers on a made-up day" in show_report(rows[rows["error"].notna()]).html
+
+
+def test_the_made_up_day_has_its_own_table(play, cli):
+    play("--agent", "pid")
+    output = play(written(period_rows()), "--agent", "pid")
+    assert "made-up day advertiser 4 and 1 more." in " ".join(output.split())
+    output = cli("report", "r")[1]
+    assert "3 advertisers on day 7\n" in output
+    assert "6 advertisers on a made-up day\n" in output
+
+
+def test_the_headline_ranks_on_the_runs_that_all_have(play):
+    Path("idle.py").write_text("class Idle:\n    def bidding(self, *shown): return 0")
+    file = written(period_rows())
+    play(file, "--agent", "idle.py:Idle")
+    play(file, "--agent", f"rule={RULE}", "--advertiser", 5)
+    (run,) = load("r").query("agent == 'rule'").itertuples()
+    share = run.auctionnet_score / run.best_auctionnet_score
+    headline = f"rule gets {share:.1%} of the best possible score, on the runs that all the strategies have (1 each)."
+    assert headline in Path("r/report.html").read_text()
+
+
+def test_a_bad_later_file_leaves_the_earlier_runs_to_report(cli):
+    files = [written(period_rows()), written(period_rows(day=8).assign(pValue=2), "bad.csv")]
+    status, _, errors = cli("auctionnet", *files, "--agent", "pid", "--jobs", 1, "--out", "r")
+    assert status == 2
+    assert "runs are stored, and `ucbros report r`" in errors
+    assert "3 advertisers on day 7" in cli("report", "r")[1]
 
 
 def test_a_report_opens_when_no_run_has_finished(cli):
@@ -295,6 +398,7 @@ def test_a_bad_file_names_its_cause(refused, cause):
     ("arguments", "cause"),
     [
         (["auctionnet", "absent.csv"], "no file absent.csv"),
+        (["auctionnet", "."], "is a folder"),
         (["auctionnet", "period.csv", "--advertiser", 2], "which has 0, 1, 5"),
         (["auctionnet", "--budget-scale", 0], "--budget-scale"),
         (["auctionnet", "--agent", "pacer.py:Pacer:budget=5"], "its own budget"),

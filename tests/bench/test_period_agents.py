@@ -128,10 +128,32 @@ def test_a_periods_prices_and_values_reach_the_agent_only_once_it_has_bid():
     assert before.results[3].spend.sum() != after.results[3].spend.sum()
 
 
-def test_a_lost_value_reaches_nothing():
+@pytest.mark.parametrize("value_delay", [None, 7, 60])
+def test_a_lost_value_reaches_nothing(value_delay):
     log = made_up_log()
     changed = log.assign(value=log["value"].where(log["price"] <= 0.5, 0.01))
-    np.testing.assert_equal(shown_by(log).results, shown_by(changed).results)
+    before, after = shown_by(log, value_delay=value_delay), shown_by(changed, value_delay=value_delay)
+    assert before.seen("value").any()
+    np.testing.assert_equal(before.results, after.results)
+
+
+@pytest.mark.parametrize("value_delay", [None, 60])
+def test_both_ways_agree_in_each_of_several_episodes(value_delay):
+    arguments = {"horizon": HORIZON, "value_delay": value_delay, "episodes": 3}
+    rows = evaluate([ByPeriod(), ByRound()], "SecondPrice", seeds=[0], jobs=1, **arguments)
+    by_period, by_round = rows[TOTALS].to_numpy(float).reshape(2, 3, -1)
+    assert len(np.unique(by_period, axis=0)) == 3
+    assert by_period == pytest.approx(by_round, rel=1e-9, abs=1e-12)
+
+
+def test_wrappers_are_not_put_on_an_agent_that_bids_only_by_the_period():
+    def totals(wrappers):
+        return evaluate(ByPeriod(), "SecondPrice", seeds=[0], horizon=HORIZON, wrappers=wrappers)[TOTALS]
+
+    def never_bidding(env):
+        return gym.wrappers.TransformAction(env, lambda action: 0, env.action_space)
+
+    pd.testing.assert_frame_equal(totals([never_bidding]), totals([]))
 
 
 def test_a_late_value_is_shown_in_the_round_when_it_arrives_and_no_sooner():
@@ -175,7 +197,9 @@ def test_an_amount_is_rounded_down_to_a_bid(amount, placed):
     [
         (np.ones(LENGTH + 1), r"the shape \(26,\) for 25 auctions"),
         (np.ones((LENGTH, 2)), r"the shape \(25, 2\) for 25 auctions"),
-        ([0.5] * (LENGTH - 1) + [np.nan], "the bid nan. Each must be 0 or more"),
+        ([0.5] * (LENGTH - 1) + [np.nan], "the bid nan. Each must be a number"),
+        ([0.5], r"the shape \(1,\) for 25 auctions"),
+        ([[0.5], [0.5, 0.5]], "rows of unequal lengths"),
         (-0.1, "the bid -0.1. Each must be 0 or more"),
         (None, "must return amounts of money, not None"),
     ],

@@ -1,6 +1,7 @@
 """The table and the figure that compare strategies over advertisers."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from matplotlib.axes import Axes
 
 from ucbros_bench.core.stats import Estimate, mean_interval
 from ucbros_bench.report.plotting import Chart, Style, clipped, styles
-from ucbros_bench.report.scores import KEPT_WITHIN
+from ucbros_bench.report.scores import KEPT_WITHIN, is_kept
 from ucbros_bench.report.tables import TERMINAL_WIDTH, Table, number, say_wrapped
 from ucbros_bench.report.writer import Opening
 from ucbros_bench.storage.labels import shortened
@@ -22,15 +23,6 @@ _NO_ESTIMATE = Estimate(math.nan, math.nan, math.nan)
 # In inches.
 _ROW_HEIGHT = 0.25
 _AXIS_HEIGHT = 0.7
-_HEADERS = [
-    "strategy",
-    "budget",
-    "score, drawn",
-    "score, expected",
-    "share of the best",
-    "gap to the first",
-    "CPA kept",
-]
 _LEGEND = (
     "Scores are means over advertisers. The share, the gap and the CPA are on expected conversions, and the CPA counts "
     f"as kept to within {KEPT_WITHIN:.0%}. Intervals are 95%, over advertisers; the gap's is paired."
@@ -40,6 +32,10 @@ _CAVEATS = [
     "The best possible knows the future: every price and pValue of the day.",
     "Rivals do not react: the prices are those in the log, whatever is bid.",
     "This score pays for missing the target: its best often breaks the CPA to buy more conversions.",
+    (
+        "Our own agents are told the number of auctions, the day's price percentiles (as their bids) and its largest "
+        "pValue, and those that act by the round learn after every auction. AuctionNet's strategies get none of this."
+    ),
 ]
 
 
@@ -63,12 +59,22 @@ def _share_of_best(scores: "pd.Series[float]", runs: pd.DataFrame) -> Estimate:
     return mean_interval(share + (own - share * best) / best.mean())  # a ratio's error, to first order
 
 
+def _on_shared_runs(lines: Sequence[_Line]) -> list[_Line]:
+    """These lines with only the runs that all of them have, which may be none."""
+    shared = sorted(set.intersection(*(set(line.runs.index) for line in lines)))
+    return [_line_of(line.agent, line.scale, line.runs.loc[shared]) for line in lines]
+
+
+def _line_of(agent: str, scale: float, runs: pd.DataFrame) -> _Line:
+    return _Line(agent, scale, runs, _share_of_best(runs[_SCORE], runs))
+
+
 def _lines_at(scale: float, rows: pd.DataFrame) -> list[_Line]:
-    """The best first, except that one with runs missing comes after those with more."""
-    lines = []
-    for agent, runs in rows.set_index("setting").groupby("agent", sort=False):
-        lines.append(_Line(str(agent), scale, runs, _share_of_best(runs[_SCORE], runs)))
-    first, *others = sorted(lines, key=lambda line: (-len(line.runs), -line.share.mean))
+    """The best first: on the runs that all agents have, or if there are none, on each one's own."""
+    by_agent = rows.set_index("setting").groupby("agent", sort=False)
+    lines = [_line_of(str(agent), scale, runs) for agent, runs in by_agent]
+    shared_share = {line.agent: line.share.mean for line in _on_shared_runs(lines) if len(line.runs)}
+    first, *others = sorted(lines, key=lambda line: -shared_share.get(line.agent, line.share.mean))
     lines = [first]
     for line in others:
         gaps = (line.runs[_SCORE] - first.runs[_SCORE]).dropna()
@@ -82,17 +88,27 @@ def _share_text(estimate: Estimate) -> str:
     return f"{estimate.mean:.3f} ± {estimate.high - estimate.mean:.3f}"
 
 
-def _table(lines: Sequence[_Line]) -> Table:
-    """A column is left out if it is empty, or says only that the budgets are the real ones."""
-    rows = []
-    for agent, scale, runs, share, gap in lines:
-        allowed_spend = runs["cpa_target"] * runs["expected_conversions"] * (1 + KEPT_WITHIN)
-        kept = f"{(runs['total_spend'] <= allowed_spend).sum()} of {len(runs)}"
-        scores = [number(runs[column].mean()) for column in ("drawn_auctionnet_score", _SCORE)]
-        rows.append([agent, f"x{scale:g}", *scores, _share_text(share), _share_text(gap), kept])
-    shown = [0] + [column for column in range(1, len(_HEADERS)) if any(row[column] not in ("", "x1") for row in rows)]
-    rows = [[row[column] for column in shown] for row in rows]
-    return Table("AuctionNet's score", [_HEADERS[column] for column in shown], rows, name="auctionnet")
+def _kept_text(runs: pd.DataFrame) -> str:
+    allowed_spend = runs["cpa_target"] * runs["expected_conversions"]
+    excess = (runs["total_spend"] / allowed_spend - 1).fillna(0)  # one that bought nothing exceeds nothing
+    return f"{is_kept(excess).sum()} of {len(runs)}"
+
+
+def _table(lines: Sequence[_Line], title: str, name: str) -> Table:
+    columns = {
+        "strategy": [line.agent for line in lines],
+        "budget": [f"x{line.scale:g}" for line in lines],
+        "score, drawn": [number(line.runs["drawn_auctionnet_score"].mean()) for line in lines],
+        "score, expected": [number(line.runs[_SCORE].mean()) for line in lines],
+        "share of the best": [_share_text(line.share) for line in lines],
+        "gap to the first": [_share_text(line.gap) for line in lines],
+        "CPA kept": [_kept_text(line.runs) for line in lines],
+    }
+    if all(line.scale == 1 for line in lines):
+        del columns["budget"]
+    if all(math.isnan(line.gap.mean) for line in lines):
+        del columns["gap to the first"]
+    return Table(title, list(columns), [list(row) for row in zip(*columns.values(), strict=True)], name=name)
 
 
 def _draw_shares(lines: Sequence[_Line], style_of: Mapping[str, Style], axes: Axes) -> None:
@@ -111,34 +127,40 @@ def _draw_sweep(lines: Sequence[_Line], style_of: Mapping[str, Style], axes: Axe
     axes.set(ylim=(0, 1), xlabel="scale of the budgets", ylabel="share of the best possible")
 
 
-def _chart(lines: Sequence[_Line], results: Results) -> Chart:
+def _chart(lines: Sequence[_Line], results: Results, name: str) -> Chart:
     style_of = styles(results.agents, {agent: entry["built_in"] for agent, entry in results.agents.items()})
     caption = "AuctionNet's score on expected conversions"
     if len({line.scale for line in lines}) > 1:
-        return Chart("auctionnet", caption, partial(_draw_sweep, lines, style_of))
+        return Chart(name, caption, partial(_draw_sweep, lines, style_of))
     height = _AXIS_HEIGHT + _ROW_HEIGHT * len(lines)
-    return Chart("auctionnet", f"{caption}, with 95% intervals", partial(_draw_shares, lines, style_of), height)
+    return Chart(name, f"{caption}, with 95% intervals", partial(_draw_shares, lines, style_of), height)
 
 
 def _verdict(lines: Sequence[_Line]) -> str:
-    """On the scale nearest to the real budgets."""
-    scale = min((line.scale for line in lines), key=lambda scale: abs(scale - 1))
-    first, *others = [line for line in lines if line.scale == scale]
+    """At the scale where the most agents played, and of those the nearest to the real budgets."""
+    agents_at = Counter(line.scale for line in lines)
+    scale = min(agents_at, key=lambda scale: (-agents_at[scale], abs(scale - 1)))
+    rivals = [line for line in lines if line.scale == scale]
+    first, *others = _on_shared_runs(rivals)
+    if first.runs.empty:
+        return "No run is common to all the strategies, so none is named the best."
     if math.isnan(first.share.mean):
         return "No auction has a pValue above 0, so nothing can score."
-    where = "" if scale == 1 else f" with budgets x{scale:g}"
-    verdict = f"{first.agent} gets {first.share.mean:.1%} of the best possible score{where}"
-    beaten = sum(line.gap.high < 0 for line in others)
-    return f"{verdict}, and surely beats {beaten} of the other {len(others)}." if others else f"{verdict}."
+    verdict = f"{first.agent} gets {first.share.mean:.1%} of the best possible score"
+    if scale != 1:
+        verdict += f" with budgets x{scale:g}"
+    if any(len(line.runs) > len(first.runs) for line in rivals):
+        verdict += f", on the runs that all the strategies have ({len(first.runs)} each)"
+    if not others:
+        return f"{verdict}."
+    led = sum(line.gap.high < 0 for line in rivals)
+    return (
+        f"{verdict}. It leads {led} of the other {len(others)} by more than the gap's interval, which does not allow "
+        "for picking the leader afterwards."
+    )
 
 
-def comparisons(results: Results) -> list[Opening]:
-    """What a report opens with: one comparison, if any of these settings are AuctionNet's."""
-    results = shortened(results)
-    rows = results.frame()
-    if _BEST not in rows:
-        return []
-    rows = rows[rows[_BEST].notna()]
+def _comparison(rows: pd.DataFrame, results: Results, file_name: str) -> Opening:
     settings = set(rows["setting"])
     days = ", ".join("a made-up day" if pd.isna(day) else f"day {day:.0f}" for day in rows["day"].unique())
     count = rows["advertiser"].nunique()
@@ -151,16 +173,29 @@ def comparisons(results: Results) -> list[Opening]:
     settings_at = rows.groupby("budget_scale")["setting"].nunique()
     if partial_agents := dict.fromkeys(line.agent for line in lines if len(line.runs) < settings_at[line.scale]):
         notes.insert(0, f"Runs are missing for {', '.join(partial_agents)}; only the gap compares like with like.")
-    table = _table(lines)
+    table = _table(lines, f"AuctionNet's score: {name}", file_name)
     if not lines:
-        return [Opening(name, "No run has finished.", table, [], [], settings)]
-    return [Opening(name, _verdict(lines), table, [_chart(lines, results)], notes, settings)]
+        return Opening(name, "No run has finished.", table, [], [], settings)
+    return Opening(name, _verdict(lines), table, [_chart(lines, results, file_name)], notes, settings)
+
+
+def comparisons(results: Results) -> list[Opening]:
+    """What a report opens with: a comparison on AuctionNet's days and one on the made-up day, where there are such."""
+    results = shortened(results)
+    rows = results.frame()
+    if _BEST not in rows:
+        return []
+    rows = rows[rows[_BEST].notna()]
+    rows = rows.assign(day=rows.get("day"))  # a report from rows has no column that is empty throughout
+    parts = {"auctionnet": rows[rows["day"].notna()], "auctionnet-made-up": rows[rows["day"].isna()]}
+    return [_comparison(part, results, file_name) for file_name, part in parts.items() if len(part)]
 
 
 def print_comparisons(results: Results) -> None:
-    """Print the table of `comparisons`, and its notes."""
-    for opening in comparisons(results):
+    """Print the tables of `comparisons`, and then each of their notes once."""
+    openings = comparisons(results)
+    for opening in openings:
         if opening.table.rows:
-            opening.table._replace(title=f"{opening.table.title}: {opening.name}").print(TERMINAL_WIDTH)
-        for note in opening.notes:
-            say_wrapped(note)
+            opening.table.print(TERMINAL_WIDTH)
+    for note in dict.fromkeys(note for opening in openings for note in opening.notes):
+        say_wrapped(note)

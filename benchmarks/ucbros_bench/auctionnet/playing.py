@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import shlex
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
@@ -54,7 +55,7 @@ def _setting_of(day: Day) -> Setting:
     """A conversion is worth the target CPA, so a RoS target of 1 is that CPA."""
     terms = {"budget": day.budget, "hard_budget": True, "value_scale": day.terms.cpa, "ros_target": 1}
     arguments = {"log": day, "order": "logged", "horizon": len(day.prices), **terms}
-    return make_setting("UCBRoS/Replay-v0", arguments, label=day.label)
+    return make_setting("UCBRoS/Replay-v0", arguments, label=day.label, studies_log=False)
 
 
 def _play_batch(batch: Sequence[Day], entrants: Sequence[Entrant], resources: Resources, store: Store) -> Played:
@@ -65,11 +66,21 @@ def _play_batch(batch: Sequence[Day], entrants: Sequence[Entrant], resources: Re
     return run_matches(matches, resources, store)
 
 
+def _mentioning_stored_runs(batches: Iterator[list[Day]], folder: Path) -> Iterator[list[Day]]:
+    """A file's rows are read only once those before it have been played, so its error must say what became of them."""
+    yield next(batches)
+    try:
+        yield from batches
+    except UsageError as error:
+        command = shlex.join(["ucbros", "report", str(folder)])
+        raise UsageError(f"{error} The earlier files' runs are stored, and `{command}` gives their table.") from None
+
+
 def play(batches: Iterator[list[Day]], entrants: Sequence[Entrant], resources: Resources, store: Store) -> Played:
     """Play each agent once on each day, unless the store has that run."""
     results = Results()
     reused = 0
-    for batch in batches:
+    for batch in _mentioning_stored_runs(batches, store.folder):
         if results.settings:
             print(f"Going on to {batch[0].label}.", file=sys.stderr)
         played = _play_batch(batch, entrants, resources, store)

@@ -47,6 +47,8 @@ class PeriodFile(NamedTuple):
 
 def open_period_file(path: Path) -> PeriodFile:
     """Read a file's header alone, so that a wrong file is refused before any is played."""
+    if path.is_dir():
+        raise UsageError(f"{path} is a folder; name the files in it, as in {path / '*.csv'}.")
     if not path.is_file():
         raise MissingFileError(f"There is no file {path}; check the path.")
     with path.open("rb") as file:

@@ -1,11 +1,9 @@
 """Playing a class that was written for AuctionNet, unchanged, as an agent that bids by the period."""
 
-import contextlib
 import inspect
-import os
 import random
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +13,6 @@ from ucbros_agents import PeriodResults
 from ucbros_bench.auctionnet.day import Day
 from ucbros_bench.plan.adapters import acts_by_round, bids_by_period
 from ucbros_bench.plan.entrants import CodeEntrant, Entrant, make_entrant
-from ucbros_bench.plan.user_code.reads import ReadLog
 from ucbros_bench.play.periods import LogKeeper, money_of
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
@@ -58,36 +55,14 @@ def _seed_global_generators(seed: int) -> None:
         sys.modules["torch"].manual_seed(seed)
 
 
-@contextlib.contextmanager
-def _noting_weights(reads: ReadLog) -> Iterator[None]:
-    """`torch.jit.load` opens its file from C, unseen. Without this, a retrained model would get its old scores."""
-    jit: Any = sys.modules.get("torch.jit")
-    if jit is None:
-        yield
-        return
-    load = jit.load
-
-    def noted_load(f: Any, *arguments: Any, **options: Any) -> Any:  # torch names its file `f`
-        if isinstance(f, str | os.PathLike):
-            reads.note(os.fspath(f), is_rewritten=False, caller=sys._getframe(1))
-        return load(f, *arguments, **options)
-
-    jit.load = noted_load
-    try:
-        yield
-    finally:
-        jit.load = load
-
-
 class StrategyAdapter(LogKeeper):
     """A `PeriodPolicy` that shows a strategy just what AuctionNet's offline evaluation would, in the same shapes."""
 
     log: Day
 
-    def __init__(self, strategy_class: type, options: Mapping[str, Any], reads: ReadLog) -> None:
+    def __init__(self, strategy_class: type, options: Mapping[str, Any]) -> None:
         self._strategy_class = strategy_class
         self._options = options
-        self._reads = reads
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Build a new strategy. Its constructor gets the terms that it names, since it may work from them."""
@@ -95,13 +70,12 @@ class StrategyAdapter(LogKeeper):
         taken = {name: terms[name] for name in _terms_taken(self._strategy_class)}
         seed = int(rng.integers(2**31))
         _seed_global_generators(seed)
-        with _noting_weights(self._reads):
-            self._strategy = self._strategy_class(**self._options, **taken)
-            _seed_global_generators(seed + 1)  # the constructor may be what first imports torch
-            for name, value in {**terms, "remaining_budget": self.log.budget}.items():
-                setattr(self._strategy, name, value)
-            if hasattr(self._strategy, "reset"):
-                self._strategy.reset()
+        self._strategy = self._strategy_class(**self._options, **taken)
+        _seed_global_generators(seed + 1)  # the constructor may be what first imports torch
+        for name, value in {**terms, "remaining_budget": self.log.budget}.items():
+            setattr(self._strategy, name, value)
+        if hasattr(self._strategy, "reset"):
+            self._strategy.reset()
         self._grid = problem.bids
         self._budget_left = self.log.budget
         self._history = _History([], [], [], [], [])
@@ -115,7 +89,7 @@ class StrategyAdapter(LogKeeper):
         if self._budget_left >= _LEAST_BUDGET:
             p_values, sigmas = self.log.values[rows].copy(), self.log.sigmas[rows].copy()
             returned = self._strategy.bidding(self._tick, p_values, sigmas, *self._history)
-            self._bids[:] = money_of(returned, len(signals), f"In tick {self._tick}: bidding", least=-np.inf)
+            self._bids[:] = money_of(returned, len(signals), f"In tick {self._tick}: bidding").clip(min=0)
         prices = self.log.prices[rows]
         return np.where(self._bids >= prices, self._grid[self._grid.searchsorted(prices)], 0.0)
 
@@ -139,7 +113,7 @@ class StrategyEntrant(CodeEntrant):
     """A class with AuctionNet's `bidding` method, in a user's file or module."""
 
     def build(self) -> StrategyAdapter:
-        return StrategyAdapter(self._given, self._options_here(), self.code.reads)
+        return StrategyAdapter(self._given, self._options_here())
 
     def _build_for_checks(self) -> None:
         if not inspect.isclass(self._given):

@@ -16,6 +16,7 @@ from ucbros_bench.storage.store import Store, traceback_file
 Command = TypeVar("Command", bound=Callable[..., Any])
 AGENT_HELP = "BUILT-IN[:OPTION=VALUE,...], FILE.py:CLASS, MODULE:CLASS or sb3:DIR. NAME=SPEC labels it."
 _FAILURES_SHOWN = 5  # the report lists them all
+_EARLIER_LABELS_SHOWN = 5
 
 # The exit statuses of `ucbros`.
 EXIT_SUCCESS = 0
@@ -72,9 +73,13 @@ def report_and_conclude(played: Played, store: Store, print_results: Callable[[R
 
 
 def _print_failures(results: Results, folder: Path) -> None:
-    for setting, agent, key, outcome in results.failures()[:_FAILURES_SHOWN]:
-        traceback_path = folder / traceback_file(key)
-        say(f"Failed: {agent} on {setting}, seed {key.seed}: {outcome.error} See {traceback_path}")
+    failures = results.failures()
+    for setting, agent, key, outcome in failures[:_FAILURES_SHOWN]:
+        error = str(outcome.error)
+        stop = "" if error.endswith((".", "?", "!")) else "."
+        say(f"Failed: {agent} on {setting}, seed {key.seed}: {error}{stop} See {folder / traceback_file(key)}")
+    if len(failures) > _FAILURES_SHOWN:
+        say(f"And {len(failures) - _FAILURES_SHOWN} more; the report lists them all.")
 
 
 def _mention_earlier_results(results: Results, store: Store) -> None:
@@ -83,4 +88,7 @@ def _mention_earlier_results(results: Results, store: Store) -> None:
     earlier_agents = [label for label in store.results.agents if label not in results.agents]
     earlier = earlier_settings + earlier_agents
     if earlier:
-        say_wrapped(f"The report also covers this folder's earlier {', '.join(earlier)}. A new folder would not.")
+        listed = ", ".join(earlier[:_EARLIER_LABELS_SHOWN])
+        if len(earlier) > _EARLIER_LABELS_SHOWN:
+            listed += f" and {len(earlier) - _EARLIER_LABELS_SHOWN} more"
+        say_wrapped(f"The report also covers this folder's earlier {listed}. A new folder would not.")

@@ -36,7 +36,8 @@ def are_here(contents: Mapping[str, bytes]) -> bool:
 def import_folders(code: UserCode) -> list[str]:
     """The folders that hold its top-level modules. Here there may be no PYTHONPATH or editable install to find them."""
     top_level = [source for name, source in code.sources.items() if "." not in name]
-    return [os.path.dirname(folders[0] if folders else str(path)) for path, _, folders in top_level]
+    holders = [os.path.dirname(folders[0] if folders else str(path)) for path, _, folders in top_level]
+    return [folder for folder in holders if folder not in code.project_roots]  # those must stay last on the path
 
 
 def move_to_copy(code: UserCode, scratch: str) -> None:
@@ -46,4 +47,5 @@ def move_to_copy(code: UserCode, scratch: str) -> None:
         code.sources[name] = Source(path and path_in(scratch, path), text, copied_folders)
     code.root = path_in(scratch, code.root)
     code.search_path = [path_in(scratch, os.path.abspath(folder)) for folder in code.search_path]
+    code.project_roots = [path_in(scratch, root) for root in code.project_roots]
     code.named_paths = {given: path_in(scratch, path) for given, path in code.named_paths.items()}

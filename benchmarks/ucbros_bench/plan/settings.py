@@ -209,9 +209,17 @@ def _make_env(env_id: str, arguments: Mapping[str, Any]) -> ScoredEnv:
 
 
 def make_setting(
-    name: str, arguments: Mapping[str, Any], episodes: int = 1, label: str | None = None, description: str | None = None
+    name: str,
+    arguments: Mapping[str, Any],
+    episodes: int = 1,
+    label: str | None = None,
+    description: str | None = None,
+    studies_log: bool = True,
 ) -> Setting:
-    """Build an env, and work out its identity and label. Bad arguments raise `UsageError` here, before any run."""
+    """Build an env, and work out its identity and label. Bad arguments raise `UsageError` here, before any run.
+
+    Without `studies_log` there is no `about_log`, which is slow to work out.
+    """
     registered_before = _registered_parts()
     env_id, code = find_env(name)
     episodes = checks.integer("episodes", episodes, low=1, high=_MAX_EPISODES)
@@ -234,7 +242,7 @@ def make_setting(
         env=env,
         episodes=episodes,
         facts=env.scenario.facts() if isinstance(env, AuctionEnv) else {},
-        about_log=env.scenario.about_log() if isinstance(env, AuctionEnv) else None,
+        about_log=env.scenario.about_log() if studies_log and isinstance(env, AuctionEnv) else None,
         code=code,
         definition=in_full(env, arguments),
         description=description,

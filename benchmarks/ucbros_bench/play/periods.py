@@ -47,24 +47,28 @@ def _period_lengths(agent: Any, campaign: Campaign) -> Iterator[int]:
         yield (period + 1) * horizon // count - period * horizon // count
 
 
-def money_of(returned: Any, count: int, source: str, least: float = 0) -> Any:
+def money_of(returned: Any, count: int, source: str) -> Any:
     """The bids for `count` auctions, as a flat array of one each or one for all. Errors start with `source`."""
-    money = np.asarray(returned.detach().cpu() if hasattr(returned, "detach") else returned)
+    fix = "Return a bid for each, or a single number for all."
+    try:
+        money = np.asarray(returned.detach().cpu() if hasattr(returned, "detach") else returned)
+    except ValueError:
+        raise BadActionError(f"{source} returned rows of unequal lengths for {count:,} auctions. {fix}") from None
     if money.dtype.kind not in "iuf":
         raise BadActionError(f"{source} must return amounts of money, not {brief(returned)}.")
-    if money.shape not in ((), (1,), (count,), (count, 1), (1, count)):
-        raise BadActionError(
-            f"{source} returned the shape {money.shape} for {count:,} auctions. Return a bid for each, or one for all."
-        )
-    lowest = money.min()
-    if not lowest >= least:  # a NaN fails this too
-        raise BadActionError(f"{source} returned the bid {lowest}. Each must be 0 or more.")
+    if money.shape not in ((), (count,), (count, 1), (1, count)):
+        raise BadActionError(f"{source} returned the shape {money.shape} for {count:,} auctions. {fix}")
+    if np.isnan(money).any():
+        raise BadActionError(f"{source} returned the bid nan. Each must be a number; bid 0 to stay out.")
     return money.ravel()
 
 
 def _actions(returned: Any, count: int, bids: Floats, period: int) -> Ints:
     """What `bid_period` returned, as an index into the bids for each auction."""
-    money = money_of(returned, count, f"In period {period}: bid_period")
+    source = f"In period {period}: bid_period"
+    money = money_of(returned, count, source)
+    if money.min() < 0:
+        raise BadActionError(f"{source} returned the bid {money.min()}. Each must be 0 or more.")
     if money.dtype == np.float32:
         money = money.astype(np.float64) * (1 + _SINGLE_PRECISION)
     actions = bids_at_most(bids, money)

@@ -43,6 +43,11 @@ def _steady_causes(figures: pd.DataFrame) -> pd.DataFrame:
     return causes
 
 
+def is_kept(excess: "pd.Series[float]") -> "pd.Series[bool]":
+    """Whether a constraint counts as kept, given the share by which it was exceeded."""
+    return excess <= KEPT_WITHIN + TOLERANCE
+
+
 def episode_shares(runs: pd.DataFrame) -> pd.DataFrame:
     """Each episode's two shortfalls, the `CAUSES` of the steady one, and whether it `kept` its constraints.
 
@@ -63,7 +68,7 @@ def episode_shares(runs: pd.DataFrame) -> pd.DataFrame:
     shares["violations"] = (shares["shortfall"] - shares["regret"]).clip(lower=0)
     # The linear bandit has no RoS, so its costs' violations are taken together.
     missed_target = (figures["ros_violation"] / best_total).fillna(shares["violations"] - shares["over_budget"])
-    shares["kept"] = 1.0 * (np.maximum(shares["over_budget"], missed_target) <= KEPT_WITHIN + TOLERANCE)
+    shares["kept"] = 1.0 * (is_kept(shares["over_budget"]) & is_kept(missed_target))
     shares.loc[figures["shortfall"].isna()] = math.nan
 
     is_refused = runs["error"].map(is_refusal).astype(bool)

@@ -79,6 +79,10 @@ class _Diagnosis(NamedTuple):
     charts: list[Chart]
 
 
+def _charts_of(parts: Sequence[_Diagnosis | Opening | _Section]) -> list[Chart]:
+    return [chart for part in parts for chart in part.charts]
+
+
 def _data_address(svg: bytes) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
@@ -151,7 +155,7 @@ class Report:
         if len(self._answers) < len(summary.groups):
             self._add_ranking(summary, Ranking(summary))
             self._definitions = played_definitions(summary)
-        self._answers[:0] = openings
+        self._openings = openings
         self._sections = [self._section(summary, setting) for setting in summary.groups]
         self._pictures: dict[int, str] = {}
 
@@ -185,16 +189,15 @@ class Report:
 
     def _draw(self, folder: Path | None) -> list[str]:
         """Draw every figure for the page and, given a folder, as a PDF. Returns the PDFs' paths in it."""
-        leading = [*self._charts, *(chart for diagnosis in self._diagnoses for chart in diagnosis.charts)]
-        parts: list[_Section | Opening] = [*self._answers, *self._sections]
-        charts = [*leading, *(chart for part in parts for chart in part.charts)]
+        charts = [*self._charts, *_charts_of([*self._diagnoses, *self._openings])]
+        count_with_own_legend = len(charts)  # on the page, a setting's figures share one
+        charts += _charts_of([*self._answers, *self._sections])
         paths = [f"figures/{stem}.pdf" for stem in file_stems(chart.name for chart in charts)]
         with progress("figures", len(charts), shown=len(charts) >= _FEWEST_FIGURES_FOR_PROGRESS) as advance:
             for index, (chart, path) in enumerate(zip(charts, paths, strict=True)):
                 figure = figure_of([chart.panel], height=chart.height)
-                # On the page, a setting's figures share one legend.
-                is_in_overview = index < len(leading) + sum(len(answer.charts) for answer in self._answers)
-                self._pictures[id(chart)] = _data_address(rendered(figure, "svg", with_legend=is_in_overview))
+                has_legend = index < count_with_own_legend
+                self._pictures[id(chart)] = _data_address(rendered(figure, "svg", with_legend=has_legend))
                 if folder is not None:
                     write_atomically(folder / path, rendered(figure, "pdf"))
                 advance(1)
@@ -208,7 +211,7 @@ class Report:
         source = resources.files("ucbros_bench.report").joinpath("report.html.jinja").read_text("utf-8")
         template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
         return template.render(
-            answers=self._answers,
+            answers=[*self._openings, *self._answers],
             charts=self._charts,
             leading_tables=self._leading_tables,
             folded_tables=self._folded_tables,
@@ -228,7 +231,8 @@ class Report:
         return f'<iframe title="ucbros-gym report" sandbox style="{style}" srcdoc="{html.escape(self.html)}"></iframe>'
 
     def __repr__(self) -> str:
-        return f"<report on {len(self._sections)} settings; write it with .save('report.html')>"
+        count = len(self._sections) + sum(len(opening.replaces) for opening in self._openings)
+        return f"<report on {count} settings; write it with .save('report.html')>"
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the report, over any earlier one.
@@ -267,8 +271,8 @@ class Report:
         check_ours(folder, _FILE_LIST)
 
     def _write_tables(self, folder: Path) -> list[str]:
-        tables = [*(answer.table for answer in self._answers), *self._leading_tables, *self._folded_tables]
-        tables += self._definitions
+        tables = [opening.table for opening in [*self._openings, *self._answers]]
+        tables += [*self._leading_tables, *self._folded_tables, *self._definitions]
         for section in self._sections:
             tables += section.tables
         write_atomically(folder / "tables.md", "\n".join(table.markdown() for table in tables))

@@ -14,7 +14,10 @@ from ucbros_gym.core.checks import UsageError
 
 _KEY_COLUMNS = ["setting", "agent", "seed", "episode"]
 _SCORE_COLUMNS = ["horizon", "optimum", "total_value", "regret", "shortfall"]
-_FACT_COLUMNS = ["value_scale", "signal_bins", "known_value"]
+_FACT_COLUMNS = [
+    "value_scale", "signal_bins", "known_value",
+    "day", "advertiser", "budget_scale", "cpa_target", "best_auctionnet_score",
+]  # fmt: skip
 # The columns of a run with no episodes that may depend on its seed start so.
 _TERMS = ("horizon", "max_value", DRAWN_PREFIX)
 _NOT_SCORES = {*_KEY_COLUMNS, *_FACT_COLUMNS, "env", "setting_id", "built_in", "shipped", "outdated", "error"}

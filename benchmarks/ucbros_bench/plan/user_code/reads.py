@@ -1,7 +1,7 @@
 """Noticing which files a user's code reads, since its results depend on them too.
 
 Python tells an audit hook of every file that it opens. A library that opens one from C, as h5py and pyarrow do, is
-not seen.
+not seen. `torch.jit.load` does that too, but it is how many agents load their weights, so it is wrapped.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import os
 import sys
 import traceback
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -144,8 +144,31 @@ def _refuse_bytecode(path: str) -> None:
             raise FileNotFoundError(path)
 
 
+def _watch_torchscript() -> None:
+    """Make `torch.jit.load` tell of its file from now on, if torch has been imported."""
+    jit: Any = sys.modules.get("torch.jit")
+    load = getattr(jit, "load", None)
+    if load is None or hasattr(load, "is_watched"):
+        return
+
+    @wraps(load)
+    def watched_load(f: Any, *arguments: Any, **options: Any) -> Any:  # torch names its file `f`
+        if isinstance(f, str | os.PathLike):
+            for log in _watching:
+                log.note(os.fspath(f), is_rewritten=False, caller=sys._getframe(1))
+        return load(f, *arguments, **options)
+
+    vars(watched_load)["is_watched"] = True
+    watched_load.__module__ = jit.__name__  # where pickle must look for it
+    jit.load = watched_load
+
+
 def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
     if not _watching:
+        return
+    if event == "import":
+        # No event marks the end of an import, but `import torch` goes on to many modules after torch.jit.
+        _watch_torchscript()
         return
     if event == "open":
         name, _, flags = arguments
@@ -177,6 +200,7 @@ def watching(logs: Sequence[ReadLog]) -> Iterator[None]:
     """Tell these logs, and no others, of each file that is opened within a `with` block."""
     if logs:
         _install_hook()
+        _watch_torchscript()
     earlier = list(_watching)
     _watching[:] = logs
     try:

@@ -44,11 +44,12 @@ def _would_hide_another(top_name: str) -> bool:
     return PathFinder.find_spec(top_name, installed_path) is not None
 
 
-def _project_roots(path: Path, text: bytes) -> list[Path]:
+def _project_roots(path: Path, text: bytes, search_path: Sequence[str]) -> list[str]:
     """Where a file's imports start, if it imports a package that it is in, as `a/b/c.py` does with `import a.d`."""
     imported = {name.decode() for name in re.findall(rb"^\s*(?:from|import)\s+(\w+)", text, re.MULTILINE)}
-    packages = [folder for folder in path.parents if folder.name in imported and not _would_hide_another(folder.name)]
-    return [package.parent for package in packages]
+    not_beside = {name for name in imported if PathFinder.find_spec(name, search_path) is None}
+    packages = [folder for folder in path.parents if folder.name in not_beside]
+    return [str(package.parent) for package in packages if not _would_hide_another(package.name)]
 
 
 @dataclass(eq=False)
@@ -63,6 +64,7 @@ class UserCode:
         packages: the version of each other installed package that the source names.
         named_paths: where each file or folder is that one of its options names.
         search_path: what goes first on `sys.path` for it.
+        project_roots: what goes last there, so that the other files in those folders hide nothing.
     """
 
     root: str
@@ -72,6 +74,7 @@ class UserCode:
     packages: dict[str, str | None] = field(default_factory=dict)
     named_paths: dict[str, str] = field(default_factory=dict)
     search_path: list[str] = field(default_factory=list)
+    project_roots: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._module: ModuleType | None = None
@@ -113,9 +116,10 @@ class UserCode:
         text = path.read_bytes()
         main = _FILE_KEY + fingerprint(path.name, hashlib.sha256(text).hexdigest())
         # Python looks for a script's imports beside the file that a link leads to.
-        search_path = [path.parent, path.resolve().parent] if path.is_symlink() else [path.parent]
-        search_path += _project_roots(path.resolve(), text)
-        return cls(str(path.parent), main, {main: Source(str(path), text, None)}, search_path=[*map(str, search_path)])
+        search_path = [str(path.parent), str(path.resolve().parent)] if path.is_symlink() else [str(path.parent)]
+        roots = _project_roots(path.resolve(), text, search_path)
+        sources = {main: Source(str(path), text, None)}
+        return cls(str(path.parent), main, sources, search_path=search_path, project_roots=roots)
 
     @classmethod
     def _from_module(cls, module_name: str) -> "UserCode":
@@ -181,6 +185,7 @@ class UserCode:
         for name in self._misplaced_modules():  # a setting's file may have the name of an agent's helper
             del sys.modules[name]
         sys.path[:0] = self.search_path
+        sys.path += self.project_roots
         with watching([self.reads]):
             try:
                 self._module = self._import_main()
@@ -193,7 +198,7 @@ class UserCode:
         """The main module. If this process has not imported it, that is done apart from its other modules."""
         if self._module is not None:
             return self._module
-        outer_path = list(sys.path)
+        outer_path = [*sys.path, *self.project_roots]
         with only_modules({}, [], self._top_names) as self._modules:
             module = self.import_here()
             added_path = [entry for entry in sys.path if entry not in outer_path or entry in self.search_path]
@@ -285,6 +290,7 @@ def running(codes: Sequence[UserCode], beside_live_code: bool = False) -> Iterat
     top_names = {name for code in codes for name in code._top_names}
     logs = [code.reads for code in codes]
     with only_modules(modules, path, top_names, beside_live_code) as modules_afterwards, watching(logs):
+        sys.path += [root for code in codes for root in code.project_roots]
         yield
     for code in codes:
         code._modules |= {name: modules_afterwards[name] for name in code.sources.keys() & modules_afterwards.keys()}
