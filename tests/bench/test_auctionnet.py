@@ -232,7 +232,8 @@ def test_a_file_above_a_strategy_hides_no_standard_module(play):
     assert load("r")["wins"].item() > 0
 
 
-def test_a_module_beside_a_file_is_not_taken_for_the_folder_that_it_is_in():
+def test_a_module_beside_a_file_is_not_taken_for_the_folder_that_it_is_in(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     Path("project/helper").mkdir(parents=True)
     Path("project/wave.py").write_text("raise RuntimeError('unrelated')")
     Path("project/helper/helper.py").write_text("BID = 99")
