@@ -137,11 +137,6 @@ def occasional_kernel(function: Function) -> Function:
     return cast(Function, _Kernel(function, is_merged=False, _nrt=False))
 
 
-def allocating_kernel(function: Function) -> Function:
-    """Compile a function that makes temporary arrays. It is slower to call than a `kernel`."""
-    return cast(Function, _Kernel(function, is_merged=False, _nrt=True))
-
-
 def inlined_kernel(function: Function) -> Function:
     """Compile a function into its callers, so that it can take kernels as arguments and still be cached.
 

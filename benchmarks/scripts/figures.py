@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 import ucbros_gym
+from figures_judgement import judgement, memories
 from figures_logs import episodic, logs, signal
 from figures_policies import periods, rl
 from figures_shared import Case, Folders, mean_percent, shortfalls
@@ -145,7 +146,20 @@ def linear(folders: Folders) -> Iterator[Table]:
 
 PARTS: dict[str, Callable[[Folders], Iterator[Table]]] = {
     part.__name__: part
-    for part in (random_markets, margin, steady, contextual, linear, logs, signal, episodic, rl, periods)
+    for part in (
+        random_markets,
+        margin,
+        steady,
+        contextual,
+        judgement,
+        memories,
+        linear,
+        logs,
+        signal,
+        episodic,
+        rl,
+        periods,
+    )
 }
 
 

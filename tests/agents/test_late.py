@@ -126,10 +126,10 @@ def one_ripe_win_and_one_unripe():
     return book
 
 
-def test_fading_scales_ripe_wins_and_their_value_alike():
+def test_ripe_wins_and_their_value_are_each_scaled():
     book = one_ripe_win_and_one_unripe()
-    late.fade_late(book.late, 0.25)
-    assert late.ripe_in(book.late, 0) == pytest.approx((0.25, 0.25 * 0.8))
+    late.scale_late(book.late, 0.25, 0.5)
+    assert late.ripe_in(book.late, 0) == pytest.approx((0.25, 0.5 * 0.8))
 
 
 def test_the_next_episode_keeps_the_ripe_wins_and_expects_nothing_of_the_rest():

@@ -38,8 +38,9 @@ def test_both_pacers_come_near_the_optimum_in_the_six_scenarios(env):
     assert mean_score("dual-pacing", env, 40, horizon=10_000) <= 0.03
 
 
-def test_early_debt_never_stops_the_learning():
-    assert evaluate("paced-ros", "NoSlater", 400, horizon=5000, jobs=1)["shortfall"].max() < 0.1
+@pytest.mark.parametrize("name", ["paced-ros", "contextual-ros"])
+def test_early_debt_never_stops_the_learning(name):
+    assert evaluate(name, "NoSlater", 400, horizon=5000, jobs=1)["shortfall"].max() < 0.1
 
 
 @pytest.mark.parametrize("env", ["AllPay", "Position", "Correlated"])

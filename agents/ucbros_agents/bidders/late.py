@@ -122,13 +122,13 @@ def set_worth(late: Late | None, sums: Record, cell_means: Floats) -> None:
 
 
 @kernel
-def fade_late(late: Late | None, kept: float) -> None:
-    """Scale down the weight of the ripe wins, and of the value that came from them, to the share `kept`."""
+def scale_late(late: Late | None, wins_factor: float, value_factor: float) -> None:
+    """Multiply the ripe wins, and the value that came from them."""
     if late is None:
         return
     for cell in range(late.by_cell.shape[1]):
-        late.by_cell[RIPE, cell] *= kept
-        late.by_cell[ARRIVED, cell] *= kept
+        late.by_cell[RIPE, cell] *= wins_factor
+        late.by_cell[ARRIVED, cell] *= value_factor
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucbros_agents.bidders.late import Late, add_late_value, fade_late, is_late, no_wins_yet
+from ucbros_agents.bidders.late import Late, add_late_value, is_late, no_wins_yet, scale_late
 from ucbros_agents.bidders.value_bound import value_sums
 from ucbros_agents.engine.loop import Record, Records, RoundOutcome
 from ucbros_gym.auction.mechanisms import ALLOCATION, PAYMENT
@@ -41,7 +41,7 @@ SUM_ROWS = 5
 _MAX_CELLS = 256
 _MAX_CELL_BIDS = 2**21
 # Of a longer signal, only this many entries are used.
-_MAX_FEATURES = 8
+MAX_FEATURES = 8
 # A lone signal's cells cover this many halvings of the largest signal. Anything smaller falls in the first cell.
 _OCTAVES = 32
 LEAST_SIGNAL = 2.0**-_OCTAVES
@@ -95,7 +95,7 @@ def _cell_grid(signal_size: int, bid_count: int) -> tuple[int, int]:
     most_cells = min(_MAX_CELLS, _MAX_CELL_BIDS // bid_count)
     # A feature needs at least two levels, so each one at least doubles the cells.
     most_doublings = most_cells.bit_length() - 1
-    features = min(signal_size, _MAX_FEATURES, most_doublings)
+    features = min(signal_size, MAX_FEATURES, most_doublings)
     if features == 0:
         return 0, 1
     levels = int(most_cells ** (1 / features) + _ROOT_ROUNDING)
@@ -162,6 +162,13 @@ def visit(evidence: Evidence, signal: Observation) -> int:
 
 
 @kernel
+def mean_signal(evidence: Evidence, cell: int, feature: int) -> float:
+    """The mean of one signal over a cell's rounds, or 0 if it has none."""
+    visits = evidence.visits[cell]
+    return float(evidence.signal_sums[cell, feature] / visits) if visits > 0 else 0.0
+
+
+@kernel
 def record(evidence: Evidence, cell: int, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     """Add all that a round showed to the evidence of the cell that `visit` returned for it."""
     sums = evidence.sums[cell]
@@ -219,7 +226,7 @@ def fade(evidence: Evidence, kept: float) -> None:
             for row in range(evidence.sums.shape[1]):
                 for bid in range(len(evidence.bids)):
                     evidence.sums[cell, row, bid] *= kept
-    fade_late(evidence.late, kept)
+    scale_late(evidence.late, kept, kept)
     values = evidence.values[0]
     values["rounds"] *= kept
     values["wins"] *= kept

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ucbros_agents.bidders.late import credit, no_wins_yet, value_due
-from ucbros_agents.bidders.paced.evidence import count_at_most, no_evidence, record, visit
+from ucbros_agents.bidders.paced.evidence import count_at_most, no_evidence, visit
+from ucbros_agents.bidders.paced.judgement import first_judgement, take_in
 from ucbros_agents.bidders.paced.plan import (
     State,
     keep_order,
@@ -18,8 +19,8 @@ from ucbros_agents.bidders.paced.plan import (
     replan,
     sort_by_dearness,
     value_of_one_cell,
-    values_by_signal,
 )
+from ucbros_agents.bidders.paced.signal_model import write_cell_values
 from ucbros_agents.engine.loop import (
     AuctionChunk,
     Record,
@@ -104,7 +105,7 @@ def act_by_signal(state: State, account: Record, uniform: float, signal: Observa
     """Choose a bid for `contextual-ros`."""
     target = account["target"] * (1 + state.margin)
     if _enter_cell(state, account, signal):
-        replan(values_by_signal, sort_by_dearness, state, target)
+        replan(write_cell_values, sort_by_dearness, state, target)
     return _draw_bid(state, account, target, uniform)
 
 
@@ -112,7 +113,9 @@ def act_by_signal(state: State, account: Record, uniform: float, signal: Observa
 def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) -> None:
     """Add a round to the evidence of the cell that `act` found for it."""
     now = state.now[0]
-    record(state.evidence, now["cell"], account, outcome, curves)
+    has_changed = take_in(state.judgement, state.evidence, now["cell"], account, outcome, curves)
+    if has_changed:
+        now["plan_life"] = 0.0
 
 
 @kernel
@@ -134,7 +137,7 @@ def play_by_signal(state: State, account: Record, chunk: AuctionChunk, played: R
 
 
 class PacedRoS(CompiledBidder):
-    """The agent `paced-ros`, which is the one to pick for running a campaign.
+    """The agent `paced-ros`, which paces on plain estimates and uses no signal.
 
     Each round it spreads the budget left and the RoS slack so far over the rounds left, and bids as well as its
     estimates allow within those. So past errors are paid back. It works with any feedback and never overspends, but
@@ -171,6 +174,7 @@ class PacedRoS(CompiledBidder):
             frontier_cost=np.zeros(cells * bid_count),
             frontier_value=np.zeros(cells * bid_count),
             scratch=new_scratch(cells, bid_count),
+            judgement=first_judgement(evidence, watches=self.memory is None) if self._USES_SIGNAL else None,
         )
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
@@ -187,12 +191,13 @@ class PacedRoS(CompiledBidder):
 class ContextualRoS(PacedRoS):
     """The agent `contextual-ros`: `paced-ros` with its own prices and values for each cell of the signal.
 
-    All cells share the one budget and RoS target. With no signal it plays exactly as `paced-ros` does.
+    It is the bidder to take to any market. All cells share the one budget and RoS target. Unlike `paced-ros`, it starts
+    from a sensible guess at the value, learns prices quickly from little feedback, and notices when the market changes.
 
     Args:
         margin: aim at a RoS target that is higher by this share, to give up a little value for fewer violations.
-        memory: for a market that changes, the rounds over which old evidence fades by a factor of e. It must be at
-            least 10. With None, nothing is forgotten.
+        memory: the rounds over which old evidence fades by a factor of e. It must be at least 10. With None, the agent
+            finds out for itself what to forget.
     """
 
     NAME = "contextual-ros"

@@ -16,12 +16,21 @@ import numpy as np
 
 from ucbros_agents.bidders.late import set_worth
 from ucbros_agents.bidders.paced.evidence import ALL_CURVES, OWN_OUTCOME, SUM_ROWS, Evidence, fade
-from ucbros_agents.bidders.paced.price_model import curves_from_outcomes, curves_from_rises
-from ucbros_agents.bidders.paced.signal_model import cell_values
+from ucbros_agents.bidders.paced.judgement import (
+    Judgement,
+    arm_chances,
+    drop_prior,
+    expect,
+    prepare,
+    rounds_set_aside,
+    tempered,
+)
+from ucbros_agents.bidders.paced.price_model import curves_from_chances, curves_from_rises
+from ucbros_agents.bidders.paced.signal_model import ROOM_ROWS
 from ucbros_agents.bidders.paced.value_model import BANDS, WORK_ROWS, bid_values
 from ucbros_agents.bidders.value_bound import settling_rounds, value_moments, value_upper_bound
 from ucbros_agents.engine.loop import Records
-from ucbros_gym.compiled import allocating_kernel, inlined_kernel, kernel, occasional_kernel
+from ucbros_gym.compiled import inlined_kernel, kernel, occasional_kernel
 from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.scoring.lp import join_steps, upper_hull, write_steps
 
@@ -53,6 +62,7 @@ class Scratch(NamedTuple):
     # A last row has each cell's mean scaled value.
     steps: Floats
     indices: Ints  # each step's owner, as `cell * bids + vertex`; and the steps from the cheapest to the dearest
+    by_cell: Floats = np.zeros((0, 0))  # room for the model of value by signal; an earlier release pickled none
 
 
 def new_scratch(cells: int, bid_count: int) -> Scratch:
@@ -63,6 +73,7 @@ def new_scratch(cells: int, bid_count: int) -> Scratch:
         work=np.zeros((WORK_ROWS, max(bid_count, BANDS))),
         steps=np.zeros((_CELL_VALUE + 1, points)),
         indices=np.zeros((2, points), np.int64),
+        by_cell=np.zeros((ROOM_ROWS, cells)),
     )
 
 
@@ -86,6 +97,7 @@ class State(NamedTuple):
     frontier_cost: Floats  # the scaled spend per round at each vertex of the frontier
     frontier_value: Floats  # the scaled value per round at each vertex of the frontier
     scratch: Scratch = new_scratch(cells=0, bid_count=0)  # the first release pickled none
+    judgement: Judgement | None = None  # only `contextual-ros` has one, unless an earlier release pickled it
 
 
 @occasional_kernel
@@ -114,7 +126,7 @@ def build_hulls(state: State, all_visits: float) -> int:
     It writes the state's `hull_size`, `hull_bid` and first vertex of the frontier, and returns the number of steps.
     """
     evidence = state.evidence
-    curves, work, steps, indices = state.scratch
+    curves, work, steps, indices, _ = state.scratch
     chance, payment, value = curves[_CHANCE], curves[_PAYMENT], curves[_VALUE]
     hull_cost, hull_value = curves[_HULL_COST], curves[_HULL_VALUE]
 
@@ -127,7 +139,8 @@ def build_hulls(state: State, all_visits: float) -> int:
             continue
         own_sums = evidence.sums[cell]
         if evidence.revealed == OWN_OUTCOME:
-            curves_from_outcomes(evidence, own_sums, chance, payment)
+            arm_chances(state.judgement, evidence, cell, curves[_FIRST_POOLED:], chance)
+            curves_from_chances(evidence, own_sums, chance, payment)
         else:
             curves_from_rises(evidence, own_sums, curves[_FIRST_POOLED:], chance, payment, work)
         bid_values(
@@ -140,6 +153,7 @@ def build_hulls(state: State, all_visits: float) -> int:
             value,
             work,
         )
+        expect(state.judgement, cell, steps[_CELL_VALUE, cell], chance, value)
         size = upper_hull(payment, value, state.hull_bid[cell], hull_cost, hull_value)
         state.hull_size[cell] = size
 
@@ -169,7 +183,7 @@ def _join_hulls(state: State, target: float, order: Ints) -> None:
     join_steps(order, steps[_STEP_COST], steps[_STEP_VALUE], state.frontier_cost, state.frontier_value)
     now["size"] = len(order) + 1
     mean_value, _ = value_moments(value_sums)
-    optimism = value_upper_bound(value_sums) / mean_value
+    optimism = tempered(state.judgement, value_upper_bound(value_sums) / mean_value)
     last_hopeful_vertex = 0
     for position in range(len(order)):
         step = order[position]
@@ -195,7 +209,7 @@ def _join_hulls(state: State, target: float, order: Ints) -> None:
 
 
 @kernel
-def value_of_one_cell(evidence: Evidence, means: Floats) -> None:
+def value_of_one_cell(evidence: Evidence, means: Floats, room: Floats) -> None:
     """The `estimate_values` of an agent with one cell."""
     means[0], _ = value_moments(evidence.values[0])
 
@@ -207,23 +221,30 @@ def keep_order(dearness: Floats, order: Ints) -> None:
         order[step] = step
 
 
-@allocating_kernel
-def values_by_signal(evidence: Evidence, means: Floats) -> None:
-    """The `estimate_values` of an agent with many cells."""
-    for cell, mean in enumerate(cell_values(evidence)):
-        means[cell] = mean
-
-
-@allocating_kernel
+@occasional_kernel
 def sort_by_dearness(dearness: Floats, order: Ints) -> None:
-    """The `sort_steps` of an agent with many cells."""
-    for position, step in enumerate(np.argsort(dearness)):
-        order[position] = step
+    """The `sort_steps` of an agent with many cells. It is Shell's sort, since `np.argsort` takes seconds to compile."""
+    for step in range(len(order)):
+        order[step] = step
+    gap = len(order)
+    while gap > 1:
+        gap = max(gap * 5 // 11, 1)
+        for start in range(gap, len(order)):
+            step = order[start]
+            position = start
+            while position >= gap:
+                before = order[position - gap]
+                # Equally dear steps keep their order, so that no cell takes its own out of turn.
+                if dearness[before] < dearness[step] or (dearness[before] == dearness[step] and before < step):
+                    break
+                order[position] = before
+                position -= gap
+            order[position] = step
 
 
 @inlined_kernel
 def replan(
-    estimate_values: Callable[[Evidence, Floats], None],
+    estimate_values: Callable[[Evidence, Floats, Floats], None],
     sort_steps: Callable[[Floats, Ints], None],
     state: State,
     target: float,
@@ -237,13 +258,16 @@ def replan(
     evidence = state.evidence
     scratch = state.scratch
     now = state.now[0]
+    drop_prior(state.judgement, evidence)
     if state.memory < math.inf:
         kept = math.exp(-now["plan_age"] / state.memory)
         fade(evidence, kept)
 
-    estimate_values(evidence, scratch.steps[_CELL_VALUE])
+    pooled = scratch.by_bid[_FIRST_POOLED:]
+    all_visits, visited_cells = _pool(evidence.visits, evidence.sums, pooled)
+    prepare(state.judgement, evidence, all_visits, pooled, target)
+    estimate_values(evidence, scratch.steps[_CELL_VALUE], scratch.by_cell)
     set_worth(evidence.late, evidence.values[0], scratch.steps[_CELL_VALUE])
-    all_visits, visited_cells = _pool(evidence.visits, evidence.sums, scratch.by_bid[_FIRST_POOLED:])
     step_count = build_hulls(state, all_visits)
     order = scratch.indices[_ORDER, :step_count]
     sort_steps(scratch.steps[_DEARNESS, :step_count], order)
@@ -251,7 +275,7 @@ def replan(
 
     # Decide how long this plan lasts.
     now["plan_age"] = 0.0
-    now["plan_life"] = REPLAN_GROWTH * all_visits
+    now["plan_life"] = REPLAN_GROWTH * (all_visits - rounds_set_aside(state.judgement))
     if evidence.revealed != ALL_CURVES:
         longest_trial = max(TRIAL_ROUNDS, visited_cells * len(state.bids) / _PLAN_POINTS_PER_ROUND)
         now["plan_life"] = min(now["plan_life"], longest_trial)

@@ -90,32 +90,40 @@ def curves_from_rises(
         payment[bid] = _known_payment(evidence.payment_rule, evidence.bids[bid], total_chance, total_payment)
 
 
-@occasional_kernel
-def curves_from_outcomes(evidence: Evidence, own: Floats, chance: Floats, payment: Floats) -> None:
-    """Estimate a cell's curves when a round shows only what the bid placed did.
-
-    Every bid must then be tried for itself, so only some evenly spread ones, the *arms*, are considered. Each gets an
-    upper bound on its chance to win. The bids in between get a chance of 0, which keeps them off the hull.
-
-    The arguments are as for `curves_from_rises`.
-    """
-    bid_count = len(evidence.bids)
-    top_bid = bid_count - 1
+@kernel
+def is_arm(bid: int, bid_count: int) -> bool:
+    """Whether a bid is one of the evenly spread *arms*, which alone are tried under OWN_OUTCOME."""
     arm_spacing = (bid_count + MAX_ARMS - 1) // MAX_ARMS  # The quotient, rounded up.
+    return bid % arm_spacing == 0 or bid == bid_count - 1
 
+
+@kernel
+def with_optimism(win_rate: float, trials: float) -> float:
+    """An upper bound on an arm's chance to win."""
+    standard_error = math.sqrt(max(win_rate * (1 - win_rate), 0.0) / trials)
+    # The term 1 / trials keeps the bound open when the win rate is so near 0 that its error is tiny.
+    return win_rate + 2 * OPTIMISM * (standard_error + 1 / trials)
+
+
+@occasional_kernel
+def chances_from_outcomes(own: Floats, chance: Floats) -> None:
+    """Write an upper bound on each arm's chance to win, from a cell's own sums. Other bids get 0."""
+    for bid in range(len(chance)):
+        # One imagined win makes an untried arm look certain to win.
+        trials = own[TRIALS, bid] + 1
+        win_rate = (own[CHANCE, bid] + 1) / trials
+        chance[bid] = with_optimism(win_rate, trials) if is_arm(bid, len(chance)) else 0.0
+
+
+@occasional_kernel
+def curves_from_chances(evidence: Evidence, own: Floats, chance: Floats, payment: Floats) -> None:
+    """Finish a cell's curves from each arm's `chance`. The other bids keep a chance of 0, and so stay off the hull."""
+    bid_count = len(evidence.bids)
     # A bid wins no more often than a higher one, so going down from the top lets each bound cap all those below it.
     tightest_bound = 1.0
-    for bid in range(top_bid, -1, -1):
-        chance[bid] = 0.0
-        is_arm = bid % arm_spacing == 0 or bid == top_bid
-        if is_arm:
-            # One imagined win makes an untried arm look certain to win.
-            trials = own[TRIALS, bid] + 1
-            win_rate = (own[CHANCE, bid] + 1) / trials
-            standard_error = math.sqrt(win_rate * (1 - win_rate) / trials)
-            # The term 1 / trials keeps the bound open when the win rate is so near 0 that its error is tiny.
-            upper_bound = win_rate + 2 * OPTIMISM * (standard_error + 1 / trials)
-            tightest_bound = min(tightest_bound, upper_bound)
+    for bid in range(bid_count - 1, -1, -1):
+        if is_arm(bid, bid_count):
+            tightest_bound = min(tightest_bound, chance[bid])
             chance[bid] = tightest_bound
 
     # The hull needs payments that never fall, so each is at least the one before.

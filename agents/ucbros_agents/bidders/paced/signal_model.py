@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from ucbros_agents.bidders.late import is_late, ripe_in
-from ucbros_agents.bidders.paced.evidence import EARNED, LEAST_SIGNAL, WINS, Evidence
+from ucbros_agents.bidders.late import ripe_in
+from ucbros_agents.bidders.paced.evidence import EARNED, LEAST_SIGNAL, MAX_FEATURES, WINS, Evidence, mean_signal
 from ucbros_agents.bidders.paced.value_model import LEAST_SHARE_OF_MEAN
 from ucbros_agents.bidders.value_bound import value_moments, variance_at
-from ucbros_gym.compiled import allocating_kernel, kernel
+from ucbros_gym.compiled import inlined_kernel, occasional_kernel
 from ucbros_gym.core.arrays import Floats
 
 # How far a cell's value is expected to stray from the curve, as a standard deviation in shares of the curve's height.
@@ -27,155 +27,148 @@ _EXTREME_SHARE = 0.005
 # A straight line is weighed beside them, for a signal that is a score and not a rate. This is its first weight.
 _FIRST_WEIGHT_OF_LINE = 0.02
 
-# A line, or with several signals a plane, is fitted one signal at a time, and goes through all of them this many times.
+# A line, or with several signals a plane, is fitted one signal at a time, and goes through several this many times.
 _SWEEPS = 8
 # These only keep a divisor from being 0.
 _TINY_WINS = 1e-9
 _TINY_CURVATURE = 1e-30
 
-
-@kernel
-def _mean_signal(evidence: Evidence, cell: int, feature: int) -> float:
-    visits = evidence.visits[cell]
-    return float(evidence.signal_sums[cell, feature] / visits) if visits > 0 else 0.0
+# The work is done in a `room`, whose first `count` columns stand for the cells that were visited. Its rows are:
+_CELL, _VISITS, _WINS, _EARNED, _FITTED, _SHAPE, _LOG_SIGNAL, _FIRST_SIGNAL = range(8)
+ROOM_ROWS = _FIRST_SIGNAL + MAX_FEATURES
 
 
-@kernel
-def _scale_and_score(shape: Floats, wins: Floats, earned: Floats, lump: float) -> float:
-    """Scale a curve to a mean of 1 over the wins, and return the log of Poisson's likelihood for what each earned."""
-    total_height = 0.0
-    total_wins = 0.0
-    for cell in range(len(shape)):
-        if shape[cell] > 0:
-            total_height += (wins[cell] + _TINY_WINS) * shape[cell]
-            total_wins += wins[cell] + _TINY_WINS
-    log_likelihood = 0.0
-    for cell in range(len(shape)):
-        shape[cell] *= total_wins / total_height
-        if earned[cell] > 0 and shape[cell] > 0:
-            log_likelihood += earned[cell] / lump * math.log(shape[cell])
-    return log_likelihood
-
-
-@kernel
-def _least_extreme_signal(evidence: Evidence) -> float:
+@inlined_kernel
+def _least_extreme_signal(room: Floats, count: int) -> float:
     """The signal above which `_EXTREME_SHARE` of the auctions lie. A lone signal's cells are in rising order."""
-    visits_left = _EXTREME_SHARE * evidence.visits.sum()
-    cell = len(evidence.visits) - 1
-    while cell > 0 and visits_left >= evidence.visits[cell]:
-        visits_left -= evidence.visits[cell]
-        cell -= 1
-    return max(_mean_signal(evidence, cell, 0), LEAST_SIGNAL)
+    visits_left = 0.0
+    for column in range(count):
+        visits_left += _EXTREME_SHARE * room[_VISITS, column]
+    column = count - 1
+    while column > 0 and visits_left >= room[_VISITS, column]:
+        visits_left -= room[_VISITS, column]
+        column -= 1
+    return float(max(room[_FIRST_SIGNAL, column], LEAST_SIGNAL))
 
 
-@allocating_kernel
-def _blend_with_powers(evidence: Evidence, wins: Floats, earned: Floats, fitted: Floats) -> None:
-    """Average the line in `fitted` with the power laws, each weighted by how well it explains where value was earned.
+@inlined_kernel
+def _blend_with_powers(room: Floats, count: int, mean: float, variance: float) -> None:
+    """Average the fitted line with the power laws, each weighted by how well it explains where value was earned.
 
     The line alone would be flattened by a few huge signals. A power law, being straight on a log scale, is not.
     """
-    cells = len(wins)
-    mean, variance = value_moments(evidence.values[0])
     # Values are counted as if they came in lumps of this size, which for clicks is one click.
     lump = variance / mean
-    # The candidate curves are each power as it is and levelled off, in pairs, and last the line.
-    line = 2 * len(_POWERS)
-    ceiling = _least_extreme_signal(evidence)
-    shapes = np.zeros((line + 1, cells))
-    for cell in range(cells):
-        if evidence.visits[cell] > 0:
-            shapes[line, cell] = fitted[cell]
-            signal = max(_mean_signal(evidence, cell, 0), LEAST_SIGNAL)
-            for pair in range(len(_POWERS)):
-                height = signal ** _POWERS[pair]
-                shapes[2 * pair, cell] = height
-                shapes[2 * pair + 1, cell] = height if signal <= ceiling else ceiling ** _POWERS[pair]
-        fitted[cell] = 0.0
-
-    log_weights = np.zeros(line + 1)
+    log_ceiling = math.log(_least_extreme_signal(room, count))
     best_log_weight = -math.inf
-    for law in range(line + 1):
-        first_weight = _FIRST_WEIGHT_OF_LINE if law == line else _FIRST_WEIGHTS[law // 2] / 2
-        log_weights[law] = math.log(first_weight) + _scale_and_score(shapes[law], wins, earned, lump)
-        best_log_weight = max(best_log_weight, log_weights[law])
-
     total_weight = 0.0
-    for law in range(line + 1):
-        weight = math.exp(log_weights[law] - best_log_weight)
-        total_weight += weight
-        for cell in range(cells):
-            fitted[cell] += weight * shapes[law, cell]
-    for cell in range(cells):
-        fitted[cell] *= mean / total_weight
+    # The line comes first, and then each power: as it is, and levelled off.
+    for law in range(-1, 2 * len(_POWERS)):
+        total_height = total_wins = total_lumps = log_likelihood = 0.0
+        for column in range(count):
+            if law < 0:
+                room[_LOG_SIGNAL, column] = math.log(max(room[_FIRST_SIGNAL, column], LEAST_SIGNAL))
+                log_height = math.log(room[_FITTED, column])
+            else:
+                log_signal = room[_LOG_SIGNAL, column]
+                log_height = _POWERS[law // 2] * (min(log_signal, log_ceiling) if law % 2 else log_signal)
+            room[_SHAPE, column] = math.exp(log_height)
+            total_height += (room[_WINS, column] + _TINY_WINS) * room[_SHAPE, column]
+            total_wins += room[_WINS, column] + _TINY_WINS
+            total_lumps += room[_EARNED, column] / lump
+            log_likelihood += room[_EARNED, column] / lump * log_height
+        # The likelihood is Poisson's, for the curve scaled to a mean of 1 over the wins.
+        scale = total_wins / total_height
+        first_weight = _FIRST_WEIGHT_OF_LINE if law < 0 else _FIRST_WEIGHTS[law // 2] / 2
+        log_weight = math.log(first_weight) + log_likelihood + total_lumps * math.log(scale)
+
+        # Weights are kept relative to the best so far, so that none overflows.
+        earlier_weight = total_weight * math.exp(min(best_log_weight - log_weight, 0.0))
+        best_log_weight = max(best_log_weight, log_weight)
+        weight = math.exp(log_weight - best_log_weight)
+        total_weight = earlier_weight + weight
+        for column in range(count):
+            curve = mean * scale * room[_SHAPE, column]
+            room[_FITTED, column] = (earlier_weight * room[_FITTED, column] + weight * curve) / total_weight
 
 
-@allocating_kernel
-def _fit_plane(evidence: Evidence, wins: Floats, earned: Floats, fitted: Floats) -> None:
-    """Write into `fitted` a ridge regression on the signals, found by moving each slope in turn to its best value."""
-    cells = len(wins)
-    mean, variance = value_moments(evidence.values[0])
+@inlined_kernel
+def _fit_plane(room: Floats, count: int, features: int, mean: float, variance: float) -> None:
+    """Fit a ridge regression on the signals, by moving each slope in turn to its best value."""
+    slopes = room[_SHAPE]  # there are never more features than cells
     all_wins = _TINY_WINS
-    for cell in range(cells):
-        all_wins += wins[cell]
-        fitted[cell] = mean
+    for column in range(count):
+        all_wins += room[_WINS, column]
+        room[_FITTED, column] = mean
 
-    slopes = np.zeros(evidence.features)
-    for _ in range(_SWEEPS):
-        for feature in range(evidence.features):
+    for sweep in range(_SWEEPS if features > 1 else 1):
+        for feature in range(features):
+            row = _FIRST_SIGNAL + feature
             # The plane turns about the feature's mean over all wins, so that the mean value stays as it is.
             centre = 0.0
-            for cell in range(cells):
-                centre += wins[cell] * _mean_signal(evidence, cell, feature) / all_wins
+            for column in range(count):
+                centre += room[_WINS, column] * room[row, column] / all_wins
 
             # The ridge pulls the slope towards 0, but weakly enough to allow mean / centre, which is the slope if
             # value is proportional to the feature.
             ridge = variance * (centre / mean) ** 2 + _TINY_CURVATURE
-            gradient = -ridge * slopes[feature]
+            slope = slopes[feature] if sweep else 0.0
+            gradient = -ridge * slope
             curvature = ridge
-            for cell in range(cells):
-                offset = _mean_signal(evidence, cell, feature) - centre
-                residual = earned[cell] - wins[cell] * fitted[cell]
+            for column in range(count):
+                offset = room[row, column] - centre
+                residual = room[_EARNED, column] - room[_WINS, column] * room[_FITTED, column]
                 gradient += offset * residual
-                curvature += wins[cell] * offset**2
+                curvature += room[_WINS, column] * offset**2
 
-            slopes[feature] += gradient / curvature
-            for cell in range(cells):
-                offset = _mean_signal(evidence, cell, feature) - centre
-                fitted[cell] += offset * gradient / curvature
-    for cell in range(cells):
-        fitted[cell] = max(fitted[cell], LEAST_SHARE_OF_MEAN * mean)
+            slopes[feature] = slope + gradient / curvature
+            for column in range(count):
+                room[_FITTED, column] += (room[row, column] - centre) * gradient / curvature
+    for column in range(count):
+        room[_FITTED, column] = max(room[_FITTED, column], LEAST_SHARE_OF_MEAN * mean)
 
 
-@allocating_kernel
-def cell_values(evidence: Evidence) -> Floats:
-    """Estimate the mean scaled value of a win in each cell: its own, shrunk towards a curve through all the cells."""
-    cells = len(evidence.visits)
-    mean, _ = value_moments(evidence.values[0])
-    if evidence.features == 0:
-        return np.full(cells, mean)
+@occasional_kernel
+def write_cell_values(evidence: Evidence, means: Floats, room: Floats) -> None:
+    """Write each cell's mean scaled value of a win into `means`: its own, shrunk towards a curve through all the cells.
 
-    wins = np.zeros(cells)
-    earned = np.zeros(cells)
-    is_delayed = is_late(evidence.late)
-    for cell in range(cells):
-        if is_delayed:
-            wins[cell], earned[cell] = ripe_in(evidence.late, cell)
-        elif evidence.visits[cell] > 0:
-            wins[cell] = evidence.sums[cell, WINS].sum()
-            earned[cell] = evidence.sums[cell, EARNED].sum()
-    if is_delayed and earned.sum() == 0 and evidence.values[0]["total"] > 0:
-        return np.full(cells, mean)  # the agent is not told which wins its values come from
+    `room` has the shape (ROOM_ROWS, cells).
+    """
+    mean, variance = value_moments(evidence.values[0])
+    count = 0
+    all_earned = 0.0
+    for cell in range(len(evidence.visits)):
+        means[cell] = mean
+        if evidence.features and evidence.visits[cell] > 0:
+            # Under a delay these have it all, and otherwise the sums do.
+            wins, earned = ripe_in(evidence.late, cell)
+            for bid in range(len(evidence.bids)):
+                wins += evidence.sums[cell, WINS, bid]
+                earned += evidence.sums[cell, EARNED, bid]
+            room[_CELL, count] = cell
+            room[_VISITS, count] = evidence.visits[cell]
+            room[_WINS, count] = wins
+            room[_EARNED, count] = earned
+            for feature in range(evidence.features):
+                room[_FIRST_SIGNAL + feature, count] = mean_signal(evidence, cell, feature)
+            all_earned += earned
+            count += 1
+    is_told_of_sources = all_earned > 0 or evidence.values[0]["total"] == 0  # by `value_arrived`, under a delay
+    if count == 0 or not is_told_of_sources:
+        return
 
-    estimates = np.zeros(cells)
-    _fit_plane(evidence, wins, earned, estimates)
+    _fit_plane(room, count, evidence.features, mean, variance)
     if evidence.features == 1:
-        _blend_with_powers(evidence, wins, earned, estimates)
+        _blend_with_powers(room, count, mean, variance)
+    for column in range(count):
+        curve = min(room[_FITTED, column], 1.0)
+        imagined_wins = variance_at(evidence.values[0], curve) / (CELL_SPREAD * curve) ** 2
+        earned = room[_EARNED, column] + imagined_wins * curve
+        means[int(room[_CELL, column])] = earned / (room[_WINS, column] + imagined_wins)
 
-    for cell in range(cells):
-        if evidence.visits[cell] > 0:
-            curve = min(estimates[cell], 1.0)
-            imagined_wins = variance_at(evidence.values[0], curve) / (CELL_SPREAD * curve) ** 2
-            estimates[cell] = (earned[cell] + imagined_wins * curve) / (wins[cell] + imagined_wins)
-        else:
-            estimates[cell] = mean
-    return estimates
+
+def cell_values(evidence: Evidence) -> Floats:
+    """What `write_cell_values` writes, as a new array."""
+    means = np.zeros_like(evidence.visits)
+    write_cell_values(evidence, means, np.zeros((ROOM_ROWS, len(means))))
+    return means

@@ -1,0 +1,50 @@
+"""What `contextual-ros` takes a win to be worth before its values have come.
+
+An advertiser sets a target that can be met, so a win should be worth about the target times the usual price. The plain
+estimate starts from one imagined win worth half of `max_value`, which is far too much where values are skewed. Adding
+imagined wins that earned nothing brings it down to the guess.
+"""
+
+from ucbros_agents.bidders.late import unripe_worth
+from ucbros_agents.bidders.paced.evidence import CHANCE, Evidence
+from ucbros_gym.auction.pacing import PRIOR_VALUE
+from ucbros_gym.compiled import inlined_kernel
+from ucbros_gym.core.arrays import Floats
+
+# While it hears nothing of its wins, the agent guesses this share of the value. Money that it keeps can be spent
+# later, and money that it has wasted cannot.
+CAUTION = 0.5
+# Once this share of its wins have ripened, it hears enough to correct itself as it goes.
+_ENOUGH_RIPE = 0.25
+# The scaled price of one imagined auction.
+_FIRST_PRICE = 0.25
+# After this many typical values, the guess is at least half of their mean. So a loose target cannot hold it down.
+_TELLING_VALUES = 4.0
+# This only keeps a divisor from being 0.
+_TINY = 1e-30
+
+
+@inlined_kernel
+def hearing(evidence: Evidence) -> float:
+    """How well the agent hears what its wins earn: from near 0, when all values are still on their way, to 1."""
+    ripe = evidence.values[0]["wins"] + 1
+    unripe = max(unripe_worth(evidence.late), 0.0)
+    return float(min(1.0, ripe / (ripe + unripe) / _ENOUGH_RIPE))
+
+
+@inlined_kernel
+def empty_wins(evidence: Evidence, pooled: Floats, target: float, heard: float) -> float:
+    """How many wins of no value to imagine. `pooled` has the sums of all cells, and `heard` is from `hearing`."""
+    if target == 0:
+        return 0.0
+    auctions = 1.0
+    prices = _FIRST_PRICE
+    for bid in range(len(evidence.bids)):
+        auctions += pooled[CHANCE, bid]
+        prices += pooled[CHANCE, bid] * evidence.bids[bid]
+    guess = (CAUTION + (1 - CAUTION) * heard) * target * prices / auctions
+
+    sums = evidence.values[0]
+    typical_values = sums["total"] ** 2 / (sums["squares"] + _TINY)
+    least_guess = sums["total"] / (sums["wins"] + 1) * typical_values / (typical_values + _TELLING_VALUES)
+    return float(max(PRIOR_VALUE / max(guess, least_guess, _TINY) - 1, 0.0))
