@@ -156,7 +156,7 @@ def test_runs_of_an_earlier_revision_stay_marked_until_played_again(cli, tmp_pat
     monkeypatch.setattr(identity, "RESULTS_REVISION", identity.RESULTS_REVISION + 1)
     evaluate("oracle", "Paper", 2, horizon=50, out=tmp_path)
     assert outdated() == {"constant": True, "random": True, "oracle": False}
-    assert "has outdated runs" in cli("report", tmp_path)[1]
+    assert "With outdated runs: constant, random." in cli("report", tmp_path)[1]
     evaluate("random", "Paper", 2, horizon=50, out=tmp_path)
     assert outdated() == {"constant": True, "random": False, "oracle": False}
     assert len(load(tmp_path)) == 6

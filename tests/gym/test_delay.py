@@ -217,8 +217,7 @@ class Unaware:
 @pytest.mark.parametrize("name", ["paced-ros", "dual-pacing", "pid"])
 def test_allowing_for_the_delay_pays(name):
     board = leaderboard(evaluate({"aware": name, "unaware": Unaware(name)}, "Delayed", 3)).set_index("agent")["score"]
-    assert board["aware"] < 0.2
-    assert board["unaware"] > 0.35
+    assert board["aware"] < board["unaware"] / 2
 
 
 def test_contextual_ros_learns_the_contexts_from_late_values():
