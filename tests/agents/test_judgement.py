@@ -84,7 +84,7 @@ def test_the_shared_curve_finds_a_true_logistic_law():
 )
 def test_a_steady_market_seldom_raises_an_alarm(env_name, arguments):
     pasts = [after_playing(env_name, seed, horizon=10_000, **arguments).judgement.past for seed in SEEDS]
-    alarms = sum(past.starts.any() for past in pasts)
+    alarms = sum(past.now["alarms"].item() > 0 for past in pasts)
     assert alarms <= 2
 
 
@@ -108,20 +108,53 @@ def test_a_cycle_is_recognised_and_no_price_stays_forgotten():
     assert state.evidence.sums[:, TRIALS].sum() == pytest.approx(20_000)
 
 
-def test_a_passing_fall_in_value_does_not_end_the_bidding():
-    problem = Problem(bids=[0, 1], horizon=40_000, budget=40_000, ros_target=1, max_value=1)
+def play_by_hand(rate_in, price=0.4, horizon=20_000):
+    """Bid 0 or 1 for clicks, whose chance depends on the round. Returns the agent's state and its wins."""
     agent = ucbros_agents.make("contextual-ros")
+    problem = Problem(bids=[0, 1], horizon=horizon, budget=horizon, ros_target=1, max_value=1)
     agent.reset(problem, ucbros_agents.agent_rng(0))
     rng = np.random.default_rng(0)
-    curves = np.array([[0, 1], [0, 0.4], [0, 0.4]])
     wins = []
-    for round_number in range(problem.horizon):
+    for round_number in range(horizon):
         won = agent.act(None) == 1
-        rate = 0.2 if 10_000 <= round_number < 10_300 else 0.42
-        agent.learn(Feedback(int(won), float(won), won, 0.4 * won, won * float(rng.random() < rate), curves))
+        click = won and rng.random() < rate_in(round_number)
+        curves = np.array([[0, 1], [0, price], [0, price]])
+        agent.learn(Feedback(int(won), float(won), won, price * won, float(click), curves))
         wins.append(won)
-    assert agent._state.judgement.past.starts.any()
-    assert np.mean(wins[-5000:]) > 0.9
+    return agent._state, wins
+
+
+@pytest.mark.parametrize(("low_rate", "length"), [(0.2, 300), (0, 300), (0, 2000)])
+def test_after_a_passing_fall_in_value_it_bids_again_and_knows_the_mean(low_rate, length):
+    state, wins = play_by_hand(lambda round_number: low_rate if 0 <= round_number - 5000 < length else 0.5)
+    assert state.judgement.past.now["alarms"] > 0
+    assert np.mean(wins[-3000:]) > 0.9
+    assert state.judgement.now["mean"] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_slow_change_that_turns_back_does_not_hide_the_next():
+    rates = [0.7] * 2000 + [0.45] * 8000 + [0.65] * 5000 + [0.1] * 5000
+    state, _ = play_by_hand(rates.__getitem__)
+    assert state.judgement.now["mean"] == pytest.approx(0.1, abs=0.03)
+
+
+def test_a_cell_whose_prices_are_off_the_curve_finds_its_own_bid():
+    bids = np.linspace(0, 1, 11)
+    rules = {"auction": "first_price", "feedback": "bandit", "signal_size": 1}
+    agent = ucbros_agents.make("contextual-ros")
+    problem = Problem(bids=bids, horizon=15_000, budget=10**5, ros_target=1, max_value=1, **rules)
+    agent.reset(problem, ucbros_agents.agent_rng(0))
+    rng = np.random.default_rng(0)
+    price_by_signal = {0.1: 0.75, 0.2: 0.15, 0.4: 0.75}
+    value = 0.0
+    for signal in rng.choice(list(price_by_signal), problem.horizon):
+        action = agent.act(np.full(33, signal, np.float32))
+        won = bool(bids[action] >= price_by_signal[signal])
+        agent.learn(Feedback(action, bids[action], won, won * bids[action], 0.4 * won, curves=None))
+        value += 0.4 * won
+    # Each cheap win, at 0.2, leaves 0.2 of slack. That pays for half of a dear one, at 0.8.
+    best = 0.4 * 1.5 * problem.horizon / 3
+    assert value > 0.85 * best
 
 
 def test_it_needs_no_hand_set_memory_after_a_shock():

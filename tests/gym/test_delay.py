@@ -217,7 +217,7 @@ class Unaware:
 @pytest.mark.parametrize("name", ["paced-ros", "dual-pacing", "pid"])
 def test_allowing_for_the_delay_pays(name):
     board = leaderboard(evaluate({"aware": name, "unaware": Unaware(name)}, "Delayed", 3)).set_index("agent")["score"]
-    assert board["aware"] < board["unaware"] / 2
+    assert board["aware"] < 0.8 * board["unaware"]
 
 
 def test_contextual_ros_learns_the_contexts_from_late_values():

@@ -84,7 +84,8 @@ def alarm(watch: Watch, watched: int, rounds_played: float, patience: float) -> 
         stretches[test, _SURPRISE] = goes_on * surprise
         stretches[test, _VARIANCE] = goes_on * variance
         stretches[test, _ROUNDS] = goes_on * length
-    for stretch in range(len(stretches) if rounds else 1):
+    stretches_to_clear = len(stretches) if rounds else 1  # an alarm starts every test again
+    for stretch in range(stretches_to_clear):
         for column in range(3):
             stretches[stretch, column] = 0.0
     return rounds, size

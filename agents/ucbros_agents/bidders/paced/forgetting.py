@@ -13,96 +13,117 @@ from ucbros_agents.bidders.late import scale_late
 from ucbros_agents.bidders.paced.changes import PRICES, Watch, alarm
 from ucbros_agents.bidders.paced.evidence import EARNED, PAID, WINS, Evidence
 from ucbros_agents.engine.loop import Records, records
+from ucbros_gym.auction.pacing import mean_win_value
 from ucbros_gym.compiled import inlined_kernel, occasional_kernel
 from ucbros_gym.core.arrays import Floats
 
 # After prices change, all earlier rounds together count as this many times the rounds since.
-_OLD_PRICE_WEIGHT = 2.0
+_OLD_PRICE_WEIGHT = 10.0
 # After values change, the earlier ones keep this share of their weight: they still show how value follows the signal.
 _OLD_VALUE_WEIGHT = 0.5
-# An alarm comes when luck has added to the change, so only this share of its size is believed.
-_BELIEVED_SHARE = 0.7
+# An alarm comes when luck has added to the change, which may also pass. So only this share of its size is believed.
+_BELIEVED_SHARE = 0.5
 _LARGEST_FACTOR = 5.0
 # A change has turned back once an alarm undoes this share of it.
 _TURNING_SHARE = 0.3
 # Later changes must then last this many times as long as it did.
 _PATIENCE = 2.0
+# A change that lasted for more than this share of the horizon is too slow to average out, even if it turns back.
+_LONGEST_PASSING = 0.25
+
+# The columns of `Past.moves`: the sum of the sizes of the changes that are believed in, and the round in which the
+# first of them began.
+SIZE, START = range(2)
 
 
 class Past(NamedTuple):
     """The changes that the agent now believes in, and what it needs to undo them."""
 
-    # `rounds` counts all that were played, and `rounds_aside` the weight of those that are set aside. `value_factor` is
-    # what old values have been multiplied by, and `patience` how many rounds a change must last.
+    # `rounds` counts all that were played, and `alarms` those that were raised. `patience` is the rounds that a new
+    # change must last. The others are what has been taken out of the evidence:
+    # the rounds of prices, and the wins and the value in `Evidence.values`.
     now: Records
     prices_aside: Floats  # the rows of `Evidence.sums` up to PAID
-    moves: Floats  # for PRICES and VALUES, the sum of the sizes of their changes
-    starts: Floats  # and the round in which the first of those began
+    moves: Floats  # a row each for PRICES and VALUES
 
 
 def first_past(evidence: Evidence) -> Past:
     """The state before any round."""
-    now = records(rounds=0.0, rounds_aside=0.0, value_factor=1.0, patience=0.0)
-    return Past(now, np.zeros_like(evidence.sums[:, : PAID + 1]), np.zeros(2), np.zeros(2))
+    now = records(rounds=0.0, alarms=0, patience=0.0, rounds_aside=0.0, wins_aside=0.0, total_aside=0.0)
+    return Past(now, np.zeros_like(evidence.sums[:, : PAID + 1]), np.zeros((2, 2)))
 
 
 @inlined_kernel
-def _reweigh(
-    past: Past, watch: Watch, evidence: Evidence, kept: float, restored: float, factor: float, rounds: float
-) -> None:
-    """Keep a share of the prices, restore a share of those set aside, and multiply the values by a factor.
-
-    `rounds` is how long the change has lasted.
-    """
-    value_weight = 1.0 if factor == 1 else _OLD_VALUE_WEIGHT
+def _reweigh_prices(past: Past, watch: Watch, evidence: Evidence, rounds: float, has_turned_back: bool) -> None:
+    """Set most prices aside after a change of so many rounds, or restore them all if it has turned back."""
+    now = past.now[0]
+    rounds_kept = now["rounds"] - now["rounds_aside"]
+    kept = 1.0 if has_turned_back else min(_OLD_PRICE_WEIGHT * rounds / rounds_kept, 1.0)
+    now["rounds_aside"] = 0.0 if has_turned_back else now["rounds"] - kept * rounds_kept
+    sums, aside = evidence.sums, past.prices_aside
     for cell in range(len(evidence.visits)):
-        for bid in range(len(evidence.bids) if evidence.visits[cell] > 0 else 0):
+        for bid in range(len(evidence.bids)):
             for row in range(PAID + 1):
-                moved = (1 - kept) * evidence.sums[cell, row, bid] - restored * past.prices_aside[cell, row, bid]
-                evidence.sums[cell, row, bid] -= moved
-                past.prices_aside[cell, row, bid] += moved
+                moved = -aside[cell, row, bid] if has_turned_back else (1 - kept) * sums[cell, row, bid]
+                sums[cell, row, bid] -= moved
+                aside[cell, row, bid] += moved
             watch.times[cell, bid] *= kept
             watch.wins[cell, bid] *= kept
-            evidence.sums[cell, WINS, bid] *= value_weight
-            evidence.sums[cell, EARNED, bid] *= value_weight * factor
-    now = past.now[0]
-    now["rounds_aside"] = now["rounds"] - kept * (now["rounds"] - now["rounds_aside"]) - restored * now["rounds_aside"]
-    now["value_factor"] *= factor
 
-    scale_late(evidence.late, value_weight, value_weight * factor)
+
+@inlined_kernel
+def _reweigh_values(past: Past, evidence: Evidence, rounds: float, size: float, has_turned_back: bool) -> None:
+    """Move the values to a new level after a change, or to the mean of all rounds if it has turned back."""
+    now = past.now[0]
     sums = evidence.values[0]
-    # The new level is only as sure as the rounds since the change. Were it surer, a false alarm could end all bidding.
-    level_weight = 1.0 if factor == 1 else min(rounds / sums["rounds"], _OLD_VALUE_WEIGHT)
-    sums["rounds"] *= level_weight
-    sums["wins"] *= level_weight
-    sums["total"] *= level_weight * factor
+    all_wins = sums["wins"] + now["wins_aside"]
+    all_value = sums["total"] + now["total_aside"]
+    if has_turned_back:
+        factor = mean_win_value(all_value, all_wins, 1.0) / mean_win_value(sums["total"], sums["wins"], 1.0)
+        weight = _OLD_VALUE_WEIGHT
+    else:
+        factor = min(max(1 + _BELIEVED_SHARE * size, 1 / _LARGEST_FACTOR), _LARGEST_FACTOR)
+        # The new level is only as sure as the rounds since. Were it surer, a false alarm could end all bidding.
+        weight = min(rounds / sums["rounds"], _OLD_VALUE_WEIGHT)
+    sums["rounds"] *= weight
+    sums["wins"] *= weight
+    sums["total"] *= weight * factor
     # Values may have changed in size or in number. Of the two, this takes the one that leaves them noisier.
-    sums["squares"] *= level_weight * factor * max(factor, 1.0)
+    sums["squares"] *= weight * factor * max(factor, 1.0)
+    now["wins_aside"] = all_wins - sums["wins"]
+    now["total_aside"] = all_value - sums["total"]
+
+    scale_late(evidence.late, _OLD_VALUE_WEIGHT, _OLD_VALUE_WEIGHT * factor)
+    for cell in range(len(evidence.visits)):
+        for bid in range(len(evidence.bids)):
+            evidence.sums[cell, WINS, bid] *= _OLD_VALUE_WEIGHT
+            evidence.sums[cell, EARNED, bid] *= _OLD_VALUE_WEIGHT * factor
 
 
 @occasional_kernel
-def follow(past: Past, watch: Watch, evidence: Evidence, watched: int) -> bool:
+def follow(past: Past, watch: Watch, evidence: Evidence, watched: int, horizon: float) -> bool:
     """Check PRICES or VALUES, bring the evidence into line with any change, and say whether there was one."""
     now = past.now[0]
-    rounds, size = alarm(watch, watched, now["rounds"], now["patience"])
+    move = past.moves[watched]
+    # A change that is already believed in may turn back at any time.
+    patience = now["patience"] if move[SIZE] == 0 else 0.0
+    rounds, size = alarm(watch, watched, now["rounds"], patience)
     if rounds == 0:
         return False
-    move = past.moves[watched]
-    if move == 0:
-        past.starts[watched] = now["rounds"] - rounds
-    past.moves[watched] += size
+    now["alarms"] += 1
+    age = now["rounds"] - move[START]
+    if age > _LONGEST_PASSING * horizon:
+        move[SIZE] = 0.0
+    has_turned_back = move[SIZE] != 0 and -size / move[SIZE] > _TURNING_SHARE
+    if move[SIZE] == 0:
+        move[START] = now["rounds"] - rounds
+    move[SIZE] += size
+    if has_turned_back:
+        move[SIZE] = 0.0
+        now["patience"] = max(now["patience"], _PATIENCE * age)
 
-    kept, restored, factor = 1.0, 0.0, 1.0
-    has_turned_back = move != 0 and -size / move > _TURNING_SHARE
-    if has_turned_back:
-        now["patience"] = _PATIENCE * (now["rounds"] - past.starts[watched])
-        past.moves[0] = past.moves[1] = 0.0
-        restored, factor, rounds = 1.0, 1 / now["value_factor"], now["rounds"]
-    elif watched == PRICES:
-        kept = min(_OLD_PRICE_WEIGHT * rounds / (now["rounds"] - now["rounds_aside"]), 1.0)
+    if watched == PRICES:
+        _reweigh_prices(past, watch, evidence, rounds, has_turned_back)
     else:
-        factor = min(max(1 + _BELIEVED_SHARE * size, 1 / _LARGEST_FACTOR), _LARGEST_FACTOR)
-    _reweigh(past, watch, evidence, kept, restored, factor, rounds)
-    if has_turned_back:
-        now["value_factor"] = 1.0  # exactly, whatever the rounding
+        _reweigh_values(past, evidence, rounds, size, has_turned_back)
     return True

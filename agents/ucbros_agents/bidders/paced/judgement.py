@@ -8,10 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ucbros_agents.bidders.late import unripe_worth
-from ucbros_agents.bidders.paced.changes import CHECK_ROUNDS, Watch, add_round, first_watch
+from ucbros_agents.bidders.paced.changes import CHECK_ROUNDS, PRICES, Watch, add_round, first_watch
 from ucbros_agents.bidders.paced.evidence import OWN_OUTCOME, Evidence, record
 from ucbros_agents.bidders.paced.forgetting import Past, first_past, follow
-from ucbros_agents.bidders.paced.price_curve import PriceCurve, add_outcome, first_curve, refresh, shared_chances
+from ucbros_agents.bidders.paced.price_curve import (
+    SHIFT_VARIANCE,
+    PriceCurve,
+    add_outcome,
+    first_curve,
+    refresh,
+    shared_chances,
+)
 from ucbros_agents.bidders.paced.price_model import chances_from_outcomes
 from ucbros_agents.bidders.paced.prior import empty_wins, hearing
 from ucbros_agents.bidders.value_bound import value_moments
@@ -102,7 +109,12 @@ def rounds_set_aside(judgement: Judgement | None) -> float:
 
 @kernel
 def _has_changed(
-    judgement: Judgement | None, evidence: Evidence, cell: int, outcome: RoundOutcome, unripe_before: float
+    judgement: Judgement | None,
+    evidence: Evidence,
+    cell: int,
+    outcome: RoundOutcome,
+    unripe_before: float,
+    horizon: float,
 ) -> bool:
     """Learn from a round that has been recorded, and say whether the market has changed."""
     if judgement is None:
@@ -113,18 +125,20 @@ def _has_changed(
         return False
     now = judgement.now[0]
     value_won = outcome.won * judgement.win_values[cell, outcome.action]
-    newly_due = now["mean"] * (unripe_worth(evidence.late) - unripe_before)
-    add_round(judgement.watch, cell, outcome, value_won - newly_due, now["lump"])
+    value_deferred = now["mean"] * (unripe_worth(evidence.late) - unripe_before)
+    add_round(judgement.watch, cell, outcome, value_won - value_deferred, now["lump"])
 
     past = judgement.past
     past.now[0]["rounds"] += 1
     if past.now[0]["rounds"] % CHECK_ROUNDS:
         return False
-    # The imagined wins are not to be reweighed.
+    # The imagined wins are not to be reweighed, so they are taken out for a moment.
     evidence.values[0]["wins"] -= now["empty_wins"]
     has_changed = False
     for watched in range(2):  # PRICES and VALUES
-        has_changed |= follow(past, judgement.watch, evidence, watched)
+        if follow(past, judgement.watch, evidence, watched, horizon):
+            has_changed = True
+            judgement.curve.covariance[0, 0] += SHIFT_VARIANCE * (watched == PRICES)
     evidence.values[0]["wins"] += now["empty_wins"]
     return has_changed
 
@@ -136,4 +150,4 @@ def take_in(
     """Add a round to the evidence, and say whether the market has changed."""
     unripe_before = unripe_worth(evidence.late)
     record(evidence, cell, account, outcome, curves)
-    return _has_changed(judgement, evidence, cell, outcome, unripe_before)
+    return _has_changed(judgement, evidence, cell, outcome, unripe_before, account["horizon"])

@@ -191,7 +191,7 @@ class PacedRoS(CompiledBidder):
 class ContextualRoS(PacedRoS):
     """The agent `contextual-ros`: `paced-ros` with its own prices and values for each cell of the signal.
 
-    It is the bidder to take to any market. All cells share the one budget and RoS target. Unlike `paced-ros`, it starts
+    It is the bidder to try first. All cells share the one budget and RoS target. Unlike `paced-ros`, it starts
     from a sensible guess at the value, learns prices quickly from little feedback, and notices when the market changes.
 
     Args:

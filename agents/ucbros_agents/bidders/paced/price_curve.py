@@ -15,9 +15,12 @@ from ucbros_agents.bidders.paced.price_model import is_arm, with_optimism
 from ucbros_gym.compiled import inlined_kernel, occasional_kernel
 from ucbros_gym.core.arrays import Floats
 
-# The curve counts as this many rounds beside a bid's record in all cells, and those two as this many beside one cell's.
+# The curve counts as this many rounds beside a bid's record in all cells.
 CURVE_ROUNDS = 10.0
+# Beside one cell's record those two count as at most this many rounds, and as fewer where cells prove to differ.
 SHARED_ROUNDS = 200.0
+# When prices change, this is added to the variance of the curve's level.
+SHIFT_VARIANCE = 1.0
 
 # The curve's terms are 1, the log of the bid, the bid, and then each signal. At first it expects an even chance at a
 # third of the top bid, and is unsure of everything.
@@ -30,6 +33,8 @@ _BID_TERMS = len(_FIRST_WEIGHTS)
 _BID_OFFSET = 0.02
 # A signal that is further from the typical one than this many factors of e counts as only so far.
 _FURTHEST_PLACE = 3.0
+# A chance that is near 0 or 1 is taken to have this much noise, so that one odd round does not look like a misfit.
+_LEAST_NOISE = 0.1
 
 
 class PriceCurve(NamedTuple):
@@ -39,6 +44,7 @@ class PriceCurve(NamedTuple):
     covariance: Floats  # of the weights
     places: Floats  # each cell's signals less their means, of shape (cells, features). A lone signal is in logs.
     corrections: Floats  # for each bid, what its record in all cells adds to the curve's chance
+    shared_rounds: Floats  # one number: what the corrected curve counts as, beside a cell's own record
     terms: Floats  # of the point last looked at
     gains: Floats  # the covariance times those terms
 
@@ -51,6 +57,7 @@ def first_curve(evidence: Evidence) -> PriceCurve:
         covariance=np.diag(spreads**2),
         places=np.zeros_like(evidence.signal_sums),
         corrections=np.zeros_like(evidence.bids),
+        shared_rounds=np.array([SHARED_ROUNDS]),
         terms=np.zeros_like(spreads),
         gains=np.zeros_like(spreads),
     )
@@ -75,7 +82,7 @@ def _chance_at(curve: PriceCurve, cell: int, bid: float) -> float:
 def add_outcome(curve: PriceCurve, cell: int, bid: float, won: bool) -> None:
     """Move the curve towards a round's outcome."""
     chance = _chance_at(curve, cell, bid)
-    weights, covariance, _, _, terms, gains = curve
+    weights, covariance, terms, gains = curve.weights, curve.covariance, curve.terms, curve.gains
     # A curve that is sure, and wrong, would otherwise leap.
     noise = max(chance * (1 - chance), (won - chance) ** 2 / 8)
     damping = 1.0
@@ -105,23 +112,37 @@ def refresh(curve: PriceCurve, evidence: Evidence, all_visits: float, pooled: Fl
             place = curve.places[cell, feature] - centre
             curve.places[cell, feature] = min(max(place, -_FURTHEST_PLACE), _FURTHEST_PLACE)
 
+    # The misfit is how far cells stray from the corrected curve, beyond luck, as a share of one round's noise.
+    misfit = 0.0
+    records = 1.0
     for bid in range(len(evidence.bids)):
+        if pooled[TRIALS, bid] == 0:
+            continue
         surprise = pooled[CHANCE, bid]
-        for cell in range(cells if pooled[TRIALS, bid] > 0 else 0):
+        for cell in range(cells):
             trials = evidence.sums[cell, TRIALS, bid]
             if trials > 0:
-                surprise -= trials * _chance_at(curve, cell, evidence.bids[bid])
+                chance = _chance_at(curve, cell, evidence.bids[bid])
+                surprise -= trials * chance
+                chance += curve.corrections[bid]
+                error = evidence.sums[cell, CHANCE, bid] / trials - chance
+                weight = trials / (trials + CURVE_ROUNDS)
+                misfit += weight * weight * (error * error / max(chance * (1 - chance), _LEAST_NOISE) - 1 / trials)
+                records += weight * weight
         curve.corrections[bid] = surprise / (pooled[TRIALS, bid] + CURVE_ROUNDS)
+    curve.shared_rounds[0] = 1 / min(max(misfit / records, 1 / SHARED_ROUNDS), 1.0)
 
 
 @inlined_kernel
 def shared_chances(curve: PriceCurve, evidence: Evidence, cell: int, pooled: Floats, chance: Floats) -> None:
-    """Write an upper bound on each arm's chance to win in a cell. It narrows as any cell tries that bid."""
+    """Write an upper bound on each arm's chance to win in a cell. It narrows as cells that are alike try that bid."""
     own = evidence.sums[cell]
+    shared_rounds = curve.shared_rounds[0]
     for bid in range(len(chance)):
         chance[bid] = 0.0
         if is_arm(bid, len(chance)):
             shared = _chance_at(curve, cell, evidence.bids[bid]) + curve.corrections[bid]
             shared = min(max(shared, 0.0), 1.0)
-            win_rate = (own[CHANCE, bid] + SHARED_ROUNDS * shared) / (own[TRIALS, bid] + SHARED_ROUNDS)
-            chance[bid] = with_optimism(win_rate, pooled[TRIALS, bid] + CURVE_ROUNDS)
+            rounds = own[TRIALS, bid] + shared_rounds
+            win_rate = (own[CHANCE, bid] + shared_rounds * shared) / rounds
+            chance[bid] = with_optimism(win_rate, min(rounds, pooled[TRIALS, bid] + CURVE_ROUNDS))

@@ -11,8 +11,8 @@ from ucbros_gym.auction.pacing import PRIOR_VALUE
 from ucbros_gym.compiled import inlined_kernel
 from ucbros_gym.core.arrays import Floats
 
-# While it hears nothing of its wins, the agent guesses this share of the value. Money that it keeps can be spent
-# later, and money that it has wasted cannot.
+# While it hears nothing of its wins, the agent guesses this share of the value. Bidding too low loses at most the
+# value of those rounds, and bidding too high can lose many times that.
 CAUTION = 0.5
 # Once this share of its wins have ripened, it hears enough to correct itself as it goes.
 _ENOUGH_RIPE = 0.25
@@ -20,6 +20,8 @@ _ENOUGH_RIPE = 0.25
 _FIRST_PRICE = 0.25
 # After this many typical values, the guess is at least half of their mean. So a loose target cannot hold it down.
 _TELLING_VALUES = 4.0
+# A target that is next to nothing says nothing of the value. So the guess is at least this share of `max_value`.
+_LEAST_GUESS = 0.001
 # This only keeps a divisor from being 0.
 _TINY = 1e-30
 
@@ -37,6 +39,7 @@ def empty_wins(evidence: Evidence, pooled: Floats, target: float, heard: float) 
     """How many wins of no value to imagine. `pooled` has the sums of all cells, and `heard` is from `hearing`."""
     if target == 0:
         return 0.0
+    # Unless every round shows its curves, this is the mean price of the auctions that were won.
     auctions = 1.0
     prices = _FIRST_PRICE
     for bid in range(len(evidence.bids)):
@@ -46,5 +49,5 @@ def empty_wins(evidence: Evidence, pooled: Floats, target: float, heard: float) 
 
     sums = evidence.values[0]
     typical_values = sums["total"] ** 2 / (sums["squares"] + _TINY)
-    least_guess = sums["total"] / (sums["wins"] + 1) * typical_values / (typical_values + _TELLING_VALUES)
-    return float(max(PRIOR_VALUE / max(guess, least_guess, _TINY) - 1, 0.0))
+    earned_guess = sums["total"] / (sums["wins"] + 1) * typical_values / (typical_values + _TELLING_VALUES)
+    return float(max(PRIOR_VALUE / max(guess, earned_guess, _LEAST_GUESS) - 1, 0.0))
