@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ucbros_gym.core import checks
-from ucbros_gym.core.arrays import Bools, Floats, Observation
+from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_ENVS, MAX_HORIZON, MAX_VECTOR_CELLS
 from ucbros_gym.core.seeding import Streams, check_seed, next_streams
@@ -20,6 +20,7 @@ from ucbros_gym.envs.render import History
 from ucbros_gym.scoring.ledger import Ledger
 
 Info = dict[str, Any]
+Seeds = int | Sequence[int | None] | Ints | None
 
 
 def masked(info: Info, mask: Bools) -> Info:
@@ -154,13 +155,12 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
         masks.
         """
 
-    def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observation, Info]:
+    def reset(self, *, seed: Seeds = None, options: dict[str, Any] | None = None) -> tuple[Observation, Info]:
         """Start a new episode in every copy, or in some of them.
 
         Args:
-            seed: a seed or None for each copy, or one integer, which gives copy i the seed + i.
+            seed: a list or array with a seed or None for each copy, or one integer, which gives copy i
+                the seed + i.
             options: "reset_mask" is a boolean array that picks the copies to reset; by default, all. Any other
                 option goes to each of those copies, as in the single env's `reset`.
 
@@ -185,7 +185,9 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
         self._latest = observations.copy()
         return observations, masked(info, mask)
 
-    def _seed_for_each_copy(self, seed: int | Sequence[int | None] | None) -> Sequence[int | None]:
+    def _seed_for_each_copy(self, seed: Seeds) -> Sequence[int | None]:
+        if isinstance(seed, np.ndarray):
+            seed = seed.tolist()
         if seed is not None and not isinstance(seed, Sequence):
             first_seed = check_seed(seed)
             return [first_seed + copy for copy in range(self.num_envs)]
@@ -261,7 +263,7 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
         if idle is not None:
             self._restart(idle, observations, info)
         # The rewards are taken here: the restart above must zero its copies' values, and the one below must not.
-        rewards = info["value"].copy()
+        rewards = self._rewards(info)
         final: Info = {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             final = self._final_entries(ended, observations, info)
@@ -272,6 +274,10 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
             info["_" + key] = self._everyone.copy()
         info.update(final)
         return observations, rewards, terminated, truncated, info
+
+    def _rewards(self, info: Info) -> Floats:
+        """Each copy's reward for the step that `info` is of, in a new array."""
+        return np.array(info["value"])
 
     def _count_round(self, idle: Bools | None) -> Bools:
         """Count a round against any time limit, and return which copies have just reached it."""

@@ -50,23 +50,24 @@ def action_is_multiplier(problem: Any) -> bool:
     return isinstance(problem, Problem) and problem.signal_size == 1
 
 
-def continuous_space() -> spaces.Box:
-    """The space of a continuous action: one number from -1 to 1, in single precision."""
-    return spaces.Box(low=-1, high=1, shape=(1,), dtype=np.float32)
+def continuous_space(size: int = 1) -> spaces.Box:
+    """The space of a continuous action: so many numbers from -1 to 1, in single precision."""
+    return spaces.Box(low=-1, high=1, shape=(size,), dtype=np.float32)
 
 
-def continuous_levels(actions: Any, count: int | None = None) -> Floats:
+def continuous_levels(actions: Any, count: int | None = None, size: int = 1) -> Floats:
     """Continuous actions as a flat array of numbers from -1 to 1. Any beyond the ends count as the ends.
 
-    `count` is how many there must be, if that is known.
+    `count` is how many there must be, if that is known, and `size` is how many numbers each has.
     """
     try:
         given = np.asarray(actions)
         levels = given.astype(np.float64).ravel()
     except (TypeError, ValueError):
         given = levels = np.empty(0)
-    if len(levels) == 0 or len(levels) != (count or len(levels)):
-        raise UsageError(f"The action {brief(actions)} does not fit: give one number from -1 to 1 for each env.")
+    if len(levels) == 0 or len(levels) != (len(levels) if count is None else count * size):
+        numbers = "one number" if size == 1 else f"{size} numbers"
+        raise UsageError(f"The action {brief(actions)} does not fit: give {numbers} from -1 to 1 for each env.")
     if given.dtype.kind in "iu" and levels.max() > 1:
         warnings.warn(
             "A whole number above 1 was given as a continuous action, and counts as 1, the top bid. If it is the "

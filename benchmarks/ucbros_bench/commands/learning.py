@@ -20,30 +20,43 @@ from ucbros_gym.core import checks
 
 @click.command()
 @click.option("--algo", type=click.Choice(list(RECIPES), case_sensitive=False), default="ppo", help="The algorithm.")
-@click.option("--env", default="UCBRoS/Random-v0", metavar="ID", help="The env to train on.")
+@click.option("--env", "envs", multiple=True, metavar="ID", help="An env to train on. Repeatable.  [default: Random]")
+@click.option("--suite", metavar="NAME", help="Train on all the settings of a built-in suite, or of a TOML file.")
 @click.option("--steps", default=1_000_000, help="Env steps in all. Raise it to train a folder further.")
 @click.option("--period", type=int, metavar="N", help="Act once in N auctions. A step is then a period.")
+@click.option("--period-count", type=int, metavar="N", help="Act N times in an episode, whatever its horizon.")
+@click.option(
+    "--steer/--no-steer", default=None, help="Use the spaces that suit many markets.  [default: with --period-count]"
+)
 @click.option("--seed", default=0, help="The training seed.")
-@click.option("--reward", type=click.Choice(["lagrangian", "raw"]), default="lagrangian", help="What to train on.")
+@click.option(
+    "--reward",
+    type=click.Choice(["lagrangian", "raw", "steady"]),
+    help="What to train on.  [default: steady if it steers, else lagrangian]",
+)
 @click.option("--hyper", multiple=True, metavar="NAME=VALUE", help="An argument of the SB3 algorithm.")
 @click.option("--checkpoints", default=10, help="How many times to validate and save.")
-@click.option("--validation-seeds", default=100, help="Runs that pick the best checkpoint.")
+@click.option("--validation-seeds", default=100, help="Runs on each setting that pick the best checkpoint.")
 @shared.env_arguments
 @shared.out
-def train(algo: str, env: str, steps: int, seed: int, reward: str, out: Path, **given: Any) -> None:
+def train(algo: str, envs: tuple[str, ...], suite: str | None, steps: int, seed: int, out: Path, **given: Any) -> None:
     """Train an SB3 policy. The same command resumes. Needs the extra `rl`."""
     checks.require_extra("stable_baselines3", "rl")
     from ucbros_bench.rl import train as trainer
 
+    steer = given["period_count"] is not None if given["steer"] is None else given["steer"]
     job = trainer.Job(
         algo=algo,
-        env=env,
+        env=envs or (None if suite else "UCBRoS/Random-v0"),
         arguments=shared.arguments_of(given["horizon"], given["pairs"]),
         seed=seed,
-        reward=reward,
+        reward=given["reward"] or ("steady" if steer else "lagrangian"),
         hyper=parse_pairs(given["hyper"]),
         validation_runs=given["validation_seeds"],
         period=given["period"],
+        period_count=given["period_count"],
+        steer=steer,
+        suite=suite,
     )
     saved_policy = trainer.train(job, steps, stages=given["checkpoints"], folder=out)
     training = saved_policy["training"]

@@ -12,6 +12,7 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core.arrays import Floats, Observation
 from ucbros_gym.core.checks import UsageError, brief
 from ucbros_gym.wrappers import ContinuousAction, Periods, RunningEstimates
+from ucbros_gym.wrappers.periods.options import PeriodOptions
 from ucbros_gym.wrappers.spaces import action_is_multiplier, continuous_space
 
 
@@ -27,9 +28,9 @@ class Normaliser(NamedTuple):
         return standardised.clip(-self.clip, self.clip).astype(np.float32)
 
 
-def warn_if_one_period(horizon: int, period: int) -> None:
+def warn_if_one_period(horizon: int, period: int | None) -> None:
     """Warn if a policy would act just once in an episode, which usually means that `--horizon` was forgotten."""
-    if period >= horizon:
+    if period is not None and period >= horizon:
         warnings.warn(
             f"A period of {period:,} covers the whole horizon of {horizon:,}, so the policy acts once and cannot "
             "adapt. Give a longer --horizon.",
@@ -74,7 +75,7 @@ class Predictor:
 
     Args:
         estimates: whether the model was trained behind `RunningEstimates`.
-        period: if it was trained behind `Periods`, their length.
+        period: if it was trained behind `Periods`, their options.
         sets_multiplier: whether its action there was a multiplier on a signal, and not a bid level.
         takes_batches: whether it is known to act on a batch of observations.
     """
@@ -84,7 +85,7 @@ class Predictor:
         model: Any,
         estimates: bool = False,
         normaliser: Normaliser | None = None,
-        period: int | None = None,
+        period: PeriodOptions | None = None,
         sets_multiplier: bool = False,
         takes_batches: bool = False,
     ) -> None:
@@ -102,7 +103,7 @@ class Predictor:
         problem = env.unwrapped.problem
         if self.period is not None:
             self._check_period_fits(problem)
-            env = Periods(env, self.period)
+            env = Periods(env, **self.period.given())
         if isinstance(problem, Problem):
             if self._wants_estimates:
                 env = RunningEstimates(env)
@@ -116,7 +117,8 @@ class Predictor:
     def _check_period_fits(self, problem: Any) -> None:
         if not isinstance(problem, Problem):
             raise UsageError("This policy acts once in a period of auctions; score it on an auction env.")
-        if self._sets_multiplier != action_is_multiplier(problem):
+        assert self.period is not None
+        if not self.period.steer and self._sets_multiplier != action_is_multiplier(problem):
             trained = "a multiplier on one signal" if self._sets_multiplier else "a bid level, with no lone signal"
             raise UsageError(f"This policy learnt to set {trained}. Score it on an env of that kind, or train another.")
 

@@ -17,11 +17,13 @@ from ucbros_bench.plan.normalisation import saved_normaliser, statistics_file
 from ucbros_bench.plan.predictor import Normaliser, Predictor
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
+from ucbros_gym.wrappers.periods.options import PeriodOptions
 
-# Format 2 adds "period" and "sets_multiplier". A policy without a period is still written as format 1, so that
-# earlier releases can read it.
-FORMAT = 2
-FORMAT_WITHOUT_PERIOD = 1
+# Format 2 adds "period" and "sets_multiplier". Format 3 adds "period_count" and "steer", and its job may have several
+# settings. A policy is written in the oldest format that holds it, so that earlier releases read what they can play.
+FORMAT = 3
+_ADDED_KEYS = {"period": None, "sets_multiplier": False, "period_count": None, "steer": False}
+_ADDED_JOB_KEYS = {"period": None, "period_count": None, "steer": False}
 MARKER = "policy.json"
 KIND = "ucbros policy"
 _REMEDY = "restore it from a copy, or train again"
@@ -45,11 +47,14 @@ _HASH_DIGITS = 8
 
 
 def read_description(content: bytes, name: object = MARKER) -> dict[str, Any]:
-    """Parse a `policy.json`, and refuse one that is damaged or too new. `name` is what an error calls it."""
+    """Parse a `policy.json`, with defaults for what its format lacks. Refuse one that is damaged or too new."""
     description = files.parse_versioned(content, name, kind=KIND, newest=FORMAT, remedy=_REMEDY)
     if not _REQUIRED_KEYS.issubset(description):
         raise UsageError(f"{name} is damaged; {_REMEDY}.")
-    return description
+    training = description["training"]
+    if isinstance(training, dict) and isinstance(training.get("job"), dict):
+        training["job"] = _ADDED_JOB_KEYS | training["job"]
+    return description | {key: description.get(key, default) for key, default in _ADDED_KEYS.items()}
 
 
 def _files_in_folder(folder: Path) -> dict[str, Path]:
@@ -135,12 +140,13 @@ def make_predictor(model: Any, description: Mapping[str, Any]) -> Predictor:
         clip=statistics["clip"],
     )
     uses_estimates = "RunningEstimates" in description["wrappers"]
+    length, count = description["period"], description["period_count"]
     return Predictor(
         model,
         estimates=uses_estimates,
         normaliser=normaliser,
-        period=description.get("period"),
-        sets_multiplier=description.get("sets_multiplier", False),
+        period=None if length is None and count is None else PeriodOptions(length, count, description["steer"]),
+        sets_multiplier=description["sets_multiplier"],
         takes_batches=True,
     )
 

@@ -99,3 +99,27 @@ PERIOD_RECIPES = {
     ),
     "sac": Recipe(copies=32, continuous=True, settings={**RECIPES["sac"].settings, "gamma": _PERIOD_GAMMA}),
 }
+
+
+# A policy that steers moves its bid from the last one, so an action's effect lasts, and the discount is milder still.
+_STEERING = {"gamma": 0.9}
+_STEERING_NETWORK = {**_NETWORK, "log_std_init": -1.5}
+STEERING_RECIPES = {
+    "ppo": Recipe(
+        copies=64,
+        continuous=True,
+        settings={
+            **PERIOD_RECIPES["ppo"].settings,
+            **_STEERING,
+            "batch_size": 256,
+            "gae_lambda": 0.7,
+            "policy_kwargs": _STEERING_NETWORK,
+        },
+    ),
+    "a2c": Recipe(
+        copies=64,
+        continuous=True,
+        settings={**PERIOD_RECIPES["a2c"].settings, **_STEERING, "policy_kwargs": _STEERING_NETWORK},
+    ),
+    "sac": Recipe(copies=32, continuous=True, settings={**PERIOD_RECIPES["sac"].settings, **_STEERING}),
+}

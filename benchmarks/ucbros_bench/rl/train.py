@@ -3,12 +3,12 @@
 import io
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,14 +25,15 @@ from ucbros_bench.core.progress import progress
 from ucbros_bench.plan import saved_policy as saved
 from ucbros_bench.plan.predictor import Predictor, warn_if_one_period
 from ucbros_bench.plan.settings import Setting, make_setting
+from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.play.play import play_runs
 from ucbros_bench.report.plotting import percent_scale, save, short_ticks
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.rl.log_split import split_log
-from ucbros_bench.rl.recipes import GAMMA, PERIOD_RECIPES, RECIPES, Recipe
+from ucbros_bench.rl.recipes import GAMMA, PERIOD_RECIPES, RECIPES, STEERING_RECIPES, Recipe
 from ucbros_bench.rl.seeds import MAX_TRAINING_SEED, training_seed, validation_seeds
-from ucbros_bench.rl.training_env import TrainingEnv
+from ucbros_bench.rl.training_env import JoinedEnvs, TrainingEnv
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_HORIZON
@@ -40,6 +41,7 @@ from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.sb3 import SB3VecEnv
 from ucbros_gym.wrappers import Periods
 from ucbros_gym.wrappers.lagrangian import Lagrangian
+from ucbros_gym.wrappers.periods.options import PeriodOptions
 from ucbros_gym.wrappers.spaces import action_is_multiplier
 
 # The scores of each checkpoint that are shown, and drawn as learning curves.
@@ -66,40 +68,71 @@ class Job:
 
     Attributes:
         algo: the algorithm, a key of `RECIPES`.
-        env: the env's id, or its short name.
-        arguments: the env's arguments.
+        env: the env's id or its short name, or several of those, or None for a suite.
+        arguments: the arguments of every env.
         seed: decides the network's first weights, its exploration and the training episodes.
-        reward: "lagrangian" to charge for the constraints, or "raw" for the value alone.
+        reward: "lagrangian" to charge for the constraints, "raw" for the value alone, or "steady" for the score.
         hyper: arguments of the SB3 algorithm that override its recipe.
-        validation_runs: on how many validation seeds each checkpoint is scored.
+        validation_runs: on how many validation seeds of each setting a checkpoint is scored.
         period: the auctions that one action lasts for, under `Periods`. With None, each auction is a step.
+        period_count: in place of `period`, the periods in an episode.
+        steer: the option of `Periods`.
+        suite: a built-in suite's name or a TOML file, whose settings are trained on.
     """
 
     algo: str
-    env: str
+    env: str | Sequence[str] | None
     arguments: Mapping[str, Any]
     seed: int
     reward: str
     hyper: Mapping[str, Any]
     validation_runs: int
     period: int | None = None
+    period_count: int | None = None
+    steer: bool = False
+    suite: str | None = None
 
     def __post_init__(self) -> None:
         checks.choice("algorithm", self.algo, RECIPES)
-        checks.choice("reward", self.reward, ["lagrangian", "raw"])
+        checks.choice("reward", self.reward, ["lagrangian", "raw", "steady"])
         checks.integer("--seed", self.seed, low=0, high=MAX_TRAINING_SEED)
         checks.integer("--validation-seeds", self.validation_runs, low=1, high=_MAX_VALIDATION_RUNS)
-        if self.period is not None:
-            checks.integer("--period", self.period, low=1, high=MAX_HORIZON)
-            if self.algo not in PERIOD_RECIPES:
-                raise UsageError(
-                    f"--period has a continuous action, which {self.algo} cannot take; use ppo, a2c or sac."
-                )
+        if bool(self.env) == (self.suite is not None):
+            raise UsageError("Give --env or --suite, and not both.")
+        if self.period is not None and self.period_count is not None:
+            raise UsageError("Give --period or --period-count, and not both.")
+        for flag, given in (("--period", self.period), ("--period-count", self.period_count)):
+            if given is not None:
+                checks.integer(flag, given, low=1, high=MAX_HORIZON)
+                if self.algo not in PERIOD_RECIPES:
+                    raise UsageError(
+                        f"{flag} has a continuous action, which {self.algo} cannot take; use ppo, a2c or sac."
+                    )
+        if self.periods is None and (self.steer or self.reward == "steady"):
+            raise UsageError("--steer and --reward steady act by the period; add --period-count or --period.")
+
+    @property
+    def periods(self) -> PeriodOptions | None:
+        """The options of the `Periods` that it trains behind, if any."""
+        if self.period is None and self.period_count is None:
+            return None
+        return PeriodOptions(
+            self.period, self.period_count, self.steer, "steady" if self.reward == "steady" else "value"
+        )
 
     @property
     def recipe(self) -> Recipe:
         """How its algorithm is trained."""
-        return (RECIPES if self.period is None else PERIOD_RECIPES)[self.algo]
+        if self.periods is None:
+            return RECIPES[self.algo]
+        return (STEERING_RECIPES if self.steer else PERIOD_RECIPES)[self.algo]
+
+    def settings(self) -> list[Setting]:
+        """What it trains on."""
+        if self.suite is not None:
+            return [match.setting for match in Suite.read(self.suite).settings(Overrides(arguments=self.arguments))]
+        names = [self.env] if isinstance(self.env, str) else self.env or []
+        return [make_setting(name, self.arguments) for name in names]
 
     def algorithm_settings(self) -> dict[str, Any]:
         """The arguments of the SB3 algorithm: those of the recipe, overridden by `hyper`."""
@@ -137,26 +170,47 @@ class _StageCallback(BaseCallback):
         return True  # False would stop the training.
 
 
-def make_env(job: Job, setting: Setting, steps_done: int) -> VecNormalize:
-    """The seeded, staggered copies of the env that a job trains on, with observations and rewards normalised.
+def _copies_of(job: Job, setting: Setting, count: int, first_seed: int) -> TrainingEnv:
+    """So many seeded, staggered copies of one setting."""
+    split = split_log(setting)
+    periods = [] if job.periods is None else [partial(Periods, **job.periods.given())]
+    copies = SB3VecEnv(setting.env_id, count, wrappers=periods, **{**setting.arguments, **split.training})
+    # In a log, a copy's seed decides where it starts, so the seeds are spaced to spread the copies over it.
+    spacing = max(1, (split.training_episodes or 1) // count)
+    copies._seeds = [first_seed + copy * spacing for copy in range(count)]
+    lagrangian = Lagrangian() if job.reward == "lagrangian" else None
+    return TrainingEnv(copies, lagrangian, continuous=job.recipe.continuous, stagger=True)
+
+
+def _check_one_policy_fits(job: Job, settings: Sequence[Setting], parts: Sequence[TrainingEnv]) -> None:
+    def in_words(setting: Setting, part: TrainingEnv) -> str:
+        if job.periods is not None and not job.steer:
+            sets_multiplier = action_is_multiplier(setting.env.problem)
+            return "the action is a multiplier on the signal" if sets_multiplier else "the action is a bid level"
+        return f"the observation has the shape {part.observation_space.shape}, and the action is {part.action_space}"
+
+    first, *others = map(in_words, settings, parts)
+    for setting, other in zip(settings[1:], others, strict=True):
+        if other != first:
+            raise UsageError(
+                f"One policy cannot play both {settings[0].label!r}, where {first}, and {setting.label!r}, where "
+                f"{other}. Train with --period-count 48 --steer, whose spaces are the same in every auction env."
+            )
+
+
+def make_env(job: Job, settings: Setting | Sequence[Setting], steps_done: int) -> VecNormalize:
+    """The copies that a job trains on, shared evenly among its settings, with observations and rewards normalised.
 
     A resumed run gives its `steps_done`, so that it meets new episodes.
     """
-    recipe = job.recipe
-    split = split_log(setting)
-    periods = [] if job.period is None else [partial(Periods, length=job.period)]
-    copies = SB3VecEnv(setting.env_id, recipe.copies, wrappers=periods, **{**job.arguments, **split.training})
-    lagrangian = Lagrangian() if job.reward == "lagrangian" else None
-    env = TrainingEnv(copies, lagrangian, continuous=recipe.continuous, stagger=True)
-    gamma = job.algorithm_settings()["gamma"]
-    normalised = VecNormalize(env, gamma=gamma, clip_obs=_OBSERVATION_CLIP, epsilon=_VARIANCE_EPSILON)
+    settings = [settings] if isinstance(settings, Setting) else settings
+    count = math.ceil(job.recipe.copies / len(settings))
     first_seed = training_seed(job.seed, steps_done)
-    normalised.seed(first_seed)
-    if split.training_episodes is not None:
-        # A copy's seed decides where in the log it starts, so the seeds are spaced to spread the copies over it.
-        spacing = max(1, split.training_episodes // recipe.copies)
-        copies._seeds = [first_seed + copy * spacing for copy in range(recipe.copies)]
-    return normalised
+    parts = [_copies_of(job, setting, count, first_seed + index * count) for index, setting in enumerate(settings)]
+    _check_one_policy_fits(job, settings, parts)
+    env = parts[0] if len(parts) == 1 else JoinedEnvs(parts)
+    gamma = job.algorithm_settings()["gamma"]
+    return VecNormalize(env, gamma=gamma, clip_obs=_OBSERVATION_CLIP, epsilon=_VARIANCE_EPSILON)
 
 
 def new_model(job: Job, env: VecNormalize) -> Any:
@@ -217,6 +271,27 @@ def _normalisation(env: Any) -> dict[str, Any]:
     return {"mean": env.obs_rms.mean.tolist(), "deviation": deviation.tolist(), "clip": _OBSERVATION_CLIP}
 
 
+class _Validation(NamedTuple):
+    """A setting that checkpoints are scored on, and on how many seeds."""
+
+    setting: Setting
+    runs: int
+
+
+def _validation_of(setting: Setting, runs: int) -> _Validation:
+    split = split_log(setting)
+    if split.validation:
+        held_out = make_setting(setting.env_id, {**setting.arguments, **split.validation})
+        setting = replace(held_out, code=setting.code)
+    return _Validation(setting, min(runs, split.validation_episodes or runs))
+
+
+def _mean_scores(predictor: Predictor, validations: Sequence[_Validation]) -> dict[str, float]:
+    """The mean over the settings of what `_validate` gives."""
+    by_setting = [_validate(predictor, *validation) for validation in validations]
+    return {metric: float(np.mean([scores[metric] for scores in by_setting])) for metric in by_setting[0]}
+
+
 def _validate(predictor: Predictor, setting: Setting, runs: int) -> dict[str, float]:
     """The mean of each of `_RECORDED` over the validation seeds, as the runner scores it, whatever the reward."""
     played = play_runs(setting.env, predictor, validation_seeds(runs), episodes=1)
@@ -254,7 +329,7 @@ def _remove_unused_models(folder: Path, description: Mapping[str, Any]) -> None:
             path.unlink()
 
 
-def _score_to_beat(folder: Path, description: Mapping[str, Any], setting: Setting, runs: int) -> float:
+def _score_to_beat(folder: Path, description: Mapping[str, Any], validations: Sequence[_Validation]) -> float:
     """The steady shortfall of the model that is kept. One that an earlier release kept has none, so is scored again."""
     training = description["training"]
     # The history starts with the untrained policy, which any trained one replaces, however it scores.
@@ -264,17 +339,19 @@ def _score_to_beat(folder: Path, description: Mapping[str, Any], setting: Settin
         if checkpoint["steps"] == training["best_steps"] and "steady_shortfall" in checkpoint:
             return float(checkpoint["steady_shortfall"])
     kept = saved.load_policy({role: path.read_bytes() for role, path in saved.policy_files(folder).items()})
-    return _validate(kept, setting, runs)["steady_shortfall"]
+    return _mean_scores(kept, validations)["steady_shortfall"]
 
 
-def _checkpoint(folder: Path, description: dict[str, Any], model: Any, env: Any, setting: Setting, runs: int) -> None:
-    """Score the model on `runs` validation seeds, and bring both `description` and the folder up to date."""
+def _checkpoint(
+    folder: Path, description: dict[str, Any], model: Any, env: Any, validations: Sequence[_Validation]
+) -> None:
+    """Score the model on the validation seeds, and bring both `description` and the folder up to date."""
     training = description["training"]
     content = saved.model_bytes(model)
     normalisation = _normalisation(env)
-    scores = _validate(saved.make_predictor(model, description | {"normalisation": normalisation}), setting, runs)
+    scores = _mean_scores(saved.make_predictor(model, description | {"normalisation": normalisation}), validations)
 
-    if scores["steady_shortfall"] < _score_to_beat(folder, description, setting, runs):
+    if scores["steady_shortfall"] < _score_to_beat(folder, description, validations):
         description["model"] = saved.write_model(folder, "best", content)
         description["normalisation"] = normalisation
         training["best_steps"] = model.num_timesteps
@@ -287,18 +364,24 @@ def _checkpoint(folder: Path, description: dict[str, Any], model: Any, env: Any,
     _write_curves(folder, training["history"])
 
 
-def _new_description(job: Job, setting: Setting, terms: dict[str, Any]) -> dict[str, Any]:
+def _new_description(job: Job, settings: Sequence[Setting], terms: dict[str, Any]) -> dict[str, Any]:
     """The description of a policy that has no checkpoint yet."""
-    wrappers = ["RunningEstimates" if job.period is None else "Periods"]
+    by_period = job.periods is not None
+    wrappers = ["Periods" if by_period else "RunningEstimates"]
     if job.reward == "lagrangian":
         wrappers.append("LagrangianReward")
-    if job.recipe.continuous and job.period is None:
+    if job.recipe.continuous and not by_period:
         wrappers.append("ContinuousAction")
+    oldest_format = 2 if by_period else 1
+    if job.period_count is not None or job.steer or job.reward == "steady" or len(settings) > 1:
+        oldest_format = 3
     return {
         "kind": saved.KIND,
-        "format": saved.FORMAT_WITHOUT_PERIOD if job.period is None else saved.FORMAT,
+        "format": oldest_format,
         "period": job.period,
-        "sets_multiplier": job.period is not None and action_is_multiplier(setting.env.problem),
+        "period_count": job.period_count,
+        "steer": job.steer,
+        "sets_multiplier": by_period and not job.steer and action_is_multiplier(settings[0].env.problem),
         "algo": job.algo,
         "wrappers": wrappers,
         "model": None,
@@ -307,17 +390,21 @@ def _new_description(job: Job, setting: Setting, terms: dict[str, Any]) -> dict[
     }
 
 
-def _open_description(folder: Path, job: Job, setting: Setting) -> dict[str, Any]:
+def _open_description(folder: Path, job: Job, settings: Sequence[Setting]) -> dict[str, Any]:
     """The content of the folder's `policy.json`, or a new description if it has none. Another job's is refused."""
+    setting, *others = settings
     job_fields = asdict(job) | {"env": setting.env_id, "setting": setting.identity}
+    del job_fields["suite"]  # its settings count, whatever its file is called
+    if others:
+        job_fields |= {"env": [each.env_id for each in settings], "setting": [each.identity for each in settings]}
     # Passing through JSON turns tuples into lists, so that these terms can be compared with stored ones.
     terms = json.loads(json.dumps(job_fields))
     path = folder / saved.MARKER
     if not path.exists():
-        return _new_description(job, setting, terms)
+        return _new_description(job, settings, terms)
     description = saved.read_description(path.read_bytes(), path)
     stored_terms = description["training"]["job"]
-    if stored_terms.get("setting") in setting.released_identities:
+    if not others and stored_terms.get("setting") in setting.released_identities:
         stored_terms["setting"] = setting.identity
     for name, value in terms.items():
         if stored_terms.get(name) != value:
@@ -339,37 +426,36 @@ def train(job: Job, steps: int, stages: int, folder: Path) -> dict[str, Any]:
     """
     steps = checks.integer("--steps", steps, low=0, high=_MAX_STEPS)
     stages = checks.integer("--checkpoints", stages, low=1, high=_MAX_STAGES)
-    setting = make_setting(job.env, job.arguments)
-    if not isinstance(setting.env, AuctionEnv):
-        raise UsageError("`ucbros train` is for auction envs; train on the linear bandit with SB3 directly.")
-    if job.period is not None:
+    settings = job.settings()
+    for setting in settings:
+        if not isinstance(setting.env, AuctionEnv):
+            raise UsageError(
+                f"`ucbros train` is for auction envs, and {setting.label!r} is not one; train on the linear bandit "
+                "with SB3 directly."
+            )
         warn_if_one_period(setting.env.problem.horizon, job.period)
     torch.set_num_threads(1)  # Networks this small run fastest on one thread, and then repeat exactly.
-    split = split_log(setting)
-    validation = make_setting(job.env, {**job.arguments, **split.validation}) if split.validation else setting
-    validation_runs = min(job.validation_runs, split.validation_episodes or job.validation_runs)
-    with running(validation.codes):
-        return _train(job, steps, stages, folder, setting, validation, validation_runs)
+    with running([code for setting in settings for code in setting.codes]):
+        return _train(job, steps, stages, folder, settings)
 
 
-def _train(
-    job: Job, steps: int, stages: int, folder: Path, setting: Setting, validation: Setting, validation_runs: int
-) -> dict[str, Any]:
+def _train(job: Job, steps: int, stages: int, folder: Path, settings: Sequence[Setting]) -> dict[str, Any]:
+    validations = [_validation_of(setting, job.validation_runs) for setting in settings]
     # Taking the lock writes to the folder, so a wrong folder or wrong settings are refused before that.
     files.check_ours(folder, saved.MARKER)
-    _open_description(folder, job, setting)
-    env = make_env(job, setting, steps_done=0)
+    _open_description(folder, job, settings)
+    env = make_env(job, settings, steps_done=0)
     model = new_model(job, env)
 
     with files.locked(folder):
         # It is read again, since another command may have trained here while this one waited for the lock.
-        description = _open_description(folder, job, setting)
+        description = _open_description(folder, job, settings)
         training = description["training"]
         if training["checkpoint"] is None:
             _write_description(folder, description)  # This marks the folder as ours before any model is in it.
-            _checkpoint(folder, description, model, env, validation, validation_runs)
+            _checkpoint(folder, description, model, env, validations)
         else:
-            env = make_env(job, setting, steps_done=training["history"][-1]["steps"])
+            env = make_env(job, settings, steps_done=training["history"][-1]["steps"])
             model = _resumed_model(job, env, folder, training["checkpoint"])
 
         if not model.verbose and model.tensorboard_log is None:
@@ -384,5 +470,5 @@ def _train(
                 model.lr_schedule = ConstantSchedule(_learning_rate(model.learning_rate, stage, stages))
                 callback = _StageCallback(advance, total_steps=steps)
                 model.learn(steps_left, callback, reset_num_timesteps=False, log_interval=None)
-                _checkpoint(folder, description, model, env, validation, validation_runs)
+                _checkpoint(folder, description, model, env, validations)
     return description

@@ -1,9 +1,11 @@
 """The native vector env behind the training wrappers, in the form that SB3 trains on."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnvWrapper
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from ucbros_gym.sb3 import SB3VecEnv
@@ -16,7 +18,7 @@ class TrainingEnv(VecEnvWrapper):
     """Applies `VectorRunningEstimates`, and optionally `VectorLagrangianReward` and `VectorContinuousAction`.
 
     Behind `Periods` only the reward's wrapper is applied, since that has a continuous action and estimates of its own.
-    With no `lagrangian`, the reward is the value over `max_value`.
+    With no `lagrangian`, the reward is the steady one of `Periods`, or else the value over `max_value`.
 
     `stagger` cuts each copy's first episode short at a different round. Without that, all copies are always at the same
     round, so each update sees only that part of an episode and the policy forgets the rest.
@@ -25,9 +27,11 @@ class TrainingEnv(VecEnvWrapper):
     def __init__(self, env: SB3VecEnv, lagrangian: Lagrangian | None, continuous: bool, stagger: bool = False) -> None:
         problem = env.native.problems[0]
         wrapped = env.wrapped
-        rounds_per_step = 1
+        steps = problem.horizon
+        is_steady = False
         if isinstance(env.native, VectorPeriods):
-            rounds_per_step = env.native.length
+            steps = env.native.options.periods_in(problem.horizon)
+            is_steady = env.native.options.reward == "steady"
         else:
             wrapped = VectorRunningEstimates(VectorContinuousAction(wrapped) if continuous else wrapped)
         if lagrangian is not None:
@@ -35,12 +39,12 @@ class TrainingEnv(VecEnvWrapper):
             wrapped.lagrangian = lagrangian
         self._copies = env
         self._wrapped = wrapped
-        self._reward_unit = problem.max_value if lagrangian is None else 1.0
+        self._reward_unit = problem.max_value if lagrangian is None and not is_steady else 1.0
 
         # The step at which each copy is cut short. Steps count from 1, so 0 means never.
         self._cut_at = np.zeros(env.num_envs, np.int64)
         if stagger:
-            self._cut_at = np.arange(env.num_envs) * problem.horizon // (env.num_envs * rounds_per_step)
+            self._cut_at = np.arange(env.num_envs) * steps // env.num_envs
         super().__init__(env, wrapped.single_observation_space, wrapped.single_action_space)
 
     def reset(self) -> Any:
@@ -70,3 +74,31 @@ class TrainingEnv(VecEnvWrapper):
                 infos[copy] = {"terminal_observation": observations[copy], "TimeLimit.truncated": True}
             observations, _ = self._wrapped.reset(options={"reset_mask": cut_short})
         return observations, (rewards / self._reward_unit).astype(np.float32), ended | cut_short, infos
+
+
+class JoinedEnvs(VecEnvWrapper):
+    """The copies of several settings, side by side. Their actions must be alike, and their observations of one size."""
+
+    def __init__(self, parts: Sequence[VecEnv]) -> None:
+        self._parts = parts
+        self._ends = np.cumsum([part.num_envs for part in parts])
+        boxes: list[Any] = [part.observation_space for part in parts]
+        # A delay widens the bounds.
+        space = spaces.Box(np.min([box.low for box in boxes], axis=0), np.max([box.high for box in boxes], axis=0))
+        super().__init__(parts[0], space)
+        self.num_envs = int(self._ends[-1])
+
+    def reset(self) -> Any:
+        """Start a new episode in every copy, and return the first observations."""
+        return np.concatenate([part.reset() for part in self._parts])
+
+    def step_async(self, actions: Any) -> None:
+        """Give each part its own copies' actions."""
+        for part, own_actions in zip(self._parts, np.split(actions, self._ends[:-1]), strict=True):
+            part.step_async(own_actions)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Play one step in every copy."""
+        observations, rewards, ended, infos = zip(*[part.step_wait() for part in self._parts], strict=True)
+        all_infos = [info for own_infos in infos for info in own_infos]
+        return np.concatenate(observations), np.concatenate(rewards), np.concatenate(ended), all_infos

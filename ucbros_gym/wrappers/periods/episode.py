@@ -1,6 +1,6 @@
 """One episode, played a period at a time. Importing this module loads numba."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ucbros_gym.auction.rules import ros_cost
@@ -11,6 +11,9 @@ from ucbros_gym.envs.auction.stretches import Chunk, Stretches
 from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.envs.render import AuctionHistory
 from ucbros_gym.wrappers.periods.bidding import BidChooser
+from ucbros_gym.wrappers.periods.options import PeriodOptions
+from ucbros_gym.wrappers.periods.steady import SteadyLoss
+from ucbros_gym.wrappers.periods.steering import Steering
 from ucbros_gym.wrappers.periods.summary import Progress
 
 
@@ -19,15 +22,26 @@ class PeriodEpisode:
 
     # If set, it is told of each period, for rendering.
     history: AuctionHistory | None = None
+    # Each is set only under its option.
+    _steering: Steering | None = None
+    _loss: SteadyLoss | None = None
 
     def __init__(
-        self, campaign: Campaign, streams: Streams, length: int, record: Callable[[Rounds], None] | None = None
+        self,
+        campaign: Campaign,
+        streams: Streams,
+        options: PeriodOptions,
+        record: Callable[[Rounds], None] | None = None,
     ) -> None:
         self._campaign = campaign
-        self._length = length
+        self._options = options
         self._chooser = BidChooser(campaign)
         self._stretches = Stretches(campaign, streams, record)
         self._progress = Progress(campaign.problem)
+        if options.steer:
+            self._steering = Steering(campaign, options.periods_in(campaign.problem.horizon))
+        if options.reward == "steady":
+            self._loss = SteadyLoss(campaign)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_stretches" in state:
@@ -39,7 +53,7 @@ class PeriodEpisode:
         """That release kept here all that `BidChooser` and `Stretches` now keep."""
         *_, signals_seen, (total_spend, owed_index) = old["_bidding"]
         self._campaign = old["_campaign"]
-        self._length = old["_length"]
+        self._options = PeriodOptions(old["_length"])
         self._progress = old["_summary"]
         self.history = old.get("history")
         self._chooser = BidChooser(self._campaign)
@@ -64,11 +78,14 @@ class PeriodEpisode:
 
     def opening(self) -> tuple[Observation, Info]:
         """The observation and the info before the first period."""
-        return self._progress.observation(Totals(), action=0.0), self._info(Totals())
+        return self._observation(Totals(), action=[0.0]), self._info(Totals())
+
+    def _observation(self, period: Totals, action: Sequence[float]) -> Observation:
+        return self._progress.observation(period, *action) if self._steering is None else self._steering.observation()
 
     def _info(self, period: Totals, payout: float = 0.0) -> Info:
         value = period.value + payout
-        return {
+        info = {
             "rounds": period.rounds,
             "wins": period.wins,
             "bid": period.bids / max(period.rounds, 1),
@@ -77,22 +94,38 @@ class PeriodEpisode:
             "cost": ros_cost(self._campaign.problem.ros_target, period.spend, value),
             "value_due": 0.0 if self.has_ended else self._progress.value_due,
         }
+        if self._loss is not None:
+            info["reward"] = self._loss.reward() if period.rounds else 0.0
+        return info
 
-    def _play_stretch(self, action: float, most_rounds: int) -> Totals:
+    def _play_stretch(self, action: Sequence[float], most_rounds: int) -> Totals:
         """A stretch stops at the end of a chunk, so that memory does not grow with the period."""
         kinds = self._stretches.kinds_in_chunk()[:most_rounds]
-        return self._stretches.play(self._chooser.choose(action, kinds))
+        steering, loss = self._steering, self._loss
+        bids = self._chooser.choose(action[0], kinds) if steering is None else steering.choose(kinds)
+        totals = self._stretches.play(bids)
+        if steering is not None or loss is not None:
+            played = self._stretches.last_rounds()
+            if steering is not None:
+                steering.note(self._stretches, played.won, played.actions, played.value)
+            if loss is not None:
+                loss.add(played)
+        return totals
 
-    def play(self, action: float) -> tuple[Observation, Info]:
-        """Play the next period with an action from -1 to 1."""
-        rounds = min(self._length, self._stretches.rounds_left)
+    def play(self, action: Sequence[float]) -> tuple[Observation, Info]:
+        """Play the next period with an action whose numbers are from -1 to 1."""
+        rounds = self._options.next_length(self._campaign.problem.horizon, self._progress.rounds)
+        if self._steering is not None:
+            self._steering.turn(*action)
         period = self._play_stretch(action, rounds)
         while period.rounds < rounds:
             period = period.plus(self._play_stretch(action, rounds - period.rounds))
         progress = self._progress
         progress.add(period)
+        if self._steering is not None:
+            self._steering.end(period)
 
         info = self._info(period, self._stretches.final_payout())
         if self.history is not None:
             self.history.record_auction(progress.rounds, info["bid"], progress.spend, progress.value)
-        return progress.observation(period, action), info
+        return self._observation(period, action), info

@@ -11,11 +11,21 @@ from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.base_env import EpisodeOverError
 from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.wrappers.periods import summary
-from ucbros_gym.wrappers.periods.vector import VectorPeriods, checked_length
-from ucbros_gym.wrappers.spaces import continuous_levels, continuous_space
+from ucbros_gym.wrappers.periods.options import PeriodOptions
+from ucbros_gym.wrappers.periods.vector import VectorPeriods
+from ucbros_gym.wrappers.spaces import continuous_levels
 
 if TYPE_CHECKING:
     from ucbros_gym.wrappers.periods.episode import PeriodEpisode
+
+# `gym.make` adds these to an env from a plain `gym.register`. They only check, so nothing is lost by passing them by.
+_CHECKERS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+
+
+def _without_checkers(env: Any) -> Any:
+    while isinstance(env, _CHECKERS):
+        env = env.env
+    return env
 
 
 class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -29,17 +39,34 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     Args:
         env: an auction env straight from `gym.make`, or from `gym.make_vec`. Apply any other wrapper after this one.
         length: the auctions in a period. An episode's last period has whatever is left.
+        count: in place of a length, the periods in an episode, whatever its horizon.
+        steer: whether to use the spaces that suit a policy for many markets. The action is then two numbers: how far
+            to move the bid level, and how steeply the bid follows the signal. The observation has ratios and
+            estimates that mean the same in every market.
+        reward: "value", or "steady" for rewards that add up to minus the episode's steady shortfall. Those use the
+            oracle, so they are for training: never show them to a policy.
     """
 
     observation_names = tuple(summary.BOUNDS)
     plays_periods = True
 
-    def __new__(cls, env: Any = None, length: Any = None) -> Any:
-        return VectorPeriods(env, length) if isinstance(env, VectorEnv) else super().__new__(cls)
+    def __new__(cls, env: Any = None, length: Any = None, **options: Any) -> Any:
+        return VectorPeriods(env, length, **options) if isinstance(env, VectorEnv) else super().__new__(cls)
 
-    def __init__(self, env: Any, length: int) -> None:
-        self.length = checked_length(length)
-        gym.utils.RecordConstructorArgs.__init__(self, length=self.length)
+    def __init__(
+        self,
+        env: Any,
+        length: int | None = None,
+        *,
+        count: int | None = None,
+        steer: bool = False,
+        reward: str = "value",
+    ) -> None:
+        self.options = PeriodOptions(length, count, steer, reward)
+        self.length = self.options.length
+        self.observation_names = self.options.observation_names
+        gym.utils.RecordConstructorArgs.__init__(self, **self.options.given())
+        env = _without_checkers(env)
         # A wrapper inside this one would never be stepped. Only the runner's can follow whole periods.
         self._record = getattr(env, "record_rounds", None)
         bare_env = env if self._record is None else env.unwrapped
@@ -52,8 +79,13 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         super().__init__(env)
         self._bare_env = bare_env
         self._episode: PeriodEpisode | None = None
-        self.action_space = continuous_space()
-        self.observation_space = summary.space()
+        self.action_space = self.options.action_space()
+        self.observation_space = self.options.observation_space()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "options" not in state:  # the second release had only a length
+            self.options = PeriodOptions(self.length)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observation, Info]:
         """Start a new episode.
@@ -65,7 +97,7 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         from ucbros_gym.wrappers.periods.episode import PeriodEpisode
 
         streams, history = self._bare_env.hand_over(seed, options)
-        self._episode = PeriodEpisode(self._bare_env.campaign, streams, self.length, self._record)
+        self._episode = PeriodEpisode(self._bare_env.campaign, streams, self.options, self._record)
         self._episode.history = history
         return self._episode.opening()
 
@@ -73,7 +105,7 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         """Play one period.
 
         Args:
-            action: one number, or an array that holds one. Beyond -1 or 1, it counts as that end.
+            action: one number, or an array that holds one; with `steer`, two. Beyond -1 or 1, each counts as that end.
 
         Returns:
             The usual five. The info has the period's "rounds", "wins", mean "bid", "spend", "value" and "cost", and
@@ -82,5 +114,5 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         episode = self._episode
         if episode is None or episode.has_ended:
             raise EpisodeOverError
-        observation, info = episode.play(continuous_levels(action, count=1).item())
-        return observation, info["value"], episode.has_ended, False, info
+        observation, info = episode.play(continuous_levels(action, 1, self.options.action_size).tolist())
+        return observation, info.get("reward", info["value"]), episode.has_ended, False, info

@@ -7,25 +7,19 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from ucbros_gym.core import checks
-from ucbros_gym.core.arrays import Bools, Observation
+from ucbros_gym.core.arrays import Bools, Floats, Observation
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.auction.vector_base import CampaignVectorEnv
 from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info
 from ucbros_gym.envs.render import AuctionHistory
 from ucbros_gym.wrappers.periods import summary
-from ucbros_gym.wrappers.spaces import continuous_levels, continuous_space
+from ucbros_gym.wrappers.periods.options import PeriodOptions
+from ucbros_gym.wrappers.spaces import continuous_levels
 
 if TYPE_CHECKING:
     from ucbros_gym.wrappers.periods.episode import PeriodEpisode
-
-
-def checked_length(length: object) -> int:
-    """A period's length as a plain int, or a `UsageError`."""
-    return checks.integer("The length of a period", length, low=1, high=MAX_HORIZON)
 
 
 class VectorPeriods(CampaignVectorEnv):
@@ -35,34 +29,45 @@ class VectorPeriods(CampaignVectorEnv):
 
     Args:
         env: an auction env straight from `gym.make_vec`, with no wrapper and no `max_episode_steps`.
-        length: the auctions in a period.
+        length: as for `Periods`.
+        **options: `count`, `steer` and `reward`, as for `Periods`.
     """
 
     observation_names = tuple(summary.BOUNDS)
     plays_periods = True
 
-    def __init__(self, env: VectorEnv[Any, Any, Any], length: int) -> None:
+    def __init__(self, env: VectorEnv[Any, Any, Any], length: int | None = None, **options: Any) -> None:
         single = getattr(env, "single", None)
         if not isinstance(env, BenchmarkVectorEnv) or not isinstance(single, AuctionEnv) or env._time_limit:
             raise UsageError(
                 "Periods takes a native auction env straight from gym.make_vec, with no vectorization_mode and no "
                 "max_episode_steps. Apply any other wrapper after it."
             )
-        self.length = checked_length(length)
-        super().__init__(single, env.num_envs, width=len(summary.BOUNDS), autoreset_mode=env.autoreset_mode)
-        self.single_action_space = continuous_space()
-        self.single_observation_space = summary.space()
+        self.options = PeriodOptions(length, **options)
+        self.length = self.options.length
+        self.observation_names = self.options.observation_names
+        super().__init__(single, env.num_envs, width=len(self.observation_names), autoreset_mode=env.autoreset_mode)
+        self.single_action_space = self.options.action_space()
+        self.single_observation_space = self.options.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._scenario = single.scenario
         self._campaigns = [single.campaign] * self.num_envs
         self._episodes: dict[int, PeriodEpisode] = {}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "options" not in state:  # the second release had only a length
+            self.options = PeriodOptions(self.length)
+
+    def _rewards(self, info: Info) -> Floats:
+        return np.array(info.get("reward", info["value"]))
+
     def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
         from ucbros_gym.wrappers.periods.episode import PeriodEpisode
 
         campaign = self._scenario.campaign(streams, options)
-        episode = PeriodEpisode(campaign, streams, self.length)
+        episode = PeriodEpisode(campaign, streams, self.options)
         if self.render_mode is not None:
             episode.history = self._histories[copy] = AuctionHistory(campaign.problem)
         self._campaigns[copy] = campaign
@@ -70,8 +75,9 @@ class VectorPeriods(CampaignVectorEnv):
         return episode.opening()
 
     def _play(self, actions: Any, idle: Bools | None) -> tuple[Observation, Bools, Info]:
+        size = self.options.action_size
         # A period is long enough that a plain loop over the copies adds little to it.
-        levels = continuous_levels(actions, count=self.num_envs).tolist()
+        levels = continuous_levels(actions, self.num_envs, size).reshape(-1, size).tolist()
         episodes = [self._episodes[copy] for copy in range(self.num_envs)]
         results = []
         for episode, level in zip(episodes, levels, strict=True):

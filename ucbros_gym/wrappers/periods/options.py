@@ -1,0 +1,74 @@
+"""The options of `Periods`, and the spaces that follow from them. It loads no numba."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from ucbros_gym.core import checks
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.limits import MAX_HORIZON
+from ucbros_gym.wrappers.periods import outlook, summary
+from ucbros_gym.wrappers.spaces import continuous_space
+
+
+@dataclass(frozen=True)
+class PeriodOptions:
+    """The arguments of `Periods`, checked."""
+
+    length: int | None = None
+    count: int | None = None
+    steer: bool = False
+    reward: str = "value"
+
+    def __post_init__(self) -> None:
+        if (self.length is None) == (self.count is None):
+            raise UsageError("Periods takes a length or a count, as in Periods(env, 1000) or Periods(env, count=48).")
+        # The class is frozen, so its fields cannot be assigned in the usual way.
+        fields = vars(self)
+        if self.count is None:
+            fields["length"] = checks.integer("The length of a period", self.length, low=1, high=MAX_HORIZON)
+        else:
+            fields["count"] = checks.integer("The count of periods", self.count, low=1, high=MAX_HORIZON)
+        fields["steer"] = checks.flag("steer", self.steer)
+        checks.choice("reward", self.reward, ("value", "steady"))
+
+    def given(self) -> dict[str, Any]:
+        """Those that are not at their defaults, as keyword arguments of `Periods`."""
+        return {name: value for name, value in asdict(self).items() if value != getattr(PeriodOptions, name)}
+
+    def next_length(self, horizon: int, rounds_played: int) -> int:
+        """The auctions in the period that comes next. With a count, no two periods differ by more than one."""
+        if self.length is not None:
+            return min(self.length, horizon - rounds_played)
+        count = self.periods_in(horizon)
+        periods_played = -(-rounds_played * count // horizon)  # rounded up
+        return (periods_played + 1) * horizon // count - rounds_played
+
+    def periods_in(self, horizon: int) -> int:
+        """The steps in an episode of so many auctions."""
+        if self.length is not None:
+            return -(-horizon // self.length)  # rounded up
+        assert self.count is not None
+        return min(self.count, horizon)
+
+    @property
+    def action_size(self) -> int:
+        """How many numbers an action has."""
+        return 2 if self.steer else 1
+
+    @property
+    def observation_names(self) -> tuple[str, ...]:
+        """The names of the observation's entries, in order."""
+        return outlook.Entries._fields if self.steer else tuple(summary.BOUNDS)
+
+    def action_space(self) -> spaces.Box:
+        """One env's action space."""
+        return continuous_space(self.action_size)
+
+    def observation_space(self) -> spaces.Box:
+        """One env's observation space, which is the same for every env."""
+        if self.steer:
+            return spaces.Box(-outlook.LIMIT, outlook.LIMIT, (len(self.observation_names),), np.float32)
+        return summary.space()
