@@ -1,36 +1,52 @@
 """PPO with a Lagrangian reward, in one file, from the vector env to the leaderboard. It needs torch.
 
-python examples/ppo_lagrangian.py
+python examples/ppo_lagrangian.py                  # a bid for each auction, on random markets
+python examples/ppo_lagrangian.py --suite unseen   # 48 decisions an episode, on all the settings of a suite
 """
 
 import argparse
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 import torch
 from torch import nn
-from torch.distributions import Categorical
+from torch.distributions import Categorical, Independent, Normal
 
 from ucbros_bench import batched, evaluate, leaderboard
-from ucbros_gym import RunningEstimates, VectorLagrangianReward, VectorRunningEstimates
+from ucbros_bench.plan.suite import Overrides, Suite
+from ucbros_gym import Periods, RunningEstimates, VectorLagrangianReward, VectorRunningEstimates
 
 ENV_ID = "UCBRoS/Random-v0"
-COPIES = 256
+PERIODS = 48
 ROLLOUT_STEPS = 32
-# The reward charges each bid at once for what it does to the constraints, so the policy need not look far ahead.
-GAMMA = 0.5
-GAE_LAMBDA = 0.5
 LEARNING_RATE = 1e-3
-EPOCHS = 4
-MINIBATCH = 1024
 CLIP = 0.2
 ENTROPY_WEIGHT = 0.003
 CRITIC_WEIGHT = 0.5
 MAX_GRADIENT_NORM = 0.5
 HIDDEN_UNITS = 64
+FIRST_LOG_DEVIATION = -1.5
 # Scoring uses the seeds from 0 up, so training stays far from them.
 FIRST_TRAINING_SEED = 2**60
+
+
+class Recipe(NamedTuple):
+    """What differs between bidding by the auction and by the period."""
+
+    copies: int
+    gamma: float
+    gae_lambda: float
+    epochs: int
+    minibatch: int
+    reward_scale: float
+
+
+# The reward charges each bid at once for what it does to the constraints, so the policy need not look far ahead.
+BY_AUCTION = Recipe(copies=256, gamma=0.5, gae_lambda=0.5, epochs=4, minibatch=1024, reward_scale=1)
+# An episode's rewards add up to minus its score, so each period's is small.
+BY_PERIOD = Recipe(copies=64, gamma=0.8, gae_lambda=0.7, epochs=5, minibatch=256, reward_scale=PERIODS)
 
 
 def network(inputs: int, outputs: int) -> nn.Sequential:
@@ -52,27 +68,31 @@ class Agent(nn.Module):
 
     Args:
         sample: some observations, which set that scaling.
-        bids: the number of bids.
+        bids: the number of bids, or None for the two numbers with which `Periods` is steered.
     """
 
     mean: torch.Tensor
     deviation: torch.Tensor
 
-    def __init__(self, sample: torch.Tensor, bids: int) -> None:
+    def __init__(self, sample: torch.Tensor, bids: int | None = None) -> None:
         super().__init__()
         self.register_buffer("mean", sample.mean(dim=0))
         self.register_buffer("deviation", sample.std(dim=0) + 0.1)
-        self.actor = network(sample.shape[1], bids)
+        self.actor = network(sample.shape[1], bids or 2)
+        self.log_deviation = None if bids else nn.Parameter(torch.full((2,), FIRST_LOG_DEVIATION))
         self.critic = network(sample.shape[1], 1)
 
     def forward(self, observations: torch.Tensor) -> tuple[Any, torch.Tensor]:
-        """The distribution of the bid, and the critic's estimate, for each observation.
+        """The distribution of the action, and the critic's estimate, for each observation.
 
         Args:
             observations: a row for each.
         """
         scaled = ((observations - self.mean) / self.deviation).clamp(-10, 10)
-        return Categorical(logits=self.actor(scaled), validate_args=False), self.critic(scaled).squeeze(1)
+        outputs, values = self.actor(scaled), self.critic(scaled).squeeze(1)
+        if self.log_deviation is None:
+            return Categorical(logits=outputs, validate_args=False), values
+        return Independent(Normal(outputs, self.log_deviation.exp(), validate_args=False), 1), values
 
 
 class Batch(NamedTuple):
@@ -93,69 +113,86 @@ class Batch(NamedTuple):
     returns: torch.Tensor
 
 
-def staggered_start(envs: Any, seed: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """Bid low and at random, and restart one copy after another, so that every update sees all stages of an episode.
+def staggered_start(envs: Any, first_seed: int, episode_steps: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Act mildly and at random, and restart one copy after another, so that every update sees all stages of an episode.
 
     Args:
-        envs: the vector env.
-        seed: the training seed.
+        envs: a vector env.
+        first_seed: the seed of its first copy.
+        episode_steps: the steps in an episode.
 
     Returns:
         The latest observations, and a sample of those on the way.
     """
-    rng = np.random.default_rng(seed)
-    envs.reset(seed=FIRST_TRAINING_SEED + seed * COPIES)
-    rounds_apart = max(envs.unwrapped.problems[0].horizon // COPIES, 1)
+    envs.reset(seed=first_seed)
+    envs.action_space.seed(first_seed)
+    copies = np.arange(envs.num_envs)
     sample = []
-    for copy in range(COPIES):
-        for _ in range(rounds_apart):
-            envs.step(rng.integers(envs.single_action_space.n // 2, size=COPIES))
-        observations, _ = envs.reset(options={"reset_mask": np.arange(COPIES) == copy})
+    for copy in copies:
+        for _ in range(max(episode_steps // envs.num_envs, 1)):
+            actions = envs.action_space.sample()
+            envs.step((actions / 2).astype(actions.dtype))
+        observations, _ = envs.reset(options={"reset_mask": copies == copy})
         sample.append(torch.as_tensor(observations))
     return sample[-1], torch.cat(sample)
 
 
+def step_all(all_envs: list[Any], actions: torch.Tensor) -> list[torch.Tensor]:
+    """Step several vector envs of one size as if they were one. Return the observations, rewards and terminations.
+
+    Args:
+        all_envs: a vector env for each setting.
+        actions: a row for each copy of each.
+    """
+    results = [envs.step(own.numpy())[:3] for envs, own in zip(all_envs, actions.chunk(len(all_envs)), strict=True)]
+    return [torch.as_tensor(np.concatenate(column), dtype=torch.float32) for column in zip(*results, strict=True)]
+
+
 @torch.no_grad()
-def collect(envs: Any, agent: Agent, observations: torch.Tensor) -> tuple[Batch, torch.Tensor]:
+def collect(
+    all_envs: list[Any], agent: Agent, observations: torch.Tensor, recipe: Recipe
+) -> tuple[Batch, torch.Tensor]:
     """Play a rollout, and return it with the observations that follow it.
 
     Args:
-        envs: the vector env.
+        all_envs: a vector env for each setting.
         agent: the policy.
         observations: where the last rollout stopped.
+        recipe: how to train.
     """
     steps = []
     for _ in range(ROLLOUT_STEPS):
         distribution, values = agent(observations)
         actions = distribution.sample()
-        following, rewards, terminated, _, _ = envs.step(actions.numpy())
-        outcome = (torch.as_tensor(rewards, dtype=torch.float32), torch.as_tensor(~terminated))
+        following, rewards, terminated = step_all(all_envs, actions)
+        outcome = (recipe.reward_scale * rewards, 1 - terminated)
         steps.append((observations, actions, distribution.log_prob(actions), values, *outcome))
-        observations = torch.as_tensor(following)
+        observations = following
     seen, actions, log_chances, values, rewards, goes_on = map(torch.stack, zip(*steps, strict=True))
 
     # Generalised advantage estimation, from the last step back to the first.
     advantages = torch.zeros_like(rewards)
     _, next_values = agent(observations)
-    next_advantages = torch.zeros(COPIES)
+    next_advantages = torch.zeros_like(next_values)
     for step in reversed(range(ROLLOUT_STEPS)):
-        future = next_values + GAE_LAMBDA * next_advantages
-        advantages[step] = rewards[step] + GAMMA * goes_on[step] * future - values[step]
+        future = next_values + recipe.gae_lambda * next_advantages
+        advantages[step] = rewards[step] + recipe.gamma * goes_on[step] * future - values[step]
         next_values, next_advantages = values[step], advantages[step]
     columns = (seen, actions, log_chances, advantages, advantages + values)
     return Batch(*[column.flatten(end_dim=1) for column in columns]), observations
 
 
-def update(agent: Agent, optimiser: torch.optim.Optimizer, batch: Batch) -> None:
+def update(agent: Agent, optimiser: torch.optim.Optimizer, batch: Batch, recipe: Recipe) -> None:
     """Improve the agent by PPO's clipped objective.
 
     Args:
         agent: the policy, which is changed.
         optimiser: what changes it.
         batch: the last rollout.
+        recipe: how to train.
     """
-    for _ in range(EPOCHS):
-        for chosen in torch.split(torch.randperm(len(batch.actions)), MINIBATCH):
+    for _ in range(recipe.epochs):
+        for chosen in torch.split(torch.randperm(len(batch.actions)), recipe.minibatch):
             observations, actions, old_log_chances, advantages, returns = [column[chosen] for column in batch]
             distribution, values = agent(observations)
             ratios = (distribution.log_prob(actions) - old_log_chances).exp()
@@ -169,40 +206,78 @@ def update(agent: Agent, optimiser: torch.optim.Optimizer, batch: Batch) -> None
             optimiser.step()
 
 
-def train(steps: int, horizon: int, seed: int) -> Agent:
+def suite_envs(suite: str) -> list[Any]:
+    """A vector env for each setting of a suite. Its reward is a Lagrangian whose multipliers are each market's duals.
+
+    Args:
+        suite: a built-in suite's name, or a TOML file.
+    """
+    settings = [match.setting for match in Suite.read(suite).settings(Overrides())]
+    copies = max(BY_PERIOD.copies // len(settings), 1)
+    all_envs = [gym.make_vec(each.env_id, copies, autoreset_mode="same_step", **each.arguments) for each in settings]
+    return [Periods(envs, count=PERIODS, steer=True, reward="steady") for envs in all_envs]
+
+
+def train(steps: int, horizon: int, seed: int, suite: str | None = None) -> Agent:
     """Train an agent, and return it.
 
     Args:
-        steps: how many auctions to learn from.
-        horizon: the auctions in an episode.
+        steps: how many auctions, or for a suite periods, to learn from.
+        horizon: the auctions in an episode, if there is no suite.
         seed: decides the first weights, the exploration and the markets.
+        suite: the suite to train for, if any.
     """
     torch.manual_seed(seed)
     torch.set_num_threads(1)  # networks this small run fastest so
-    envs: Any = gym.make_vec(ENV_ID, COPIES, autoreset_mode="same_step", horizon=horizon)
-    envs = VectorLagrangianReward(VectorRunningEstimates(envs))
-    observations, sample = staggered_start(envs, seed)
-    agent = Agent(sample, bids=int(envs.single_action_space.n))
+    if suite is None:
+        envs: Any = gym.make_vec(ENV_ID, BY_AUCTION.copies, autoreset_mode="same_step", horizon=horizon)
+        all_envs = [VectorLagrangianReward(VectorRunningEstimates(envs))]
+        recipe, episode_steps, bids = BY_AUCTION, horizon, int(envs.single_action_space.n)
+    else:
+        all_envs = suite_envs(suite)
+        recipe, episode_steps, bids = BY_PERIOD, PERIODS, None
+    first_seed = FIRST_TRAINING_SEED + seed * recipe.copies
+    starts = [staggered_start(each, first_seed + i * each.num_envs, episode_steps) for i, each in enumerate(all_envs)]
+    observations, sample = map(torch.cat, zip(*starts, strict=True))
+    agent = Agent(sample, bids)
     optimiser = torch.optim.Adam(agent.parameters(), LEARNING_RATE, eps=1e-5)
-    updates = max(steps // (COPIES * ROLLOUT_STEPS), 1)
+    updates = max(steps // (len(observations) * ROLLOUT_STEPS), 1)
     for done in range(updates):
         optimiser.param_groups[0]["lr"] = LEARNING_RATE * (1 - done / updates)
-        batch, observations = collect(envs, agent, observations)
-        update(agent, optimiser, batch)
+        batch, observations = collect(all_envs, agent, observations, recipe)
+        update(agent, optimiser, batch, recipe)
         if done % 25 == 0:
             print(f"update {done + 1} of {updates}", flush=True)
     return agent
 
 
+def load(path: str) -> Agent:
+    """The agent that `main` saved.
+
+    Args:
+        path: its file.
+    """
+    weights = torch.load(path, weights_only=True)
+    bids = None if "log_deviation" in weights else len(weights["actor.4.bias"])
+    agent = Agent(torch.zeros(2, len(weights["mean"])), bids)
+    agent.load_state_dict(weights)
+    return agent
+
+
 def main() -> None:
-    """Train, and then rank the policy among some built-in agents, on markets that it has never seen."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=4_000_000, help="auctions to learn from")
-    parser.add_argument("--horizon", type=int, default=1000, help="auctions in an episode")
+    """Train, save, and then rank the policy among some built-in agents, on markets that it has never seen."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--suite", help="train on all the settings of this suite, by the period")
+    parser.add_argument("--steps", type=int, help="steps to learn from: 4,000,000 auctions, or 200,000 periods")
+    parser.add_argument("--horizon", type=int, default=1000, help="auctions in an episode, if there is no suite")
     parser.add_argument("--seed", type=int, default=0, help="the training seed")
-    parser.add_argument("--test-seeds", type=int, default=200, help="markets to be scored on")
+    parser.add_argument("--test-seeds", type=int, help="markets to be scored on: 200, or the suite's own")
+    parser.add_argument("--out", default="ppo_lagrangian.pt", help="the file to save the model in")
     options = parser.parse_args()
-    agent = train(options.steps, options.horizon, options.seed)
+    steps = options.steps or (200_000 if options.suite else 4_000_000)
+    torch.save(train(steps, options.horizon, options.seed, options.suite).state_dict(), options.out)
+    agent = load(options.out)
+    print(f"Saved the model as {options.out}.")
 
     @batched
     @torch.no_grad()
@@ -211,8 +286,13 @@ def main() -> None:
         return distribution.mode
 
     # Only wrappers that change what the policy sees or does are needed here. Scores never use the reward.
-    agents = [ppo, "paced-ros", "pid", "dual-pacing"]
-    rows = evaluate(agents, ENV_ID, options.test_seeds, wrappers=[RunningEstimates], horizon=options.horizon)
+    if options.suite:
+        wrappers = [partial(Periods, count=PERIODS, steer=True)]
+        rows = evaluate([ppo, "pid"], suite=options.suite, seeds=options.test_seeds, rivals=False, wrappers=wrappers)
+    else:
+        agents = [ppo, "paced-ros", "pid", "dual-pacing"]
+        seeds = options.test_seeds or 200
+        rows = evaluate(agents, ENV_ID, seeds, wrappers=[RunningEstimates], horizon=options.horizon)
     board = leaderboard(rows)[["rank", "agent", "score", "low", "high", "kept"]]
     print(board.to_string(index=False, float_format="{:.2%}".format))
 

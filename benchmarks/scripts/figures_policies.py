@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from figures_shared import Folders, mean_percent, steady_cells
-from ucbros_bench import evaluate, leaderboard
+from ucbros_bench import evaluate, leaderboard, reference
 from ucbros_bench.report.tables import Table, percent
 from ucbros_bench.rl.seeds import validation_seeds
 
 _BIDS_IN_RANDOM_ENV = 21
 
 
-def _best_constant_bidder(**arguments: Any) -> str:
+def _best_constant_bidder() -> str:
     """The spec of the single bid that does best on `Random`. Like a checkpoint, it is chosen on validation seeds."""
     specs = [f"constant:index={index}" for index in range(_BIDS_IN_RANDOM_ENV)]
-    runs = evaluate(specs, "Random", validation_seeds(100), **arguments)
+    runs = evaluate(specs, "Random", validation_seeds(100))
     mean_shortfalls = runs.groupby("agent")["steady_shortfall"].mean()
     return str(mean_shortfalls.idxmin())
 
@@ -53,14 +54,17 @@ def rl(folders: Folders) -> Iterator[Table]:
 
 
 def periods(folders: Folders) -> Iterator[Table]:
-    """Policies that act once in 1,000 auctions, beside the built-in agents, on random markets with late values.
+    """Policies that were trained on the suite `unseen`, on each of its settings, beside the shipped `pid`.
 
-    The policies' folders are named `period-*`.
+    The policies' folders are named `unseen-*`.
     """
-    arguments: dict[str, Any] = {"horizon": 48_000, "value_delay": "criteo"}
-    rivals = ["paced-ros", "pid", "pid:period=1000,integral=0.3", _best_constant_bidder(**arguments)]
-    agents = _trained_policies(folders.policies, prefix="period-") | {spec: spec for spec in rivals}
-    board = leaderboard(evaluate(agents, "Random", seeds=200, **arguments))
-    scores = steady_cells(board)
-    rows = [[line["agent"], scores[line["agent"]], percent(line["shortfall"])] for line in board.to_dict("records")]
-    yield Table("Random, T = 48,000, with Criteo's delay", ["agent", "steady shortfall", "plain"], rows)
+    policies = _trained_policies(folders.policies, prefix="unseen-")
+    runs = reference("unseen").query("agent == 'pid'")
+    if policies:
+        runs = pd.concat([evaluate(policies, suite="unseen", rivals=False), runs])
+    agents = [*policies, "pid"]
+    means = runs.pivot_table("steady_shortfall", index="setting", columns="agent", sort=False)
+    rows = [[str(setting), *(percent(own[agent]) for agent in agents)] for setting, own in means.iterrows()]
+    overall = steady_cells(leaderboard(runs))
+    rows.append(["Overall", *(overall[agent] for agent in agents)])
+    yield Table("Steady shortfall on unseen", ["setting", *agents], rows)

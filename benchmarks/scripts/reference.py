@@ -37,12 +37,18 @@ _BIDDERS = [name for name in ucbros_agents.names() if not name.startswith("lin-"
 
 
 def play(suite: str, only: Sequence[str]) -> pd.DataFrame:
-    """Play a suite's agents. If `only` names some, as for `--agent`, the others keep their shipped rows."""
-    if not only:
-        # `unseen` is ranked with its shipped agents in every user's terminal, so it has only its own.
-        return evaluate([] if suite == "unseen" else _BIDDERS, suite=suite)
-    played = evaluate(list(only), suite=suite, rivals=False)
+    """Play a suite's built-in agents, or `only` some, as for `--agent`. Trained policies keep their shipped rows."""
     shipped = reference(suite)
+    if only:
+        if any(spec.startswith("sb3:") or ".py:" in spec.partition("=")[0] for spec in only):
+            raise click.UsageError("Label an agent from a file, as in ppo=sb3:DIR, so that its path is not shipped.")
+        played = evaluate(list(only), suite=suite, rivals=False)
+    else:
+        # `unseen` is ranked with its shipped agents in every user's terminal, so it has only its own.
+        played = evaluate([] if suite == "unseen" else _BIDDERS, suite=suite)
+        shipped = shipped[shipped["built_in"].fillna("") == ""]
+        for label in shipped["agent"].unique():
+            click.echo(f"{label} keeps its rows on {suite}. To play it again, give --agent {label}=sb3:DIR.")
     return pd.concat([shipped[~shipped["agent"].isin(played["agent"])], played])
 
 
@@ -125,7 +131,7 @@ def with_current_tables(page: str) -> str:
 
 @click.command(help=__doc__)
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
-@click.option("--agent", "agents", multiple=True, help="Play only this agent again. May repeat.")
+@click.option("--agent", "agents", multiple=True, help="Play only this agent, such as ppo=sb3:DIR. May repeat.")
 @click.option("--tables-only", is_flag=True, help="Rebuild the tables and the picture from the results as they are.")
 def main(suites: tuple[str, ...], agents: tuple[str, ...], tables_only: bool) -> None:
     for suite in () if tables_only else suites or SUITES:

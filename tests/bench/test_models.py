@@ -5,12 +5,13 @@ import zipfile
 
 import numpy as np
 import pytest
+from gymnasium import wrappers
 from stable_baselines3 import A2C, PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from helpers import make
 from ucbros_bench import evaluate
-from ucbros_gym import UsageError
+from ucbros_gym import ContinuousAction, UsageError
 
 
 @pytest.fixture(scope="module")
@@ -89,3 +90,61 @@ def test_an_unknown_algorithm_is_not_taken_for_a2c(tmp_path):
             other.writestr(name, content)
     with pytest.raises(UsageError, match="algorithm that is not known"):
         spend_by_runner(f"sb3:{tmp_path}/other.zip")
+
+
+def spend_behind(agent, *wraps, **arguments):
+    return evaluate(agent, "SecondPrice", 1, horizon=60, jobs=1, wrappers=wraps, **arguments)["total_spend"].item()
+
+
+def test_a_model_from_behind_normalize_observation_is_refused_raw_observations():
+    env = wrappers.NormalizeObservation(make("SecondPrice", horizon=60))
+    model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
+    env.update_running_mean = False
+    with pytest.raises(UsageError, match="other bounds"):
+        spend_behind(model)
+    spend = spend_behind(model, lambda bare: wrappers.TransformObservation(bare, env.observation, None))
+    assert spend == pytest.approx(spend_by_hand(model, env.observation))
+
+
+def test_a_model_that_acts_from_0_to_1_is_not_played_from_minus_1():
+    def rescaled(env):
+        return wrappers.RescaleAction(env, np.float32(0), np.float32(1))
+
+    model = PPO("MlpPolicy", rescaled(ContinuousAction(make("SecondPrice"))), seed=0)
+    with pytest.raises(UsageError, match="RescaleAction"):
+        spend_behind(model, ContinuousAction)
+    # An untrained model acts near 0, which is its lowest bid, and would be the middle one from -1 to 1.
+    assert spend_behind(model, ContinuousAction, rescaled) == 0
+
+
+def test_a_delay_widens_a_bound_but_is_no_reason_to_refuse(model):
+    assert spend_behind(model, value_delay=5) > 0
+
+
+STACKING = [lambda env: wrappers.FrameStackObservation(env, 3, padding_type="zero"), wrappers.FlattenObservation]
+
+
+@pytest.mark.parametrize("wraps", [[], STACKING])
+def test_a_model_that_stacks_normalised_frames_is_refused_with_that_cause(tmp_path, wraps):
+    normalised = VecNormalize(DummyVecEnv([lambda: make("SecondPrice", horizon=60)]))
+    model = PPO("MlpPolicy", VecFrameStack(normalised, 3), n_steps=64, n_epochs=1).learn(64)
+    model.save(tmp_path / "model.zip")
+    normalised.save(tmp_path / "vecnormalize.pkl")
+    for agent in (model, f"sb3:{tmp_path}/model.zip"):
+        with pytest.raises(UsageError, match="such as VecFrameStack"):
+            spend_behind(agent, *wraps)
+
+
+def test_a_model_that_normalises_stacked_frames_is_scored_behind_gymnasiums_stacking():
+    env = VecNormalize(VecFrameStack(DummyVecEnv([lambda: make("SecondPrice", horizon=60)]), 3))
+    model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
+    env.training = False
+    env.seed(0)
+    seen = env.reset()
+    spend = 0
+    for _ in range(60):
+        seen, _, _, (info,) = env.step(model.predict(seen, deterministic=True)[0])
+        spend += info["spend"]
+    assert spend_behind(model, *STACKING) == pytest.approx(spend)
+    with pytest.raises(UsageError, match="FrameStackObservation"):
+        spend_behind(model, lambda bare: VecFrameStack(bare, 3))

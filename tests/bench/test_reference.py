@@ -1,10 +1,14 @@
 """The shipped reference results, and what the suites `unseen` and `hard` promise."""
 
+import gzip
+
+import click
 import numpy as np
 import pandas as pd
 import pytest
 from gymnasium.spaces import Discrete
 
+import reference as script
 import ucbros_agents
 from helpers import ROOT, lp_optimum, make, steady_shortfalls
 from reference import PAGES, with_current_tables
@@ -12,6 +16,7 @@ from ucbros_bench import evaluate, leaderboard, reference, show_report
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.play.play import play_run
+from ucbros_bench.storage.reference import decode, encode
 from ucbros_gym import UsageError
 
 TOTALS = ["total_value", "total_spend", "steady_regret", "shortfall"]
@@ -32,9 +37,10 @@ def test_a_sample_of_the_reference_replays(suite):
     assert set(played["setting"]) == set(matches)
     assert set(played.groupby(["setting", "agent"])["seed"].apply(tuple)) == {tuple(matches[label].seeds)}
 
-    # Every agent is in the sample, and so is every setting.
+    # Every built-in agent is in the sample, and so is every setting.
     slow = played["setting"].str.startswith("FineGrid") & (played["agent"] != "pid")
-    sample = pd.concat(played[~slow].groupby(by).sample(1, random_state=0) for by in ("agent", "setting"))
+    replayable = played[~slow & (played["built_in"].fillna("") != "")]  # a trained policy's model is not shipped
+    sample = pd.concat(replayable.groupby(by).sample(1, random_state=0) for by in ("agent", "setting"))
     for row in sample.to_dict("records"):
         (episode,) = play_run(matches[row["setting"]].setting.env, make_entrant(row["agent"]).build(), row["seed"])
         assert [episode["scores"][key] for key in TOTALS] == pytest.approx([row[key] for key in TOTALS], rel=1e-6)
@@ -81,6 +87,23 @@ def test_the_best_score_on_unseen_is_known_to_within_15_percent(unseen):
     best = leaderboard(unseen).iloc[0]
     assert 0.85 * best["score"] <= best["low"]
     assert best["high"] <= 1.15 * best["score"]
+
+
+@pytest.mark.filterwarnings("ignore:.*refuses every setting")
+def test_a_trained_policy_is_shipped_by_its_label_and_outlives_a_rebuild(unseen, monkeypatch):
+    policy = f"sb3:{ROOT}/tests/fixtures/made_by_d4f7cbd/policy_with_period"
+    monkeypatch.setattr(script, "reference", lambda suite: unseen.query("agent == 'pid' and seed == 0"))
+    monkeypatch.setattr(
+        script,
+        "evaluate",
+        lambda agents, suite, **_: evaluate(agents or "pid", suite=suite, seeds=1, rivals=False, jobs=1),
+    )
+    with pytest.raises(click.UsageError, match="Label"):
+        script.play("unseen", only=[policy])
+    content = encode(script.play("unseen", only=[f"mine={policy}"]))
+    assert b"fixtures" not in gzip.decompress(content)
+    monkeypatch.setattr(script, "reference", lambda suite: decode(content))
+    assert script.play("unseen", only=[])["agent"].value_counts().to_dict() == {"mine": 8, "pid": 8}
 
 
 def test_every_hard_setting_has_real_room():

@@ -80,7 +80,7 @@ def test_a_model_kept_by_an_earlier_release_is_scored_again_before_it_is_replace
     _untrained, *scores = [point.pop("steady_shortfall") for point in history]
     job = description["training"]["job"]
     setting = train.make_setting(job["env"], job["arguments"])
-    assert train._score_to_beat(policy, description, setting, runs=10) == pytest.approx(min(scores))
+    assert train._score_to_beat(policy, description, [(setting, 10)]) == pytest.approx(min(scores))
 
 
 def test_a_model_refuses_a_setting_of_a_suite_that_its_spaces_do_not_fit(policy, tmp_path):
@@ -242,7 +242,7 @@ def test_bad_policies_and_options_are_explained_and_change_no_folder(refused, po
     assert not (tmp_path / "q").exists()
     (tmp_path / "junk.zip").write_text("junk")
     assert "cannot be loaded" in refused("run", "--env", "Paper", "--agent", "sb3:junk.zip", "--out", "r")
-    (folder / "policy.json").write_text('{"kind": "ucbros policy", "format": 3}')
+    (folder / "policy.json").write_text('{"kind": "ucbros policy", "format": 4}')
     assert "upgrade" in refused("run", "--env", "Paper", "--agent", "sb3:p", "--out", "r")
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     assert "pip install '.[rl]'" in refused("train", "--out", "q")

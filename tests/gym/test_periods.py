@@ -289,7 +289,6 @@ def test_it_passes_the_checker_and_survives_its_spec_and_pickling():
         (lambda: Periods(make("LinearBandit"), 5), "auction env"),
         (lambda: Periods(EpisodeInfo(make("Paper")), 5), "after it"),
         (lambda: Periods(VectorEpisodeInfo(gym.make_vec("UCBRoS/Paper-v0", 2)), 5), "after it"),
-        (lambda: Periods(gym.make_vec("UCBRoS/Paper-v0", 2, max_episode_steps=3), 5), "max_episode_steps"),
         (lambda: RunningEstimates(Periods(make("Paper"), 5)), "leave it out"),
         (lambda: ContinuousAction(Periods(make("Paper"), 5)), "leave it out"),
         (lambda: DictObservation(Periods(make("Paper"), 5)), "leave it out"),

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ucbros_bench.plan.predictor import Normaliser
+from ucbros_bench.plan.predictor import Normaliser, is_stacked
 from ucbros_gym.core.checks import UsageError
 
 # Statistics from a little later in training reproduce the model's last observation to within this many deviations.
@@ -101,6 +101,8 @@ def saved_normaliser(model: Any, statistics: bytes | None) -> Normaliser | None:
         normaliser = _normaliser(pickle.loads(statistics))
     except Exception as error:  # unpickling can raise anything
         raise UsageError(f"The VecNormalize file beside this model cannot be read ({error}); save it again.") from None
+    if normaliser is not None and is_stacked(normaliser, model.observation_space):
+        return normaliser  # `Predictor` refuses it, as it does such a live model
     if normaliser is not None and normaliser.mean.shape != model.observation_space.shape:
         raise UsageError("The VecNormalize file beside this model is for observations of another shape; replace it.")
     # Only an off-policy model keeps its last raw observation up to date, so only its file can be checked.

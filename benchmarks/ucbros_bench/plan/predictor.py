@@ -1,19 +1,28 @@
 """Anything with SB3's `predict` as a policy. This module loads no torch."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from ucbros_bench.plan.wrapping import ADVICE
+from ucbros_gym.auction.observation import LIMIT
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core.arrays import Floats, Observation
 from ucbros_gym.core.checks import UsageError, brief
 from ucbros_gym.wrappers import ContinuousAction, Periods, RunningEstimates
 from ucbros_gym.wrappers.periods.options import PeriodOptions
 from ucbros_gym.wrappers.spaces import action_is_multiplier, continuous_space
+
+_STACKED_AFTER_NORMALISING = (
+    "This model was trained behind VecNormalize and then a wrapper that enlarges the observation, such as "
+    "VecFrameStack, which cannot be repeated here. Score a function of your own that does both, or train with "
+    "VecNormalize outermost."
+)
 
 
 class Normaliser(NamedTuple):
@@ -95,7 +104,8 @@ class Predictor:
         self.period = period
         self._sets_multiplier = sets_multiplier
         self.takes_batches = takes_batches
-        self._lacks_wrappers = estimates or period is not None
+        self._knows_its_wrappers = estimates or period is not None  # as a policy from `ucbros train` does
+        self._lacks_wrappers = self._knows_its_wrappers
         self.forget(copies=1)
 
     def as_trained(self, env: Any) -> Any:
@@ -111,6 +121,8 @@ class Predictor:
             if is_continuous and env.action_space == problem.action_space:
                 env = ContinuousAction(env)
         self._check_spaces(env)
+        if not self._knows_its_wrappers:
+            self._check_bounds(env)
         self._lacks_wrappers = False
         return env
 
@@ -126,6 +138,8 @@ class Predictor:
         """Compare the model's spaces with the env's. A model that does not declare a space is trusted."""
         observation_space = getattr(self._model, "observation_space", None)
         action_space = getattr(self._model, "action_space", None)
+        if self._normaliser is not None and is_stacked(self._normaliser, observation_space):
+            raise UsageError(_STACKED_AFTER_NORMALISING)
         actions_fit = action_space is None or _actions_fit(action_space, env.action_space)
         observations_fit = observation_space is None or observation_space.shape == env.observation_space.shape
         if actions_fit and observations_fit:
@@ -137,6 +151,24 @@ class Predictor:
             f"This policy takes observations of shape {getattr(observation_space, 'shape', None)} and acts in "
             f"{action_space}, but the env gives {env.observation_space.shape} and needs {env.action_space}. {advice}"
         )
+
+    def _check_bounds(self, env: Any) -> None:
+        """Spaces of one shape with other bounds show that a wrapper which rescales them is missing."""
+        actions = getattr(self._model, "action_space", None)
+        if _bounds_differ(actions, env.action_space) and not _is_rescaled(env, gym.ActionWrapper, "action_space"):
+            raise UsageError(
+                f"This policy acts in {actions}, but the env takes {env.action_space}. Name the wrapper that it was "
+                "trained behind, such as RescaleAction, in evaluate(..., wrappers=[...])."
+            )
+        seen = getattr(self._model, "observation_space", None)
+        if _bounds_differ(seen, env.observation_space) and not _is_rescaled(
+            env, gym.ObservationWrapper, "observation_space"
+        ):
+            raise UsageError(
+                "This policy was trained on observations with other bounds than the env's, so behind a wrapper that "
+                "rescales them. Name it in evaluate(..., wrappers=[...]). For NormalizeObservation, give a "
+                "TransformObservation that applies the trained statistics."
+            )
 
     def forget(self, copies: int) -> None:
         """Begin an episode in so many envs at once."""
@@ -162,6 +194,37 @@ class Predictor:
 
     def learn(self, feedback: Any) -> None:
         """Do nothing, since the model is already trained."""
+
+
+def is_stacked(normaliser: Normaliser, space: Any) -> bool:
+    """Whether a model's observation holds several of those that were normalised."""
+    shape = getattr(space, "shape", None)
+    if not shape:
+        return False
+    frames, rest = divmod(math.prod(shape), normaliser.mean.size)
+    return frames > 1 and rest == 0
+
+
+def _bounds_differ(model_space: Any, env_space: Any) -> bool:
+    if isinstance(model_space, spaces.Dict) and isinstance(env_space, spaces.Dict):
+        return any(_bounds_differ(part, env_space.spaces.get(name)) for name, part in model_space.items())
+    if not isinstance(model_space, spaces.Box) or not isinstance(env_space, spaces.Box):
+        return False
+
+    def bounds(box: spaces.Box) -> Any:
+        # A delay raises a bound from 1 to LIMIT, and rescales nothing. SB3 orders stacked frames' bounds its own way.
+        return np.sort([box.low.ravel(), np.where(box.high == LIMIT, 1, box.high).ravel()])
+
+    return model_space.shape != env_space.shape or not np.allclose(bounds(model_space), bounds(env_space))
+
+
+def _is_rescaled(env: Any, kind: type, space_name: str) -> bool:
+    """Whether a wrapper of this kind declares no space of its own, so that nothing is known of the true bounds."""
+    while isinstance(env, gym.Wrapper):
+        if isinstance(env, kind) and getattr(env, space_name) == getattr(env.env, space_name):
+            return True
+        env = env.env
+    return False
 
 
 def _actions_fit(model_space: spaces.Space[Any], env_space: spaces.Space[Any]) -> bool:

@@ -57,6 +57,12 @@ def wrapped(env: Any, wrappers: Sequence[Wrap]) -> Any:
                 f"The wrapper {name} cannot be applied ({error}). Give any arguments of its own through a function, as "
                 "in lambda env: Periods(env, 1000)."
             ) from error
+        except AttributeError as error:
+            raise UsageError(
+                f"The wrapper {name} cannot be applied ({error}). It must take a single Gymnasium env, which SB3's "
+                "wrappers do not. VecNormalize is found without being named. For VecFrameStack, give "
+                "FrameStackObservation with padding_type='zero', and then FlattenObservation."
+            ) from error
         if getattr(env, "unwrapped", None) is not bare_env:
             raise UsageError(f"The wrapper {name} must return the env that it was given, wrapped.")
         if isinstance(env, gym.wrappers.NormalizeObservation) and env.update_running_mean:

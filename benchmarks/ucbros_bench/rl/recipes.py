@@ -101,8 +101,7 @@ PERIOD_RECIPES = {
 }
 
 
-# A policy that steers moves its bid from the last one, so an action's effect lasts, and the discount is milder still.
-_STEERING = {"gamma": 0.9}
+# A policy that steers only nudges its level, so it can afford to explore more widely.
 _STEERING_NETWORK = {**_NETWORK, "log_std_init": -1.5}
 STEERING_RECIPES = {
     "ppo": Recipe(
@@ -110,7 +109,6 @@ STEERING_RECIPES = {
         continuous=True,
         settings={
             **PERIOD_RECIPES["ppo"].settings,
-            **_STEERING,
             "batch_size": 256,
             "gae_lambda": 0.7,
             "policy_kwargs": _STEERING_NETWORK,
@@ -119,7 +117,7 @@ STEERING_RECIPES = {
     "a2c": Recipe(
         copies=64,
         continuous=True,
-        settings={**PERIOD_RECIPES["a2c"].settings, **_STEERING, "policy_kwargs": _STEERING_NETWORK},
+        settings={**PERIOD_RECIPES["a2c"].settings, "policy_kwargs": _STEERING_NETWORK},
     ),
-    "sac": Recipe(copies=32, continuous=True, settings={**PERIOD_RECIPES["sac"].settings, **_STEERING}),
+    "sac": PERIOD_RECIPES["sac"],
 }

@@ -81,7 +81,7 @@ class Job:
     """
 
     algo: str
-    env: str | Sequence[str] | None
+    env: Any
     arguments: Mapping[str, Any]
     seed: int
     reward: str

@@ -49,6 +49,8 @@ def decode(content: bytes) -> "pd.DataFrame":
 def reference(suite: str) -> "pd.DataFrame":
     """The scores of the built-in agents on a published suite, seed by seed, without playing them.
 
+    "unseen" also has `ppo`, a trained policy, whose `built_in` is empty.
+
     Args:
         suite: "unseen", "standard" or "hard".
 

@@ -24,7 +24,10 @@ class PeriodOptions:
 
     def __post_init__(self) -> None:
         if (self.length is None) == (self.count is None):
-            raise UsageError("Periods takes a length or a count, as in Periods(env, 1000) or Periods(env, count=48).")
+            raise UsageError(
+                "Periods takes a length or a count, as in Periods(env, 1000) or Periods(env, count=48). In a list of "
+                "wrappers, write lambda env: Periods(env, 1000)."
+            )
         # The class is frozen, so its fields cannot be assigned in the usual way.
         fields = vars(self)
         if self.count is None:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from ucbros_gym.core.arrays import Observation
 from ucbros_gym.core.checks import UsageError
@@ -19,13 +20,13 @@ if TYPE_CHECKING:
     from ucbros_gym.wrappers.periods.episode import PeriodEpisode
 
 # `gym.make` adds these to an env from a plain `gym.register`. They only check, so nothing is lost by passing them by.
-_CHECKERS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+_CHECKERS = (OrderEnforcing, PassiveEnvChecker)
 
 
 def _without_checkers(env: Any) -> Any:
-    while isinstance(env, _CHECKERS):
-        env = env.env
-    return env
+    if isinstance(env, TimeLimit):
+        return TimeLimit(_without_checkers(env.env), env._max_episode_steps)
+    return _without_checkers(env.env) if isinstance(env, _CHECKERS) else env
 
 
 class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -38,6 +39,7 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
 
     Args:
         env: an auction env straight from `gym.make`, or from `gym.make_vec`. Apply any other wrapper after this one.
+            If it has `max_episode_steps`, those count periods.
         length: the auctions in a period. An episode's last period has whatever is left.
         count: in place of a length, the periods in an episode, whatever its horizon.
         steer: whether to use the spaces that suit a policy for many markets. The action is then two numbers: how far
@@ -49,6 +51,8 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
 
     observation_names = tuple(summary.BOUNDS)
     plays_periods = True
+    _time_limit: int | None = None
+    _steps = 0
 
     def __new__(cls, env: Any = None, length: Any = None, **options: Any) -> Any:
         return VectorPeriods(env, length, **options) if isinstance(env, VectorEnv) else super().__new__(cls)
@@ -67,14 +71,18 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         self.observation_names = self.options.observation_names
         gym.utils.RecordConstructorArgs.__init__(self, **self.options.given())
         env = _without_checkers(env)
+        inner = env
+        if isinstance(env, TimeLimit):  # a spec puts it here, even if it was applied after this wrapper
+            self._time_limit = env._max_episode_steps
+            inner = env.env
         # A wrapper inside this one would never be stepped. Only the runner's can follow whole periods.
-        self._record = getattr(env, "record_rounds", None)
-        bare_env = env if self._record is None else env.unwrapped
+        self._record = getattr(inner, "record_rounds", None)
+        bare_env = inner if self._record is None else env.unwrapped
         if not isinstance(bare_env, AuctionEnv):
             raise UsageError(
-                "Periods takes an auction env straight from gym.make, with no max_episode_steps. Apply any other "
-                "wrapper after it, as in EpisodeInfo(Periods(env, 1000)). SB3's make_vec_env adds a Monitor first, so "
-                "give it a function that makes the wrapped env."
+                "Periods takes an auction env straight from gym.make. Apply any other wrapper after it, as in "
+                "EpisodeInfo(Periods(env, 1000)). SB3's make_vec_env adds a Monitor first, so give it a function that "
+                "makes the wrapped env."
             )
         super().__init__(env)
         self._bare_env = bare_env
@@ -99,6 +107,7 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         streams, history = self._bare_env.hand_over(seed, options)
         self._episode = PeriodEpisode(self._bare_env.campaign, streams, self.options, self._record)
         self._episode.history = history
+        self._steps = 0
         return self._episode.opening()
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, Info]:
@@ -115,4 +124,7 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         if episode is None or episode.has_ended:
             raise EpisodeOverError
         observation, info = episode.play(continuous_levels(action, 1, self.options.action_size).tolist())
-        return observation, info.get("reward", info["value"]), episode.has_ended, False, info
+        self._steps += 1
+        truncated = self._time_limit is not None and self._steps >= self._time_limit
+        reward: Any = info.get("reward", info["value"])
+        return observation, reward, episode.has_ended, truncated, info

@@ -62,7 +62,7 @@ def _add_up(
 
 
 class Steering:
-    """One episode's bids and observations. A period is a `turn`, a `choose` and a `note` for each stretch, and an `end`."""
+    """One episode's bids and observations. A period is `turn`, then `choose` and `note` for each stretch, and `end`."""
 
     def __init__(self, campaign: Campaign, periods: int) -> None:
         self._problem = problem = campaign.problem

@@ -28,7 +28,7 @@ class VectorPeriods(CampaignVectorEnv):
     It takes over the env's scenario, copies and autoreset mode, and is its own `unwrapped`.
 
     Args:
-        env: an auction env straight from `gym.make_vec`, with no wrapper and no `max_episode_steps`.
+        env: an auction env straight from `gym.make_vec`, with no wrapper. Its `max_episode_steps` count periods.
         length: as for `Periods`.
         **options: `count`, `steer` and `reward`, as for `Periods`.
     """
@@ -38,15 +38,15 @@ class VectorPeriods(CampaignVectorEnv):
 
     def __init__(self, env: VectorEnv[Any, Any, Any], length: int | None = None, **options: Any) -> None:
         single = getattr(env, "single", None)
-        if not isinstance(env, BenchmarkVectorEnv) or not isinstance(single, AuctionEnv) or env._time_limit:
+        if not isinstance(env, BenchmarkVectorEnv) or not isinstance(single, AuctionEnv):
             raise UsageError(
-                "Periods takes a native auction env straight from gym.make_vec, with no vectorization_mode and no "
-                "max_episode_steps. Apply any other wrapper after it."
+                "Periods takes a native auction env straight from gym.make_vec, with no vectorization_mode. Apply "
+                "any other wrapper after it."
             )
         self.options = PeriodOptions(length, **options)
         self.length = self.options.length
         self.observation_names = self.options.observation_names
-        super().__init__(single, env.num_envs, width=len(self.observation_names), autoreset_mode=env.autoreset_mode)
+        super().__init__(single, env.num_envs, len(self.observation_names), env.autoreset_mode, env._time_limit)
         self.single_action_space = self.options.action_space()
         self.single_observation_space = self.options.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
