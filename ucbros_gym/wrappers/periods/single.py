@@ -54,8 +54,12 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     _time_limit: int | None = None
     _steps = 0
 
-    def __new__(cls, env: Any = None, length: Any = None, **options: Any) -> Any:
-        return VectorPeriods(env, length, **options) if isinstance(env, VectorEnv) else super().__new__(cls)
+    def __new__(
+        cls, env: Any = None, length: Any = None, *, count: Any = None, steer: bool = False, reward: str = "value"
+    ) -> Any:
+        if isinstance(env, VectorEnv):
+            return VectorPeriods(env, length, count=count, steer=steer, reward=reward)
+        return super().__new__(cls)
 
     def __init__(
         self,
