@@ -99,3 +99,25 @@ PERIOD_RECIPES = {
     ),
     "sac": Recipe(copies=32, continuous=True, settings={**RECIPES["sac"].settings, "gamma": _PERIOD_GAMMA}),
 }
+
+
+# A policy that steers only nudges its level, so it can afford to explore more widely.
+_STEERING_NETWORK = {**_NETWORK, "log_std_init": -1.5}
+STEERING_RECIPES = {
+    "ppo": Recipe(
+        copies=64,
+        continuous=True,
+        settings={
+            **PERIOD_RECIPES["ppo"].settings,
+            "batch_size": 256,
+            "gae_lambda": 0.7,
+            "policy_kwargs": _STEERING_NETWORK,
+        },
+    ),
+    "a2c": Recipe(
+        copies=64,
+        continuous=True,
+        settings={**PERIOD_RECIPES["a2c"].settings, "policy_kwargs": _STEERING_NETWORK},
+    ),
+    "sac": PERIOD_RECIPES["sac"],
+}
