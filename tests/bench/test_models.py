@@ -148,3 +148,8 @@ def test_a_model_that_normalises_stacked_frames_is_scored_behind_gymnasiums_stac
     assert spend_behind(model, *STACKING) == pytest.approx(spend)
     with pytest.raises(UsageError, match="FrameStackObservation"):
         spend_behind(model, lambda bare: VecFrameStack(bare, 3))
+
+
+def test_a_refusal_names_the_setting(model):
+    with pytest.raises(UsageError, match="cannot play 'Paper horizon=60': This policy takes observations"):
+        evaluate(model, ["SecondPrice", "Paper"], 1, horizon=60, jobs=1)

@@ -95,9 +95,10 @@ def check_matches(matches: Sequence[Match]) -> None:
                 with running(entrant.codes):
                     entrant.check_fits(setting.env)
             except RefusalError as refusal:
+                named = RefusalError(f"{entrant.label!r} cannot play {setting.label!r}: {refusal}")
                 if not setting.is_in_suite:
-                    raise
-                refusals.setdefault(entrant.label, []).append(refusal)
+                    raise named from refusal.__cause__
+                refusals.setdefault(entrant.label, []).append(named)
     for label, own_refusals in refusals.items():
         if len(own_refusals) == len(matches):  # most likely, an option is wrong
             warnings.warn(f"{label!r} refuses every setting, and so scores 100%: {own_refusals[0]}", stacklevel=3)
