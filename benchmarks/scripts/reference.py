@@ -19,6 +19,7 @@ import ucbros_agents
 from ucbros_bench import evaluate, leaderboard, reference
 from ucbros_bench.core.stats import Estimate
 from ucbros_bench.report.plotting import figure_of, rendered, styles
+from ucbros_bench.report.ranking import kept_text
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.report.tables import Table, percent, plus_minus
 from ucbros_bench.storage.reference import SUITES, encode, reference_file
@@ -85,7 +86,7 @@ def table(suite: str, agents: list[str], with_intervals: bool) -> str:
             else:
                 row.append(plus_minus(estimate, as_percent=True) if with_intervals else percent(estimate.mean))
         rows.append(row)
-    rows.append(["Runs that kept the constraints", *(f"{board['kept'][agent]:.0%}" for agent in agents)])
+    rows.append(["Runs that kept the constraints", *(kept_text(board["kept"][agent]) for agent in agents)])
     lines = Table(suite, ["setting", *agents], rows).markdown().splitlines(keepends=True)
     return "".join(line for line in lines if line.startswith("|"))
 

@@ -19,6 +19,11 @@ _REFUSAL_MARK = "*"
 _CAUSE_NAMES = {"plain_regret": "value missed"}
 
 
+def kept_text(share: float) -> str:
+    """A share of runs as a percentage. It is rounded down, so that 100% means every run."""
+    return "" if math.isnan(share) else f"{math.floor(100 * share + TOLERANCE)}%"
+
+
 class Standing(NamedTuple):
     """One agent's line of the leaderboard."""
 
@@ -209,9 +214,7 @@ class Ranking:
         rows = []
         for agent, rank, score, shortfall, _, kept in self.standings:
             mark = _REFUSAL_MARK if self._refusal(agent) else ""
-            # It is rounded down, so that 100% means every run.
-            kept_cell = "" if math.isnan(kept) else f"{math.floor(100 * kept + TOLERANCE)}%"
-            row = ["" if rank is None else str(rank), agent, mark + percent(score.mean), span(score), kept_cell]
+            row = ["" if rank is None else str(rank), agent, mark + percent(score.mean), span(score), kept_text(kept)]
             rows.append([*row, percent(shortfall)] if shows_plain else row)
         headers = ["rank", "agent", self.score_name, "95% interval", "kept"] + ["plain shortfall"] * shows_plain
         title = f"Leaderboard: mean {self.score_name} over the settings"
