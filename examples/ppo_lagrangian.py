@@ -6,6 +6,7 @@ python examples/ppo_lagrangian.py --suite unseen   # 48 decisions an episode, on
 
 import argparse
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -209,6 +210,8 @@ def update(agent: Agent, optimiser: torch.optim.Optimizer, batch: Batch, recipe:
 def suite_envs(suite: str) -> list[Any]:
     """A vector env for each setting of a suite. Its reward is a Lagrangian whose multipliers are each market's duals.
 
+    Those come from the oracle, so the reward is for training alone: never put it in an observation.
+
     Args:
         suite: a built-in suite's name, or a TOML file.
     """
@@ -274,6 +277,7 @@ def main() -> None:
     parser.add_argument("--test-seeds", type=int, help="markets to be scored on: 200, or the suite's own")
     parser.add_argument("--out", default="ppo_lagrangian.pt", help="the file to save the model in")
     options = parser.parse_args()
+    Path(options.out).parent.mkdir(parents=True, exist_ok=True)
     steps = options.steps or (200_000 if options.suite else 4_000_000)
     torch.save(train(steps, options.horizon, options.seed, options.suite).state_dict(), options.out)
     agent = load(options.out)

@@ -11,6 +11,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 
 from helpers import make
 from ucbros_bench import evaluate
+from ucbros_bench.plan.predictor import Predictor
+from ucbros_bench.plan.saved_policy import policy_files
 from ucbros_gym import ContinuousAction, UsageError
 
 
@@ -102,7 +104,8 @@ def test_a_model_from_behind_normalize_observation_is_refused_raw_observations()
     env.update_running_mean = False
     with pytest.raises(UsageError, match="other bounds"):
         spend_behind(model)
-    spend = spend_behind(model, lambda bare: wrappers.TransformObservation(bare, env.observation, None))
+    with pytest.warns(UserWarning, match="right only if your wrappers"):
+        spend = spend_behind(model, lambda bare: wrappers.TransformObservation(bare, env.observation, None))
     assert spend == pytest.approx(spend_by_hand(model, env.observation))
 
 
@@ -115,6 +118,24 @@ def test_a_model_that_acts_from_0_to_1_is_not_played_from_minus_1():
         spend_behind(model, ContinuousAction)
     # An untrained model acts near 0, which is its lowest bid, and would be the middle one from -1 to 1.
     assert spend_behind(model, ContinuousAction, rescaled) == 0
+
+
+def test_a_model_from_behind_clip_action_needs_no_clipping():
+    model = PPO("MlpPolicy", ContinuousAction(make("SecondPrice")), seed=0)
+    spend = spend_behind(model, ContinuousAction)
+    model.action_space = wrappers.ClipAction(ContinuousAction(make("SecondPrice"))).action_space
+    assert spend_behind(model, ContinuousAction) == spend
+
+
+def test_a_zip_from_inside_a_trained_folder_points_to_that_folder(tmp_path):
+    for name in ("policy.json", "best-0.zip"):
+        (tmp_path / name).touch()
+    with pytest.warns(UserWarning, match="Name its folder instead"):
+        policy_files(tmp_path / "best-0.zip")
+
+
+def test_a_predictor_still_takes_its_period_as_a_length(model):
+    assert Predictor(model, period=1000).period.length == 1000
 
 
 def test_a_delay_widens_a_bound_but_is_no_reason_to_refuse(model):

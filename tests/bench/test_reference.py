@@ -156,3 +156,7 @@ def test_in_the_heavy_tailed_market_value_is_in_proportion_to_a_signal_that_can_
     np.testing.assert_allclose(law.mean_value / signals, 0.35 / (law.chance @ signals))
     assert signals.max() > 100 * (law.chance @ signals)
     np.testing.assert_array_equal(market.contexts.of(market.scaled_signals(np.arange(len(signals)))), law.group)
+
+
+def test_the_trained_policy_has_a_shipped_score_on_every_run_of_unseen():
+    assert reference("unseen").query("agent == 'ppo'")["steady_shortfall"].count() == 8 * 100

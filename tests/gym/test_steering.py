@@ -181,3 +181,20 @@ def test_bad_options_are_explained(options, advice):
 def test_a_steered_env_refuses_an_action_of_one_number():
     with pytest.raises(UsageError, match="2 numbers"):
         play(Periods(make("Paper"), count=5, steer=True), [0.0])
+
+
+@pytest.mark.parametrize("copies", [None, 2])
+def test_a_new_length_applies_from_the_next_reset(copies):
+    env = gym.make("UCBRoS/SecondPrice-v0") if copies is None else gym.make_vec("UCBRoS/SecondPrice-v0", copies)
+    env = Periods(env, 100)
+    env.length = 30
+    env.reset(seed=0)
+    info = env.step(env.action_space.sample())[-1]
+    assert np.all(info["rounds"] == 30)
+
+
+def test_a_transposed_batch_of_actions_is_refused():
+    envs = Periods(gym.make_vec("UCBRoS/FirstPrice-v0", 3), count=4, steer=True)
+    envs.reset(seed=0)
+    with pytest.raises(UsageError, match="2 numbers"):
+        envs.step(np.zeros((2, 3)))

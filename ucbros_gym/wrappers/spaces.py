@@ -65,7 +65,8 @@ def continuous_levels(actions: Any, count: int | None = None, size: int = 1) -> 
         levels = given.astype(np.float64).ravel()
     except (TypeError, ValueError):
         given = levels = np.empty(0)
-    if len(levels) == 0 or len(levels) != (len(levels) if count is None else count * size):
+    has_wrong_rows = size > 1 and given.shape[-1:] != (size,)  # a transposed batch has the right count of numbers
+    if len(levels) == 0 or has_wrong_rows or len(levels) != (len(levels) if count is None else count * size):
         numbers = "one number" if size == 1 else f"{size} numbers"
         raise UsageError(f"The action {brief(actions)} does not fit: give {numbers} from -1 to 1 for each env.")
     if given.dtype.kind in "iu" and levels.max() > 1:

@@ -84,7 +84,7 @@ class Predictor:
 
     Args:
         estimates: whether the model was trained behind `RunningEstimates`.
-        period: if it was trained behind `Periods`, their options.
+        period: if it was trained behind `Periods`, their options or just their length.
         sets_multiplier: whether its action there was a multiplier on a signal, and not a bid level.
         takes_batches: whether it is known to act on a batch of observations.
     """
@@ -94,14 +94,14 @@ class Predictor:
         model: Any,
         estimates: bool = False,
         normaliser: Normaliser | None = None,
-        period: PeriodOptions | None = None,
+        period: PeriodOptions | int | None = None,
         sets_multiplier: bool = False,
         takes_batches: bool = False,
     ) -> None:
         self._model = model
         self._wants_estimates = estimates
         self._normaliser = normaliser
-        self.period = period
+        self.period = period if isinstance(period, PeriodOptions | None) else PeriodOptions(period)
         self._sets_multiplier = sets_multiplier
         self.takes_batches = takes_batches
         self._knows_its_wrappers = estimates or period is not None  # as a policy from `ucbros train` does
@@ -155,19 +155,20 @@ class Predictor:
     def _check_bounds(self, env: Any) -> None:
         """Spaces of one shape with other bounds show that a wrapper which rescales them is missing."""
         actions = getattr(self._model, "action_space", None)
-        if _bounds_differ(actions, env.action_space) and not _is_rescaled(env, gym.ActionWrapper, "action_space"):
-            raise UsageError(
-                f"This policy acts in {actions}, but the env takes {env.action_space}. Name the wrapper that it was "
-                "trained behind, such as RescaleAction, in evaluate(..., wrappers=[...])."
+        # `ClipAction` leaves a model unbounded, and our own continuous actions are clipped anyway.
+        is_unbounded = isinstance(actions, spaces.Box) and not (actions.bounded_below | actions.bounded_above).any()
+        if _bounds_differ(actions, env.action_space) and not is_unbounded:
+            _refuse_or_warn(
+                f"This policy acts in {actions}, but the env takes {env.action_space}.",
+                "Name the wrapper that it was trained behind, such as RescaleAction, in evaluate(..., wrappers=[...]).",
+                _hides_bounds(env, gym.ActionWrapper, "action_space"),
             )
-        seen = getattr(self._model, "observation_space", None)
-        if _bounds_differ(seen, env.observation_space) and not _is_rescaled(
-            env, gym.ObservationWrapper, "observation_space"
-        ):
-            raise UsageError(
-                "This policy was trained on observations with other bounds than the env's, so behind a wrapper that "
-                "rescales them. Name it in evaluate(..., wrappers=[...]). For NormalizeObservation, give a "
-                "TransformObservation that applies the trained statistics."
+        if _bounds_differ(getattr(self._model, "observation_space", None), env.observation_space):
+            _refuse_or_warn(
+                "This policy was trained on observations with other bounds than the env's.",
+                "Name the wrapper that rescaled them in evaluate(..., wrappers=[...]). For NormalizeObservation, give "
+                "a TransformObservation that applies the trained statistics.",
+                _hides_bounds(env, gym.ObservationWrapper, "observation_space"),
             )
 
     def forget(self, copies: int) -> None:
@@ -218,13 +219,23 @@ def _bounds_differ(model_space: Any, env_space: Any) -> bool:
     return model_space.shape != env_space.shape or not np.allclose(bounds(model_space), bounds(env_space))
 
 
-def _is_rescaled(env: Any, kind: type, space_name: str) -> bool:
-    """Whether a wrapper of this kind declares no space of its own, so that nothing is known of the true bounds."""
+def _hides_bounds(env: Any, kind: type, space_name: str) -> bool:
+    """Whether some wrapper may give what the model needs, though the bounds that it declares say otherwise."""
     while isinstance(env, gym.Wrapper):
-        if isinstance(env, kind) and getattr(env, space_name) == getattr(env.env, space_name):
+        keeps_space = isinstance(env, kind) and getattr(env, space_name) == getattr(env.env, space_name)
+        is_users_own = not type(env).__module__.startswith(("gymnasium.", "ucbros_"))
+        if keeps_space or is_users_own or isinstance(env, gym.wrappers.TimeAwareObservation):
             return True
         env = env.env
     return False
+
+
+def _refuse_or_warn(fault: str, fix: str, may_be_mended: bool) -> None:
+    if not may_be_mended:
+        raise UsageError(f"{fault} {fix}")
+    warnings.warn(
+        f"{fault} Its score is right only if your wrappers do all that those of its training did.", stacklevel=2
+    )
 
 
 def _actions_fit(model_space: spaces.Space[Any], env_space: spaces.Space[Any]) -> bool:

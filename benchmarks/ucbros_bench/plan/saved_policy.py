@@ -4,6 +4,7 @@ import hashlib
 import importlib.util
 import io
 import json
+import warnings
 import zipfile
 from collections.abc import Mapping
 from functools import lru_cache
@@ -78,6 +79,12 @@ def policy_files(path: Path) -> dict[str, Path]:
         return _files_in_folder(path)
     for candidate in (path, path.with_name(path.name + ".zip")):
         if candidate.is_file():
+            if candidate.name.startswith(("best-", "last-")) and candidate.with_name(MARKER).is_file():
+                warnings.warn(
+                    f"{candidate.name} alone lacks the wrappers and the normalisation that it was trained with, so its "
+                    f"score will be wrong. Name its folder instead: sb3:{candidate.parent}",
+                    stacklevel=2,
+                )
             statistics = statistics_file(candidate)
             return {"model": candidate} if statistics is None else {"model": candidate, "statistics": statistics}
     raise MissingFileError(f"There is no saved policy at {path}; give a folder from `ucbros train`, or a model's .zip.")

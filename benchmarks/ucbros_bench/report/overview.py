@@ -24,7 +24,7 @@ _HEIGHT_PER_LETTER = 0.05  # of a slanted label
 # The heat map's colours span these shares, whatever the results, so that two reports can be compared.
 _HEAT_RANGE = (1e-4, 1.0)
 _DARK_FROM = 0.6
-# The leaderboard's axis covers the agents that score up to this many times the best. An arrow stands for any other.
+# The leaderboard's axis covers the agents that score up to this many times the best. An arrowhead stands for any other.
 _CONTENDS_WITHIN = 4
 _AXIS_MARGIN = 0.12
 # With more columns than this, a cell is too narrow for its number.
@@ -73,9 +73,7 @@ def _leaderboard(ranking: Ranking, standings: Sequence[Standing], style_of: Mapp
         score, style = standing.score, style_of[standing.agent]
         if score.mean > high:
             # It is off the scale.
-            axes.plot(
-                high - _AXIS_MARGIN * (high - low) / 2, row, color=style.color, marker=r"$\rightarrow$", markersize=8
-            )
+            axes.plot(high - _AXIS_MARGIN * (high - low) / 2, row, color=style.color, marker=">", markersize=5)
             continue
         axes.plot([score.low, score.high], [row, row], color="black", linewidth=0.8, marker="|", markersize=9)
         axes.plot(score.mean, row, color=style.color, marker=style.marker, markersize=5, clip_on=False)

@@ -1,6 +1,6 @@
 """The options of `Periods`, and the spaces that follow from them. It loads no numba."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,3 +75,18 @@ class PeriodOptions:
         if self.steer:
             return spaces.Box(-outlook.LIMIT, outlook.LIMIT, (len(self.observation_names),), np.float32)
         return summary.space()
+
+
+class HasPeriodOptions:
+    """What the single and the vector form of `Periods` share."""
+
+    options: PeriodOptions
+
+    @property
+    def length(self) -> int | None:
+        """The auctions in a period, or None under a count. A new length applies from the next reset."""
+        return self.options.length
+
+    @length.setter
+    def length(self, length: int) -> None:
+        self.options = replace(self.options, length=length, count=None)

@@ -12,7 +12,7 @@ from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.base_env import EpisodeOverError
 from ucbros_gym.envs.base_vector import Info
 from ucbros_gym.wrappers.periods import summary
-from ucbros_gym.wrappers.periods.options import PeriodOptions
+from ucbros_gym.wrappers.periods.options import HasPeriodOptions, PeriodOptions
 from ucbros_gym.wrappers.periods.vector import VectorPeriods
 from ucbros_gym.wrappers.spaces import continuous_levels
 
@@ -29,7 +29,7 @@ def _without_checkers(env: Any) -> Any:
     return _without_checkers(env.env) if isinstance(env, _CHECKERS) else env
 
 
-class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class Periods(HasPeriodOptions, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Makes one step play many auctions, as when a campaign's bids are adjusted by the hour.
 
     The action is one number from -1 to 1. It sets a bid level, spread evenly over the bids' indices; a level between
@@ -71,7 +71,6 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         reward: str = "value",
     ) -> None:
         self.options = PeriodOptions(length, count, steer, reward)
-        self.length = self.options.length
         self.observation_names = self.options.observation_names
         gym.utils.RecordConstructorArgs.__init__(self, **self.options.given())
         env = _without_checkers(env)
@@ -97,7 +96,7 @@ class Periods(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "options" not in state:  # the second release had only a length
-            self.options = PeriodOptions(self.length)
+            self.options = PeriodOptions(state["length"])
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observation, Info]:
         """Start a new episode.

@@ -15,14 +15,14 @@ from ucbros_gym.envs.auction.vector_base import CampaignVectorEnv
 from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info
 from ucbros_gym.envs.render import AuctionHistory
 from ucbros_gym.wrappers.periods import summary
-from ucbros_gym.wrappers.periods.options import PeriodOptions
+from ucbros_gym.wrappers.periods.options import HasPeriodOptions, PeriodOptions
 from ucbros_gym.wrappers.spaces import continuous_levels
 
 if TYPE_CHECKING:
     from ucbros_gym.wrappers.periods.episode import PeriodEpisode
 
 
-class VectorPeriods(CampaignVectorEnv):
+class VectorPeriods(HasPeriodOptions, CampaignVectorEnv):
     """`Periods` for every copy of a native vector env. `Periods(vector_env, length)` builds it.
 
     It takes over the env's scenario, copies and autoreset mode, and is its own `unwrapped`.
@@ -44,7 +44,6 @@ class VectorPeriods(CampaignVectorEnv):
                 "any other wrapper after it."
             )
         self.options = PeriodOptions(length, **options)
-        self.length = self.options.length
         self.observation_names = self.options.observation_names
         super().__init__(single, env.num_envs, len(self.observation_names), env.autoreset_mode, env._time_limit)
         self.single_action_space = self.options.action_space()
@@ -58,7 +57,7 @@ class VectorPeriods(CampaignVectorEnv):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "options" not in state:  # the second release had only a length
-            self.options = PeriodOptions(self.length)
+            self.options = PeriodOptions(state["length"])
 
     def _rewards(self, info: Info) -> Floats:
         return np.array(info.get("reward", info["value"]))
