@@ -19,6 +19,7 @@ from ucbros_gym.logs.reader import SAMPLE_EXPORT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNS = ["--seeds", 2, "--horizon", 200, "--jobs", 1]
+RUNS_BESIDE_SHIPPED = ["--seeds", 1, "--jobs", 1]  # another horizon would be refused
 SMALL = {
     "run": RUNS,
     "replay": RUNS,
@@ -53,7 +54,8 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
                 monkeypatch.setattr(sys, "argv", [*arguments, *SMALL[Path(arguments[0]).name]])
                 runpy.run_path(arguments[0], run_name="__main__")
             else:
-                status, _, errors = cli(*arguments, *SMALL.get(arguments[0], []))
+                small = RUNS_BESIDE_SHIPPED if "--reference" in arguments else SMALL.get(arguments[0], [])
+                status, _, errors = cli(*arguments, *small)
                 assert program == "ucbros", f"{line}\n{errors}"
                 assert status == 0, f"{line}\n{errors}"
 

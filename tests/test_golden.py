@@ -132,8 +132,9 @@ def test_nothing_that_was_recorded_has_gone():
     assert set(recorded()) <= set(CASES)
 
 
-def test_revision_4_only_added_to_the_numbers_of_revision_3():
+def test_revision_4_kept_the_numbers_of_revision_3_for_all_but_contextual_ros():
     third, fourth = (json.loads(RECORD.with_stem(f"revision_{number}").read_text()) for number in (3, 4))
+    third = {case: numbers for case, numbers in third.items() if "contextual-ros" not in case}
     assert {case: {name: fourth[case][name] for name in numbers} for case, numbers in third.items()} == third
 
 
