@@ -19,6 +19,7 @@ from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import Campaign
 from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.wrappers.periods.options import PeriodOptions
 
 DEFAULT_PERIODS = 48
 # A whole period is held in memory.
@@ -40,11 +41,14 @@ def _period_lengths(agent: Any, campaign: Campaign) -> Iterator[int]:
         return
     horizon = campaign.problem.horizon
     wanted = checks.integer("An agent's `periods`", getattr(agent, "periods", DEFAULT_PERIODS), low=1, high=MAX_HORIZON)
-    count = min(wanted, horizon)
-    if horizon > count * MAX_PERIOD_AUCTIONS:
+    if horizon > wanted * MAX_PERIOD_AUCTIONS:
         raise UsageError(f"A period may have {MAX_PERIOD_AUCTIONS:,} auctions at most; raise the agent's `periods`.")
-    for period in range(count):
-        yield (period + 1) * horizon // count - period * horizon // count
+    options = PeriodOptions(count=wanted)
+    rounds_played = 0
+    while rounds_played < horizon:
+        length = options.next_length(horizon, rounds_played)
+        yield length
+        rounds_played += length
 
 
 def money_of(returned: Any, count: int, source: str) -> Any:
