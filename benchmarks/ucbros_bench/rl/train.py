@@ -4,8 +4,7 @@ import io
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from copy import deepcopy
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,23 +24,20 @@ from ucbros_bench.core.progress import progress
 from ucbros_bench.plan import saved_policy as saved
 from ucbros_bench.plan.predictor import Predictor, warn_if_one_period
 from ucbros_bench.plan.settings import Setting, make_setting
-from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.play.play import play_runs
 from ucbros_bench.report.plotting import percent_scale, save, short_ticks
 from ucbros_bench.report.summaries import title_of
+from ucbros_bench.rl.job import Job as Job  # released programs import it from here
 from ucbros_bench.rl.log_split import split_log
-from ucbros_bench.rl.recipes import GAMMA, PERIOD_RECIPES, RECIPES, STEERING_RECIPES, Recipe
-from ucbros_bench.rl.seeds import MAX_TRAINING_SEED, training_seed, validation_seeds
+from ucbros_bench.rl.seeds import training_seed, validation_seeds
 from ucbros_bench.rl.training_env import JoinedEnvs, TrainingEnv
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.sb3 import SB3VecEnv
 from ucbros_gym.wrappers import Periods
 from ucbros_gym.wrappers.lagrangian import Lagrangian
-from ucbros_gym.wrappers.periods.options import PeriodOptions
 from ucbros_gym.wrappers.spaces import action_is_multiplier
 
 # The scores of each checkpoint that are shown, and drawn as learning curves.
@@ -57,87 +53,8 @@ _LEARNING_RATE_FALL = 0.9
 # SB3 seeds numpy's global generator, which takes only seeds below this.
 _GLOBAL_SEED_LIMIT = 2**32
 # Generous limits, which are there to catch a mistyped flag.
-_MAX_VALIDATION_RUNS = 4096
 _MAX_STEPS = 10**10
 _MAX_STAGES = 1000
-
-
-@dataclass(frozen=True)
-class Job:
-    """What decides a training run. A folder resumes only the job that it was started with.
-
-    Attributes:
-        algo: the algorithm, a key of `RECIPES`.
-        env: the env's id or its short name, or several of those, or None for a suite.
-        arguments: the arguments of every env.
-        seed: decides the network's first weights, its exploration and the training episodes.
-        reward: "lagrangian" to charge for the constraints, "raw" for the value alone, or "steady" for the score.
-        hyper: arguments of the SB3 algorithm that override its recipe.
-        validation_runs: on how many validation seeds of each setting a checkpoint is scored.
-        period: the auctions that one action lasts for, under `Periods`. With None, each auction is a step.
-        period_count: in place of `period`, the periods in an episode.
-        steer: the option of `Periods`.
-        suite: a built-in suite's name or a TOML file, whose settings are trained on.
-    """
-
-    algo: str
-    env: Any
-    arguments: Mapping[str, Any]
-    seed: int
-    reward: str
-    hyper: Mapping[str, Any]
-    validation_runs: int
-    period: int | None = None
-    period_count: int | None = None
-    steer: bool = False
-    suite: str | None = None
-
-    def __post_init__(self) -> None:
-        checks.choice("algorithm", self.algo, RECIPES)
-        checks.choice("reward", self.reward, ["lagrangian", "raw", "steady"])
-        checks.integer("--seed", self.seed, low=0, high=MAX_TRAINING_SEED)
-        checks.integer("--validation-seeds", self.validation_runs, low=1, high=_MAX_VALIDATION_RUNS)
-        if bool(self.env) == (self.suite is not None):
-            raise UsageError("Give --env or --suite, and not both.")
-        if self.period is not None and self.period_count is not None:
-            raise UsageError("Give --period or --period-count, and not both.")
-        for flag, given in (("--period", self.period), ("--period-count", self.period_count)):
-            if given is not None:
-                checks.integer(flag, given, low=1, high=MAX_HORIZON)
-                if self.algo not in PERIOD_RECIPES:
-                    raise UsageError(
-                        f"{flag} has a continuous action, which {self.algo} cannot take; use ppo, a2c or sac."
-                    )
-        if self.periods is None and (self.steer or self.reward == "steady"):
-            raise UsageError("--steer and --reward steady act by the period; add --period-count or --period.")
-
-    @property
-    def periods(self) -> PeriodOptions | None:
-        """The options of the `Periods` that it trains behind, if any."""
-        if self.period is None and self.period_count is None:
-            return None
-        return PeriodOptions(
-            self.period, self.period_count, self.steer, "steady" if self.reward == "steady" else "value"
-        )
-
-    @property
-    def recipe(self) -> Recipe:
-        """How its algorithm is trained."""
-        if self.periods is None:
-            return RECIPES[self.algo]
-        return (STEERING_RECIPES if self.steer else PERIOD_RECIPES)[self.algo]
-
-    def settings(self) -> list[Setting]:
-        """What it trains on."""
-        if self.suite is not None:
-            return [match.setting for match in Suite.read(self.suite).settings(Overrides(arguments=self.arguments))]
-        names = [self.env] if isinstance(self.env, str) else self.env or []
-        return [make_setting(name, self.arguments) for name in names]
-
-    def algorithm_settings(self) -> dict[str, Any]:
-        """The arguments of the SB3 algorithm: those of the recipe, overridden by `hyper`."""
-        recipe_settings = deepcopy(self.recipe.settings)  # SB3 writes into `policy_kwargs`.
-        return {"gamma": GAMMA, **recipe_settings, **self.hyper}
 
 
 class _StageCallback(BaseCallback):
