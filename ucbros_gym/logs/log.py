@@ -18,7 +18,7 @@ _FILL_SEED = 0
 
 
 class RowOptions(NamedTuple):
-    """The options of `read_log` that apply to every format. The first six are as it describes them."""
+    """The options of `read_log` that apply to every format. The first seven are as it describes them."""
 
     decimal: str | None
     skip_bad_rows: bool
@@ -26,6 +26,7 @@ class RowOptions(NamedTuple):
     detect_totals: bool
     price_unit: str | None
     day_first: bool | None
+    timezone: str | None
     where: tuple[tuple[str, tuple[str, ...]], ...]  # each filtered column's name, with the cells to keep
     sorts: bool  # whether the user named a column of times
     guessed: tuple[str, ...]  # the roles whose columns were only found by their usual names
@@ -51,6 +52,7 @@ class Log:
         warnings: those of the notices that may call for another argument.
         disorder: why its order seems not to be that of time, if so.
         summary: why it seems to be a summary report and no log, if so.
+        partial_days: which of its days it holds only a part of, if any.
     """
 
     prices: Floats = field(repr=False)
@@ -65,6 +67,7 @@ class Log:
     warnings: tuple[str, ...] = field(default=(), repr=False)
     disorder: str | None = field(default=None, repr=False)
     summary: str | None = field(default=None, repr=False)
+    partial_days: str | None = field(default=None, repr=False)
 
     @property
     def known_value(self) -> bool:

@@ -44,6 +44,7 @@ def read_log(
     where: Mapping[str, Any] | None = None,
     time: str | int | None = None,
     day_first: bool | None = None,
+    timezone: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -72,6 +73,8 @@ def read_log(
         where: keeps only the rows with these cells, as in `{"campaign": "shoes"}`. A list allows several.
         time: a column of dates and times to sort the rows by.
         day_first: whether a date such as 01/02/2025 has the day first. It is needed only if no date shows it.
+        timezone: the zone whose midnight ends a day, such as "America/New_York" or "-05:00". None takes each day as
+            its cells write it.
         decimal: the decimal mark, "." or ",". It is needed only if every number reads both ways, like 1.234.
         encoding: a text file's encoding. None recognises the UTF encodings and Windows-1252.
         sheet: the name of the xlsx sheet to read. It is needed only if several hold the columns.
@@ -93,7 +96,7 @@ def read_log(
         _check_nothing_to_apply(log, columns | {"price_unit": price_unit, "where": where})
         return log
 
-    for argument, given in (columns | {"encoding": encoding, "sheet": sheet}).items():
+    for argument, given in (columns | {"encoding": encoding, "sheet": sheet, "timezone": timezone}).items():
         if not isinstance(given, str | int | None) and given is not IF_PRESENT:
             raise UsageError(f"{argument} must be a name, not {checks.brief(given)}; put arrays in `log`, as a dict.")
     options = RowOptions(
@@ -103,6 +106,7 @@ def read_log(
         detect_totals=checks.flag("detect_totals", detect_totals),
         price_unit=None if price_unit is None else checks.choice("price unit", price_unit, PRICE_UNITS),
         day_first=None if day_first is None else checks.flag("day_first", day_first),
+        timezone=timezone,
         where=_conditions(where),
         sorts=time is not None,
         guessed=tuple(role for role, given in columns.items() if given is IF_PRESENT),

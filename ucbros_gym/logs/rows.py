@@ -16,7 +16,7 @@ from ucbros_gym.logs.filling import Observed
 from ucbros_gym.logs.formats.files import check_size
 from ucbros_gym.logs.log import PRICE_UNITS, Log, LogWithLosses, RowOptions
 from ucbros_gym.logs.numbers import distinct_cells, is_empty, to_flags, to_numbers
-from ucbros_gym.logs.times import Times, to_times
+from ucbros_gym.logs.times import Times, about_partial_days, to_times
 from ucbros_gym.logs.totals import TOTALS_FAULT, totals_rows
 
 # A price is rounded to this many digits once its unit is taken out, so that every unit gives the very same number.
@@ -66,7 +66,9 @@ def _read_cells(table: RawTable, options: RowOptions) -> _Cells:
     if options.empty_as_zero:
         amounts["value"] = np.where(is_empty(table.columns["value"]), 0.0, amounts["value"])
     won = _won_flags(table, amounts, options)
-    times = to_times(table.columns["time"], table.names["time"], options.day_first) if options.sorts else None
+    times = None
+    if options.sorts:
+        times = to_times(table.columns["time"], table.names["time"], options.day_first, options.timezone)
     return _Cells(amounts, won, times)
 
 
@@ -244,6 +246,8 @@ def checked_log(table: RawTable, options: RowOptions) -> Log:
     kept_rows = np.flatnonzero(is_kept)
     sample = kept_rows[spread_rows(len(kept_rows))]
     warnings = [*notices.about_units(table, options.price_unit, units_row), *notices.about_campaigns(table, sample)]
+    if cells.times is not None:
+        warnings += cells.times.warnings
     used = {"price", "value", "signal", "time"} if options.sorts else {"price", "value", "signal"}
     if cells.won is None:
         numbers: dict[str, Any] = {"prices": read_only(amounts["price"]), "values": read_only(amounts["value"])}
@@ -269,4 +273,5 @@ def checked_log(table: RawTable, options: RowOptions) -> Log:
         warnings=tuple(warnings),
         disorder=None if options.sorts else notices.about_order(table, sample),
         summary=notices.about_summaries(table, sample) if options.detect_totals else None,
+        partial_days=None if cells.times is None else about_partial_days(cells.times, rows),
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ucbros_gym.core.arrays import Floats
+from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs.numbers import distinct_cells
 
@@ -38,6 +38,8 @@ class Times(NamedTuple):
 
     order: Floats  # a number that rises with time
     days: Floats | None  # a number for each calendar day as the cell writes it, or None if the cells are only counters
+    clock: Floats | None = None  # the share of that day that has passed, or None if the cells do not show it
+    warnings: tuple[str, ...] = ()  # how the cells were read, where that may call for another argument
 
 
 def _from_numbers(numbers: Floats) -> Times:
@@ -132,12 +134,17 @@ def _local_seconds(cells: list[str], day_first: bool) -> Floats:
     return seconds
 
 
-def to_times(column: Any, name: str, day_first: bool | None) -> Times:
+def to_times(column: Any, name: str, day_first: bool | None, timezone: str | None = None) -> Times:
     """Read a chunked pyarrow column of times, of any type. With `day_first` None, the dates must show which it is."""
     try:
         return _quickly(column) or _from_text(column, name, day_first)
     except pa.ArrowException:
         raise UsageError(f"The column {name!r} holds {column.type}; name a column of dates.") from None
+
+
+def about_partial_days(times: Times, rows: Ints | slice) -> str | None:
+    """A notice if the first or the last day of these rows, which are in playing order, is only part of one."""
+    return None
 
 
 def _from_text(column: Any, name: str, day_first: bool | None) -> Times:

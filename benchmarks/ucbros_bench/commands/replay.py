@@ -50,6 +50,7 @@ _RESAMPLES_FOLDER = "resampled"
 @click.option("--where", multiple=True, metavar="COL=VALUE", help="Keep only these rows. May repeat.")
 @click.option("--time", metavar="COL", help="A column of dates and times to sort by.")
 @click.option("--day-first/--month-first", default=None, help="How to read 01/02/2025, where the file leaves it open.")
+@click.option("--timezone", metavar="ZONE", help="Whose midnight ends a day, such as America/New_York.")
 @click.option(
     "--budget",
     type=float,

@@ -44,6 +44,7 @@ READER_ARGUMENTS: Arguments = {
     "where": None,
     "time": None,
     "day_first": None,
+    "timezone": None,
     "decimal": None,
     "encoding": None,
     "sheet": None,
@@ -189,6 +190,8 @@ class Replay(Scenario):
             raise UsageError("A daily budget needs each row's date; name a column of dates with `time` (--time).")
         if not self._in_order or any(arguments[name] is not None for name in ("budget", "budget_rate", "rows")):
             raise UsageError("A daily budget needs order='logged', and no other budget or `rows`.")
+        if self.log.partial_days:
+            warnings.warn(self.log.partial_days, LogWarning, stacklevel=2)
 
     def _rival_bids(self, prices: Floats) -> Floats:
         """The prices as the mechanism needs them. An unwinnable row gets one that is above every bid."""
