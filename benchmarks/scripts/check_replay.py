@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ucbros_bench import evaluate
-from ucbros_bench.backtest.terms import Target, logged_spend, settle
+from ucbros_bench.backtest.rule_runs import run_rule
+from ucbros_bench.backtest.terms import Target, Terms, logged_spend, settle
 from ucbros_bench.backtest.verdict import conclude, resampled_match
 from ucbros_bench.core.progress import progress
 from ucbros_bench.execution.runner import Resources, run_matches
@@ -23,7 +24,8 @@ from ucbros_gym import read_log
 from ucbros_gym.logs import Log
 
 AGENTS = ("paced-ros", "contextual-ros")
-_WIN_RATE = 0.4
+KINDS = SECOND, FIRST, BLIND = "second price", "first price, minimum bid", "first price, blind"
+WIN_RATE = 0.4
 _JITTER = 0.3
 _TRUTH_LOGS = 150
 # A coarse grid makes the known markets' many runs quick.
@@ -50,20 +52,33 @@ class Market(NamedTuple):
         return pd.DataFrame({"price": prices, "value": 1.0 * clicks, "signal": signal, "bid": bids})
 
 
-def cut(whole: pd.DataFrame) -> Log:
-    """What the logging bidder sees of a whole log (`price`, `value`, `signal`, `bid`), with the rest filled in."""
+def exported(whole: pd.DataFrame, kind: str = SECOND) -> pd.DataFrame:
+    """What the logging bidder sees of a whole log (`price`, `value`, `signal`, `bid`), under one of the `KINDS`."""
     won = whole["bid"] >= whole["price"]
-    seen = whole.assign(won=won, price=whole["price"].where(won), value=whole["value"].where(won))
-    return read_log(seen, signal="signal", won="won", bid="bid")
+    paid = whole["price" if kind == SECOND else "bid"]
+    seen = whole.assign(won=won, price=paid.where(won), value=whole["value"].where(won))
+    return seen.assign(min_bid=whole["price"]) if kind == FIRST else seen
+
+
+def cut(whole: pd.DataFrame, kind: str = SECOND) -> Log:
+    """What is `exported`, read as a log, with the rest filled in."""
+    columns: dict[str, Any] = {name: name for name in ("min_bid", "time") if name in exported(whole[:1], kind)}
+    auction = "second_price" if kind == SECOND else "first_price"
+    return read_log(exported(whole, kind), signal="signal", won="won", bid="bid", auction=auction, **columns)
 
 
 def answer_on(log: Log, agents: Sequence[str] = AGENTS, resamples: int | None = None, **given: Any) -> Answer:
-    """What `ucbros replay` concludes under a budget alone. `given` holds arguments of the env, such as `budget`."""
-    terms = settle(log, "log", Target(roas=0), given)
+    """What `ucbros replay` concludes of some agents under a budget alone. `given` holds arguments of the env."""
+    return answer_under(settle(log, "log", Target(roas=0), given), agents, resamples, with_rule=False)
+
+
+def answer_under(terms: Terms, agents: Sequence[str], resamples: int | None = None, with_rule: bool = True) -> Answer:
+    """What `ucbros replay` concludes on these terms."""
     entrants = [make_entrant(spec) for spec in agents]
     real, _ = run_matches([Match(terms.setting, entrants, range(3))], _IN_THIS_PROCESS, store=None)
-    resampled, _ = run_matches([resampled_match(terms, entrants, resamples)], _IN_THIS_PROCESS, store=None)
-    return conclude(terms, real, resampled)
+    match = resampled_match(terms, entrants, resamples)
+    resampled, _ = run_matches([match], _IN_THIS_PROCESS, store=None)
+    return conclude(terms, real, resampled, run_rule(terms, match, agents) if with_rule else None)
 
 
 def _values_on_whole(whole: pd.DataFrame, budget: float, seeds: int, **grid: Any) -> "pd.Series[float]":
@@ -128,7 +143,7 @@ def with_logging_bidder(path: Path, kind: str) -> pd.DataFrame:
     shape = np.ones(len(log.prices)) if kind == "flat" else log.values
     if kind == "jitter":
         shape = shape * np.random.default_rng(0).lognormal(0, _JITTER, len(shape))
-    bids = shape * np.quantile(log.prices[shape > 0] / shape[shape > 0], _WIN_RATE)
+    bids = shape * np.quantile(log.prices[shape > 0] / shape[shape > 0], WIN_RATE)
     return pd.DataFrame({"price": log.prices, "value": log.values, "signal": log.values, "bid": bids})
 
 

@@ -13,27 +13,45 @@ from ucbros_gym.core.arrays import Ints
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs import ipinyou
 
-# A column's role is a key of `_USUAL_NAMES`, "signal", or `FILTER` and a column's name. For each role, this holds the
-# column's name, its number from 1, None to try the usual names, or `IF_PRESENT` to try them and do without if need be.
-Wanted = Mapping[str, str | int | EllipsisType | None]
+# A column is asked for by its name, its number from 1, None to try its role's usual names, or `IF_PRESENT` to try
+# them and do without if need be.
+Asked = str | int | EllipsisType | None
+# A column's role is a key of `_USUAL_NAMES`, or `FILTER` and a column's name. A role's usual names may be followed by
+# the columns of other roles that can stand in for it, as (role, asked) pairs.
+Wanted = Mapping[str, Asked | tuple[tuple[str, Asked], ...]]
 Rows = Sequence[Sequence[str]]
 IF_PRESENT = ...
 FILTER = "where "
 # The roles whose cells are amounts. Those of any other role are kept as they were written.
-AMOUNT_ROLES = ("price", "value", "signal", "bid")
+AMOUNT_ROLES = ("price", "value", "signal", "bid", "min_bid")
 
 _USUAL_NAMES = {
     "price": (
-        "price", "payprice", "market price", "clearing price", "winning price", "win price", "paid price", "price cpm",
-        "price micros",
+        "price", "payprice", "market price", "clearing price", "winning price", "win price", "paid price", "paid",
+        "price paid",
     ),
     "value": ("value", "revenue", "click", "clicks", "conversion", "conversions"),
     "won": ("won", "win", "is won", "is win", "has won", "did win", "is winner", "auction won", "win flag"),
-    "bid": ("bid", "bid price", "bid amount", "our bid", "my bid", "bid cpm", "bid micros", "bid price micros"),
+    "bid": ("bid", "bid price", "bid amount", "our bid", "my bid"),
+    "min_bid": (
+        "minimum bid to win", "min bid to win", "min to win", "auction min to win", "min winning bid",
+        "minimum winning bid", "highest other bid", "min bid", "minimum bid",
+    ),
+    "signal": ("pctr", "pcvr", "predicted ctr", "predicted cvr", "signal", "score"),
     "time": ("timestamp", "datetime", "event time", "time", "ts", "date", "day"),
     "campaign": ("campaign", "campaign id", "campaign name", "line item", "line item id"),
-    "count": ("impressions", "imps", "impr.", "auctions", "bid requests"),
+    # One auction has one impression at most, and seldom a second click.
+    "count": (
+        "impressions", "impression count", "imps", "imp count", "impr", "displays", "auctions", "auction count",
+        "bid requests", "requests", "clicks", "click", "conversions", "installs",
+    ),
 }  # fmt: skip
+# What may stand around a role's usual name, once that is folded.
+_UNIT = r"(?:\W*(?:in)?(?:cpm|micros?|usd|eur|gbp|[$€£])\W*)*"
+_AROUND_NAME = {
+    **dict.fromkeys(("price", "bid", "min_bid"), ("", _UNIT)),
+    "count": (r"(?:total|sum|number|num|no|n|#|served|delivered)?\.?(?:of)?", r"\W*(?:count|total|served|won)?\W*"),
+}
 
 _LABEL_COLUMNS = 6  # a label such as "Total" stands near the left, so only this many other columns are read
 _SPREAD_ROWS = 2000
@@ -112,24 +130,32 @@ def _fold(name: str) -> str:
     return re.sub(r"[\s_\-\ufeff]+", "", normalised)
 
 
-def _names_to_try(role: str, asked_for: str | EllipsisType | None) -> Sequence[str]:
-    if not isinstance(asked_for, str):
-        return _USUAL_NAMES[role]
-    if asked_for == "price":
+def _patterns_to_try(role: str, asked_for: str | EllipsisType | None) -> list[str]:
+    """The patterns of the folded names that could fill a role, likeliest first."""
+    if isinstance(asked_for, str):
         # iPinYou's long form has no "price", and calls the price that was paid "payprice".
-        return ["price", "payprice", "price cpm"]
-    return [asked_for]
+        names = ["price", "payprice", "price cpm"] if asked_for == "price" else [asked_for]
+        return [re.escape(_fold(name)) for name in names]
+    usual = [re.escape(_fold(name)) for name in _USUAL_NAMES[role]]
+    before, after = _AROUND_NAME.get(role, ("", ""))
+    dressed = [f"{before}{name}{after}" for name in usual]
+    # A bare name is surer than one with a unit. But any column of impressions is surer than one of clicks.
+    return dressed if role == "count" else usual + dressed
 
 
-def _matching_indices(names: Sequence[str], role: str, asked_for: str | int | EllipsisType | None) -> list[int]:
+def _matching_indices(names: Sequence[str], role: str, asked_for: Asked | tuple[tuple[str, Asked], ...]) -> list[int]:
     """The indices of the columns that could fill a role. There are several if a name is repeated."""
+    if isinstance(asked_for, tuple):
+        choices = (_matching_indices(names, *choice) for choice in [(role, None), *asked_for])
+        return next(filter(None, choices), [])
     if isinstance(asked_for, int):
         return [asked_for - 1] if 1 <= asked_for <= len(names) else []
     folded_names = [_fold(name) for name in names]
-    for candidate in _names_to_try(role, asked_for):
-        found = [index for index, name in enumerate(folded_names) if name == _fold(candidate)]
+    for pattern in _patterns_to_try(role, asked_for):
+        found = [index for index, name in enumerate(folded_names) if re.fullmatch(pattern, name)]
         if found:
-            return found
+            # Of "price_cpm" and "price_micros", the first will do.
+            return [index for index in found if folded_names[index] == folded_names[found[0]]]
     return []
 
 
@@ -149,9 +175,11 @@ def match_header(names: Sequence[str], wanted: Wanted, skip: int = 0) -> Header:
             repeated_name = stripped_names[found[0]]
             numbers = " or ".join(str(index + 1) for index in found)
             raise UsageError(f"Several columns are named {repeated_name!r}; give {role} as a number, {numbers}.")
-        if not found and asked_for is None:
-            choices = ", ".join(stripped_names)
-            raise UsageError(f"Name the {role} column with `{role}` (--{role}). The log has: {choices}.")
+        if not found and isinstance(asked_for, tuple | None):
+            advice = f"Name the {role} column with `{role}` (--{role})"
+            if role == "price" and _matching_indices(stripped_names, "bid", IF_PRESENT):
+                advice += ", or if each win cost its bid, pass --auction first_price"
+            raise UsageError(f"{advice}. The log has: {', '.join(stripped_names)}.")
         if not found:
             raise checks.unknown(f"{role.split()[0]} column", asked_for, stripped_names)
         indices[role] = found[0]
@@ -197,9 +225,15 @@ def _filled_rows(rows: Rows) -> list[_FilledRow]:
     return [_FilledRow(rows_above, cells) for rows_above, cells in enumerate(rows) if not is_blank(cells)]
 
 
-def _wanted_by_name(wanted: Wanted) -> dict[str, str | None]:
+def _wanted_by_name(wanted: Wanted) -> Wanted:
     """The roles that only a header can place, since they were not given as numbers."""
-    return {role: asked_for for role, asked_for in wanted.items() if isinstance(asked_for, str | None)}
+    return {role: asked_for for role, asked_for in wanted.items() if _needs_header(asked_for)}
+
+
+def _needs_header(asked_for: Asked | tuple[tuple[str, Asked], ...]) -> bool:
+    if isinstance(asked_for, tuple):
+        return not any(isinstance(stand_in, int) for _, stand_in in asked_for)
+    return isinstance(asked_for, str | None)
 
 
 def _named_header(rows: Sequence[_FilledRow], delimiter: str, wanted: Wanted) -> Header | None:
@@ -267,7 +301,8 @@ def _guessed_header(rows: Sequence[_FilledRow], wanted: Wanted) -> Header:
         # If a wanted name is missing, this raises an error that lists the names that the log has.
         return match_header(first_row.cells, wanted, skip=first_row.rows_above + 1)
     if _wanted_by_name(wanted):
-        raise UsageError("The log has no header. Add one, or give its columns as numbers: --price 2 --value 3.")
+        example = f"--price 1 --value {min(usual_width, 2)}"
+        raise UsageError(f"The log has no header. Add one, or give its columns as numbers from 1, as in {example}.")
     names = [f"column {index + 1}" for index in range(usual_width)]
     return match_header(names, wanted, skip=first_row.rows_above)
 

@@ -3,22 +3,25 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
+from types import EllipsisType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ucbros_gym.core.arrays import Floats, Ints, read_only
+from ucbros_gym.core.arrays import Elementwise, Floats, Ints, read_only
 from ucbros_gym.logs.filling import Filled, Observed, fill
 
 # What a price in each unit is divided by, to give the price of one auction in plain money.
 PRICE_UNITS = {"each": 1, "cpm": 10**3, "micros": 10**6}
+FIRST_PRICE = "first_price"
+SECOND_PRICE = "second_price"
 _FILL_SEED = 0
 
 
 class RowOptions(NamedTuple):
-    """The options of `read_log` that apply to every format. The first seven are as it describes them."""
+    """The options of `read_log` that apply to every format. The first eight are as it describes them."""
 
     decimal: str | None
     skip_bad_rows: bool
@@ -27,6 +30,7 @@ class RowOptions(NamedTuple):
     price_unit: str | None
     day_first: bool | None
     timezone: str | None
+    auction: str | EllipsisType | None  # `IF_PRESENT` leaves it to the log
     where: tuple[tuple[str, tuple[str, ...]], ...]  # each filtered column's name, with the cells to keep
     sorts: bool  # whether the user named a column of times
     guessed: tuple[str, ...]  # the roles whose columns were only found by their usual names
@@ -40,19 +44,23 @@ class Log:
     Lost auctions are filled in. Only the price of one that no bid can win is infinite.
 
     Attributes:
-        prices: the price that won each auction, in plain money if a `price_unit` was given.
+        prices: the least bid that would have won each auction, in plain money if a `price_unit` was given.
         values: each auction's value or outcome, in the log's own unit.
         signals: what was known of each auction before the bid, or None if no signal column was asked for.
         names: for each role that was read, such as "price", the name of its column in the log.
         skipped: how many bad rows were left out.
         observed: if the log says which auctions were won, what it showed before the others were filled in.
         reach: then, for each row, the bid above which the log shows nothing.
+        floor: in a first-price log with no minimum bids, the bid below which it shows nothing either.
         day_starts: if it was sorted by date, the first row of each day.
         notices: what its owner should know of it, such as which rows were left out.
         warnings: those of the notices that may call for another argument.
         disorder: why its order seems not to be that of time, if so.
         summary: why it seems to be a summary report and no log, if so.
         partial_days: which of its days it holds only a part of, if any.
+        unfit: why it cannot show what other bids would have won, if so.
+        price_unit: the unit in which the log itself has its prices and bids.
+        paid_share: the share of its bid that a first-price win cost, after any fee. `prices` allows for that.
     """
 
     prices: Floats = field(repr=False)
@@ -68,6 +76,34 @@ class Log:
     disorder: str | None = field(default=None, repr=False)
     summary: str | None = field(default=None, repr=False)
     partial_days: str | None = field(default=None, repr=False)
+    floor: Floats | None = field(default=None, repr=False)
+    unfit: str | None = field(default=None, repr=False)
+    price_unit: str = field(default="each", repr=False)
+    paid_share: float = field(default=1.0, repr=False)
+
+    @property
+    def auction(self) -> str:
+        """The rules under which it was logged: "first_price" or "second_price"."""
+        return SECOND_PRICE if self.observed is None or self.observed.paid is None else FIRST_PRICE
+
+    def as_bid(self, money: Elementwise) -> Elementwise:
+        """An amount of plain money as the log itself would write such a bid."""
+        return money * PRICE_UNITS[self.price_unit] / self.paid_share
+
+    @property
+    def in_its_unit(self) -> str:
+        """The words that follow such a bid, as in " (CPM)"."""
+        return {"each": "", "cpm": " (CPM)", "micros": " (micros)"}[self.price_unit]
+
+    @property
+    def feedback(self) -> str:
+        """The env's `feedback` that shows a bidder what a first-price log shows. For any other log it is "full"."""
+        observed = self.observed
+        if observed is None or observed.paid is None:
+            return "full"
+        if observed.is_blind:
+            return "bandit"
+        return "full" if observed.shows_prices_of(~observed.won) else "censored"
 
     @property
     def known_value(self) -> bool:
@@ -83,6 +119,8 @@ class Log:
         # These are added only where they exist, so that any other log keeps the digest that it always had.
         if self.observed is not None:
             digest.update(self.observed.won.tobytes() + self.observed.bids.tobytes() + self.observed.prices.tobytes())
+            if self.observed.paid is not None:
+                digest.update(self.observed.paid.tobytes())
         if self.day_starts is not None:
             digest.update(self.day_starts.tobytes())
         return digest.hexdigest()
@@ -114,13 +152,13 @@ class ScoredLog(Log, ABC):
 class LogWithLosses(Log):
     """A log that says which auctions were won. The others are filled in when first needed, since that is the slow part.
 
-    It takes the fields of `Log`, without `prices`, `values` and `reach`.
+    It takes the fields of `Log`, without `prices`, `values`, `reach` and `floor`.
     """
 
     observed: Observed
 
-    def __init__(self, **fields: Any) -> None:
-        vars(self).update(fields)  # the class is frozen, so its fields cannot be assigned in the usual way
+    def __init__(self, **given: Any) -> None:
+        vars(self).update(given)  # the class is frozen, so its fields cannot be assigned in the usual way
 
     @cached_property
     def _filled(self) -> Filled:
@@ -137,3 +175,14 @@ class LogWithLosses(Log):
     @cached_property
     def reach(self) -> Floats:
         return read_only(self._filled.reach)
+
+    @cached_property
+    def floor(self) -> Floats | None:
+        return None if self._filled.floor is None else read_only(self._filled.floor)
+
+    def with_tie_share(self, tie_share: float) -> "LogWithLosses":
+        """The log as it is filled in if a bid that equals the price wins with this chance."""
+        if tie_share == self.observed.tie_share:
+            return self
+        kept = {each.name: getattr(self, each.name) for each in fields(Log) if each.name not in Filled._fields}
+        return LogWithLosses(**kept | {"observed": self.observed._replace(tie_share=tie_share)})

@@ -9,23 +9,12 @@ import pyarrow as pa
 
 from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.logs.columns import RawTable, cells_at, spread_rows
-from ucbros_gym.logs.filling import Observed
+from ucbros_gym.logs.columns import RawTable, cells_at
 from ucbros_gym.logs.times import to_times
 
 _UNIT_WORDS = {"cpm": r"cpm|per.?(mille|thousand|1,?000)", "micros": r"micros?(?![a-z])"}
 _UNIT_MEANINGS = {"each": "per auction", "cpm": "per thousand", "micros": "in millionths"}
 _CAMPAIGNS_NAMED = 4
-# Rounding and fees may put a few rows on the wrong side of their bid. A pattern needs more than this share.
-STRAY_SHARE = 0.02
-_ROUNDING = 1e-6
-# A fixed share of the bid shows only among enough different bids, and is blurred by rounding to whole cents.
-_FEWEST_BIDS_FOR_FEE = 10
-_LEAST_BID_SPREAD = 0.1
-_FEE_ROUNDING = 0.02
-_FEE_STRAY_SHARE = 0.1
-# Bids that are this many times the prices are in another unit.
-_OTHER_UNIT_FROM = 200
 # With more free rows than this share, some of them are probably losses.
 _MOST_FREE_SHARE = 0.1
 
@@ -71,50 +60,12 @@ def about_free_rows(prices: Floats) -> Iterator[str]:
         yield "Many rows have a price of 0, and are played as free wins. If they were lost, mark them with --won."
 
 
-def _paid_shares(observed: Observed) -> tuple[Floats, Floats]:
-    """For a sample of the won rows that have a bid: that bid, and the share of it that was paid."""
-    rows = np.flatnonzero(observed.won & (observed.bids > 0))
-    sample = rows[spread_rows(len(rows))]
-    return observed.bids[sample], observed.prices[sample] / observed.bids[sample]
-
-
-def is_first_price(observed: Observed) -> bool:
-    """Whether the won rows paid their own bids, or one fixed share of them, as after a fee."""
-    bids, shares = _paid_shares(observed)
-    if len(bids) == 0:
-        return False
-    if np.mean(abs(shares - 1) > _ROUNDING) < STRAY_SHARE:
-        return True
-    bids_vary = len(np.unique(bids)) >= _FEWEST_BIDS_FOR_FEE and bids.std() > _LEAST_BID_SPREAD * bids.mean()
-    usual_share = np.median(shares)
-    return bool(bids_vary and np.mean(abs(shares - usual_share) < _FEE_ROUNDING * usual_share) > 1 - _FEE_STRAY_SHARE)
-
-
-def why_unfit_to_replay(observed: Observed) -> str | None:
-    """Why a log's prices cannot show what other bids would have won, if so. The text continues a sentence."""
-    if is_first_price(observed):
-        return "it is first price, since the won prices follow the bids, and so it shows no rival's price."
-    _, shares = _paid_shares(observed)
-    has_hidden_prices = bool(np.isnan(observed.prices).any())
-    if len(shares) and has_hidden_prices and not 1 / _OTHER_UNIT_FROM < np.median(shares) <= 1 + _ROUNDING:
-        return f"a won auction usually paid {np.median(shares):.3g} times its bid. Give bids and prices in one unit."
-    signals = observed.signals
-    if signals is not None and not observed.won.all() and not signals[~observed.won].any() and signals.any():
-        return "its signal is 0 on every lost row, and so was not known before the bid. Leave the signal out."
-    return None
-
-
-def about_bids(observed: Observed) -> Iterator[str]:
-    """Warnings about what the won and the lost rows can show."""
-    unwinnable = np.count_nonzero(np.isnan(observed.prices) & np.isnan(observed.bids))
-    if unwinnable:
-        yield f"{unwinnable:,} lost rows have neither a price nor a bid (--bid), so they are played as unwinnable."
-    reason = why_unfit_to_replay(observed)
-    paid_more = np.count_nonzero(observed.won & (observed.prices > observed.bids * (1 + _ROUNDING)))
-    if reason is not None:
-        yield f"This log cannot tell: {reason}"
-    elif paid_more > STRAY_SHARE * np.count_nonzero(observed.won):
-        yield f"{paid_more:,} won rows paid more than their bid. Check that both columns are in one unit."
+def about_unnamed_causes(table: RawTable, sorts: bool) -> Iterator[str]:
+    """For a log whose prices are estimated from its wins: a warning for each unused column that bids may follow."""
+    for role, is_used in (("signal", "signal" in table.names), ("time", sorts)):
+        name = table.header.likely(role)
+        if name is not None and not is_used:
+            yield f"If the bids followed {name!r}, the estimated prices are wrong without it. Pass --{role} {name!r}."
 
 
 def about_campaigns(table: RawTable, rows: Ints) -> Iterator[str]:
@@ -144,8 +95,8 @@ def about_summaries(table: RawTable, rows: Ints) -> str | None:
     if usual_count <= 1:
         return None
     return (
-        f"This is a summary, not a log: by {table.names['count']!r}, a row stands for about {usual_count:,.0f} "
-        "auctions. Export a row for each auction, with its price."
+        f"This is a summary, not a log: {table.names['count']!r} is about {usual_count:,.0f} in a row, so each stands "
+        "for many auctions. Export a row for each auction, with its price."
     )
 
 

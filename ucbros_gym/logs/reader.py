@@ -8,12 +8,13 @@ import warnings
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
+from types import EllipsisType
 from typing import Any
 
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
 from ucbros_gym.logs.columns import FILTER, IF_PRESENT, RawTable, Wanted
-from ucbros_gym.logs.log import PRICE_UNITS, RowOptions
+from ucbros_gym.logs.log import FIRST_PRICE, PRICE_UNITS, SECOND_PRICE, RowOptions
 from ucbros_gym.logs.log import Log as Log
 
 SAMPLE_LOG = Path(__file__).with_name("sample.csv")
@@ -40,6 +41,8 @@ def read_log(
     *,
     won: str | int | None = None,
     bid: str | int | None = None,
+    min_bid: str | int | None = None,
+    auction: str | None = None,
     price_unit: str | None = None,
     where: Mapping[str, Any] | None = None,
     time: str | int | None = None,
@@ -62,13 +65,17 @@ def read_log(
         log: a file's path; a DataFrame, a pyarrow table, a mapping of arrays or a structured array; a
             two-dimensional array whose columns are price, value and signal; or None for the packaged sample.
             A `Log` is returned as it is.
-        price: the column of winning prices, by name or by number from 1. A name's case, spaces, dashes and
-            underscores are ignored. None tries "price", "payprice" and the like.
+        price: the column of what each win cost, by name or by number from 1. A name's case, spaces, dashes and
+            underscores are ignored. None tries "price", "payprice" and the like. A first-price log needs none.
         value: the column of values or outcomes, given in the same way. None tries "value", "revenue", "click",
             "conversion" and the like.
         signal: a column that is known before the bid, such as a predicted click rate. None reads no signal.
         won: the column that says whether each auction was won. A lost row's price and outcome are filled in.
         bid: the column of the bids that were placed. Without `won`, a row is lost if its price is empty or higher.
+        min_bid: the column of the least bids that would have won. It may be empty in any row.
+        auction: "first_price" if a win cost its bid, or "second_price". With None it is second price, unless
+            `min_bid` is given and the log shows otherwise. At first price with no `min_bid`, the prices are estimated
+            from which bids won.
         price_unit: what prices and bids are in: "each" auction, "cpm" (per thousand) or "micros" (millionths).
         where: keeps only the rows with these cells, as in `{"campaign": "shoes"}`. A list allows several.
         time: a column of dates and times to sort the rows by.
@@ -91,9 +98,12 @@ def read_log(
         UsageError: if the log is missing, too large or unreadable, lacks a column, or has a bad row. The message
             names the place and the fix.
     """
-    columns: dict[str, Any] = {"price": price, "value": value, "signal": signal, "won": won, "bid": bid, "time": time}
+    columns: dict[str, Any] = {"price": price, "value": value, "signal": signal, "time": time}
+    columns |= {"won": won, "bid": bid, "min_bid": min_bid}
     if isinstance(log, Log):
-        _check_nothing_to_apply(log, columns | {"price_unit": price_unit, "where": where})
+        _check_nothing_to_apply(log, columns | {"price_unit": price_unit, "where": where, "timezone": timezone})
+        if auction not in (None, log.auction):
+            raise UsageError(f"This log is already parsed as {log.auction}; give auction={auction!r} to read_log.")
         return log
 
     for argument, given in (columns | {"encoding": encoding, "sheet": sheet, "timezone": timezone}).items():
@@ -107,13 +117,15 @@ def read_log(
         price_unit=None if price_unit is None else checks.choice("price unit", price_unit, PRICE_UNITS),
         day_first=None if day_first is None else checks.flag("day_first", day_first),
         timezone=timezone,
+        auction=_auction(auction, min_bid),
         where=_conditions(where),
         sorts=time is not None,
         guessed=tuple(role for role, given in columns.items() if given is IF_PRESENT),
     )
     # Some columns are read only so that their owner can be warned of what they show.
+    stand_ins = [("min_bid", min_bid), ("bid", bid if auction == FIRST_PRICE else None)]
     wanted: dict[str, Any] = {
-        "price": price,
+        "price": tuple((role, given) for role, given in stand_ins if given is not None) or None,
         "value": value,
         "time": IF_PRESENT,
         "campaign": IF_PRESENT,
@@ -125,6 +137,12 @@ def read_log(
     for message in [*parsed.warnings, *filter(None, [parsed.summary])]:
         warnings.warn(message, LogWarning, stacklevel=2)
     return parsed
+
+
+def _auction(auction: object, min_bid: object) -> str | EllipsisType | None:
+    if auction is IF_PRESENT or (auction is None and min_bid is not None):
+        return IF_PRESENT
+    return None if auction is None else checks.choice("auction of a log", auction, [FIRST_PRICE, SECOND_PRICE])
 
 
 def _conditions(where: object) -> tuple[tuple[str, tuple[str, ...]], ...]:

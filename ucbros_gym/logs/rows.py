@@ -11,8 +11,8 @@ from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Bools, Floats, Ints, read_only
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs import notices
+from ucbros_gym.logs.auctions import STRAY_SHARE, has_own_prices, read_auctions, wins_by_amounts
 from ucbros_gym.logs.columns import FILTER, RawTable, spread_rows
-from ucbros_gym.logs.filling import Observed
 from ucbros_gym.logs.formats.files import check_size
 from ucbros_gym.logs.log import PRICE_UNITS, Log, LogWithLosses, RowOptions
 from ucbros_gym.logs.numbers import distinct_cells, is_empty, to_flags, to_numbers
@@ -46,19 +46,13 @@ def _text(table: RawTable, role: str, row: int) -> str:
 
 
 def _won_flags(table: RawTable, amounts: dict[str, Floats], options: RowOptions) -> Floats | None:
-    """Which auctions were won, by the column that says so or else by the bids. None if the log does not show it."""
+    """Which auctions were won, by the column that says so or else by the amounts. None if the log does not show it."""
     if "won" in table.columns:
         flags = to_flags(table.columns["won"])
         is_something_else = "won" in options.guessed and np.isnan(flags).mean() > _MOST_UNCLEAR_SHARE
         return None if is_something_else else flags
-    if "bid" not in table.columns:
-        return None
-    prices, bids = amounts["price"], amounts["bid"]
-    won = ~((prices > bids) | (np.isnan(prices) & _is_amount(bids)))
-    # A column that was only guessed at is of no use unless it shows losses, or that the log is first price.
-    is_first_price = notices.is_first_price(Observed(won, bids, prices, amounts["value"], None))
-    is_of_use = "bid" not in options.guessed or is_first_price or (~won).mean() > notices.STRAY_SHARE
-    return won.astype(np.float32) if is_of_use else None
+    won = wins_by_amounts(table, amounts, options)
+    return None if won is None else won.astype(np.float32)
 
 
 def _read_cells(table: RawTable, options: RowOptions) -> _Cells:
@@ -106,17 +100,28 @@ def _chosen_rows(table: RawTable, options: RowOptions) -> Bools:
     return is_chosen
 
 
+def _holds_no_amount(cells: Any, column: Floats) -> Bools:
+    """For each cell, whether it stands for an unknown amount, as "n/a" and -1 do, and is no misspelt number."""
+    if not np.isnan(column).any():
+        return column < 0
+    texts, codes = distinct_cells(cells)
+    has_digit: Bools = np.array([re.search(r"\d", text) is not None for text in texts])
+    return ~has_digit[codes] | (column < 0)
+
+
 def _good_cells(table: RawTable, cells: _Cells) -> dict[str, Bools]:
     """For each role, whether each row's cell will do. A lost row needs no price or value, and no row needs a bid."""
     is_good = {}
     if cells.won is not None and "won" in table.columns:
         is_good["won"] = ~np.isnan(cells.won)
     for role, column in cells.amounts.items():
-        if role == "bid" and cells.won is None:
+        if role in ("bid", "min_bid") and cells.won is None:
             continue
         is_good[role] = _is_amount(column)
         if role == "bid" and not is_good[role].all():
             is_good[role] |= is_empty(table.columns[role])
+        elif role == "min_bid" or (role == "price" and "won" in is_good and not has_own_prices(table)):
+            is_good[role] |= _holds_no_amount(table.columns[role], column)
         elif role in ("price", "value") and cells.won is not None:
             is_good[role] |= cells.won == 0
     if cells.times is not None:
@@ -202,22 +207,6 @@ def _day_starts(times: Times | None, rows: Ints | slice) -> Ints | None:
     return np.append(0, np.flatnonzero(days[1:] != days[:-1]) + 1)
 
 
-def _observed(amounts: dict[str, Floats], won: Bools) -> Observed:
-    prices = amounts["price"]
-    bids = amounts["bid"] if "bid" in amounts else np.full(len(won), np.nan)
-    if not bids.all():
-        bids = np.where(won | (bids > 0), bids, np.nan)  # a lost bid of 0 says nothing of the price
-    # On a lost row, exports put 0, the floor, the bid itself or nothing at all where they do not know the price.
-    is_real = won | ((prices > 0) & (prices < np.inf) & ~(prices < bids))
-    is_lost_tie = ~won & (prices == bids)
-    if 2 * np.count_nonzero(is_lost_tie) > np.count_nonzero(~won):
-        is_real &= ~is_lost_tie
-    if not won.any():
-        raise UsageError("No auction of this log was won, so it shows no outcome; check `won` (--won).")
-    values = np.where(won, amounts["value"], 0.0)
-    return Observed(won, bids, np.where(is_real, prices, np.nan), values, amounts.get("signal"))
-
-
 def checked_log(table: RawTable, options: RowOptions) -> Log:
     """Turn a table's cells into a log."""
     count = len(table.columns["price"])
@@ -241,7 +230,7 @@ def checked_log(table: RawTable, options: RowOptions) -> Log:
 
     rows = _playing_order(is_kept, cells.times)
     amounts = {role: column[rows] for role, column in cells.amounts.items()}
-    for role in amounts.keys() & {"price", "bid"}:
+    for role in amounts.keys() & {"price", "bid", "min_bid"}:
         amounts[role] = _in_plain_money(amounts[role], options.price_unit)
     kept_rows = np.flatnonzero(is_kept)
     sample = kept_rows[spread_rows(len(kept_rows))]
@@ -255,19 +244,24 @@ def checked_log(table: RawTable, options: RowOptions) -> Log:
         if "won" in table.columns:
             warnings.append(f"{table.names['won']!r} does not say won or lost, so every row is played as a win.")
     else:
-        numbers = {"observed": _observed(amounts, cells.won[rows] == 1)}
-        warnings += notices.about_bids(numbers["observed"])
+        clock = None if cells.times is None or cells.times.clock is None else cells.times.clock[rows]
+        auctions = read_auctions(table, amounts, cells.won[rows] == 1, clock, options)
+        numbers = {"observed": auctions.observed, "paid_share": auctions.paid_share, "unfit": auctions.unfit}
+        warnings += auctions.warnings
+        if auctions.observed.is_blind and auctions.unfit is None:
+            warnings += notices.about_unnamed_causes(table, options.sorts)
         if "won" not in table.columns:
-            warnings += notices.about_free_rows(amounts["price"])
+            warnings += notices.about_free_rows(np.where(auctions.observed.won, amounts["price"], np.nan))
         lost_and_skipped = np.count_nonzero(is_chosen & ~is_kept & (cells.won == 0)) if skipped else 0
-        if lost_and_skipped > notices.STRAY_SHARE * len(kept_rows):
+        if lost_and_skipped > STRAY_SHARE * len(kept_rows):
             warnings.append(f"{lost_and_skipped:,} lost auctions were skipped, which flatters whoever bids high.")
-        used |= {"won", "bid"}
+        used |= auctions.roles
     return (Log if cells.won is None else LogWithLosses)(
         **numbers,
         signals=read_only(amounts["signal"]) if "signal" in amounts else None,
         names={role: name for role, name in table.names.items() if role in used},
         skipped=skipped,
+        price_unit=options.price_unit or "each",
         day_starts=_day_starts(cells.times, rows),
         notices=(*told, *warnings),
         warnings=tuple(warnings),

@@ -16,6 +16,31 @@ class LoggedPlay(NamedTuple):
 
     won: Bools  # the other rows are filled in
     reach: Floats  # the bid above which the log shows nothing, for rows like this one
+    floor: Floats | None = None  # the bid below which it shows nothing, if there is one
+    paid: Floats | None = None  # what the row cost, unless a win cost its price
+
+    def untried(self, rows: Ints | slice, bids: Floats, prices: Floats) -> tuple[Bools, Bools]:
+        """For each row, whether its bid is beyond those that the log tried, and whether a win there is a guess."""
+        too_low = np.False_ if self.floor is None else (bids > 0) & (bids < self.floor[rows])
+        reach = self.reach[rows]
+        return too_low | (bids > reach), too_low | (prices > reach)
+
+    def compared(
+        self, rows: Ints | slice, bids: Floats, prices: Floats, values: Floats, earned: Floats
+    ) -> dict[str, Floats]:
+        """For each of these rows: what was really won, and how much of a bidder's play the log cannot vouch for.
+
+        `values` has what each row is worth, and `earned` what the bidder got of that.
+        """
+        was_won = self.won[rows]
+        is_untried, is_guessed = self.untried(rows, bids, prices)
+        return {
+            "logged_value": values * was_won,
+            "logged_spend": prices * was_won if self.paid is None else self.paid[rows],
+            "filled_value": earned * ~was_won,
+            "untried_value": earned * is_guessed,
+            "untried_bids": 1.0 * is_untried,
+        }
 
 
 class OwnScoring(NamedTuple):
@@ -56,6 +81,7 @@ class LogMarket(Market):
     first_row: int | None = None
     logged_play: LoggedPlay | None = None
     own_scoring: OwnScoring | None = None
+    source_rows: Ints | None = None  # in a market of some of a log's rows, each one's index in that log
 
     def __init__(self, prices: Floats, values: Floats, signals: Floats | None, signal_bins: int) -> None:
         groups = None
@@ -84,6 +110,7 @@ class LogMarket(Market):
     def with_rows(self, rows: Ints, prices: Floats, values: Floats) -> "LogMarket":
         """A market of some of these rows, which may repeat, with new prices and values but the same contexts."""
         market = copy.copy(self)
+        market.source_rows = rows
         market.signals = None if self.signals is None else self.signals[rows]
         market.law = self.law_of(rows)._replace(rivals=prices[:, np.newaxis], mean_value=values)
         return market

@@ -16,6 +16,7 @@ from ucbros_gym.envs.auction.campaign import Rounds
 from ucbros_gym.markets.base import Contexts
 
 NO_PHASES = np.empty(0, np.int64)
+_STEEPEST_POWER = 10  # far past any useful one, and short of an overflow
 
 
 class Mixtures(NamedTuple):
@@ -98,12 +99,13 @@ class Multiple(NamedTuple):
 
     bids: Floats  # in the user's units
     money_per_signal: float  # the money offered for a scaled signal of 1, which is the largest
+    power: float = 1.0
 
 
 @kernel
 def scale_signal(state: Multiple, account: Record, uniform: float, signal: Observation) -> tuple[int, float]:
-    """Bid in proportion to the signal, as far as the budget left covers that."""
-    money = state.money_per_signal * np.float64(signal[0])
+    """Bid in proportion to a power of the signal, as far as the budget left covers that."""
+    money = state.money_per_signal * np.float64(signal[0]) ** state.power
     action = bid_at_most(state.bids, money)
     return affordable(state.bids, action, account["spend"], account["budget"]), 1.0
 
@@ -115,24 +117,27 @@ def play_multiple(state: Multiple, account: Record, chunk: AuctionChunk, played:
 
 
 class SignalMultiple(CompiledBidder):
-    """The agent `linear`, which bids a multiple of the signal, rounded down to a bid and capped by the budget left.
+    """The agent `linear`, which bids multiple * signal^power, rounded down to a bid and capped by the budget left.
 
     It needs an env with exactly one signal. With pCTR as the signal and a cost per click as the multiple, it is the
-    strategy known as Mcpc.
+    strategy known as Mcpc. It also replays the rule that `ucbros replay` fits.
 
     Args:
-        multiple: the money to bid for each unit of the signal, in the user's units. With None, the largest possible
-            signal gets the top bid.
+        multiple: the money to bid at a signal of 1, in the user's units. With None, the largest possible signal gets
+            the top bid.
+        power: how steeply the bid rises with the signal. 0 gives a flat bid.
     """
 
     NAME = "linear"
     KERNELS = Kernels(scale_signal, ignore, play_multiple)
+    power = 1.0  # for an agent that was pickled before it had one
 
-    def __init__(self, multiple: float | None = None) -> None:
+    def __init__(self, multiple: float | None = None, power: float = 1.0) -> None:
+        self.power = checks.number("power", power, low=0, high=_STEEPEST_POWER)
         self.multiple = None if multiple is None else checks.number("multiple", multiple, low=0)
 
     def _initial_state(self, problem: Problem) -> Multiple:
         if problem.signal_size != 1:
             raise UsageError("linear bids a multiple of one signal; use Replay-v0 with a `signal` column.")
-        money_per_signal = problem.max_bid if self.multiple is None else self.multiple * problem.signal_scale
-        return Multiple(bids=problem.bids, money_per_signal=money_per_signal)
+        top_bid = problem.max_bid if self.multiple is None else self.multiple * problem.signal_scale**self.power
+        return Multiple(bids=problem.bids, money_per_signal=top_bid, power=float(self.power))

@@ -13,6 +13,7 @@ from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_HORIZON
 from ucbros_gym.logs import Log
+from ucbros_gym.logs.log import FIRST_PRICE, PRICE_UNITS
 
 # The default budget for a log of wins alone, as a share of what they cost. It is small, so that bidders must choose.
 _BUDGET_SHARE = 0.25
@@ -40,14 +41,15 @@ class Terms(NamedTuple):
     setting: Setting  # its env, with every argument settled
     rounds: int  # the auctions in one run, over all its episodes
     budget: float  # of one run, likewise
-    statements: list[str]  # what was chosen, in words
+    statements: list[str]  # what was read and chosen, in words
     warnings: list[str]  # what seems to be in the wrong unit
 
 
 def logged_spend(log: Log, rows: slice = slice(None)) -> float:
     """What was really paid. In a log that does not show its losses, every row counts as won."""
-    prices = log.prices[rows]
-    return float((prices if log.observed is None else prices[log.observed.won[rows]]).sum())
+    if log.observed is None:
+        return float(log.prices[rows].sum())
+    return float(log.observed.spends()[rows][log.observed.won[rows]].sum())
 
 
 def _logged_value(log: Log) -> float:
@@ -125,6 +127,36 @@ def _far_figures(log: Log, budget_rate: float, scale: float, ros_target: float) 
             yield f"{comparison} {_unit_advice(paid / allowed)}"
 
 
+def _what_was_read(log: Log) -> str:
+    """The columns in use, with figures by which their owner can spot a wrong one, or a wrong decimal mark."""
+    costs = log.prices if log.observed is None else log.observed.spends()[log.observed.won]
+    usual_cost = np.median(costs) * PRICE_UNITS[log.price_unit]
+    columns = ", ".join(f"{role.replace('_', ' ')} {name!r}" for role, name in log.names.items())
+    return (
+        f"Read {len(log.prices):,} rows ({columns}). The {len(costs):,} wins typically cost "
+        f"{usual_cost:,.6g}{log.in_its_unit}, and brought {_logged_value(log):,.6g} in {log.names['value']!r}."
+    )
+
+
+def _auction_statement(log: Log, problem: Problem) -> str:
+    """The rules that are played, and where the prices come from."""
+    played = f"Auction: {problem.auction.replace('_', ' ')}"
+    observed = log.observed
+    if problem.auction != log.auction:
+        return f"{played}, as a what-if: each price is taken for the least bid that would have won."
+    if observed is None or observed.paid is None:
+        return f"{played}, so a win costs its price. If it cost the bid, pass --auction {FIRST_PRICE}."
+    played += (
+        ", so a win costs its bid" if log.paid_share == 1 else f", and a win costs {log.paid_share:.1%} of its bid"
+    )
+    if observed.is_blind:
+        return (
+            f"{played}. Prices are estimated from which bids won. That holds only if, at one signal and time, the bids "
+            "varied by chance and not with anything else that moves prices."
+        )
+    return f"{played}. {log.names.get('min_bid', log.names['price'])!r} is taken for the least bid that would have won."
+
+
 def _label(log: Log, log_name: str, choices: Mapping[str, Any]) -> str:
     """The setting's name in the results: the log, its columns, and every choice that is not the usual one."""
     usual = {"value_scale": 1, "ros_target": 1, "episodes": 1, "order": "sample"}
@@ -163,11 +195,11 @@ def settle(log: Log, log_name: str, target: Target, given: Mapping[str, Any], ep
     budget = problem.budget * episodes if is_daily or "budget" in given else problem.budget_rate * rounds
 
     span = f"a day for {episodes:,} days" if is_daily else f"for {problem.horizon:,} auctions"
-    default_bids = "" if "bids" in given else " (none given: taken from the log's prices; set a count with --bids)"
     statements = [
+        _what_was_read(log),
+        _auction_statement(log, problem),
         f"Budget: {problem.budget:,.8g} {span}{default_budget}.",
         target_statement,
-        f"Bids: {len(problem.bids):,}, from 0 to {problem.max_bid:,.6g}{default_bids}.",
     ]
     warnings = list(_far_figures(log, budget / rounds, target_arguments["value_scale"], problem.ros_target))
     if target.cpa is not None and _MONEY_WORDS.search(log.names["value"]) and (log.values % 1).any():

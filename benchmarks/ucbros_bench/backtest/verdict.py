@@ -9,19 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ucbros_bench.backtest import next_steps
+from ucbros_bench.backtest.rule_runs import RuleRuns
 from ucbros_bench.backtest.terms import Terms, logged_spend
 from ucbros_bench.core.identity import fingerprint
 from ucbros_bench.core.stats import resampled_interval
 from ucbros_bench.plan.entrants import ORACLES, Entrant
-from ucbros_bench.plan.match import Match, too_small_reason
+from ucbros_bench.plan.match import Match
 from ucbros_bench.report.answer import AS_LOGGED, Answer, Line, amount, signed
 from ucbros_bench.report.scores import NO_ESTIMATE
+from ucbros_bench.report.setting_tables import market_caveat
 from ucbros_bench.report.tables import interval
 from ucbros_bench.storage.labels import short_names
 from ucbros_bench.storage.results import Results
 from ucbros_gym.envs.auction.env import AuctionEnv
-from ucbros_gym.logs.notices import why_unfit_to_replay
-from ucbros_gym.scoring.ledger import Balance, is_worth_a_share
+from ucbros_gym.logs import Log
+from ucbros_gym.scoring.ledger import FEWEST_VALUES_IN_OPTIMUM, Balance, is_worth_a_share
 
 RESAMPLES = 30
 _NEARLY_ALL = 0.9
@@ -79,11 +82,18 @@ def _charge(balance: Balance) -> Any:
     return balance.gained + balance.fine
 
 
-def _totals(results: Results, terms: Terms, duals: Mapping[str, float]) -> pd.DataFrame:
-    """Each run's sums over its episodes, with its `penalty` and `net` value, indexed by agent and seed."""
+def _episodes(results: Results, of_rule: pd.DataFrame | None) -> pd.DataFrame:
+    """The episodes of every bidder that is compared, under its short name: not the oracles, nor any that failed."""
     rows = results.frame()
     failed = rows["agent"][rows["error"].notna()]
     rows = rows[~rows["built_in"].isin(ORACLES) & ~rows["agent"].isin(failed)]
+    rows = rows.assign(agent=rows["agent"].map(short_names(results.agents)))
+    parts = [part.dropna(axis=1, how="all") for part in (rows, of_rule) if part is not None and len(part)]
+    return pd.concat(parts, ignore_index=True) if parts else rows
+
+
+def _totals(rows: pd.DataFrame, terms: Terms, duals: Mapping[str, float]) -> pd.DataFrame:
+    """Each run's sums over its episodes, with its `penalty` and `net` value, indexed by agent and seed."""
     # As in the score, 1% too much spend is fined 1% of the optimum; but of one that has memorised nothing.
     fair_optimum = (terms.setting.about_log or {})["cross_fitted_value"]
     least_fine = fair_optimum * rows["horizon"] / rows["budget"].astype(float)
@@ -118,22 +128,39 @@ def _as_logged(terms: Terms, ros_dual: float) -> Line | None:
     return Line(AS_LOGGED, outcomes, spend, penalty / scale, NO_ESTIMATE)
 
 
-def _why_unfit(terms: Terms) -> str | None:
-    return None if terms.log.observed is None else why_unfit_to_replay(terms.log.observed)
+def _too_few_outcomes(terms: Terms) -> str | None:
+    optimum, largest = terms.setting.env.oracle.value, terms.setting.max_value
+    rounds = min(terms.rounds, len(terms.log.prices))  # drawing rows again adds no evidence
+    outcome = terms.log.names["value"]
+    if is_worth_a_share(optimum, rounds, largest):
+        return None
+    if optimum == 0:
+        return f"no bid wins any {outcome!r} within this target. Check the target, the value's column and the units."
+    at_best = optimum * rounds / terms.setting.facts["value_scale"]
+    length = next_steps.length_of(terms, FEWEST_VALUES_IN_OPTIMUM * largest / (optimum * rounds))
+    return (
+        f"the best bidder would win only {amount(at_best)} in {outcome!r}, so one lucky auction could decide it. "
+        f"It takes at least {length}, or {next_steps.COMMONER_OUTCOME}."
+    )
+
+
+def _cost_of_all(log: Log) -> float:
+    """For each row, about what it costs to win every auction whose price the log can know."""
+    is_known = np.isfinite(log.prices) & (True if log.reach is None else log.prices <= log.reach)
+    least_cost = float(log.prices[is_known].sum()) / len(log.prices)
+    # At first price a bidder pays more than the prices, perhaps by as much as the logged one did.
+    prices_of_wins = float(log.prices[slice(None) if log.observed is None else log.observed.won].sum())
+    return least_cost * (logged_spend(log) / prices_of_wins if prices_of_wins else 1.0)
 
 
 def obstacle(terms: Terms) -> str | None:
-    """Why no bidder can be ranked on these terms, if so. This needs no runs."""
+    """Why no bidder can be ranked on these terms, and what would help, if so. This needs no runs."""
     log = terms.log
     oracle: Any = terms.setting.env.oracle
-    why_unfit = _why_unfit(terms)
-    if why_unfit is not None:
-        return f"This log cannot tell: {why_unfit}"
-    rounds = min(terms.rounds, len(log.prices))  # drawing rows again adds no evidence
-    if not is_worth_a_share(oracle.value, rounds, terms.setting.max_value):
-        return f"This log cannot tell: {too_small_reason(oracle.value, rounds, terms.setting.max_value)}"
-    is_known = np.isfinite(log.prices) & (True if log.reach is None else log.prices <= log.reach)
-    cost_of_all = float(log.prices[is_known].sum()) / len(log.prices)
+    reason = log.unfit or _too_few_outcomes(terms)
+    if reason is not None:
+        return f"This log cannot tell: {reason}"
+    cost_of_all = _cost_of_all(log)
     is_held_back = "ros" in oracle.binding and oracle.spend < _NEARLY_ALL * cost_of_all
     if terms.budget / terms.rounds >= _NEARLY_ALL * cost_of_all and not is_held_back:
         spend_rate = logged_spend(log) / len(log.prices)
@@ -188,20 +215,57 @@ def _verdict(lines: Sequence[Line], logged: Line | None, outcome: str) -> str:
     return f"{sentence}; the log cannot tell {caveat}." if untried else f"{sentence}."
 
 
-def _method_notes(terms: Terms, logged: Line | None, has_gain: bool) -> list[str]:
-    notes = [
+def _steps(terms: Terms, lines: Sequence[Line], baseline: Line | None, rule: RuleRuns | None) -> list[str]:
+    """The rule, and a next step for whatever the verdict leaves open."""
+    steps = []
+    others = [line for line in lines if line.is_vouched_for and line is not baseline]
+    is_decided = baseline is not None and baseline.bidder == AS_LOGGED and any(line.gain.low > 0 for line in others)
+    in_doubt = [line for line in others if line.gain.low <= 0 <= line.gain.high]
+    if in_doubt and baseline is not None and not is_decided:
+        steps.append(next_steps.after_a_close_call(terms, in_doubt, baseline))
+    untried = [line for line in lines if not line.is_vouched_for]
+    if untried:
+        steps.append(next_steps.after_untried_bids(untried))
+    if rule is None:
+        return steps
+    rule_line = next(line for line in lines if line.bidder == rule.label)
+    return [*next_steps.about_rule(terms, rule.fit, rule_line, baseline), *steps]
+
+
+def _why_no_gain(terms: Terms, logged: Line) -> str | None:
+    """Why the bidders cannot be compared with what really happened, if so."""
+    problem: Any = terms.setting.env.problem
+    if problem.auction != terms.log.auction:
+        return "The log does not show what its bids would have cost under these rules"
+    if not math.isclose(terms.budget, logged.spend, rel_tol=_SAME_SPEND):
+        return "The budget is not the logged spend"
+    return None
+
+
+def _notes(terms: Terms, why_no_gain: str | None) -> list[str]:
+    notes = [*terms.statements, *(terms.setting.about_log or {})["notices"], *terms.warnings]
+    if terms.log.unfit is not None:
+        return [note for note in notes if terms.log.unfit not in note]
+    if why_no_gain is not None:
+        notes.append(f"{why_no_gain}, so there is no gain over {AS_LOGGED} to state.")
+    return [*notes, market_caveat(has_losses=terms.log.observed is not None)]
+
+
+def _method(terms: Terms) -> list[str]:
+    log = terms.log
+    problem: Any = terms.setting.env.problem
+    method = [
         f"The intervals come from {RESAMPLES} resamples of the log's rows, and allow for picking the best bidder. "
         "The oracle knows the outcomes, so it is left out. "
-        "Bidders are compared by their outcomes, less what breaking the budget or the target gained, and a fine for it."
+        "Bidders are compared by their outcomes, less what breaking the budget or the target gained, and a fine.",
+        f"Bids: {len(problem.bids):,}, from 0 to {log.as_bid(problem.max_bid):,.6g}{log.in_its_unit}.",
     ]
-    if terms.log.observed is not None:
-        hidden = np.count_nonzero(~terms.log.observed.won)
-        notes.append(
-            f"{hidden:,} of the {len(terms.log.prices):,} auctions were lost. Any with a bid or price is filled in."
+    if log.observed is not None:
+        hidden = np.count_nonzero(~log.observed.won)
+        method.append(
+            f"{hidden:,} of the {len(log.prices):,} auctions were lost. Any with a bid or price is filled in."
         )
-    if logged is not None and not has_gain:
-        notes.append(f"The budget is not the logged spend, so there is no gain over {AS_LOGGED} to state.")
-    return notes
+    return method
 
 
 def _line(name: str, means: "pd.Series[float]", scale: float) -> Line:
@@ -223,7 +287,7 @@ def _line(name: str, means: "pd.Series[float]", scale: float) -> Line:
 
 
 def _with_gains(lines: Sequence[Line], baseline: Line, spread: pd.DataFrame) -> list[Line]:
-    """The lines with their gains over one. `spread` has the net outcomes of each in each resample."""
+    """The lines with their gains over one. `spread` has each one's net outcomes in each resample, less any constant."""
     # Against the log, the best of the bidders is picked. Against each other, the best of all pairs is.
     comparisons = math.comb(len(lines), 2) if baseline in lines else len(lines)
     with_gains = []
@@ -236,36 +300,43 @@ def _with_gains(lines: Sequence[Line], baseline: Line, spread: pd.DataFrame) -> 
     return with_gains
 
 
-def conclude(terms: Terms, real: Results, resampled: Results) -> Answer:
+def conclude(terms: Terms, real: Results, resampled: Results | None, rule: RuleRuns | None = None) -> Answer:
     """Compare the bidders with what really happened or, where that is not known or not comparable, with each other.
 
-    `real` has the runs on the log itself, and `resampled` those of `resampled_match`.
+    `real` has the runs on the log itself, and `resampled` those of `resampled_match`. Given an `obstacle`, neither that
+    nor a rule is needed.
     """
     scale = terms.setting.facts["value_scale"]
-    names = short_names(real.agents)
+    outcome = terms.log.names["value"]
     duals = _duals(real, terms)
-    resampled_totals = _totals(resampled, terms, duals)
-    spread = resampled_totals["net"].unstack("agent").rename(columns=names) / scale
-    lines = []
-    for agent, means in _totals(real, terms, duals).groupby(level="agent", sort=False).mean().iterrows():
-        if names[str(agent)] in spread:
-            lines.append(_line(names[str(agent)], means, scale))
-    lines.sort(key=lambda line: -line.net)
-    spread[AS_LOGGED] = resampled_totals["logged_net"].groupby(level="seed").first() / scale
-
+    means = (
+        _totals(_episodes(real, None if rule is None else rule.real), terms, duals)
+        .groupby(level="agent", sort=False)
+        .mean()
+    )
+    lines = sorted((_line(str(agent), row, scale) for agent, row in means.iterrows()), key=lambda line: -line.net)
     logged = _as_logged(terms, duals["ros"])
-    has_gain = logged is not None and math.isclose(terms.budget, logged.spend, rel_tol=_SAME_SPEND)
-    baseline = logged if has_gain else next((line for line in lines if line.is_vouched_for), None)
-    verdict = obstacle(terms)
-    if verdict is None and baseline is not None:
+    why_no_gain = None if logged is None else _why_no_gain(terms, logged)
+    shown_first = [] if logged is None else [logged]
+    answer = Answer("", outcome, None, [], _notes(terms, why_no_gain), method=_method(terms))
+
+    blocked = obstacle(terms)
+    if blocked is not None or resampled is None:
+        # In an unfit log, the bidders' figures would rest on prices that no rival bid.
+        return answer._replace(verdict=blocked or "", lines=shown_first + (lines if terms.log.unfit is None else []))
+
+    totals = _totals(_episodes(resampled, None if rule is None else rule.resampled), terms, duals)
+    compared_with = logged if why_no_gain is None else None
+    net = totals["net"] if compared_with is None else totals["net"] - totals["logged_net"]
+    spread = (net.unstack("agent") / scale).assign(**{AS_LOGGED: 0.0})
+    lines = [line for line in lines if line.bidder in spread]
+    baseline = compared_with or next((line for line in lines if line.is_vouched_for), None)
+    if baseline is not None:
         lines = _with_gains(lines, baseline, spread)
-    verdict = verdict or _verdict(lines, logged if has_gain else None, terms.log.names["value"])
-    if _why_unfit(terms) is not None:
-        lines = []  # their figures would rest on prices that no rival bid
-    return Answer(
-        verdict=verdict,
-        outcome=terms.log.names["value"],
+    return answer._replace(
+        verdict=_verdict(lines, compared_with, outcome),
         baseline=None if baseline is None else baseline.bidder,
-        lines=lines if logged is None else [logged, *lines],
-        notes=[*terms.statements, *terms.warnings, *_method_notes(terms, logged, has_gain)],
+        lines=shown_first + lines,
+        steps=_steps(terms, lines, baseline, rule),
+        picture=None if rule is None else next_steps.picture_of(terms, rule.fit),
     )

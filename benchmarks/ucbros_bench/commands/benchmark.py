@@ -10,7 +10,7 @@ from ucbros_bench.core import files
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.match import warn_of_unranked_settings
 from ucbros_bench.plan.suite import DEFAULT_SEEDS, Overrides, Suite
-from ucbros_bench.report.tables import say
+from ucbros_bench.report.tables import say, say_wrapped
 from ucbros_bench.storage.shipped import shipped_rows
 from ucbros_bench.storage.store import MANIFEST, open_store
 from ucbros_gym.core.checks import UsageError
@@ -88,7 +88,8 @@ def report(folder: Path, verbose: bool) -> None:
         others = results_besides(openings, store.all_results())
         answers = {label: entry["answer"] for label, entry in store.results.settings.items() if "answer" in entry}
         for label, stored in answers.items():
-            Answer.from_stored(stored).table(label)._replace(title=label, notes=[stored["verdict"]]).print()
+            say_wrapped(label)
+            Answer.from_stored(stored).print()
         if len(answers) < len(others.settings):
             print_ranking(others, verbose)
         say(f"Report: {report_path}")

@@ -3,33 +3,26 @@
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
-import numpy as np
 
 from ucbros_bench.backtest.terms import Target, Terms, settle
 from ucbros_bench.commands import shared
-from ucbros_bench.core.escaping import one_line
 from ucbros_bench.core.options import describe
 from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import Match, seed_list
 from ucbros_bench.plan.suite import DEFAULT_SEEDS
-from ucbros_bench.report.tables import Table, say
-from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import open_store
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.replay import READER_ARGUMENTS
+from ucbros_gym.envs.auction.scenario import auction_name
 from ucbros_gym.logs import Log, read_log
 from ucbros_gym.logs.columns import IF_PRESENT
-from ucbros_gym.logs.log import PRICE_UNITS
+from ucbros_gym.logs.log import FIRST_PRICE, PRICE_UNITS, SECOND_PRICE
 from ucbros_gym.logs.reader import SAMPLE_EXPORT, LogWarning
-
-if TYPE_CHECKING:
-    from ucbros_bench.report.answer import Answer
 
 _AGENTS = ["paced-ros", "pid", "dual-pacing", "ucb-ros", "oracle"]
 _AGENTS_FOR_ANY_FEEDBACK = ["paced-ros", "pid", "oracle"]  # the others need feedback="full"
@@ -39,11 +32,19 @@ _RESAMPLES_FOLDER = "resampled"
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path), required=False)
-@click.option("--price", metavar="COL", help="The column of winning prices, by name or number.")
+@click.option("--price", metavar="COL", help="The column of what each win cost, by name or number.")
 @click.option("--value", metavar="COL", help="The column of values or outcomes.")
 @click.option("--signal", metavar="COL", help="A column known before the bid, such as pCTR.")
 @click.option("--won", metavar="COL", help="Whether each auction was won; '' for none.  [default: by its usual names]")
 @click.option("--bid", metavar="COL", help="The bids that were placed; '' for none.  [default: by its usual names]")
+@click.option(
+    "--min-bid", metavar="COL", help="The least bid that would have won; '' for none.  [default: by its usual names]"
+)
+@click.option(
+    "--auction",
+    type=click.Choice([FIRST_PRICE, SECOND_PRICE]),
+    help="Whether a win cost its bid, or the price to beat.  [default: as the log shows]",
+)
 @click.option(
     "--price-unit", type=click.Choice(list(PRICE_UNITS)), help="What prices and bids are in.  [default: each]"
 )
@@ -84,39 +85,58 @@ _RESAMPLES_FOLDER = "resampled"
 @shared.resources
 @shared.out
 def replay(file: Path | None, **given: Any) -> int:
-    """Score bidders on your own auction log; without FILE, on a sample."""
+    """Score bidders on your own auction log, and fit a rule to bid by; without FILE, on a sample."""
     resources = Resources(jobs=given["jobs"], scheduler=given["scheduler"], timeout=given["timeout"])
     seeds = seed_list(given["seeds"])
     # --set can give any argument, and overrides a flag for the same one.
     overrides = shared.arguments_of(given["horizon"], given["pairs"])
     reader_arguments = _reader_arguments(file, given, overrides)
     log = _read(reader_arguments)
+    if given["auction"] == FIRST_PRICE != log.auction:
+        raise UsageError(
+            "A first-price log needs its bids: name their column with --bid. To play this log's prices as the rivals' "
+            f"bids in a first-price auction, pass --set auction={FIRST_PRICE} instead."
+        )
     log_name = _log_name(reader_arguments)
     terms = _terms(log, log_name, given, overrides)
     entrants = [make_entrant(spec) for spec in given["agents"] or _default_agents(log, terms.setting.env.problem)]
 
-    from ucbros_bench.report.answer import AS_LOGGED  # it loads matplotlib, which start-up must not
+    # These load pandas and matplotlib, which start-up must not.
+    from ucbros_bench.backtest.rule_runs import run_rule
+    from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match
+    from ucbros_bench.report.answer import AS_LOGGED
 
-    if any(entrant.label == AS_LOGGED for entrant in entrants):
+    labels = [entrant.label for entrant in entrants]
+    if AS_LOGGED in labels:
         raise UsageError(f"{AS_LOGGED!r} names what really happened; give your agent another label.")
     matches = [Match(terms.setting, entrants, seeds)]
-    check_matches(matches)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*gets no percentage")  # the verdict says so in its own words
+        check_matches(matches)
 
-    from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match
-
-    print(one_line(f"Playing {len(log.prices):,} rows of {terms.setting.label}"), file=sys.stderr)
-    for message in dict.fromkeys([*log.warnings, *terms.warnings, *filter(None, [obstacle(terms)])]):
+    blocked = obstacle(terms)
+    warned = list(dict.fromkeys([*log.warnings, *terms.warnings, *filter(None, [blocked])]))
+    if not entrants:
+        warned = [message for message in warned if message != blocked]  # no run delays the verdict
+    for message in warned:
         warnings.warn(message, stacklevel=1)
     with open_store(given["out"]) as store:
         played = run_matches(matches, resources, store)
-        with open_store(store.folder / _RESAMPLES_FOLDER) as resamples_store:
-            resampled, _ = run_matches([resampled_match(terms, entrants)], resources, resamples_store)
-        answer = conclude(terms, played.results, resampled)
-        for _, agent, _, outcome in resampled.failures()[:1]:
+        resampled = rule = None
+        if blocked is None:
+            resamples = resampled_match(terms, entrants)
+            with open_store(store.folder / _RESAMPLES_FOLDER) as resamples_store:
+                resampled, _ = run_matches([resamples], resources, resamples_store)
+            rule = run_rule(terms, resamples, labels, shows_progress=True)
+        answer = conclude(terms, played.results, resampled, rule)
+        failures = [] if resampled is None else resampled.failures()
+        for _, agent, _, outcome in failures[:1]:
             answer.notes.append(f"{agent} is left out, since it failed on a resampled log: {outcome.error}")
         store.save_answer(terms.setting.label, answer.stored())
-        status = shared.report_and_conclude(played, store, partial(_print_answer, answer, terms, log_name))
-    return shared.EXIT_FAILED if resampled.failures() else status
+        # On a terminal the warnings are still in view. A file of the output needs them.
+        in_view = warned if sys.stdout.isatty() else []
+        status = shared.report_and_conclude(played, store, lambda _: answer.print(known=in_view))
+    return shared.EXIT_FAILED if failures else status
 
 
 def _conditions(pairs: Sequence[str]) -> dict[str, list[str]]:
@@ -132,12 +152,15 @@ def _conditions(pairs: Sequence[str]) -> dict[str, list[str]]:
 def _reader_arguments(file: Path | None, flags: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """The keyword arguments of `read_log`."""
     from_flags = dict(flags, log=file, where=_conditions(flags["where"]) or None)
-    for role in ("price", "value", "signal", "won", "bid", "time"):
+    for role in ("price", "value", "signal", "won", "bid", "min_bid", "time"):
         if flags[role] is not None and flags[role].isdecimal():
             from_flags[role] = int(flags[role])
-    for role in ("won", "bid"):
+    for role in ("won", "bid", "min_bid"):
         from_flags[role] = IF_PRESENT if flags[role] is None else from_flags[role] or None
     arguments = {name: overrides.get(name, from_flags[name]) for name in READER_ARGUMENTS}
+    # --set auction=... may name any rules, to be played as a what-if.
+    is_set_to_first = auction_name(overrides.get("auction")) == FIRST_PRICE
+    arguments["auction"] = FIRST_PRICE if is_set_to_first else flags["auction"] or IF_PRESENT
     if arguments["log"] is None:
         arguments |= {name: arguments[name] or default for name, default in _SAMPLE_FLAGS.items()} | {
             "log": SAMPLE_EXPORT
@@ -180,40 +203,9 @@ def _terms(log: Log, log_name: str, flags: Mapping[str, Any], overrides: Mapping
     return settle(log, log_name, target, given, flags["episodes"])
 
 
-def _print_answer(answer: "Answer", terms: Terms, log_name: str, results: Results) -> None:
-    from ucbros_bench.report.setting_tables import setting_notes
-    from ucbros_bench.report.summaries import Summary
-
-    label = terms.setting.label
-    answer.table(label).print()
-    say(answer.verdict)
-    say("")
-    _print_columns(terms.log, log_name)
-    for note in [*answer.notes, *setting_notes(Summary(results), label)]:
-        say(note)
-
-
-def _print_columns(log: Log, log_name: str) -> None:
-    """Show what was read, so that the user can spot a wrong column or a wrong decimal mark."""
-    was_seen = slice(None) if log.observed is None else log.observed.won
-    columns = {"price": log.prices[was_seen], "value": log.values[was_seen]}
-    if log.signals is not None:
-        columns["signal"] = log.signals
-    rows = []
-    for role, column in columns.items():
-        figures = [column.min(), np.median(column), column.mean(), column.max()]
-        cells = [f"{figure:,.6g}" for figure in figures]
-        rows.append([role, log.names[role], f"{len(column):,}", *cells, f"{column.sum():,.10g}"])
-    headers = ["role", "column", "known in", "min", "median", "mean", "max", "sum"]
-    Table(f"Read {len(log.prices):,} rows of {log_name}", headers, rows, text_columns=2).print()
-
-    # A constant column has no correlation.
-    if np.ptp(columns["price"]) > 0 and np.ptp(columns["value"]) > 0:
-        correlation = np.corrcoef(columns["price"], columns["value"])[0, 1]
-        say(f"Where both are known, price and value correlate at {correlation:.2f}.")
-
-
 def _default_agents(log: Log, problem: Any) -> list[str]:
+    if log.unfit is not None:
+        return []  # their figures would not be shown
     agents = _AGENTS if problem.feedback == "full" else _AGENTS_FOR_ANY_FEEDBACK
     if log.signals is None:
         return agents

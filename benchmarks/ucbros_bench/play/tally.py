@@ -11,7 +11,7 @@ from ucbros_gym.auction.problem import Feedback
 from ucbros_gym.core.arrays import Bools, Elementwise, Floats, Ints
 from ucbros_gym.envs.auction.campaign import Campaign
 from ucbros_gym.envs.linear.problem import LinearFeedback, LinearInstance
-from ucbros_gym.markets.logged import LoggedPlay, LogMarket
+from ucbros_gym.markets.logged import LogMarket
 from ucbros_gym.scoring.ledger import Ledger, auction_ledger, steady_scores
 from ucbros_gym.scoring.lp import TOLERANCE
 
@@ -139,22 +139,11 @@ class AuctionTally(Tally):
         self._wins += int(np.count_nonzero(won))
         market = self._campaign.market
         if isinstance(market, LogMarket) and market.logged_play is not None:
-            self._compare_with_log(market.logged_play, kinds, actions, value)
+            bids = self._campaign.problem.bids[actions]
+            prices, values = market.law.rivals[kinds, 0], market.law.mean_value[kinds]
+            self._add_log_totals(market.logged_play.compared(kinds, bids, prices, values, earned=value))
         if self._own_scoring is not None:
             self._add_log_totals({name: by_row[kinds] * won for name, by_row in self._own_scoring.amounts.items()})
-
-    def _compare_with_log(self, logged: LoggedPlay, rows: Ints, actions: Ints, value: Floats) -> None:
-        """Add up what was really won in these rows, and how much of the agent's play the log cannot vouch for."""
-        law = self._campaign.market.law
-        was_won = logged.won[rows]
-        amounts = {
-            "logged_value": law.mean_value[rows] * was_won,
-            "logged_spend": law.rivals[rows, 0] * was_won,
-            "filled_value": value * ~was_won,
-            "untried_value": value * (law.rivals[rows, 0] > logged.reach[rows]),
-            "untried_bids": 1.0 * (self._campaign.problem.bids[actions] > logged.reach[rows]),
-        }
-        self._add_log_totals(amounts)
 
     def _add_log_totals(self, amounts: Mapping[str, Floats]) -> None:
         for name, per_round in amounts.items():

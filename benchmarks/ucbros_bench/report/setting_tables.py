@@ -27,8 +27,18 @@ _NO_REACTION = "Rivals do not react to the bids replayed here."
 _INFLATED_FROM = 1.05
 
 
+def market_caveat(has_losses: bool) -> str:
+    """What no replay of a log can show."""
+    return _NO_REACTION if has_losses else f"{_ONLY_WINS} {_NO_REACTION}"
+
+
+def log_caveats(about: Mapping[str, Any]) -> list[str]:
+    """What the owner of a log must know of it. `about` is its setting's `about_log`."""
+    return [*about.get("notices", []), market_caveat(bool(about.get("has_losses")))]
+
+
 def _log_notes(about: Mapping[str, Any], optimum: float) -> list[str]:
-    notes = [*about.get("notices", []), _NO_REACTION if about.get("has_losses") else f"{_ONLY_WINS} {_NO_REACTION}"]
+    notes = log_caveats(about)
     if not about:  # the first release stored nothing of a log
         return notes
     notes.append(

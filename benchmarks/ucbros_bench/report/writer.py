@@ -5,7 +5,7 @@ import dataclasses
 import html
 import os
 import shlex
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -26,7 +26,7 @@ from ucbros_bench.report.latex import PREAMBLE, write_latex
 from ucbros_bench.report.overview import overview_charts
 from ucbros_bench.report.plotting import Chart, Style, figure_of, rendered, styles
 from ucbros_bench.report.ranking import Ranking
-from ucbros_bench.report.setting_tables import comparisons, main_tables, regret_parts, setting_notes
+from ucbros_bench.report.setting_tables import comparisons, log_caveats, main_tables, regret_parts, setting_notes
 from ucbros_bench.report.summaries import Summary
 from ucbros_bench.report.tables import Table
 from ucbros_bench.storage.labels import short_names, shortened
@@ -62,6 +62,7 @@ class Opening(NamedTuple):
     charts: list[Chart]
     notes: list[str]
     replaces: Collection[str] = ()  # the settings that need no ranking or section besides
+    steps: Sequence[str] = ()  # what to do about the verdict
 
 
 def results_besides(openings: Sequence[Opening], results: Results) -> Results:
@@ -146,29 +147,27 @@ class Report:
         self._style_of = styles(
             summary.agents, {agent: entry["built_in"] for agent, entry in summary.results.agents.items()}
         )
-        self._answers = self._stored_answers(summary)
+        entries = {setting: entry for setting, entry in summary.results.settings.items() if "answer" in entry}
+        answers = {setting: Answer.from_stored(entry["answer"]) for setting, entry in entries.items()}
+        self._answers = [self._opening_of(name, answers[name], entries[name].get("log") or {}) for name in answers]
         self._charts: list[Chart] = []
         self._leading_tables = _failures(shortened(results))
         self._folded_tables: list[Table] = []
         self._diagnoses: list[_Diagnosis] = []
         self._definitions: list[Table] = []
-        if len(self._answers) < len(summary.groups):
+        if summary.groups.keys() - answers.keys():
             self._add_ranking(summary, Ranking(summary))
             self._definitions = played_definitions(summary)
         self._openings = openings
-        self._sections = [self._section(summary, setting) for setting in summary.groups]
+        self._sections = [self._section(summary, setting, answers.get(setting)) for setting in summary.groups]
         self._pictures: dict[int, str] = {}
 
-    def _stored_answers(self, summary: Summary) -> list[Opening]:
-        openings = []
-        for setting in summary.groups:
-            stored = summary.results.settings[setting].get("answer")
-            if stored is not None:
-                answer = Answer.from_stored(stored)
-                table = answer.table(setting)._replace(notes=[answer.verdict])
-                notes = [*answer.notes, *setting_notes(summary, setting)]
-                openings.append(Opening(setting, answer.verdict, table, answer.charts(setting, self._style_of), notes))
-        return openings
+    def _opening_of(self, setting: str, answer: Answer, about_log: Mapping[str, Any]) -> Opening:
+        table = answer.table(setting)._replace(notes=[answer.verdict, *answer.steps])
+        # An answer of an earlier release does not repeat its log's caveats.
+        notes = answer.notes if answer.method else [*answer.notes, *log_caveats(about_log)]
+        charts = answer.charts(setting, self._style_of)
+        return Opening(setting, answer.verdict, table, charts, notes, steps=answer.steps)
 
     def _add_ranking(self, summary: Summary, ranking: Ranking) -> None:
         self._charts = overview_charts(ranking, self._style_of)
@@ -182,16 +181,20 @@ class Report:
             if diagnosis.advice or diagnosis.charts:
                 self._diagnoses.append(diagnosis)
 
-    def _section(self, summary: Summary, setting: str) -> _Section:
+    def _section(self, summary: Summary, setting: str, answer: Answer | None) -> _Section:
         tables = [*main_tables(summary, setting), comparisons(summary, setting), *regret_parts(summary, setting)]
         charts = list(setting_charts(summary, setting, self._style_of))
-        return _Section(setting, setting_notes(summary, setting), tables, list(summary.groups[setting]), charts)
+        said = [note for opening in self._answers if opening.name == setting for note in opening.notes]
+        notes = [
+            note for note in [*(answer.method if answer else []), *setting_notes(summary, setting)] if note not in said
+        ]
+        return _Section(setting, notes, tables, list(summary.groups[setting]), charts)
 
     def _draw(self, folder: Path | None) -> list[str]:
         """Draw every figure for the page and, given a folder, as a PDF. Returns the PDFs' paths in it."""
-        charts = [*self._charts, *_charts_of([*self._diagnoses, *self._openings])]
+        charts = [*self._charts, *_charts_of([*self._diagnoses, *self._openings, *self._answers])]
         count_with_own_legend = len(charts)  # on the page, a setting's figures share one
-        charts += _charts_of([*self._answers, *self._sections])
+        charts += _charts_of(self._sections)
         paths = [f"figures/{stem}.pdf" for stem in file_stems(chart.name for chart in charts)]
         with progress("figures", len(charts), shown=len(charts) >= _FEWEST_FIGURES_FOR_PROGRESS) as advance:
             for index, (chart, path) in enumerate(zip(charts, paths, strict=True)):

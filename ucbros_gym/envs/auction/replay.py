@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ucbros_gym.auction.bids import bid_grid
+from ucbros_gym.auction.mechanisms import TIE_SHARES
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Ints
@@ -20,13 +21,15 @@ from ucbros_gym.envs.auction.scenario import (
     COMMON,
     Arguments,
     Scenario,
+    auction_name,
     horizon_of,
     mechanism_of,
     problem_of,
     snap,
 )
 from ucbros_gym.logs import Log, read_log
-from ucbros_gym.logs.log import ScoredLog
+from ucbros_gym.logs.filling import Observed
+from ucbros_gym.logs.log import FIRST_PRICE, LogWithLosses, ScoredLog
 from ucbros_gym.logs.reader import LogWarning
 from ucbros_gym.markets.base import Law
 from ucbros_gym.markets.logged import LoggedPlay, LogMarket, OwnScoring, bound_of
@@ -40,6 +43,7 @@ READER_ARGUMENTS: Arguments = {
     "signal": None,
     "won": None,
     "bid": None,
+    "min_bid": None,
     "price_unit": None,
     "where": None,
     "time": None,
@@ -86,11 +90,26 @@ def _max_value(values: Floats, given: object) -> float:
     return checks.number("max_value", max_value, low=values.max())
 
 
+def _log_of(arguments: Arguments) -> Log:
+    """The log that the env's arguments name. A file is taken to be first price if it is played so."""
+    reader_arguments = {name: arguments[name] for name in READER_ARGUMENTS}
+    if auction_name(arguments["auction"]) == FIRST_PRICE and not isinstance(arguments["log"], Log):
+        reader_arguments["auction"] = FIRST_PRICE
+    log = read_log(**reader_arguments)
+    tie_share = TIE_SHARES[checks.choice("tie rule", arguments["ties"], TIE_SHARES)]
+    return log.with_tie_share(tie_share) if isinstance(log, LogWithLosses) else log
+
+
+def logged_play_of(observed: Observed | None, reach: Floats | None, floor: Floats | None) -> LoggedPlay | None:
+    """What the bidder that kept a log did, if the log shows its losses."""
+    return None if observed is None or reach is None else LoggedPlay(observed.won, reach, floor, observed.paid)
+
+
 class Replay(Scenario):
     """The auctions of a log. The optimal value V is that of the whole log, in whichever order it is played.
 
-    Its arguments are those in `COMMON`, those of `read_log`, and those below. By default the bids and `max_value`
-    come from the log. `docs/logs.md` is its manual.
+    Its arguments are those in `COMMON`, those of `read_log`, and those below. By default the bids, `max_value`,
+    `auction` and `feedback` come from the log. `docs/logs.md` is its manual.
 
     - `value_scale`: the money that one unit of the value column is worth; default 1.
     - `order`: "sample" (default) draws rows independently, and "logged" plays them in order.
@@ -133,13 +152,22 @@ class Replay(Scenario):
         value_scale = checks.positive("value_scale", arguments["value_scale"])
         given_max_bid = None if arguments["max_bid"] is None else checks.positive("max_bid", arguments["max_bid"])
 
-        reader_arguments = {name: arguments[name] for name in READER_ARGUMENTS}
-        self.log: Log = read_log(**reader_arguments)
+        self.log = _log_of(arguments)
+        for name in {"auction", "feedback"} - {*preset, *given}:
+            arguments[name] = getattr(self.log, name)
         prices = self.log.prices[np.isfinite(self.log.prices)]
         self._check_days()
         if self._in_order and self.log.disorder:
             warnings.warn(self.log.disorder, LogWarning, stacklevel=2)
-        self.playable_rows()  # refuses bad `rows` now, and not at the first reset
+        playable = len(self.playable_rows())  # refuses bad `rows` now, and not at the first reset
+        has_one_default_episode = not (advances or self.days() or "horizon" in {*preset, *given})
+        if self._in_order and has_one_default_episode and playable > horizon_of(arguments):
+            warnings.warn(
+                f"An episode plays only the first {horizon_of(arguments):,} of these {playable:,} rows, with the whole "
+                f"budget. To play them all, pass horizon={playable}.",
+                LogWarning,
+                stacklevel=2,
+            )
         values = self.log.values * value_scale
         if not values.any():
             warnings.warn("No row of this log has any value, so V = 0 and no bidder can gain.", stacklevel=2)
@@ -152,8 +180,7 @@ class Replay(Scenario):
         self._bounds = (bids, max_bid, max_value)
 
         self._market = LogMarket(self._rival_bids(self.log.prices), values, self.log.signals, signal_bins)
-        if self.log.observed is not None and self.log.reach is not None:
-            self._market.logged_play = LoggedPlay(self.log.observed.won, self.log.reach)
+        self._market.logged_play = logged_play_of(self.log.observed, self.log.reach, self.log.floor)
         if isinstance(self.log, ScoredLog):
             self._market.own_scoring = OwnScoring(self.log.amounts(), self.log.scores)
         mechanism = mechanism_of(arguments, bids)
@@ -173,11 +200,12 @@ class Replay(Scenario):
 
     def about_log(self) -> dict[str, Any]:
         log = self.log
+        partial_days = log.partial_days if self.days() else None
         return {
             "in_order": self._in_order,
             "has_losses": log.observed is not None,
             "outcomes": int(np.count_nonzero(log.values if log.observed is None else log.observed.values)),
-            "notices": [*log.notices, *filter(None, [log.summary, self._in_order and log.disorder])],
+            "notices": [*log.notices, *filter(None, [log.summary, self._in_order and log.disorder, partial_days])],
             "cross_fitted_value": self.cross_fitted_value(),
         }
 

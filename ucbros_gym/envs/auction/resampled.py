@@ -8,10 +8,10 @@ import numpy as np
 from ucbros_gym.core.arrays import Ints
 from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import Auctioneer, Campaign
-from ucbros_gym.envs.auction.replay import Replay
+from ucbros_gym.envs.auction.replay import Replay, logged_play_of
 from ucbros_gym.envs.auction.scenario import Arguments
 from ucbros_gym.logs.filling import fill
-from ucbros_gym.markets.logged import LoggedPlay, LogMarket
+from ucbros_gym.markets.logged import LogMarket
 
 
 class _Resample(NamedTuple):
@@ -45,9 +45,9 @@ class Resampled(Replay):
         spend_factor = 1.0
         if log.observed is not None:
             observed = log.observed.take(rows)
-            prices, values, reach = fill(observed, rng, log.known_value, row_ids=rows)
-            logged_play = LoggedPlay(observed.won, reach)
-            spends = prices[observed.won].sum(), log.prices[log.observed.won].sum()
+            prices, values, reach, floor = fill(observed, rng, log.known_value, row_ids=rows)
+            logged_play = logged_play_of(observed, reach, floor)
+            spends = observed.spends()[observed.won].sum(), log.observed.spends()[log.observed.won].sum()
             spend_factor = spends[0] / spends[1] if all(spends) else 1.0
         values = (values * self.arguments["value_scale"]).clip(max=self._sampled.problem.max_value)
         market = self._market.with_rows(rows, self._rival_bids(prices), values)

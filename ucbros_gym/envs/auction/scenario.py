@@ -154,6 +154,11 @@ def mechanism_of(arguments: Arguments, bids: Floats) -> Mechanism:
     return make_mechanism(arguments["auction"], snapped_reserve, arguments["ties"])
 
 
+def auction_name(auction: Any) -> Any:
+    """The name in an env's `auction`, which is a name or a dict of a name and options."""
+    return auction.get("name") if isinstance(auction, Mapping) else auction
+
+
 def horizon_of(arguments: Arguments) -> int:
     """The number of auctions in an episode, once it is checked."""
     return checks.integer("horizon", arguments["horizon"], low=1, high=MAX_HORIZON)
@@ -176,7 +181,6 @@ def problem_of(
         budget_rate = None  # a given total overrides a rate that `Random` drew
     elif budget_rate is None:
         budget_rate = max_bid  # no round can cost more, so this budget never binds
-    auction = arguments["auction"]  # a name, or a dict of a name and options
     signals = None if market is None else market.signals
     return Problem(
         bids=bids,
@@ -186,7 +190,7 @@ def problem_of(
         ros_target=arguments["ros_target"],
         max_bid=max_bid,
         max_value=max_value,
-        auction=auction["name"] if isinstance(auction, Mapping) else auction,
+        auction=auction_name(arguments["auction"]),
         charges_losers=bool(mechanism.charges_losers),
         ties=arguments["ties"],
         feedback=arguments["feedback"],

@@ -1,0 +1,117 @@
+"""What to do about a verdict: the rule to bid by, or what would let a log tell."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ucbros_bench.backtest.rule import Fit
+from ucbros_bench.backtest.terms import Terms
+from ucbros_bench.core.stats import Estimate
+from ucbros_bench.report.answer import AS_LOGGED, Line, RulePicture, amount, signed
+from ucbros_bench.report.tables import interval
+from ucbros_gym.logs import Log
+
+# A gain below this share of the outcomes is not worth more logging.
+_LEAST_USEFUL_GAIN = 0.02
+# A gain is shown four times in five once it is this many times its interval's half width.
+_MARGIN_TO_SHOW = 1.4
+# Few would wait for a log that is longer than this many times the one in hand.
+_LONGEST_WAIT = 10
+_PICTURE_BINS = 20
+COMMONER_OUTCOME = "a commoner outcome as --value, such as clicks or a predicted rate"
+
+
+def length_of(terms: Terms, times: float) -> str:
+    """How long a log is that holds so many times the rows played, rounded up."""
+    digits = 10 ** max(math.floor(math.log10(times)) - 1, 0)
+    whole_times = math.ceil(times / digits) * digits
+    auctions = min(terms.rounds, len(terms.log.prices))
+    return f"{whole_times:,} times this log ({whole_times * auctions:,} auctions)"
+
+
+def times_to_show(gain: Estimate, outcomes: float) -> tuple[float, float]:
+    """A gain that the log leaves open, and how many times the log it takes to show one of that size."""
+    supposed = max(gain.mean, gain.high / 2, _LEAST_USEFUL_GAIN * outcomes)
+    # An interval narrows with the root of the log's length.
+    return supposed, (_MARGIN_TO_SHOW * (gain.high - gain.mean) / supposed) ** 2
+
+
+def after_a_close_call(terms: Terms, lines: Sequence[Line], baseline: Line) -> str:
+    """The next step where luck leaves the verdict open. `lines` are the bidders in doubt, best first."""
+    is_logged = baseline.bidder == AS_LOGGED
+    # The best bidder's lead over another is the reverse of that one's gain.
+    leads = [line.gain if is_logged else Estimate(-line.gain.mean, -line.gain.high, -line.gain.low) for line in lines]
+    open_leads = [index for index, lead in enumerate(leads) if lead.high > _LEAST_USEFUL_GAIN * baseline.outcomes]
+    if not open_leads and is_logged:
+        return f"Next: keep the logged bids. None of the bidders that it can judge gains over {_LEAST_USEFUL_GAIN:.0%}."
+    if not open_leads:
+        return f"Next: take any of them. They differ by less than {_LEAST_USEFUL_GAIN:.0%}."
+    other = lines[open_leads[0]].bidder
+    supposed, times = times_to_show(leads[open_leads[0]], baseline.outcomes)
+    claim = f"{other} really gains" if is_logged else f"{baseline.bidder} really leads {other} by"
+    step = f"Next: if {claim} {amount(supposed)} in a log like this, about {length_of(terms, times)} would show it"
+    is_rare = np.median(terms.log.values) == 0
+    return f"{step}. Or use {COMMONER_OUTCOME}." if times > _LONGEST_WAIT and is_rare else f"{step}."
+
+
+def after_untried_bids(lines: Sequence[Line]) -> str:
+    """The next step for bidders that the log cannot vouch for."""
+    names = " or ".join(line.bidder for line in lines)
+    return (
+        f"To judge {names}, log bids that range more widely, or export the least bid that would have won (--min-bid)."
+    )
+
+
+def _formula(log: Log, fit: Fit) -> str:
+    multiple = np.format_float_positional(log.as_bid(fit.rule.multiple), 4, fractional=False, trim="-")
+    return f"bid = {multiple} * {log.names['signal']}^{fit.rule.power:g}{log.in_its_unit}"
+
+
+def about_rule(terms: Terms, fit: Fit, line: Line, baseline: Line | None) -> list[str]:
+    """The rule in the log's own unit, how far the log supports it, and how to replay it."""
+    formula = _formula(terms.log, fit)
+    if "max_bid" in terms.setting.arguments:
+        formula += f", and at most {terms.log.as_bid(terms.setting.arguments['max_bid']):,.6g}"
+    if not line.is_vouched_for:
+        return [f"The log cannot vouch for the best rule, {formula}."]
+    against_log = baseline is not None and baseline.bidder == AS_LOGGED
+    gain = f"On rows that it was not fitted to, it gets {interval(line.gain, signed)} over the logged bids."
+    if not against_log:
+        sentences = [f"The best rule for this budget and target: {formula}."]
+    elif line.gain.low > 0:
+        sentences = [f"Rule to act on: {formula}. {gain}"]
+    else:
+        sentences = [f"The best rule is not shown to help: {formula}. {gain}"]
+    if fit.is_held_back:
+        sentences.append("A rule further from the logged bids may do better, but the log has not tried such bids.")
+    sentences.append(
+        f"To replay it on a later log: --agent linear:multiple={fit.rule.multiple:g},power={fit.rule.power:g}"
+    )
+    return sentences
+
+
+def picture_of(terms: Terms, fit: Fit) -> RulePicture | None:
+    """The rule beside the logged bids or, where there are none, the prices. None if no signal is positive."""
+    log = terms.log
+    assert log.signals is not None
+    has_bids = log.observed is not None and bool((log.observed.bids > 0).any())
+    amounts = log.observed.bids if has_bids and log.observed is not None else log.prices
+    (rows,) = np.nonzero((log.signals > 0) & (amounts > 0) & (amounts < np.inf))
+    if len(rows) == 0:
+        return None
+    parts = np.array_split(rows[np.argsort(log.signals[rows], kind="stable")], min(_PICTURE_BINS, len(rows)))
+    signals = np.array([np.median(log.signals[part]) for part in parts])
+    low, middle, high = np.transpose([log.as_bid(np.quantile(amounts[part], [0.1, 0.5, 0.9])) for part in parts])
+    rule = log.as_bid(fit.rule.bids(signals, terms.setting.arguments.get("max_bid", np.inf)))
+    return RulePicture(
+        formula=_formula(log, fit),
+        signal_name=log.names["signal"],
+        bid_name=f"bid{log.in_its_unit}",
+        logged_name="logged bids" if has_bids else "prices",
+        signals=signals.tolist(),
+        rule=rule.tolist(),
+        low=low.tolist(),
+        middle=middle.tolist(),
+        high=high.tolist(),
+    )

@@ -1,0 +1,153 @@
+"""The rule bid = multiple * signal^power: fitting it to a log, and judging it on rows that it was not fitted to."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ucbros_gym import Problem
+from ucbros_gym.core.arrays import Bools, Floats, Ints
+from ucbros_gym.logs.log import FIRST_PRICE
+from ucbros_gym.markets.logged import LoggedPlay, LogMarket
+
+FOLDS = 5
+_POWER_STEP = 0.05
+_POWERS = (np.arange(41) * _POWER_STEP).round(2)  # from a flat bid to the signal's square
+# Luck moves the value of each power a little, so each counts with its neighbours within about this distance.
+_POWER_SMOOTHING = 0.1
+# The multiples that are tried lie 0.2% apart, within a factor of 400 of the one that wins half of the rows.
+_MULTIPLE_STEP = 0.002
+_MULTIPLE_COUNT = 6000
+_DIGITS = 4  # of a multiple, so that the rule as printed is the one that was fitted
+# A rule is kept well inside the limits past which the log cannot vouch for it.
+_MOST_GUESSED_WINS = 0.05
+_MOST_UNTRIED_BIDS = 0.4
+_SAMPLE_ROWS = 10_000
+
+
+class Rule(NamedTuple):
+    """A bid for each signal, in plain money."""
+
+    multiple: float
+    power: float
+
+    def bids(self, signals: Floats, highest: float) -> Floats:
+        """Its bids, none above the highest that is allowed."""
+        return np.minimum(self.multiple * signals**self.power, highest)
+
+
+class Rows(NamedTuple):
+    """The auctions that a rule is fitted to and judged on. Each array has an entry for each."""
+
+    signals: Floats
+    prices: Floats  # the least bid that wins
+    values: Floats  # in money
+    folds: Ints
+    logged: LoggedPlay | None
+
+    @classmethod
+    def of(cls, market: LogMarket, count: int, reserve: float) -> "Rows":
+        """The first rows of a log that has a signal. In a resample, all copies of a row fall in one fold."""
+        assert market.signals is not None
+        in_log = np.arange(count) if market.source_rows is None else market.source_rows[:count]
+        prices = np.maximum(market.law.rivals[:count, 0], reserve)
+        return cls(market.signals[:count, 0], prices, market.law.mean_value[:count], in_log % FOLDS, market.logged_play)
+
+
+class Fit(NamedTuple):
+    """The best rule for some rows."""
+
+    rule: Rule
+    is_held_back: bool  # whether another seemed better, but bids where the log shows too little
+
+
+def wins(bids: Floats, prices: Floats, problem: Problem) -> Bools:
+    """Which of the bids win. A tie that is left to chance counts as won."""
+    return bids > prices if problem.ties == "lose" else bids >= prices
+
+
+class _Multiples:
+    """The multiples that are tried with one power, and sums over the rows that each of them wins."""
+
+    def __init__(self, least_winning: Floats, folds: Ints) -> None:
+        usable = least_winning[(least_winning > 0) & (least_winning < np.inf)]
+        middle = np.median(usable[:: len(usable) // _SAMPLE_ROWS + 1]) if len(usable) else 1.0
+        self.tried = middle * np.exp(_MULTIPLE_STEP * (np.arange(_MULTIPLE_COUNT) - _MULTIPLE_COUNT // 2))
+        self._folds = folds
+
+    def cells(self, least: Floats) -> Ints:
+        """For `sums`: each row's fold, with the first multiple that is above its least one."""
+        steps = np.log(least / self.tried[0]) / _MULTIPLE_STEP + 1
+        # One more place in each fold holds the rows that no multiple reaches.
+        places: Ints = np.fmax(steps, 0).clip(max=_MULTIPLE_COUNT).astype(np.int64)
+        return self._folds * (_MULTIPLE_COUNT + 1) + places
+
+    def sums(self, cells: Ints, amounts: Floats) -> Floats:
+        """An amount over the rows that each multiple reaches. Row f leaves out fold f, and the last leaves out none."""
+        by_fold = np.bincount(cells, amounts, minlength=FOLDS * (_MULTIPLE_COUNT + 1)).reshape(FOLDS, -1)
+        reached = by_fold[:, :-1].cumsum(axis=1)
+        in_all = reached.sum(axis=0)
+        return np.vstack([in_all - reached, in_all])
+
+
+def _best_multiples(rows: Rows, power: float, budgets: Floats, problem: Problem) -> tuple[Floats, Floats]:
+    """For each way to leave out a fold: the multiple that wins most within the budget and the target, and its value."""
+    highest = problem.bids[-1]
+    shapes = rows.signals**power
+    is_winnable = wins(np.full(len(shapes), highest), rows.prices, problem)
+    least_winning = np.where(is_winnable, rows.prices / shapes, np.inf)
+    multiples = _Multiples(least_winning, rows.folds)
+    won = multiples.cells(least_winning)
+    value = multiples.sums(won, rows.values)
+    if problem.auction == FIRST_PRICE:
+        capped = multiples.cells(np.where(is_winnable, highest / shapes, np.inf))
+        uncapped_shapes = multiples.sums(won, shapes) - multiples.sums(capped, shapes)
+        spend = multiples.tried * uncapped_shapes + highest * multiples.sums(capped, np.ones(len(shapes)))
+    else:
+        spend = multiples.sums(won, rows.prices)
+    is_allowed = (spend <= budgets[:, np.newaxis]) & (value >= problem.ros_target * spend)
+    allowed_value = np.where(is_allowed, value, 0.0)
+    return multiples.tried[allowed_value.argmax(axis=1)], allowed_value.max(axis=1)
+
+
+def _stays_near_the_log(rule: Rule, rows: Rows, sample: Ints, problem: Problem) -> bool:
+    if rows.logged is None:
+        return True
+    signals, prices = rows.signals[sample], rows.prices[sample]
+    bids = rule.bids(signals, problem.bids[-1])
+    is_untried, is_guessed = rows.logged.untried(sample, bids, prices)
+    # A sample holds few outcomes, so a win's signal stands in for its value.
+    worth = signals * wins(bids, prices, problem)
+    return bool(is_untried.mean() <= _MOST_UNTRIED_BIDS and worth @ is_guessed <= _MOST_GUESSED_WINS * worth.sum())
+
+
+def fit(rows: Rows, budget: float, problem: Problem) -> list[Fit]:
+    """For each fold, the best rule on the other rows and their share of the budget; and last, the best on all."""
+    from scipy.ndimage import gaussian_filter1d
+
+    left_out = np.append(np.bincount(rows.folds, minlength=FOLDS), 0)
+    budgets = budget * (1 - left_out / len(rows.folds))
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a signal or a price may be 0
+        by_power = [_best_multiples(rows, power, budgets, problem) for power in _POWERS]
+    multiples, values = np.transpose(by_power, (1, 2, 0))
+    values = gaussian_filter1d(values, _POWER_SMOOTHING / _POWER_STEP, mode="nearest")
+
+    sample = np.random.default_rng(0).choice(len(rows.folds), min(_SAMPLE_ROWS, len(rows.folds)), replace=False)
+    fits = []
+    for fold in range(FOLDS + 1):
+        best_first = np.argsort(-values[fold], kind="stable")
+        rules = [Rule(float(f"{multiples[fold, index]:.{_DIGITS}g}"), float(_POWERS[index])) for index in best_first]
+        seen = sample[rows.folds[sample] != fold]
+        chosen = next(
+            (rule for rule in rules if len(seen) and _stays_near_the_log(rule, rows, seen, problem)), rules[0]
+        )
+        fits.append(Fit(chosen, is_held_back=chosen != rules[0]))
+    return fits
+
+
+def held_out_bids(fits: list[Fit], rows: Rows, problem: Problem) -> Floats:
+    """Each row's bid, by the rule that was fitted without its fold."""
+    bids = np.empty(len(rows.folds))
+    for fold in range(FOLDS):
+        in_fold = rows.folds == fold
+        bids[in_fold] = fits[fold].rule.bids(rows.signals[in_fold], problem.bids[-1])
+    return bids

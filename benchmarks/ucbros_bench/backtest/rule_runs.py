@@ -1,0 +1,85 @@
+"""The fitted rule as one more bidder: what it delivers on a log and on its resamples."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ucbros_bench.backtest.rule import Fit, Rows, fit, held_out_bids, wins
+from ucbros_bench.backtest.terms import Terms
+from ucbros_bench.core.progress import progress
+from ucbros_bench.plan.match import Match
+from ucbros_bench.plan.settings import Setting
+from ucbros_gym import Problem
+from ucbros_gym.core.arrays import Floats
+from ucbros_gym.core.seeding import Streams
+from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.logs.log import FIRST_PRICE, SECOND_PRICE
+from ucbros_gym.markets.logged import LogMarket
+
+RULE = "rule"
+
+
+class RuleRuns(NamedTuple):
+    """The rule, and its episodes as `Results.frame` would give them."""
+
+    fit: Fit  # on all the rows
+    label: str
+    real: pd.DataFrame
+    resampled: pd.DataFrame
+
+
+def _delivery(rows: Rows, bids: Floats, part: slice, budget: float, problem: Problem) -> dict[str, float]:
+    """The totals of one episode, in which the bids stop once the budget is spent."""
+    bids, prices = bids[part], rows.prices[part]
+    spends = (bids if problem.auction == FIRST_PRICE else prices) * wins(bids, prices, problem)
+    is_affordable = spends.cumsum() <= budget
+    values = rows.values[part] * (is_affordable & wins(bids, prices, problem))
+    totals = {"total_value": values.sum(), "total_spend": spends[is_affordable].sum(), "horizon": len(bids)}
+    if rows.logged is not None:
+        amounts = rows.logged.compared(part, bids * is_affordable, prices, rows.values[part], values)
+        totals |= {name: amount.sum() for name, amount in amounts.items()}
+    return totals
+
+
+def _run(setting: Setting, seed: int) -> tuple[Fit, list[dict[str, Any]]]:
+    """Fit the rule to one seed's log, and play each row with the fit that has not seen it."""
+    assert isinstance(setting.env, AuctionEnv)
+    scenario = setting.env.scenario
+    campaigns = [scenario.campaign(Streams(seed + number), {"episode": number}) for number in range(setting.episodes)]
+    market, problem = campaigns[0].market, campaigns[0].problem
+    assert isinstance(market, LogMarket)
+    lengths = [campaign.problem.horizon for campaign in campaigns]
+    budgets = [campaign.problem.budget for campaign in campaigns]
+    times_played = 1.0
+    if market.first_row is None:
+        # Rows drawn at random deliver, on average, what the whole log does.
+        times_played = sum(lengths) / len(market.law.chance)
+        lengths, budgets = [len(market.law.chance)], [sum(budgets) / times_played]
+
+    rows = Rows.of(market, sum(lengths), reserve=scenario.arguments["reserve"])
+    fits = fit(rows, sum(budgets), problem)
+    bids = held_out_bids(fits, rows, problem)
+    episodes = []
+    for end, length, budget in zip(np.cumsum(lengths), lengths, budgets, strict=True):
+        totals = _delivery(rows, bids, slice(end - length, end), budget, problem) | {"budget": budget}
+        scaled = {name: times_played * total for name, total in totals.items()}
+        episodes.append(scaled | {"seed": seed, "budget_violation": scaled["total_spend"] - scaled["budget"]})
+    return fits[-1], episodes
+
+
+def run_rule(terms: Terms, resamples: Match, labels: Sequence[str], shows_progress: bool = False) -> RuleRuns | None:
+    """Play the rule beside the bidders of these labels. None without a signal, or under an auction of other rules."""
+    problem = terms.setting.env.problem
+    assert isinstance(problem, Problem)
+    if terms.log.signals is None or problem.auction not in (FIRST_PRICE, SECOND_PRICE):
+        return None
+    label = f"fitted {RULE}" if RULE in labels else RULE
+    whole_fit, real = _run(terms.setting, seed=0)
+    resampled = []
+    with progress("rules", len(resamples.seeds), shown=shows_progress) as advance:
+        for seed in resamples.seeds:
+            resampled += _run(resamples.setting, seed)[1]
+            advance(1)
+    return RuleRuns(whole_fit, label, *(pd.DataFrame(episodes).assign(agent=label) for episodes in (real, resampled)))
