@@ -167,6 +167,28 @@ def test_columns_can_be_given_by_number_with_or_without_a_header(read):
     assert numbers(read(without_header, 1, 2)) == (PRICES, VALUES)
 
 
+@pytest.mark.parametrize("delimiter", " \t,")
+@pytest.mark.parametrize("field_counts", [(2, 1, 1, 3, 0), (0, 4, 2, 2, 2), (1, 2, 3, 4, 5)])
+def test_rows_with_no_header_may_end_in_any_number_of_fields(read, delimiter, field_counts):
+    lines = [
+        delimiter.join([str(value), str(price), *["17:1"] * count])
+        for price, value, count in zip(PRICES, VALUES, field_counts, strict=True)
+    ]
+    assert numbers(read("\n".join(lines), 2, 1)) == (PRICES, VALUES)
+
+
+def test_a_bad_first_row_of_another_width_is_counted(read):
+    log = read("0 n/a 3 17 20\n1 70 3\n0 12 3\n0 6 3 17\n", 2, 1, skip_bad_rows=True)
+    assert numbers(log) == ([70, 12, 6], [1, 0, 0])
+    assert log.skipped == 1
+
+
+@pytest.mark.parametrize("text", ["5,1\n6,0\n1,234,1\n", "1,234,true\n5,true\n6,false\n", "a b\n5 1\n6 0 3:1\n7 1\n"])
+def test_an_extra_cell_is_a_fault_under_a_header_or_if_it_may_be_part_of_a_number(read, text):
+    with pytest.raises(UsageError, match="3 cells under 2 headings"):
+        read(text, 1, 2)
+
+
 def test_a_first_row_with_currency_signs_is_no_header(read):
     assert numbers(read("$5,true\n$6,false\n", 1, 2)) == ([5, 6], [1, 0])
 

@@ -26,6 +26,7 @@ _LONGEST_CELL = 2**26  # the csv module's own limit is too low for a cell that h
 # Text sorts by character code. The tab, the space and the double quote all come before "#", while digits, signs,
 # decimal marks, currency signs and letters come after it.
 _FIRST_CHARACTER_AFTER_QUOTE = "#"
+_AMOUNT = re.compile(r"[^\w:]*(\d[\d.,]*(e[-+]?\d+)?( ?[a-z]{3})?|true|false|yes|no)[^\w:]*", re.IGNORECASE)
 
 
 def read_delimited(file: TextFile, wanted: Wanted, decimal: str | None) -> RawTable:
@@ -37,6 +38,7 @@ def read_delimited(file: TextFile, wanted: Wanted, decimal: str | None) -> RawTa
     delimiter, header = find_header(readings, wanted)
     head_rows = readings[delimiter]
     _add_unnamed_ipinyou_columns(header, head_rows)
+    header = _from_first_auction(header, head_rows)
 
     if decimal is None:
         has_decimal_points = implies_point(delimiter, _wanted_cells(head_rows, header))
@@ -51,6 +53,9 @@ def read_delimited(file: TextFile, wanted: Wanted, decimal: str | None) -> RawTa
         table = _read_regular(file, delimiter, header, as_numbers=False)
     if table is None:
         rows = _numbered_rows(file, delimiter, header.skip)
+        has_no_header = all(is_blank(row) for row in head_rows[: header.skip])
+        if has_no_header:
+            rows = _without_trailing_fields(rows, header, delimiter)
         table = table_of_rows(rows, header, unit="line", delimiter=delimiter)
     return table
 
@@ -80,6 +85,34 @@ def _add_unnamed_ipinyou_columns(header: Header, head_rows: Rows) -> None:
     if header.names[-1] == "usertag" and len(header.names) == _IPINYOU_NAMED_COLUMNS:
         width = max(len(row) for row in head_rows)
         header.names.extend([""] * (width - _IPINYOU_NAMED_COLUMNS))
+
+
+def _from_first_auction(header: Header, head_rows: Rows) -> Header:
+    """With no headings, a table is taken to start at a row of the usual width. Take in any auctions above that."""
+    headings = [cell.strip() for cell in head_rows[header.skip - 1]] if header.skip else []
+    if header.is_ipinyou or headings == header.names:
+        return header
+    amount_indices = [index for role, index in header.indices.items() if role in AMOUNT_ROLES]
+    for rows_above, row in enumerate(head_rows[: header.skip]):
+        is_amount = [_AMOUNT.fullmatch(cell) is not None for cell in row]
+        has_wanted_amounts = all(index < len(row) and is_amount[index] for index in amount_indices)
+        if has_wanted_amounts or any(is_amount[:1]):
+            return header._replace(skip=rows_above)
+    return header
+
+
+def _without_trailing_fields(
+    rows: Iterable[tuple[int, list[str]]], header: Header, delimiter: str
+) -> Iterator[tuple[int, list[str]]]:
+    """Cut numbered rows to the usual width, as in `0 70 3:1 17:1`, unless a wanted cell may have been pushed along.
+
+    That is so if an amount follows the wanted cells, and a delimiter may belong inside a number or a text before it.
+    """
+    end = max(header.indices.values()) + 1
+    for number, row in rows:
+        amount_follows = len(row) > end and _AMOUNT.fullmatch(row[end])
+        may_be_pushed = amount_follows and (delimiter == "," or not all(map(_AMOUNT.fullmatch, row[:end])))
+        yield number, row if may_be_pushed else row[: len(header.names)]
 
 
 def _wanted_cells(head_rows: Rows, header: Header) -> list[str]:
