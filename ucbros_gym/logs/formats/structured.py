@@ -137,8 +137,16 @@ def _json_header(file: TextFile, wanted: Wanted, row_limit: int | None) -> Heade
 def _read_json_with_pyarrow(file: TextFile, header: Header) -> RawTable:
     import pyarrow.json
 
+    # Left to itself, pyarrow turns times into UTC and forgets their offsets.
+    text_fields = []
+    if "time" in header.indices:
+        key = header.names[header.indices["time"]]
+        first_time = next((row[key] for _, row in _json_rows(file) if row.get(key) is not None), None)
+        if isinstance(first_time, str):
+            text_fields.append(pa.field(key, pa.string()))
+    options = pyarrow.json.ParseOptions(explicit_schema=pa.schema(text_fields))
     with file.open_bytes() as stream:
-        table = pyarrow.json.read_json(stream)
+        table = pyarrow.json.read_json(stream, parse_options=options)
 
     def read_column(index: int) -> Any:
         return table[header.names[index]]
@@ -177,6 +185,8 @@ def read_memory(log: Any, wanted: Wanted) -> RawTable:
         if cells.ndim != 1 or len(cells) != len(source[keys[0]]):
             raise UsageError(f"The log's column {key!r} differs in shape; give flat columns of one length.")
         check_size(rows=len(cells))
+        if (timestamps := _zoned_timestamps(source[key])) is not None:
+            return timestamps
         is_numeric = cells.dtype.kind in _NUMERIC_KINDS
         is_masked = np.ma.getmaskarray(source[key]) if np.ma.isMaskedArray(source[key]) else None
         array = pa.array(cells if is_numeric else [as_text(cell) for cell in cells], mask=is_masked)
@@ -184,6 +194,15 @@ def read_memory(log: Any, wanted: Wanted) -> RawTable:
 
     header = match_header([str(key) for key in keys], wanted)
     return _table_of_columns(header, read_column)
+
+
+def _zoned_timestamps(column: Any) -> Any:
+    """A pyarrow or Polars column of times with a zone, which numpy would drop, as a chunked array. Otherwise None."""
+    if getattr(getattr(column, "dtype", None), "time_zone", None):
+        column = column.to_arrow()
+    if not getattr(getattr(column, "type", None), "tz", None):
+        return None
+    return column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
 
 
 def _name_matrix_columns(matrix: Any) -> dict[str, Any]:
