@@ -13,7 +13,7 @@ import pandas as pd
 from ucbros_bench import evaluate
 from ucbros_bench.backtest.rule_runs import run_rule
 from ucbros_bench.backtest.terms import Target, Terms, logged_spend, settle
-from ucbros_bench.backtest.verdict import conclude, resampled_match
+from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match
 from ucbros_bench.core.progress import progress
 from ucbros_bench.execution.runner import Resources, run_matches
 from ucbros_bench.plan.entrants import make_entrant
@@ -30,6 +30,11 @@ _JITTER = 0.3
 _TRUTH_LOGS = 150
 # A coarse grid makes the known markets' many runs quick.
 _COARSE_GRID: dict[str, Any] = {"bids": 26, "max_bid": 2.5}
+_RULES: dict[str, dict[str, Any]] = {
+    SECOND: {},
+    FIRST: {"auction": "first_price"},
+    BLIND: {"auction": "first_price", "feedback": "bandit"},
+}
 _IN_THIS_PROCESS = Resources(jobs=1, progress=False)
 
 
@@ -39,6 +44,7 @@ class Market(NamedTuple):
     rows: int  # the auctions in a log
     click_rate: float
     is_noise: bool = False  # whether the chance of a click is the same for all, so that the signal tells nothing
+    kind: str = SECOND
 
     def draw(self, seed: int) -> pd.DataFrame:
         """A whole log, with each row's price, click and signal, and the bid of a bidder that wins 40% of them."""
@@ -76,13 +82,17 @@ def answer_under(terms: Terms, agents: Sequence[str], resamples: int | None = No
     """What `ucbros replay` concludes on these terms."""
     entrants = [make_entrant(spec) for spec in agents]
     real, _ = run_matches([Match(terms.setting, entrants, range(3))], _IN_THIS_PROCESS, store=None)
+    if with_rule and obstacle(terms) is not None:
+        return conclude(terms, real, None)
     match = resampled_match(terms, entrants, resamples)
     resampled, _ = run_matches([match], _IN_THIS_PROCESS, store=None)
-    return conclude(terms, real, resampled, run_rule(terms, match, agents) if with_rule else None)
+    return conclude(
+        terms, real, resampled, run_rule(terms, match, [entrant.label for entrant in entrants]) if with_rule else None
+    )
 
 
-def _values_on_whole(whole: pd.DataFrame, budget: float, seeds: int, **grid: Any) -> "pd.Series[float]":
-    terms = {"log": whole.drop(columns="bid"), "signal": "signal", "order": "logged", "horizon": len(whole), **grid}
+def _values_on_whole(whole: pd.DataFrame, budget: float, seeds: int, **given: Any) -> "pd.Series[float]":
+    terms = {"log": whole.drop(columns="bid"), "signal": "signal", "order": "logged", "horizon": len(whole), **given}
     runs = evaluate(list(AGENTS), "Replay", seeds, budget=budget, ros_target=0, jobs=1, progress=False, **terms)
     return runs.groupby("agent")["total_value"].mean()
 
@@ -93,7 +103,9 @@ def true_gains(market: Market, logs: int = _TRUTH_LOGS) -> "pd.Series[float]":
     for seed in range(10**6, 10**6 + logs):
         whole = market.draw(seed)
         won = whole[whole["bid"] >= whole["price"]]
-        gains.append(_values_on_whole(whole, won["price"].sum(), seeds=1, **_COARSE_GRID) - won["value"].sum())
+        budget = won["price" if market.kind == SECOND else "bid"].sum()
+        values = _values_on_whole(whole, budget, seeds=1, **_COARSE_GRID, **_RULES[market.kind])
+        gains.append(values - won["value"].sum())
     return pd.DataFrame(gains).mean()
 
 
@@ -107,15 +119,17 @@ def coverage(market: Market, logs: int, truth_logs: int = _TRUTH_LOGS) -> tuple[
     called_a_gain = []
     with progress("logs", logs) as advance:
         for seed in range(logs):
-            _, *lines = answer_on(cut(market.draw(seed)), **_COARSE_GRID).lines
+            _, *lines = answer_on(cut(market.draw(seed), market.kind), **_COARSE_GRID).lines
             for line in lines:
-                if not math.isnan(line.gain.mean):
+                if line.is_vouched_for and not math.isnan(line.gain.mean):
                     covered[line.bidder].append(line.gain.low <= truth[line.bidder] <= line.gain.high)
             called_a_gain.append(
                 any(line.gain.low > max(truth[AGENTS[0]], 0) for line in lines if line.bidder == AGENTS[1])
             )
             advance(1)
-    return {agent: float(np.mean(hits)) for agent, hits in covered.items()}, float(np.mean(called_a_gain))
+    return {agent: float(np.mean(hits)) if hits else math.nan for agent, hits in covered.items()}, float(
+        np.mean(called_a_gain)
+    )
 
 
 def _coverage_table(logs: int) -> Table:
@@ -124,11 +138,14 @@ def _coverage_table(logs: int) -> Table:
         "1,000 outcomes": Market(10_000, 0.23),
         "30 outcomes, noise": Market(3000, 0.025, is_noise=True),
         "1,000 outcomes, noise": Market(10_000, 0.25, is_noise=True),
+        **{f"1,000 outcomes, {kind}": Market(10_000, 0.23, kind=kind) for kind in (FIRST, BLIND)},
     }
     rows = []
     for name, market in markets.items():
         covered, called = coverage(market, logs)
-        rows.append([name, *(f"{share:.0%}" for share in (*covered.values(), called))])
+        rows.append(
+            [name, *("cannot tell" if math.isnan(share) else f"{share:.0%}" for share in (*covered.values(), called))]
+        )
     return Table(
         f"{logs} cut logs each", ["market", *(f"covers {agent}" for agent in AGENTS), "signal called a gain"], rows
     )

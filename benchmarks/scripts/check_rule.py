@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,9 +14,11 @@ import pandas as pd
 from scipy import optimize, stats
 
 from check_replay import BLIND, FIRST, KINDS, SECOND, WIN_RATE, answer_under, cut
+from ucbros_bench.backtest.next_steps import times_to_show
 from ucbros_bench.backtest.terms import Target, Terms, logged_spend, settle
 from ucbros_bench.backtest.verdict import RESAMPLES
 from ucbros_bench.core.progress import progress
+from ucbros_bench.core.stats import Estimate
 from ucbros_bench.report.answer import Answer
 from ucbros_bench.report.tables import Table
 from ucbros_gym import read_log
@@ -25,6 +27,10 @@ from ucbros_gym.core.arrays import Floats
 # A signal brings the command's bidders to this many, and its intervals hold for all of them together.
 _DEFAULT_BIDDERS = 6
 _TRUTH_ROWS = 200_000
+_LOGGED_POWERS = ((2997, 0.5), (2997, 2.5), (1458, 0.5), (1458, 1), (1458, 0))
+_SMALL_ERROR = 0.03
+_OUTCOMES = (300, 3000)
+_CASES = ("gain", "none", "gain", "target")
 _DAYS = 7
 _CYCLE = 0.4  # the prices' swing through the day, as a logarithm
 
@@ -49,9 +55,9 @@ class Truth(NamedTuple):
         """The delivery of the logged bids, whose spend is the budget."""
         return self.delivery(self.whole["bid"].to_numpy())
 
-    def of_rule(self, multiple: float, power: float) -> tuple[float, float]:
+    def of_rule(self, multiple: float, power: float, highest: float) -> tuple[float, float]:
         """The delivery of a rule that stops when the budget is spent."""
-        value, spend = self.delivery(multiple * self.whole["signal"].to_numpy() ** power)
+        value, spend = self.delivery(np.minimum(multiple * self.whole["signal"].to_numpy() ** power, highest))
         share_played = min(1, self.logged[1] / spend) if spend else 1
         return share_played * value, share_played * spend
 
@@ -60,12 +66,17 @@ class Truth(NamedTuple):
         shapes = self.whole["signal"].to_numpy() ** power
         budget = self.logged[1]
 
+        highest_price = self.whole["price"].max()
+
+        def bids_at(log_multiple: float) -> Any:
+            return np.minimum(np.exp(log_multiple) * shapes, highest_price)
+
         def excess(log_multiple: float) -> float:
-            value, spend = self.delivery(np.exp(log_multiple) * shapes)
+            value, spend = self.delivery(bids_at(log_multiple))
             return max(spend - budget, self.target * spend - value) if spend else -1
 
         middle = np.log(np.median(self.whole["bid"]) / np.median(shapes))
-        return self.delivery(np.exp(optimize.brentq(excess, middle - 12, middle + 6, xtol=1e-4)) * shapes)[0]
+        return self.delivery(bids_at(optimize.brentq(excess, middle - 12, middle + 6, xtol=1e-4)))[0]
 
     def best(self) -> float:
         """The most value that any rule wins."""
@@ -76,17 +87,17 @@ class Truth(NamedTuple):
         return value - (ros_dual + max(ros_dual, 1)) * max(self.target * spend - value, 0)
 
 
-def printed_rule(answer: Answer) -> tuple[float, float] | None:
-    """The multiple and the power that an answer gives, if it vouches for any."""
-    found = re.search(r"multiple=(\S+),power=(\S+)", " ".join(answer.steps))
-    return None if found is None else (float(found[1]), float(found[2]))
+def printed_rule(answer: Answer) -> tuple[float, float, float] | None:
+    """The multiple, the power and the highest bid that an answer gives, if it vouches for any."""
+    found = re.search(r"multiple=(\S+),power=(\S+)(?: --max-bid (\S+))?", " ".join(answer.steps))
+    return None if found is None else (float(found[1]), float(found[2]), float(found[3] or "inf"))
 
 
 def _logging_bids(whole: pd.DataFrame, power: float, jitter: float, seed: int, swing: Floats | float = 1) -> Floats:
     """Bids that follow a power of the signal, and win 40% of the auctions."""
     noise = np.random.default_rng([seed, 1]).lognormal(0, jitter, len(whole))
     shapes: Floats = whole["signal"].to_numpy() ** power * noise * swing
-    return shapes * np.quantile(whole["price"][shapes > 0] / shapes[shapes > 0], WIN_RATE)
+    return shapes * float(np.quantile(whole["price"][shapes > 0] / shapes[shapes > 0], WIN_RATE))
 
 
 def real_log(path: Path, power: float, jitter: float, bids_cycle: float | None = None) -> pd.DataFrame:
@@ -105,38 +116,52 @@ def real_log(path: Path, power: float, jitter: float, bids_cycle: float | None =
     return whole.assign(bid=_logging_bids(whole, power, jitter, seed=0, swing=swing**bids_cycle))
 
 
-def error_of_rule(whole: pd.DataFrame, kind: str) -> tuple[float, float]:
+def error_of_rule(whole: pd.DataFrame, kind: str, resamples: int = 2) -> tuple[float, float, Answer]:
     """How far the rule's stated value is from its true one, and its true gain, as shares. NaN if there is no rule."""
     terms = settle(cut(whole, kind), "log", Target(roas=0), {})
     truth = Truth(whole, kind)
     assert math.isclose(logged_spend(terms.log), truth.logged[1], rel_tol=1e-12)
-    answer = answer_under(terms, [], resamples=2)  # no interval is needed here
+    answer = answer_under(terms, [], resamples)
     rule = printed_rule(answer)
     if rule is None:
-        return math.nan, math.nan
+        return math.nan, math.nan, answer
     value, _ = truth.of_rule(*rule)
-    return answer.lines[1].outcomes / value - 1, value / truth.logged[0] - 1
+    return answer.lines[1].outcomes / value - 1, value / truth.logged[0] - 1, answer
 
 
-def _real_log_rows(data: Path) -> Iterator[list[str]]:
-    cases = [(FIRST, 0.3, None), (BLIND, 0.3, None), (BLIND, 0.1, None), (BLIND, 0, None)]
-    cases += [(BLIND, 0.3, 1), (BLIND, 0.1, 1), (BLIND, 0, 1), (BLIND, 0.3, -1)]
-    for campaign in (2997, 1458):
-        for power in (0.5, 0, 1.5):
-            cells = []
-            for kind, jitter, bids_cycle in cases:
-                whole = real_log(data / f"ipinyou_{campaign}.txt", power, jitter, bids_cycle)
-                error, gain = error_of_rule(whole, kind)
-                cells.append("cannot tell" if math.isnan(error) else f"{error:+.1%} ({gain:+.0%})")
-            truth = Truth(real_log(data / f"ipinyou_{campaign}.txt", power, 0.3), FIRST)
-            yield [f"{campaign}, {power:g}", f"{truth.best() / truth.logged[0] - 1:+.0%}", *cells]
+def _cell(whole: pd.DataFrame, kind: str) -> str:
+    error, gain, _ = error_of_rule(whole, kind)
+    if abs(error) <= _SMALL_ERROR:
+        return f"{error:+.1%} ({gain:+.0%})"
+    # Only now does it matter what the answer says of its own doubt, which takes all the resamples.
+    error, gain, answer = error_of_rule(whole, kind, RESAMPLES)
+    if math.isnan(error) or answer.verdict.startswith("This log cannot"):
+        return "cannot tell"
+    line = answer.lines[1]
+    return f"{error:+.1%} ± {(line.gain.high - line.gain.mean) / line.outcomes:.0%} ({gain:+.0%})"
 
 
 def real_logs_table(data: Path) -> Table:
     """The error in the rule's stated value, and its true gain, for each logging bidder on each iPinYou log."""
-    headers = ["log, logged power", "best gain", "minimum bid", "30% jitter", "10%", "none"]
-    headers += ["cycle, 30%", "cycle, 10%", "cycle, none", "against the cycle, 30%"]
-    return Table("Errors of the rule on cut first-price logs (and its true gain)", headers, list(_real_log_rows(data)))
+    bidders = {
+        "minimum bid": (FIRST, 0.3, None),
+        "30% jitter": (BLIND, 0.3, None),
+        "10%": (BLIND, 0.1, None),
+        "none": (BLIND, 0, None),
+        "cycle, 30%": (BLIND, 0.3, 1),
+        "cycle, 10%": (BLIND, 0.1, 1),
+        "cycle, none": (BLIND, 0, 1),
+        "against it, 30%": (BLIND, 0.3, -1),
+    }
+    rows = []
+    with progress("logs", len(_LOGGED_POWERS)) as advance:
+        for campaign, power in _LOGGED_POWERS:
+            path = data / f"ipinyou_{campaign}.txt"
+            truth = Truth(real_log(path, power, 0.3), FIRST)
+            cells = [_cell(real_log(path, power, jitter, cycle), kind) for kind, jitter, cycle in bidders.values()]
+            rows.append([f"{campaign}, {power:g}", f"{truth.best() / truth.logged[0] - 1:+.0%}", *cells])
+            advance(1)
+    return Table("Errors of the rule on cut first-price logs", ["log, power", "best gain", *bidders], rows)
 
 
 class Market(NamedTuple):
@@ -146,11 +171,11 @@ class Market(NamedTuple):
     outcomes: int  # about how many a log holds
     case: str  # "gain": the best rule gains 10%; "none": next to nothing; "target": the logged bids miss the target
 
-    def draw(self, seed: int, rows: int | None = None) -> pd.DataFrame:
-        """A whole log. Given `rows`, each value is its mean, so that the log stands for the market."""
+    def draw(self, seed: int, times: float = 1, rows: int | None = None) -> pd.DataFrame:
+        """A whole log, so many times the usual length. Given `rows`, values are their means, as in the market."""
         rng = np.random.default_rng(seed)
         usual_rows = 1000 * round(self.outcomes**0.5 / 2)
-        quality, price_noise = rng.standard_normal((2, rows or usual_rows))
+        quality, price_noise = rng.standard_normal((2, rows or round(times * usual_rows)))
         rate = 0.8 * self.outcomes / (WIN_RATE * usual_rows)
         signal = (rate * np.exp(0.6 * quality - 0.6**2 / 2)).clip(max=1)
         value = signal if rows else 1.0 * (rng.random(len(signal)) < signal)
@@ -171,7 +196,7 @@ _LOGGING_BIDDERS = {
 @cache
 def _truth(market: Market) -> tuple[Truth, float, float]:
     """A market's truth, the value of its best rule, and the price of its target for that rule."""
-    truth = Truth(market.draw(10**6, _TRUTH_ROWS), market.kind)
+    truth = Truth(market.draw(10**6, rows=_TRUTH_ROWS), market.kind)
     if market.case != "target":
         return truth, truth.best(), 0.0
     truth = truth._replace(target=1.2 * truth.logged[0] / truth.logged[1])
@@ -188,7 +213,7 @@ class Trial(NamedTuple):
     declares_gain: bool
     share_of_best: float
     true_gain: float  # of the best rule, as a share
-    advised_times: float  # how many times the log it says would tell
+    times_to_show: float  # how many times the log it would advise for that gain, if it cannot tell
 
 
 def _terms(market: Market, whole: pd.DataFrame) -> Terms:
@@ -205,48 +230,62 @@ def trial(market: Market, whole: pd.DataFrame, resamples: int = RESAMPLES) -> Tr
     if rule is None:
         return Trial(math.nan, False, False, math.nan, best_gain, math.nan)
     gain = answer.lines[1].gain
-    alone, among_others = stats.t.ppf([1 - 0.025, 1 - 0.025 / _DEFAULT_BIDDERS], resamples - 1)
+    alone, among_others = (stats.t.ppf(1 - 0.025 / count, resamples - 1) for count in (1, _DEFAULT_BIDDERS))
     half_width = gain.high - gain.mean
     oracle: Any = terms.setting.env.oracle
     true_gain = truth.net(*truth.of_rule(*rule), oracle.ros_dual) - truth.net(*truth.logged, oracle.ros_dual)
     true_gain *= len(whole) / _TRUTH_ROWS
-    advised = re.search(r"about ([\d,]+) times", " ".join(answer.steps))
+    widened = half_width * among_others / alone
+    _, times = times_to_show(Estimate(true_gain, true_gain - widened, true_gain + widened), answer.lines[0].outcomes)
     return Trial(
         covers=abs(gain.mean - true_gain) <= half_width,
         has_wrong_sign=abs(gain.mean) > half_width and gain.mean * true_gain < 0,
-        declares_gain=gain.mean > half_width * among_others / alone,
+        declares_gain=gain.mean > widened,
         share_of_best=truth.net(*truth.of_rule(*rule), best_dual) / best,
         true_gain=best_gain,
-        advised_times=math.nan if advised is None else float(advised[1].replace(",", "")),
+        times_to_show=times if abs(gain.mean) <= widened else math.nan,
     )
 
 
-def known_markets_table(logs: int, first_seed: int = 0) -> Table:
-    """For each kind of log and each size, the trials of its three cases, which take turns."""
-    cases = ("gain", "none", "gain", "target")
-    rows = []
-    with progress("logs", len(KINDS) * 2 * logs) as advance:
-        for kind in KINDS:
-            for outcomes in (300, 3000):
-                markets = [Market(kind, outcomes, cases[number % len(cases)]) for number in range(logs)]
-                trials = []
-                for seed, market in enumerate(markets, first_seed):
-                    trials.append(trial(market, market.draw(seed))._asdict() | {"case": market.case})
-                    advance(1)
-                table = pd.DataFrame(trials)
-                with_gain = table[table["case"] == "gain"]
-                with_target = table[table["case"] == "target"]
-                shares = [table["covers"].notna().mean(), table["covers"].mean(), table["has_wrong_sign"].mean()]
-                shares += [with_gain["declares_gain"].mean()]
-                means = [
-                    with_gain["true_gain"].mean(),
-                    table["share_of_best"].mean(),
-                    with_target["share_of_best"].mean(),
-                ]
-                cells = [*(f"{share:.0%}" for share in shares), *(f"{mean:.1%}" for mean in means)]
-                rows.append([f"{kind}, {outcomes:,}", *cells])
-    headers = ["log, outcomes", "gives a rule", "covers", "wrong sign", "gain declared", "true gain"]
-    return Table(f"{logs} logs each", [*headers, "share of the best rule", "the same, under a target"], rows)
+def _trials(kind: str, outcomes: int, seeds: range, advance: Callable[[int], None]) -> pd.DataFrame:
+    """A trial for each seed, with the cases taking turns. A gain that stays in doubt gets the longer log advised."""
+    trials = []
+    for seed in seeds:
+        market = Market(kind, outcomes, _CASES[seed % len(_CASES)])
+        first = trial(market, market.draw(seed))
+        is_advised = market.case == "gain" and not math.isnan(first.times_to_show)
+        longer = trial(market, market.draw(seeds.stop + seed, first.times_to_show)) if is_advised else None
+        then_declares = math.nan if longer is None else float(longer.declares_gain)
+        trials.append(first._asdict() | {"case": market.case, "then_declares": then_declares})
+        advance(1)
+    return pd.DataFrame(trials)
+
+
+def _figures(trials: pd.DataFrame) -> dict[str, str]:
+    with_gain, with_target = (trials[trials["case"] == case] for case in ("gain", "target"))
+    followed_up = trials["then_declares"].dropna()
+    return {
+        "gives a rule": f"{trials['covers'].notna().mean():.0%}",
+        "covers": f"{trials['covers'].mean():.0%}",
+        "wrong sign": f"{trials['has_wrong_sign'].mean():.0%}",
+        "true gain": f"{with_gain['true_gain'].mean():.1%}",
+        "declared": f"{with_gain['declares_gain'].mean():.0%}",
+        "then, at the advised length": f"{followed_up.sum():.0f} of {len(followed_up)}",
+        "share of the best rule": f"{trials['share_of_best'].mean():.1%}",
+        "under a target": f"{with_target['share_of_best'].mean():.1%}",
+    }
+
+
+def known_markets_table(logs: int) -> Table:
+    """How often the answer is right, for each kind of log and each size."""
+    with progress("logs", len(KINDS) * len(_OUTCOMES) * logs) as advance:
+        figures = {
+            f"{kind}, {outcomes:,}": _figures(_trials(kind, outcomes, range(logs), advance))
+            for kind in KINDS
+            for outcomes in _OUTCOMES
+        }
+    headers = ["log, outcomes", *next(iter(figures.values()))]
+    return Table(f"{logs} logs each", headers, [[name, *row.values()] for name, row in figures.items()])
 
 
 @click.command(help=__doc__)

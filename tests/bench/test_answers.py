@@ -29,7 +29,7 @@ def replay(cli, tmp_path, monkeypatch):
         pd.DataFrame(columns).to_csv(tmp_path / "log.csv", index=False)
         status, output, errors = cli("replay", "log.csv", *QUICK, *flags, "--out", f"r{len(list(tmp_path.iterdir()))}")
         assert status == 0, errors
-        return output, errors.partition("runs ")[0]
+        return output.replace("\n  ", " "), errors.partition("runs ")[0]
 
     return run
 
@@ -47,7 +47,8 @@ def test_output_and_report_open_with_the_answer_and_keep_every_caveat(cli, tmp_p
     log.to_csv(tmp_path / "log.csv", index=False)
     status, output, _ = cli("replay", "log.csv", *QUICK, "--signal", "signal", "--skip-bad-rows", "--out", "r")
     assert status == 0
-    assert output.startswith("What each bidder delivers")
+    assert output.startswith("This log cannot tell whether any bidder beats the logged bids")
+    assert max(map(len, output.splitlines())) <= 100
     table = markdown_table(tmp_path / "r/tables.md", "delivers").set_index("bidder")
     kept = log.drop(7)
     run = load(tmp_path / "r").iloc[0]
@@ -58,12 +59,16 @@ def test_output_and_report_open_with_the_answer_and_keep_every_caveat(cli, tmp_p
     assert float(gain_with_interval.split()[0]) == run["total_value"] - kept["value"].sum()
     assert 0 < run["filled_value"] < run["total_value"]
     assert cli("report", "r")[0] == 0
-    first_screen = html.unescape((tmp_path / "r/report.html").read_text().partition("<details>")[0])
-    sentence = next(line for line in output.splitlines() if "logged bids" in line)
-    for said in (sentence, "Bad rows skipped: 1.", "Several campaigns", "were lost"):
+    page = html.unescape((tmp_path / "r/report.html").read_text())
+    first_screen = page.partition("<details>")[0]
+    for said in (output.splitlines()[0], "Next: if", "Bad rows skipped: 1.", "Several campaigns", "Rivals do not"):
         assert said in output
         assert said in first_screen
-    assert "Leaderboard" not in first_screen
+        assert page.count(said) == 1
+    for folded in ("Leaderboard", "V, the optimum", "shortfall", "resamples"):
+        assert folded not in first_screen + output
+    assert "V, the optimum" in page
+    assert list(tmp_path.glob("r/figures/*rule*.pdf"))
 
 
 def test_plain_money_cpm_and_micros_give_one_table(replay):
@@ -108,18 +113,17 @@ def test_a_budget_that_buys_every_known_row_ranks_nobody_and_names_one_that_does
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [
-        (lambda log: log.assign(price=log["bid"].where(log["won"])), "it is first price"),
-        (lambda log: log.assign(price=0.85 * log["bid"].where(log["won"])), "it is first price"),
         (lambda log: log[log["won"]].drop(columns="won").assign(price=log["bid"]), "it is first price"),
         (lambda log: log.assign(bid=1000 * log["bid"]), "a won auction usually paid"),
         (lambda log: log.assign(signal=log["signal"] * log["won"]), "its signal is 0 on every lost row"),
     ],
 )
-def test_a_log_that_shows_no_rivals_prices_gets_no_verdict(replay, spoil, reason):
+def test_a_log_that_shows_no_rivals_prices_gets_no_verdict(replay, tmp_path, spoil, reason):
     output, warnings = replay(spoil(export()), "--signal", "signal")
     assert f"cannot tell: {reason}" in warnings
     assert f"cannot tell: {reason}" in output
     assert "paced-ros" not in output
+    assert not list(tmp_path.glob("r*/resampled"))
 
 
 def test_a_guessed_column_that_shows_no_losses_changes_nothing(replay):
@@ -149,6 +153,30 @@ def test_a_summary_is_refused_and_counts_are_no_money(replay, refused, tmp_path)
     pd.DataFrame({"day": range(30), "impressions": 50_000, "cost": 100, "clicks": 40}).to_csv(tmp_path / "daily.csv")
     assert "a summary, not a log" in refused("replay", "daily.csv", "--price", "cost", "--out", "d")
     assert "COL=VALUE" in refused("replay", "log.csv", "--where", "shoes", "--out", "d")
+
+
+@pytest.mark.parametrize("count", ["displays", "Total impressions", "impression_count", "Impr", "# of Imps", "volume"])
+def test_a_summary_is_known_by_its_counts_whatever_they_are_called(refused, tmp_path, count):
+    pd.DataFrame({count: [50_000] * 30, "price": 100, "clicks": 60}).to_csv(tmp_path / "daily.csv")
+    assert "a summary, not a log" in refused("replay", "daily.csv", "--out", "d")
+
+
+@pytest.mark.parametrize("name", ["impression_id", "auction id", "display_width", "click_time"])
+def test_a_number_that_counts_nothing_makes_no_summary(name):
+    assert read_log({name: 300 + ROW, "price": 1 + ROW % 3, "value": ROW % 2}).summary is None
+
+
+def test_money_is_shown_in_the_logs_own_unit(replay, tmp_path):
+    output, _ = replay({"win_price_cpm": 16 + ROW % 3, "click": ROW % 5 == 0}, "--price-unit", "cpm")
+    assert "price 'win_price_cpm'" in output
+    assert "typically cost 17 (CPM)" in output
+    assert "from 0 to 18 (CPM)" in (tmp_path / "r1/manifest.json").read_text()
+
+
+def test_advice_on_a_log_with_no_header_can_be_followed(cli, refused, tmp_path):
+    (tmp_path / "two.txt").write_text("3,1\n4,0\n")
+    assert "--price 1 --value 2" in refused("replay", "two.txt", "--out", "r")
+    assert read_log(tmp_path / "two.txt", price=1, value=2).prices.tolist() == [3, 4]
 
 
 def noise_log():

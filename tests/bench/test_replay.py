@@ -40,6 +40,16 @@ def test_logged_order_charges_true_prices_and_ends_with_the_log():
         env.reset(options={"start": 6})
 
 
+def test_playing_only_the_start_of_a_long_log_gets_a_notice(recwarn):
+    log = {"price": np.ones(10_001), "value": np.ones(10_001)}
+    make("Replay", log=log, order="logged", horizon=10_000)
+    make("Replay", log=log, order="logged", advance=True)
+    make("Replay", log=log)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="only the first 10,000 of these 10,001 rows"):
+        assert make("Replay", log=log, order="logged").unwrapped.problem.horizon == 10_000
+
+
 def test_v_is_of_the_whole_log_and_the_hindsight_optimum_of_the_rows_played():
     env = make("Replay", log=LOG, bids=BIDS.tolist(), value_scale=4, order="logged", horizon=3, budget_rate=2)
     env.reset(options={"start": 1})
@@ -91,14 +101,12 @@ def test_command_says_what_it_read_and_chose(cli, tmp_path):
     assert status == 0
     for expected in (
         "Read 6 rows",
-        f"correlate at {np.corrcoef(LOG['price'], LOG['value'])[0, 1]:.2f}",
+        f"typically cost {np.median(LOG['price']):g}",
         f"Budget: {sum(LOG['price']) / 4:g}",
-        "Bids: 7",
         "at most 4 per 'value'",
         "only auctions that were won",
-        "hindsight",
     ):
-        assert expected in output
+        assert expected in " ".join(output.split())
     everything = load(tmp_path / "r")
     assert set(everything["agent"]) == {"paced-ros", "pid", "dual-pacing", "ucb-ros", "oracle"}
     np.testing.assert_allclose(everything["ros_violation"], everything["total_spend"] - everything["total_value"])
@@ -138,8 +146,8 @@ def test_command_warns_of_a_target_that_no_bid_meets(cli):
     terms = ["--set", "value=click", "--target-roas", 30]
     _, output, _ = cli("replay", reader.SAMPLE_LOG, *terms, *WIN_EVERY_ROW, "--out", "r")
     log = read_log(value="click")
-    assert "No percentage and no rank: V = 0" in output
-    assert f" {log.prices.sum() / log.values.sum():.3g} " in output.split("cost per outcome")[1]
+    assert "no bid wins any 'click' within this target" in output
+    assert f" {log.prices.sum() / log.values.sum():.3g} " in output.split("delivers")[1]
 
 
 def test_a_log_is_known_for_one_under_any_id():

@@ -87,6 +87,40 @@ def test_a_gain_or_a_loss_is_claimed_only_if_its_whole_interval_agrees(gain, ver
     assert answer.verdict.startswith(verdict)
 
 
+def test_a_gain_in_doubt_comes_with_the_length_of_log_that_would_show_it():
+    (step,) = answer_for(terms_for(), mine=Run(LOGGED_CLICKS + 10, noise=4)).steps
+    times = np.ceil((1.4 * half_width(4) / 10) ** 2)
+    assert (
+        f"if mine really gains 10 in a log like this, about {times:.0f} times this log ({times:.0f},000 auctions)"
+        in step
+    )
+
+
+def test_no_more_log_is_asked_for_where_nobody_can_gain_much():
+    (step,) = answer_for(terms_for(), mine=Run(LOGGED_CLICKS, noise=0.4)).steps
+    assert step.startswith("Next: keep the logged bids")
+
+
+@pytest.mark.parametrize("gain", [5, -5])
+def test_a_verdict_that_is_sure_needs_no_next_step(gain):
+    assert not answer_for(terms_for(), mine=Run(LOGGED_CLICKS + gain)).steps
+
+
+def test_two_close_bidders_come_with_a_next_step_too():
+    (step,) = answer_for(terms_for(budget=1000), a=Run(50, 1000, noise=0), b=Run(46, 1000)).steps
+    assert "if a really leads b by 4 in a log like this" in step
+
+
+def test_too_few_outcomes_come_with_the_length_that_would_have_ten():
+    four_clicks = {name: column[:40] for name, column in LOG.items()}
+    assert "at least 3 times this log (120 auctions)" in obstacle(terms_for(log=four_clicks))
+
+
+def test_a_log_played_under_other_rules_states_no_gain_over_the_logged_bids():
+    answer = answer_for(terms_for(auction="all_pay"), a=Run(120), b=Run(110))
+    assert answer.baseline == "a"
+
+
 def test_a_sure_gain_is_named_before_a_larger_one_that_may_be_luck():
     answer = answer_for(terms_for(), lucky=Run(150, noise=30), steady=Run(120))
     assert [line.bidder for line in answer.lines] == ["as-logged", "lucky", "steady"]

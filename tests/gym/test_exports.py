@@ -110,6 +110,16 @@ def test_filled_prices_follow_scipys_survival_curve():
     np.testing.assert_array_equal(read_log(table, won="won", bid="bid").prices, log.prices)
 
 
+@pytest.mark.parametrize(("ties", "tie_share"), [("win", 1), ("lose", 0), ("split", 0.5)])
+def test_a_lost_rows_price_may_equal_its_bid_where_ties_can_lose(ties, tie_share):
+    rng = np.random.default_rng(0)
+    prices, bids = rng.integers(1, 11, 40_000), rng.integers(1, 12, 40_000)
+    won = (bids > prices) | ((bids == prices) & (rng.random(40_000) < tie_share))
+    table = {"price": np.where(won, prices, np.nan), "value": np.ones(40_000), "won": won, "bid": bids}
+    filled = make("Replay", log=table, won="won", bid="bid", ties=ties).unwrapped.scenario.log.prices
+    assert filled[~won].mean() == pytest.approx(prices[~won].mean(), abs=0.05)
+
+
 def test_each_quantile_of_the_signal_is_filled_with_prices_like_its_own():
     rng = np.random.default_rng(0)
     signal = np.linspace(0.01, 1, 20_000)

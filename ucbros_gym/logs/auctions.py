@@ -141,8 +141,7 @@ def _why_blind_log_is_unfit(observed: Observed) -> str | None:
     remedy = "Export the least bid that would have won (--min-bid), or "
     if not (observed.bids[~observed.won] > 0).any():
         return f"it is first price, and has no bid that lost. {remedy}the lost auctions with their bids."
-    with_bids = observed.take(np.flatnonzero(observed.bids > 0))
-    effects = bid_effects(with_bids, with_bids.signal_groups())
+    effects = bid_effects(observed.take(np.flatnonzero(observed.bids > 0)))
     if effects.spread < _LEAST_JITTER:
         return (
             f"it is first price, and at any one signal and time its bids vary by only {effects.spread:.0%}, so it does "

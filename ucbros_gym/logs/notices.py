@@ -107,6 +107,7 @@ def about_order(table: RawTable, rows: Ints) -> str | None:
     name = table.names["time"]
     column = table.columns["time"]
     sample = pa.chunked_array([pa.array(cells_at(column, rows), getattr(column.type, "value_type", column.type))])
+    is_disordered = False
     for day_first in (None, True, False):
         try:
             order = to_times(sample, name, day_first).order
@@ -114,4 +115,7 @@ def about_order(table: RawTable, rows: Ints) -> str | None:
             continue
         if not (np.diff(order[~np.isnan(order)]) < 0).any():
             return None
+        is_disordered = True
+    if not is_disordered:
+        return None
     return f"The rows are played as they stand, which is not the order of {name!r}. To sort them, pass --time {name!r}."

@@ -109,6 +109,8 @@ def read_log(
     for argument, given in (columns | {"encoding": encoding, "sheet": sheet, "timezone": timezone}).items():
         if not isinstance(given, str | int | None) and given is not IF_PRESENT:
             raise UsageError(f"{argument} must be a name, not {checks.brief(given)}; put arrays in `log`, as a dict.")
+    if timezone is not None and time is None:
+        raise UsageError("A timezone applies to a column of times; name that with `time` (--time).")
     options = RowOptions(
         decimal=None if decimal is None else checks.choice("decimal mark", decimal, [".", ","]),
         skip_bad_rows=checks.flag("skip_bad_rows", skip_bad_rows),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ucbros_bench.backtest.rule import Fit
+from ucbros_bench.backtest.rule import DIGITS, Fit, Rule
 from ucbros_bench.backtest.terms import Terms
 from ucbros_bench.core.stats import Estimate
 from ucbros_bench.report.answer import AS_LOGGED, Line, RulePicture, amount, signed
@@ -32,7 +32,8 @@ def length_of(terms: Terms, times: float) -> str:
 
 def times_to_show(gain: Estimate, outcomes: float) -> tuple[float, float]:
     """A gain that the log leaves open, and how many times the log it takes to show one of that size."""
-    supposed = max(gain.mean, gain.high / 2, _LEAST_USEFUL_GAIN * outcomes)
+    # An estimate near 0 would ask for an endless log, though the gain may well be larger.
+    supposed = max(gain.mean, gain.high / 4, _LEAST_USEFUL_GAIN * outcomes)
     # An interval narrows with the root of the log's length.
     return supposed, (_MARGIN_TO_SHOW * (gain.high - gain.mean) / supposed) ** 2
 
@@ -63,21 +64,29 @@ def after_untried_bids(lines: Sequence[Line]) -> str:
     )
 
 
-def _formula(log: Log, fit: Fit) -> str:
-    multiple = np.format_float_positional(log.as_bid(fit.rule.multiple), 4, fractional=False, trim="-")
-    return f"bid = {multiple} * {log.names['signal']}^{fit.rule.power:g}{log.in_its_unit}"
+def _is_capped(log: Log, rule: Rule) -> bool:
+    assert log.signals is not None
+    return bool(rule.bids(log.signals).max() == rule.highest)
 
 
-def about_rule(terms: Terms, fit: Fit, line: Line, baseline: Line | None) -> list[str]:
-    """The rule in the log's own unit, how far the log supports it, and how to replay it."""
-    formula = _formula(terms.log, fit)
-    if "max_bid" in terms.setting.arguments:
-        formula += f", and at most {terms.log.as_bid(terms.setting.arguments['max_bid']):,.6g}"
+def _formula(log: Log, rule: Rule) -> str:
+    """The rule in the log's own unit."""
+    multiple, highest = (
+        np.format_float_positional(log.as_bid(money), DIGITS, fractional=False, trim="-")
+        for money in (rule.multiple, rule.highest)
+    )
+    cap = f", at most {highest}" if _is_capped(log, rule) else ""
+    return f"bid = {multiple} * {log.names['signal']}^{rule.power:g}{cap}{log.in_its_unit}"
+
+
+def about_rule(log: Log, fit: Fit, line: Line, baseline: Line | None) -> list[str]:
+    """The rule, how far the log supports it, and how to replay it."""
+    rule = fit.rule
+    formula = _formula(log, rule)
     if not line.is_vouched_for:
-        return [f"The log cannot vouch for the best rule, {formula}."]
-    against_log = baseline is not None and baseline.bidder == AS_LOGGED
+        return []  # the verdict says so
     gain = f"On rows that it was not fitted to, it gets {interval(line.gain, signed)} over the logged bids."
-    if not against_log:
+    if baseline is None or baseline.bidder != AS_LOGGED:
         sentences = [f"The best rule for this budget and target: {formula}."]
     elif line.gain.low > 0:
         sentences = [f"Rule to act on: {formula}. {gain}"]
@@ -85,15 +94,13 @@ def about_rule(terms: Terms, fit: Fit, line: Line, baseline: Line | None) -> lis
         sentences = [f"The best rule is not shown to help: {formula}. {gain}"]
     if fit.is_held_back:
         sentences.append("A rule further from the logged bids may do better, but the log has not tried such bids.")
-    sentences.append(
-        f"To replay it on a later log: --agent linear:multiple={fit.rule.multiple:g},power={fit.rule.power:g}"
-    )
-    return sentences
+    cap = f" --max-bid {rule.highest:g}" if _is_capped(log, rule) else ""
+    agent = f"linear:multiple={rule.multiple:g},power={rule.power:g}"
+    return [*sentences, f"To replay it on a later log: --agent {agent}{cap}"]
 
 
-def picture_of(terms: Terms, fit: Fit) -> RulePicture | None:
+def picture_of(log: Log, rule: Rule) -> RulePicture | None:
     """The rule beside the logged bids or, where there are none, the prices. None if no signal is positive."""
-    log = terms.log
     assert log.signals is not None
     has_bids = log.observed is not None and bool((log.observed.bids > 0).any())
     amounts = log.observed.bids if has_bids and log.observed is not None else log.prices
@@ -103,14 +110,13 @@ def picture_of(terms: Terms, fit: Fit) -> RulePicture | None:
     parts = np.array_split(rows[np.argsort(log.signals[rows], kind="stable")], min(_PICTURE_BINS, len(rows)))
     signals = np.array([np.median(log.signals[part]) for part in parts])
     low, middle, high = np.transpose([log.as_bid(np.quantile(amounts[part], [0.1, 0.5, 0.9])) for part in parts])
-    rule = log.as_bid(fit.rule.bids(signals, terms.setting.arguments.get("max_bid", np.inf)))
     return RulePicture(
-        formula=_formula(log, fit),
+        formula=_formula(log, rule),
         signal_name=log.names["signal"],
         bid_name=f"bid{log.in_its_unit}",
         logged_name="logged bids" if has_bids else "prices",
         signals=signals.tolist(),
-        rule=rule.tolist(),
+        rule=log.as_bid(rule.bids(signals)).tolist(),
         low=low.tolist(),
         middle=middle.tolist(),
         high=high.tolist(),

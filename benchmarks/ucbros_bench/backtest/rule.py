@@ -17,7 +17,7 @@ _POWER_SMOOTHING = 0.1
 # The multiples that are tried lie 0.2% apart, within a factor of 400 of the one that wins half of the rows.
 _MULTIPLE_STEP = 0.002
 _MULTIPLE_COUNT = 6000
-_DIGITS = 4  # of a multiple, so that the rule as printed is the one that was fitted
+DIGITS = 4  # of a rule's amounts, so that the rule as printed is the one that was fitted
 # A rule is kept well inside the limits past which the log cannot vouch for it.
 _MOST_GUESSED_WINS = 0.05
 _MOST_UNTRIED_BIDS = 0.4
@@ -29,10 +29,11 @@ class Rule(NamedTuple):
 
     multiple: float
     power: float
+    highest: float
 
-    def bids(self, signals: Floats, highest: float) -> Floats:
-        """Its bids, none above the highest that is allowed."""
-        return np.minimum(self.multiple * signals**self.power, highest)
+    def bids(self, signals: Floats) -> Floats:
+        """Its bid for each of these signals."""
+        return np.minimum(self.multiple * signals**self.power, self.highest)
 
 
 class Rows(NamedTuple):
@@ -89,9 +90,20 @@ class _Multiples:
         return np.vstack([in_all - reached, in_all])
 
 
-def _best_multiples(rows: Rows, power: float, budgets: Floats, problem: Problem) -> tuple[Floats, Floats]:
+def _rounded(amount: float) -> float:
+    return float(f"{amount:.{DIGITS}g}")
+
+
+def _highest_bid(rows: Rows, problem: Problem) -> float:
+    """The env's highest bid, or the highest that the log has tried. It keeps a freak signal from taking the budget."""
+    tried = np.inf if rows.logged is None else rows.logged.reach.max()
+    return _rounded(min(problem.bids[-1], tried or np.inf))
+
+
+def _best_multiples(
+    rows: Rows, power: float, highest: float, budgets: Floats, problem: Problem
+) -> tuple[Floats, Floats]:
     """For each way to leave out a fold: the multiple that wins most within the budget and the target, and its value."""
-    highest = problem.bids[-1]
     shapes = rows.signals**power
     is_winnable = wins(np.full(len(shapes), highest), rows.prices, problem)
     least_winning = np.where(is_winnable, rows.prices / shapes, np.inf)
@@ -113,7 +125,7 @@ def _stays_near_the_log(rule: Rule, rows: Rows, sample: Ints, problem: Problem) 
     if rows.logged is None:
         return True
     signals, prices = rows.signals[sample], rows.prices[sample]
-    bids = rule.bids(signals, problem.bids[-1])
+    bids = rule.bids(signals)
     is_untried, is_guessed = rows.logged.untried(sample, bids, prices)
     # A sample holds few outcomes, so a win's signal stands in for its value.
     worth = signals * wins(bids, prices, problem)
@@ -126,8 +138,9 @@ def fit(rows: Rows, budget: float, problem: Problem) -> list[Fit]:
 
     left_out = np.append(np.bincount(rows.folds, minlength=FOLDS), 0)
     budgets = budget * (1 - left_out / len(rows.folds))
+    highest = _highest_bid(rows, problem)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a signal or a price may be 0
-        by_power = [_best_multiples(rows, power, budgets, problem) for power in _POWERS]
+        by_power = [_best_multiples(rows, power, highest, budgets, problem) for power in _POWERS]
     multiples, values = np.transpose(by_power, (1, 2, 0))
     values = gaussian_filter1d(values, _POWER_SMOOTHING / _POWER_STEP, mode="nearest")
 
@@ -135,7 +148,7 @@ def fit(rows: Rows, budget: float, problem: Problem) -> list[Fit]:
     fits = []
     for fold in range(FOLDS + 1):
         best_first = np.argsort(-values[fold], kind="stable")
-        rules = [Rule(float(f"{multiples[fold, index]:.{_DIGITS}g}"), float(_POWERS[index])) for index in best_first]
+        rules = [Rule(_rounded(multiples[fold, index]), float(_POWERS[index]), highest) for index in best_first]
         seen = sample[rows.folds[sample] != fold]
         chosen = next(
             (rule for rule in rules if len(seen) and _stays_near_the_log(rule, rows, seen, problem)), rules[0]
@@ -144,10 +157,10 @@ def fit(rows: Rows, budget: float, problem: Problem) -> list[Fit]:
     return fits
 
 
-def held_out_bids(fits: list[Fit], rows: Rows, problem: Problem) -> Floats:
+def held_out_bids(fits: list[Fit], rows: Rows) -> Floats:
     """Each row's bid, by the rule that was fitted without its fold."""
     bids = np.empty(len(rows.folds))
     for fold in range(FOLDS):
         in_fold = rows.folds == fold
-        bids[in_fold] = fits[fold].rule.bids(rows.signals[in_fold], problem.bids[-1])
+        bids[in_fold] = fits[fold].rule.bids(rows.signals[in_fold])
     return bids

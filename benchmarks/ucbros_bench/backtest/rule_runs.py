@@ -60,7 +60,7 @@ def _run(setting: Setting, seed: int) -> tuple[Fit, list[dict[str, Any]]]:
 
     rows = Rows.of(market, sum(lengths), reserve=scenario.arguments["reserve"])
     fits = fit(rows, sum(budgets), problem)
-    bids = held_out_bids(fits, rows, problem)
+    bids = held_out_bids(fits, rows)
     episodes = []
     for end, length, budget in zip(np.cumsum(lengths), lengths, budgets, strict=True):
         totals = _delivery(rows, bids, slice(end - length, end), budget, problem) | {"budget": budget}

@@ -229,7 +229,7 @@ def _steps(terms: Terms, lines: Sequence[Line], baseline: Line | None, rule: Rul
     if rule is None:
         return steps
     rule_line = next(line for line in lines if line.bidder == rule.label)
-    return [*next_steps.about_rule(terms, rule.fit, rule_line, baseline), *steps]
+    return [*next_steps.about_rule(terms.log, rule.fit, rule_line, baseline), *steps]
 
 
 def _why_no_gain(terms: Terms, logged: Line) -> str | None:
@@ -333,10 +333,11 @@ def conclude(terms: Terms, real: Results, resampled: Results | None, rule: RuleR
     baseline = compared_with or next((line for line in lines if line.is_vouched_for), None)
     if baseline is not None:
         lines = _with_gains(lines, baseline, spread)
+    is_rule_vouched_for = any(line.is_vouched_for for line in lines if rule is not None and line.bidder == rule.label)
     return answer._replace(
         verdict=_verdict(lines, compared_with, outcome),
         baseline=None if baseline is None else baseline.bidder,
         lines=shown_first + lines,
         steps=_steps(terms, lines, baseline, rule),
-        picture=None if rule is None else next_steps.picture_of(terms, rule.fit),
+        picture=next_steps.picture_of(terms.log, rule.fit.rule) if rule is not None and is_rule_vouched_for else None,
     )

@@ -215,7 +215,7 @@ class Replay(Scenario):
             return
         checks.positive("daily_budget", arguments["daily_budget"])
         if self.log.day_starts is None:
-            raise UsageError("A daily budget needs each row's date; name a column of dates with `time` (--time).")
+            raise UsageError("A daily budget needs each row's date; name a column that has it with `time` (--time).")
         if not self._in_order or any(arguments[name] is not None for name in ("budget", "budget_rate", "rows")):
             raise UsageError("A daily budget needs order='logged', and no other budget or `rows`.")
         if self.log.partial_days:

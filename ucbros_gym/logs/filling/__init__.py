@@ -20,8 +20,10 @@ def fill(observed: Observed, rng: np.random.Generator, known_value: bool, row_id
     has each row's index in the real one, since copies of a row must not vouch for each other.
     """
     groups = observed.signal_groups()
-    fill_prices = prices_from_wins if observed.is_blind else prices_from_survival
-    prices, reach, floor = fill_prices(observed, groups, rng)
+    if observed.is_blind:
+        prices, reach, floor = prices_from_wins(observed, rng)
+    else:
+        prices, reach, floor = prices_from_survival(observed, groups, rng)
     if known_value and observed.signals is not None:
         return Filled(prices, observed.signals, reach, floor)
     values = fill_values(observed, prices, groups, np.arange(len(prices)) if row_ids is None else row_ids, rng)

@@ -15,6 +15,7 @@ from ucbros_gym.logs.filling.observed import BEYOND_THE_LOG, Observed, Prices, l
 _ROWS_PER_MEAN = 100
 _MOST_BINS = 50
 _SWEEPS = 4
+_MOST_DRIFT_WEIGHT = 2  # as where prices move against the bids, and as far
 # The bids that count as tried leave out this share of the jitter at each end.
 _UNTRIED_TAIL = 0.01
 # A normal distribution's middle 90% spans this many standard deviations. Unlike those, it ignores a few odd bids.
@@ -25,13 +26,15 @@ _LEAST_SLOPE = 0.05
 # A price below all the bids tried is at least this share of the lowest.
 _BELOW_THE_LOG = 0.03
 _LEAST_CHANCE = 1e-9
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # steps of this size round a circle leave the least gaps
 
 
 class BidEffects(NamedTuple):
     """How a log's bids vary, and what that does to its wins. Each array has an entry for each row."""
 
     jitter: Floats  # the bid, less the usual one at that signal and time
-    edge: Floats  # the bid, less the usual price there, apart from one constant for each group of the signal
+    edge: Floats  # the bid, less the usual price there, apart from one constant for each group
+    groups: Ints  # of rows with a like signal
     slope: float  # the rise in the chance to win for each unit of jitter
 
     @property
@@ -46,13 +49,14 @@ def _group_means(column: Floats, groups: Ints) -> Floats:
     return means[groups]
 
 
-def _jitter_and_drift(observed: Observed, signals: Floats) -> tuple[Floats, Floats]:
+def _jitter_and_drift(observed: Observed) -> tuple[Floats, Floats]:
     """What the signal and the time leave unexplained of each bid, and what the time explains.
 
     The time is a row's stretch of the log, which needs no column of times, and its time of day.
     """
     row_count = len(observed.won)
     bins = int(np.clip(row_count // _ROWS_PER_MEAN, 1, _MOST_BINS))
+    signals = np.zeros(row_count) if observed.signals is None else logarithm(observed.signals)
     signal_bins = quantile_groups(signals, bins)
     time_bins = [np.arange(row_count) * max(row_count // _ROWS_PER_MEAN, 1) // row_count]
     if observed.clock is not None:
@@ -73,15 +77,15 @@ def _jitter_and_drift(observed: Observed, signals: Floats) -> tuple[Floats, Floa
     return jitter, drift
 
 
-def bid_effects(observed: Observed, groups: Ints) -> BidEffects:
-    """Find the jitter, and how far prices keep up with the rest of the bid. Every row must have a positive bid."""
-    signals = np.zeros(len(groups)) if observed.signals is None else logarithm(observed.signals)
-    jitter, drift = _jitter_and_drift(observed, signals)
-    causes = np.array([cause - _group_means(cause, groups) for cause in (jitter, drift, signals)])
-    slopes = np.linalg.lstsq(causes @ causes.T, causes @ observed.won)[0]
-    # A cause that does half as much for the chance to win as jitter does counts for half as much in the edge.
-    weights = (slopes[1:] / max(slopes[0], _LEAST_SLOPE)).clip(-2, 2)
-    return BidEffects(jitter, jitter + weights @ causes[1:], float(slopes[0]))
+def bid_effects(observed: Observed) -> BidEffects:
+    """Find the jitter, and how far prices keep up with the bids over time. Every row must have a positive bid."""
+    groups = observed.signal_groups()
+    jitter, drift = _jitter_and_drift(observed)
+    causes = np.array([cause - _group_means(cause, groups) for cause in (jitter, drift)])
+    slope, drifts_slope = np.linalg.lstsq(causes @ causes.T, causes @ observed.won)[0]
+    # Where prices drift as the bids do, the drift wins nothing. Where they stand still, it wins as jitter does.
+    weight = np.clip(drifts_slope / max(slope, _LEAST_SLOPE), -_MOST_DRIFT_WEIGHT, _MOST_DRIFT_WEIGHT)
+    return BidEffects(jitter, jitter + weight * drift, groups, float(slope))
 
 
 def _log_odds(chances: Floats) -> Floats:
@@ -111,8 +115,18 @@ def _win_curve(edges: Floats, won: Bools, tail_slope: float) -> tuple[Floats, Fl
     return np.hstack([ends[0], points, ends[1]]), np.hstack([end_odds[0], odds, end_odds[1]])
 
 
-def _shares_of_bids(effects: BidEffects, won: Bools, groups: Ints, rng: np.random.Generator) -> Floats:
+def _even_luck(observed: Observed, rng: np.random.Generator) -> Floats:
+    """A uniform draw for each row. Those of like rows are spread evenly, so that chance favours no signal."""
+    signals = observed.bids if observed.signals is None else observed.signals
+    luck = np.empty(len(signals))
+    luck[np.lexsort((signals, observed.won))] = (rng.random() + _GOLDEN_RATIO * np.arange(len(luck))) % 1
+    return luck
+
+
+def _shares_of_bids(observed: Observed, effects: BidEffects, rng: np.random.Generator) -> Floats:
     """Draw each price from its group's curve, as a share of its bid: at most 1 if that won, and otherwise above 1."""
+    won, groups = observed.won, effects.groups
+    luck = _even_luck(observed, rng)
     win_shares = _group_means(1.0 * won, groups)
     win_variance = float(np.mean(win_shares * (1 - win_shares)))
     # The log odds rise by the slope of the chance, over the variance of a win.
@@ -124,24 +138,23 @@ def _shares_of_bids(effects: BidEffects, won: Bools, groups: Ints, rng: np.rando
         points, odds = _win_curve(edges, won[rows], tail_slope)
         chances = 1 / (1 + np.exp(-np.interp(edges, points, odds).clip(min=np.log(_LEAST_CHANCE))))
         # The curve is also the distribution of the least edge that wins. A row's outcome says which part that is in.
-        luck = rng.random(len(rows))
-        ranks = np.where(won[rows], luck * chances, chances + luck * (1 - chances))
+        ranks = np.where(won[rows], luck[rows] * chances, chances + luck[rows] * (1 - chances))
         gaps[rows] = np.interp(_log_odds(ranks), odds, points) - edges
     return np.exp(np.where(won, gaps.clip(max=0), gaps.clip(min=_LEAST_CHANCE)))
 
 
-def prices_from_wins(observed: Observed, groups: Ints, rng: np.random.Generator) -> Prices:
+def prices_from_wins(observed: Observed, rng: np.random.Generator) -> Prices:
     """Draw each hidden price on the side of its bid that its row shows, from how the wins rise with the jitter."""
     prices = np.where(observed.won, 0.0, np.inf)  # for the rows that have no bid
     floor, reach = np.zeros((2, len(prices)))
     rows = np.flatnonzero(observed.bids > 0)
     if len(rows):
         with_bids = observed.take(rows)
-        effects = bid_effects(with_bids, groups[rows])
-        prices[rows] = with_bids.bids * _shares_of_bids(effects, with_bids.won, groups[rows], rng)
+        effects = bid_effects(with_bids)
+        prices[rows] = with_bids.bids * _shares_of_bids(with_bids, effects, rng)
         least, most = np.quantile(effects.jitter, [_UNTRIED_TAIL, 1 - _UNTRIED_TAIL])
-        floor[rows] = with_bids.bids * np.exp((least - effects.jitter).clip(max=0))
-        reach[rows] = with_bids.bids * np.exp((most - effects.jitter).clip(min=0))
+        floor[rows] = with_bids.bids * np.exp(least - effects.jitter)
+        reach[rows] = with_bids.bids * np.exp(most - effects.jitter)
     if observed.shows_prices_of(~observed.won):
         reach[:] = np.inf
     return Prices(np.where(np.isnan(observed.prices), prices, observed.prices), reach, floor)

@@ -8,6 +8,7 @@ from ucbros_gym.logs.filling.observed import BEYOND_THE_LOG, MOST_GROUPS, Observ
 # A group's chance of each price leans on that of all groups, as if this many more of its own rows had shown it.
 _BORROWED_ROWS = 20
 _ALMOST_CERTAIN = 1 - 1e-15
+_TIE_ROUNDS = 8
 
 
 def _events_and_exposure(seen: Ints, cleared: Ints, level_count: int) -> tuple[Ints, Ints]:
@@ -49,13 +50,18 @@ def _with_every_wins_price(observed: Observed, groups: Ints, rng: np.random.Gene
     return observed._replace(prices=prices)
 
 
-def _levels_cleared(levels: Floats, lost_bids: Floats, tie_share: float, rng: np.random.Generator) -> Ints:
-    """For each lost bid, how many of the levels its price is known to be above. It may have lost a tie."""
-    cleared = levels.searchsorted(lost_bids, side="right")
-    if tie_share == 1:
-        return cleared
-    would_lose_a_tie = rng.random(len(lost_bids)) >= tie_share
-    return np.where(would_lose_a_tie, levels.searchsorted(lost_bids), cleared)
+def _levels_cleared(levels: Floats, seen: Ints, lost_bids: Floats, tie_share: float, rng: np.random.Generator) -> Ints:
+    """For each lost bid, how many of the levels its price is taken to be above. It may have lost a tie."""
+    cleared = not_above = levels.searchsorted(lost_bids, side="right")
+    below = levels.searchsorted(lost_bids)
+    # Where luck settles ties, a loss is the likelier to have had bad luck, the likelier a tie is. Each is estimated
+    # from the other in turn.
+    for _ in range(_TIE_ROUNDS if tie_share < 1 else 0):
+        events, exposure = _events_and_exposure(seen, cleared, len(levels))
+        tie_chances = (events / exposure).take(below, mode="clip")
+        had_bad_luck = rng.random(len(lost_bids)) * (1 - tie_share * tie_chances) < 1 - tie_share
+        cleared = np.where(had_bad_luck, below, not_above)
+    return cleared
 
 
 def prices_from_survival(observed: Observed, groups: Ints, rng: np.random.Generator) -> Prices:
@@ -72,7 +78,7 @@ def prices_from_survival(observed: Observed, groups: Ints, rng: np.random.Genera
     known_prices = observed.prices[is_known]
     levels = np.unique(known_prices)
     seen = levels.searchsorted(known_prices)
-    cleared = _levels_cleared(levels, observed.bids[is_bounded], observed.tie_share, rng)
+    cleared = _levels_cleared(levels, seen, observed.bids[is_bounded], observed.tie_share, rng)
     all_events, all_exposure = _events_and_exposure(seen, cleared, len(levels))
     pooled_hazard = all_events / all_exposure
 

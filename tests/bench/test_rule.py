@@ -1,0 +1,155 @@
+"""The rule that `ucbros replay` fits, and its answer on first-price logs."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import check_rule
+from check_replay import BLIND, FIRST, KINDS, SECOND, answer_under, cut, exported
+from check_rule import Market, Truth, printed_rule
+from ucbros_bench import evaluate, load
+from ucbros_bench.backtest import rule, verdict
+from ucbros_bench.backtest.terms import Target, settle
+from ucbros_gym import Problem
+
+QUICK = ["--agent", "paced-ros", "--seeds", 1, "--jobs", 1]
+
+
+@pytest.fixture
+def replay(cli, tmp_path, monkeypatch):
+    """Runs the command on a table, with few resamples and no report. Returns its output, with lines unwrapped."""
+    monkeypatch.setattr(verdict, "RESAMPLES", 5)
+    monkeypatch.setattr("ucbros_bench.report.writer.write_report", lambda store: "")
+
+    def run(table, *flags):
+        table.to_csv(tmp_path / "log.csv", index=False)
+        status, output, errors = cli("replay", "log.csv", *flags, "--out", "r")
+        assert status == 0, errors
+        return " ".join(output.split())
+
+    return run
+
+
+def rows_of(whole):
+    columns = (whole[name].to_numpy() for name in ("signal", "price", "value"))
+    return rule.Rows(*columns, folds=np.arange(len(whole)) % rule.FOLDS, logged=None)
+
+
+def problem_of(whole, kind, ros_target=0):
+    highest = whole["price"].max()
+    auction = "second_price" if kind == SECOND else "first_price"
+    return Problem([0, highest], 1, budget=1, ros_target=ros_target, max_bid=highest, max_value=1, auction=auction)
+
+
+@pytest.mark.parametrize("kind", [SECOND, FIRST])
+@pytest.mark.parametrize("has_target", [False, True])
+def test_the_fit_finds_what_a_plain_search_finds(kind, has_target):
+    whole = Market(kind, 300, "gain").draw(0, rows=20_000)
+    value, budget = Truth(whole, kind).logged
+    truth = Truth(whole, kind, target=1.3 * value / budget * has_target)
+    fitted = rule.fit(rows_of(whole), budget, problem_of(whole, kind, truth.target))[-1].rule
+    value, spend = truth.delivery(fitted.bids(whole["signal"].to_numpy()))
+    assert value == pytest.approx(truth.best(), rel=0.01)
+    assert spend <= 1.001 * budget
+    assert value >= 0.999 * truth.target * spend
+
+
+def test_a_folds_bids_owe_nothing_to_its_own_outcomes():
+    whole = Market(FIRST, 300, "gain").draw(0)
+    rows = rows_of(whole)
+    in_fold = rows.folds == 2
+    flipped = rows._replace(values=np.where(in_fold, 5.0 * (rows.signals < np.median(rows.signals)), rows.values))
+    problem = problem_of(whole, FIRST, ros_target=0.12)
+    bids, other_bids = (rule.held_out_bids(rule.fit(each, 2000, problem), each) for each in (rows, flipped))
+    np.testing.assert_array_equal(bids[in_fold], other_bids[in_fold])
+    assert (bids[~in_fold] != other_bids[~in_fold]).any()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_true_gain_is_declared_within_its_interval_by_a_rule_near_the_best(kind):
+    market = Market(kind, 3000, "gain")
+    trial = check_rule.trial(market, market.draw(0), resamples=8)
+    assert trial.covers
+    assert trial.declares_gain
+    assert trial.share_of_best > 0.97
+
+
+def test_a_rule_keeps_to_the_bids_that_a_blind_log_has_tried():
+    whole = Market(BLIND, 3000, "gain").draw(0)
+    whole["bid"] = np.random.default_rng(1).lognormal(-0.1, 0.1, len(whole))
+    answer = answer_under(settle(cut(whole, BLIND), "log", Target(roas=0), {}), [], resamples=2)
+    assert printed_rule(answer)[1] < 0.4  # the best power is near 1
+    assert "the log has not tried such bids" in " ".join(answer.steps)
+
+
+def test_the_rule_is_printed_in_the_logs_unit_and_replays_as_the_agent_linear(replay, tmp_path):
+    market = Market(FIRST, 3000, "gain")
+    whole = market.draw(0)
+    output = replay(exported(whole, FIRST), *QUICK, "--signal", "signal", "--price-unit", "cpm")
+    assert "Auction: first price, so a win costs its bid. 'min_bid' is taken for" in output
+    multiple, power = map(float, re.search(r"Rule to act on: bid = (\S+) \* signal\^([\d.]+\d)", output).groups())
+    next_week = market.draw(1)
+    terms = {"signal": "signal", "price_unit": "cpm", "order": "logged", "horizon": len(whole), "ros_target": 0}
+    agent = re.search(r"--agent (\S+)", output)[1]
+    run = evaluate(agent, "Replay", 1, log=next_week.drop(columns="bid"), auction="first_price", bids=4001, **terms)
+    value, spend = Truth(next_week, FIRST).delivery(multiple * next_week["signal"] ** power)
+    assert run["total_value"].item() == pytest.approx(value, rel=0.01)
+    assert run["total_spend"].item() == pytest.approx(spend / 1000, rel=0.01)
+
+
+@pytest.mark.parametrize("flags", [[], ["--price", "min_bid_to_win", "--set", "auction=first_price"]])
+def test_a_flat_first_price_bidder_is_charged_its_bids_and_not_the_minimum(replay, tmp_path, flags):
+    rng = np.random.default_rng(0)
+    minimum = rng.uniform(0.05, 2, 4000)
+    won = minimum <= 1
+    log = pd.DataFrame(
+        {"bid": 1, "min_bid_to_win": minimum, "paid": 1.0 * won, "click": won & (rng.random(4000) < 0.1)}
+    )
+    output = replay(log, *QUICK, *flags)
+    run = load(tmp_path / "r").iloc[0]
+    assert run["budget"] == pytest.approx(won.sum())
+    assert run["logged_spend"] == won.sum()
+    # With no signal, that flat bid is as good as any.
+    assert output.startswith("This log cannot tell whether any bidder beats the logged bids")
+
+
+def test_bidders_on_a_blind_log_see_no_prices(replay, tmp_path):
+    log = exported(Market(BLIND, 300, "gain").draw(0), BLIND)
+    assert "Prices are estimated from which bids won" in replay(log, *QUICK)
+    assert '"bandit"' in (tmp_path / "r/manifest.json").read_text()
+
+
+def test_a_log_without_jitter_is_not_played(replay, tmp_path):
+    whole = Market(BLIND, 300, "gain").draw(0)
+    output = replay(exported(whole.assign(bid=3 * whole["signal"] ** 0.5), BLIND), "--signal", "signal")
+    assert output.startswith("This log cannot tell: it is first price, and at any one signal and time its bids vary")
+    assert "Runs: 0 played" in output
+
+
+def test_first_price_without_bids_is_refused(refused, tmp_path):
+    (tmp_path / "log.csv").write_text("price,click\n1,0\n2,1\n")
+    assert "needs its bids" in refused("replay", "log.csv", "--auction", "first_price", "--out", "r")
+
+
+def test_an_agent_may_still_be_called_rule():
+    terms = settle(cut(Market(SECOND, 300, "gain").draw(0)), "log", Target(roas=0), {})
+    answer = answer_under(terms, ["rule=constant"], resamples=2)
+    assert {line.bidder for line in answer.lines} == {"as-logged", "rule", "fitted rule"}
+
+
+@pytest.mark.parametrize("given", [{"order": "sample"}, {"horizon": 2000}, {"daily_budget": 200}])
+def test_the_rule_keeps_the_budget_on_any_terms(given):
+    whole = Market(FIRST, 300, "gain").draw(0)
+    whole["time"] = pd.date_range("2025-01-01", periods=len(whole), freq="48s")
+    terms = settle(cut(whole, FIRST), "log", Target(roas=0), given)
+    _, line = answer_under(terms, [], resamples=2).lines
+    assert 0.95 * terms.budget < line.spend <= terms.budget
+
+
+@pytest.mark.parametrize(("campaign", "power"), [(2997, 0.5), (2997, 2.5), (1458, 1)])
+def test_the_rules_value_on_a_blind_cut_of_a_real_log_is_within_three_percent(data, campaign, power):
+    error, gain, _ = check_rule.error_of_rule(check_rule.real_log(data / f"ipinyou_{campaign}.txt", power, 0.3), BLIND)
+    assert abs(error) < 0.03
+    assert gain > 0
