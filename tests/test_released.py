@@ -298,7 +298,7 @@ def test_a_replay_reaches_its_verdict_again_and_keeps_the_stored_runs(enter, suc
     stored_resamples = sorted(Path("replay/resampled/runs").iterdir())
     (earlier,) = read_json("replay/manifest.json")["history"]
     output = succeeds(*earlier["command"][1:])
-    assert verdict in output
+    assert verdict in " ".join(output.split())
     assert set(Path("replay/resampled/runs").iterdir()) >= set(stored_resamples)
 
 

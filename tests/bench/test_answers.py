@@ -61,7 +61,13 @@ def test_output_and_report_open_with_the_answer_and_keep_every_caveat(cli, tmp_p
     assert cli("report", "r")[0] == 0
     page = html.unescape((tmp_path / "r/report.html").read_text())
     first_screen = page.partition("<details>")[0]
-    for said in (output.splitlines()[0], "Next: if", "Bad rows skipped: 1.", "Several campaigns", "Rivals do not"):
+    for said in (
+        output.splitlines()[0],
+        "Next: it may be",
+        "Bad rows skipped: 1.",
+        "Several campaigns",
+        "Rivals do not",
+    ):
         assert said in output
         assert said in first_screen
         assert page.count(said) == 1

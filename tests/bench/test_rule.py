@@ -37,6 +37,10 @@ def rows_of(whole):
     return rule.Rows(*columns, folds=np.arange(len(whole)) % rule.FOLDS, logged=None)
 
 
+def one_episode(budget):
+    return rule.Budgets(lengths=np.array([1]), amounts=np.array([budget]))
+
+
 def problem_of(whole, kind, ros_target=0):
     highest = whole["price"].max()
     auction = "second_price" if kind == SECOND else "first_price"
@@ -49,11 +53,28 @@ def test_the_fit_finds_what_a_plain_search_finds(kind, has_target):
     whole = Market(kind, 300, "gain").draw(0, rows=20_000)
     value, budget = Truth(whole, kind).logged
     truth = Truth(whole, kind, target=1.3 * value / budget * has_target)
-    fitted = rule.fit(rows_of(whole), budget, problem_of(whole, kind, truth.target))[-1].rule
+    fitted = rule.fit(rows_of(whole), one_episode(budget), problem_of(whole, kind, truth.target))[-1].rule
     value, spend = truth.delivery(fitted.bids(whole["signal"].to_numpy()))
     assert value == pytest.approx(truth.best(), rel=0.01)
     assert spend <= 1.001 * budget
     assert value >= 0.999 * truth.target * spend
+
+
+def test_a_short_days_budget_is_not_lent_to_the_whole_days():
+    whole = Market(FIRST, 300, "gain").draw(0, rows=20_000)
+    with_a_stub = rule.Budgets(lengths=np.array([9900, 9900, 200]), amounts=np.full(3, 2000))
+    fitted = rule.fit(rows_of(whole), with_a_stub, problem_of(whole, FIRST))[-1].rule
+    _, spend = Truth(whole, FIRST).delivery(fitted.bids(whole["signal"].to_numpy()))
+    assert spend == pytest.approx(2000 * 20_000 / 9900, rel=0.02)
+
+
+def test_a_rule_that_only_meets_the_target_is_not_said_to_win_more():
+    whole = Market(SECOND, 3000, "gain").draw(0)
+    value, spend = Truth(whole, SECOND).logged
+    terms = settle(cut(whole), "log", Target(roas=1.6 * value / spend), {})
+    answer = answer_under(terms, [], resamples=4)
+    assert answer.lines[1].outcomes < value
+    assert f"the logged bids missed the target with {value:,.0f}" in answer.steps[0]
 
 
 def test_a_folds_bids_owe_nothing_to_its_own_outcomes():
@@ -62,7 +83,9 @@ def test_a_folds_bids_owe_nothing_to_its_own_outcomes():
     in_fold = rows.folds == 2
     flipped = rows._replace(values=np.where(in_fold, 5.0 * (rows.signals < np.median(rows.signals)), rows.values))
     problem = problem_of(whole, FIRST, ros_target=0.12)
-    bids, other_bids = (rule.held_out_bids(rule.fit(each, 2000, problem), each) for each in (rows, flipped))
+    bids, other_bids = (
+        rule.held_out_bids(rule.fit(each, one_episode(2000), problem), each) for each in (rows, flipped)
+    )
     np.testing.assert_array_equal(bids[in_fold], other_bids[in_fold])
     assert (bids[~in_fold] != other_bids[~in_fold]).any()
 

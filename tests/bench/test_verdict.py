@@ -90,10 +90,7 @@ def test_a_gain_or_a_loss_is_claimed_only_if_its_whole_interval_agrees(gain, ver
 def test_a_gain_in_doubt_comes_with_the_length_of_log_that_would_show_it():
     (step,) = answer_for(terms_for(), mine=Run(LOGGED_CLICKS + 10, noise=4)).steps
     times = np.ceil((1.4 * half_width(4) / 10) ** 2)
-    assert (
-        f"if mine really gains 10 in a log like this, about {times:.0f} times this log ({times:.0f},000 auctions)"
-        in step
-    )
+    assert f"mine gains 10. Showing that takes about {times:.0f} times this log ({times:.0f},000 auctions)" in step
 
 
 def test_no_more_log_is_asked_for_where_nobody_can_gain_much():
@@ -108,7 +105,7 @@ def test_a_verdict_that_is_sure_needs_no_next_step(gain):
 
 def test_two_close_bidders_come_with_a_next_step_too():
     (step,) = answer_for(terms_for(budget=1000), a=Run(50, 1000, noise=0), b=Run(46, 1000)).steps
-    assert "if a really leads b by 4 in a log like this" in step
+    assert "it may be that a leads b by 4." in step
 
 
 def test_too_few_outcomes_come_with_the_length_that_would_have_ten():

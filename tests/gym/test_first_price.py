@@ -97,10 +97,43 @@ def test_a_misspelt_minimum_bid_is_no_unknown_one():
 @pytest.mark.parametrize("column", [np.full(len(LOG), 0.1), 1000 * LOG["rival"], LOG["rival"] / 1000])
 def test_a_floor_or_another_unit_is_never_taken_for_the_minimum_bid(column):
     export = LOG.assign(min_bid=column)
-    with pytest.warns(UserWarning, match="'min_bid' is not the least bid that would have won"):
+    with pytest.warns(UserWarning, match="'min_bid' is not taken for the least bid"):
         assert read_log(export, signal="s", **INFERRED).feedback == "bandit"
-    with pytest.raises(UsageError, match="is not the least bid"):
+    with pytest.raises(UsageError, match="is not taken for the least bid"):
         read_log(export, won="won", bid="bid", min_bid="min_bid")
+
+
+@pytest.mark.parametrize("columns", [[], ["won"], ["bid"]])
+def test_a_floor_that_no_lost_bid_can_check_leaves_a_second_price_log_as_it_is(columns):
+    wins = LOG[LOG["won"]]
+    log = read_log(wins[["click", *columns]].assign(price=wins["rival"], min_bid=0.1), **INFERRED)
+    assert log.auction == "second_price"
+    np.testing.assert_array_equal(log.prices, wins["rival"])
+
+
+def test_first_price_is_only_assumed_with_a_warning():
+    with pytest.warns(UserWarning, match="taken to have cost its bid"):
+        read_log(WITH_MINIMUM.rename(columns={"paid": "outlay"}), **INFERRED)
+
+
+def test_a_second_price_log_under_first_price_is_a_what_if():
+    second_price = LOG.assign(paid=LOG["rival"].where(LOG["won"]))
+    with pytest.warns(UserWarning, match="taken for the rivals'"):
+        env = make("Replay", log=second_price, won="won", bid="bid", auction="first_price").unwrapped
+    assert env.problem.feedback == "full"
+    np.testing.assert_array_equal(env.scenario.log.prices, read_log(second_price, won="won", bid="bid").prices)
+
+
+def test_a_flag_called_paid_is_no_price_beside_a_real_one():
+    assert read_log({"paid": [1, 1], "price_cpm": [3, 4], "click": [0, 1]}, price_unit="each").prices.tolist() == [3, 4]
+
+
+def test_wins_that_are_joined_to_the_losses_show_no_drift():
+    joined = auctions(20_000).sort_values("won", kind="stable").drop(columns="at")
+    with pytest.warns(UserWarning, match="wins stand apart from the losses"):
+        log = read_log(joined, signal="s", **INFERRED)
+    bids = 0.7 * joined["s"] ** 0.3
+    assert np.mean(bids >= log.prices) == pytest.approx(np.mean(bids >= joined["rival"]), abs=0.02)
 
 
 def test_first_price_is_used_only_if_it_is_named():
@@ -119,9 +152,9 @@ def test_a_log_of_bids_and_wins_alone_is_asked_about():
     np.testing.assert_array_equal(log.observed.spends(), LOG["paid"])
 
 
-def test_a_mix_of_both_auctions_gets_a_warning():
+def test_a_mix_of_both_auctions_cannot_tell():
     mixed = LOG.assign(paid=np.where(LOG.index % 2, LOG["paid"], LOG["rival"] * LOG["won"]))
-    with pytest.warns(UserWarning, match="replay each kind apart"):
+    with pytest.warns(UserWarning, match="cannot tell: .* mixes first price with second"):
         read_log(mixed, **INFERRED)
 
 
@@ -154,6 +187,28 @@ def test_bids_far_below_or_above_the_usual_one_are_untried():
     tail = np.exp(0.3 * stats.norm.ppf(0.99))
     assert np.median(log.reach / usual) == pytest.approx(tail, rel=0.03)
     assert np.median(log.floor / usual) == pytest.approx(1 / tail, rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["cost", "media_cost_usd", "Spend"])
+def test_what_was_paid_is_found_beside_a_minimum_bid(name):
+    export = WITH_MINIMUM.drop(columns="paid").assign(**{name: LOG["rival"] * LOG["won"]})
+    assert read_log(export, **INFERRED).auction == "second_price"
+
+
+def test_bids_that_follow_another_column_are_no_jitter():
+    whole = auctions(5000)
+    level = np.where(whole.index % 2, 1.3, 1.0)
+    by_section = whole.assign(bid=level * whole["bid"], paid=level * whole["paid"], section=whole.index % 2)
+    with pytest.warns(UserWarning, match="its bids follow 'section'"):
+        assert read_log(by_section.drop(columns="rival"), signal="s", **INFERRED).unfit
+    assert not read_log(by_section, signal="s", where={"section": 1}, **INFERRED).unfit
+
+
+def test_a_column_that_follows_the_outcome_or_the_price_alone_explains_no_bid():
+    whole = auctions(5000)
+    others = {"status": np.where(whole["won"], "served", "outbid"), "id": whole.index, "user": whole.index % 1500}
+    others["is_dear"] = whole["rival"] > 1
+    assert not read_log(whole.drop(columns="rival").assign(**others), signal="s", **INFERRED).unfit
 
 
 def test_a_signal_that_the_bids_may_follow_is_pointed_out():

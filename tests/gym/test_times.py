@@ -99,7 +99,8 @@ def test_a_column_with_no_one_reading_is_refused_with_the_cause(cells, message):
 @pytest.mark.parametrize(
     ("cells", "options", "message"),
     [
-        (["2025-01-13 23:00", "2025-01-14 01:00"], {"timezone": NEW_YORK}, "--timezone changed nothing"),
+        (["2025-01-14 04:00", "2025-01-14 06:00"], {"timezone": NEW_YORK}, "taken for UTC"),
+        (["2025-01-13", "2025-01-14"], {"timezone": NEW_YORK}, "--timezone changed nothing"),
         (["01/13/2025", "01/14/2025"], {"day_first": True}, "--day-first is ignored"),
         (["2025-01-13 23:00Z", "2025-01-14 01:00"], {}, "the others are taken to be in UTC"),
         ([f"2025-11-02 01:30 {NEW_YORK}", f"2025-11-03 01:30 {NEW_YORK}"], {}, "showed an hour of 'at' twice"),
@@ -259,17 +260,19 @@ def expected(shown, zone=None):
     """The rows' numbers from 1 in playing order, and the first row of each day, by `datetime` alone."""
     is_zoned = shown[0].tzinfo is not None
     rows = sorted(range(len(shown)), key=lambda row: in_utc(shown[row]) if is_zoned else shown[row])
-    days = [(shown[row].astimezone(ZoneInfo(zone)) if is_zoned and zone else shown[row]).date() for row in rows]
+    if zone:
+        shown = [(each if is_zoned else each.replace(tzinfo=timezone.utc)).astimezone(ZoneInfo(zone)) for each in shown]
+    days = [shown[row].date() for row in rows]
     return [row + 1 for row in rows], [index for index, day in enumerate(days) if day not in days[:index]]
 
 
-def reads_otherwise(cells, form, shown):
+def reads_otherwise(cells, form, shown, zone):
     """Whether the form's other reading fits every cell too, and changes the order or the days."""
     try:
         other = [datetime.strptime(cell, OPEN_FORMS[form]) for cell in cells]
     except (KeyError, ValueError):
         return False
-    return expected(other) != expected(shown)
+    return expected(other, zone) != expected(shown, zone)
 
 
 def saved(path, cells, kind):
@@ -297,12 +300,20 @@ def test_random_times_are_read_rightly_and_asked_about_only_if_ambiguous(tmp_pat
     if "%Z" in form and names in ({"CST"}, {"IST"}) and zone not in (None, str(moments[0].tzinfo)):
         # Chicago's or China's, India's or Israel's: that decides the days in another zone.
         zone = options["timezone"] = str(moments[0].tzinfo)
-    if reads_otherwise(cells, form, shown):
+    if reads_otherwise(cells, form, shown, zone):
         with pytest.raises(UsageError, match=r"--day-first.*--month-first"):
             read_log(path, **options)
         options["day_first"] = form.index("%d") < form.index("%m")
     log = read_log(path, **options)
     assert (log.prices.tolist(), log.day_starts.tolist()) == expected(shown, zone)
+
+
+def test_a_short_year_before_a_months_name_is_asked_about():
+    cells = ["25-Jan-30", "25-Jan-31", "25-Feb-01"]
+    with pytest.raises(UsageError, match="--month-first"):
+        read(cells)
+    assert read(cells, day_first=False).prices.tolist() == [1, 2, 3]
+    assert read(["30-Jan-25", "31-Jan-25", "01-Feb-25"]).prices.tolist() == [1, 2, 3]
 
 
 def test_an_ambiguous_abbreviation_cannot_be_moved_to_another_zone():

@@ -27,18 +27,19 @@ AMOUNT_ROLES = ("price", "value", "signal", "bid", "min_bid")
 
 _USUAL_NAMES = {
     "price": (
-        "price", "payprice", "market price", "clearing price", "winning price", "win price", "paid price", "paid",
-        "price paid",
+        "price", "payprice", "market price", "clearing price", "winning price", "win price", "paid price",
+        "price cpm", "price micros",
     ),
     "value": ("value", "revenue", "click", "clicks", "conversion", "conversions"),
     "won": ("won", "win", "is won", "is win", "has won", "did win", "is winner", "auction won", "win flag"),
-    "bid": ("bid", "bid price", "bid amount", "our bid", "my bid"),
+    "bid": ("bid", "bid price", "bid amount", "our bid", "my bid", "bid cpm", "bid micros", "bid price micros"),
     "min_bid": (
         "minimum bid to win", "min bid to win", "min to win", "auction min to win", "min winning bid",
         "minimum winning bid", "highest other bid", "min bid", "minimum bid",
     ),
     "signal": ("pctr", "pcvr", "predicted ctr", "predicted cvr", "signal", "score"),
     "time": ("timestamp", "datetime", "event time", "time", "ts", "date", "day"),
+    "site": ("site", "site id", "domain", "publisher", "publisher id", "placement", "app", "exchange", "ssp"),
     "campaign": ("campaign", "campaign id", "campaign name", "line item", "line item id"),
     # One auction has one impression at most, and seldom a second click.
     "count": (
@@ -46,6 +47,7 @@ _USUAL_NAMES = {
         "bid requests", "requests", "clicks", "click", "conversions", "installs",
     ),
 }  # fmt: skip
+_LESS_SURE_NAMES = {"price": ("price paid", "charged price", "paid", "media cost", "cost", "spend")}
 # What may stand around a role's usual name, once that is folded.
 _UNIT = r"(?:\W*(?:in)?(?:cpm|micros?|usd|eur|gbp|[$€£])\W*)*"
 _AROUND_NAME = {
@@ -138,7 +140,7 @@ def _patterns_to_try(role: str, asked_for: str | EllipsisType | None) -> list[st
         return [re.escape(_fold(name)) for name in names]
     usual = [re.escape(_fold(name)) for name in _USUAL_NAMES[role]]
     before, after = _AROUND_NAME.get(role, ("", ""))
-    dressed = [f"{before}{name}{after}" for name in usual]
+    dressed = [f"{before}{name}{after}" for name in [*usual, *map(_fold, _LESS_SURE_NAMES.get(role, ()))]]
     # A bare name is surer than one with a unit. But any column of impressions is surer than one of clicks.
     return dressed if role == "count" else usual + dressed
 

@@ -133,6 +133,8 @@ def read_log(
         "campaign": IF_PRESENT,
         "count": IF_PRESENT,
     }
+    if options.auction in (FIRST_PRICE, IF_PRESENT):
+        wanted["site"] = IF_PRESENT
     wanted |= {role: given for role, given in columns.items() if given is not None}
     wanted |= {FILTER + name: int(name) if name.isdecimal() else name for name, _ in options.where}
     parsed = _parse(log, wanted, encoding, sheet, options)

@@ -245,7 +245,7 @@ def checked_log(table: RawTable, options: RowOptions) -> Log:
             warnings.append(f"{table.names['won']!r} does not say won or lost, so every row is played as a win.")
     else:
         clock = None if cells.times is None or cells.times.clock is None else cells.times.clock[rows]
-        auctions = read_auctions(table, amounts, cells.won[rows] == 1, clock, options)
+        auctions = read_auctions(table, rows, amounts, cells.won[rows] == 1, clock, options)
         numbers = {"observed": auctions.observed, "paid_share": auctions.paid_share, "unfit": auctions.unfit}
         warnings += auctions.warnings
         if auctions.observed.is_blind and auctions.unfit is None:
@@ -267,5 +267,5 @@ def checked_log(table: RawTable, options: RowOptions) -> Log:
         warnings=tuple(warnings),
         disorder=None if options.sorts else notices.about_order(table, sample),
         summary=notices.about_summaries(table, sample) if options.detect_totals else None,
-        partial_days=None if cells.times is None else about_partial_days(cells.times, rows),
+        partial_days=None if cells.times is None else about_partial_days(cells.times, rows, options.timezone),
     )

@@ -25,7 +25,7 @@ COMMONER_OUTCOME = "a commoner outcome as --value, such as clicks or a predicted
 def length_of(terms: Terms, times: float) -> str:
     """How long a log is that holds so many times the rows played, rounded up."""
     digits = 10 ** max(math.floor(math.log10(times)) - 1, 0)
-    whole_times = math.ceil(times / digits) * digits
+    whole_times = max(math.ceil(times / digits) * digits, 2)
     auctions = min(terms.rounds, len(terms.log.prices))
     return f"{whole_times:,} times this log ({whole_times * auctions:,} auctions)"
 
@@ -50,8 +50,8 @@ def after_a_close_call(terms: Terms, lines: Sequence[Line], baseline: Line) -> s
         return f"Next: take any of them. They differ by less than {_LEAST_USEFUL_GAIN:.0%}."
     other = lines[open_leads[0]].bidder
     supposed, times = times_to_show(leads[open_leads[0]], baseline.outcomes)
-    claim = f"{other} really gains" if is_logged else f"{baseline.bidder} really leads {other} by"
-    step = f"Next: if {claim} {amount(supposed)} in a log like this, about {length_of(terms, times)} would show it"
+    claim = f"{other} gains" if is_logged else f"{baseline.bidder} leads {other} by"
+    step = f"Next: it may be that {claim} {amount(supposed)}. Showing that takes about {length_of(terms, times)}"
     is_rare = np.median(terms.log.values) == 0
     return f"{step}. Or use {COMMONER_OUTCOME}." if times > _LONGEST_WAIT and is_rare else f"{step}."
 
@@ -79,24 +79,33 @@ def _formula(log: Log, rule: Rule) -> str:
     return f"bid = {multiple} * {log.names['signal']}^{rule.power:g}{cap}{log.in_its_unit}"
 
 
+def _against(line: Line, logged: Line) -> str:
+    """What a line delivers beside the logged bids. If those missed the target, a net gain counts no outcomes."""
+    if logged.penalty:
+        return (
+            f"delivers {amount(line.outcomes)} for {amount(line.spend)}, where the logged bids missed the target with "
+            f"{amount(logged.outcomes)} for {amount(logged.spend)}"
+        )
+    charged = ", once violations are charged" if line.penalty else ""
+    return f"gets {interval(line.gain, signed)} over the logged bids{charged}"
+
+
 def about_rule(log: Log, fit: Fit, line: Line, baseline: Line | None) -> list[str]:
     """The rule, how far the log supports it, and how to replay it."""
     rule = fit.rule
     formula = _formula(log, rule)
     if not line.is_vouched_for:
         return []  # the verdict says so
-    gain = f"On rows that it was not fitted to, it gets {interval(line.gain, signed)} over the logged bids."
     if baseline is None or baseline.bidder != AS_LOGGED:
         sentences = [f"The best rule for this budget and target: {formula}."]
-    elif line.gain.low > 0:
-        sentences = [f"Rule to act on: {formula}. {gain}"]
     else:
-        sentences = [f"The best rule is not shown to help: {formula}. {gain}"]
+        opening = "Rule to act on" if line.gain.low > 0 else "The best rule is not shown to help"
+        sentences = [f"{opening}: {formula}. On rows that it was not fitted to, it {_against(line, baseline)}."]
     if fit.is_held_back:
         sentences.append("A rule further from the logged bids may do better, but the log has not tried such bids.")
     cap = f" --max-bid {rule.highest:g}" if _is_capped(log, rule) else ""
     agent = f"linear:multiple={rule.multiple:g},power={rule.power:g}"
-    return [*sentences, f"To replay it on a later log: --agent {agent}{cap}"]
+    return [*sentences, f"To replay it on a later log (in plain money, as paid): --agent {agent}{cap}"]
 
 
 def picture_of(log: Log, rule: Rule) -> RulePicture | None:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ucbros_bench.backtest.terms import MOST_UNTRIED_BIDS, MOST_UNTRIED_VALUE
 from ucbros_gym import Problem
 from ucbros_gym.core.arrays import Bools, Floats, Ints
 from ucbros_gym.logs.log import FIRST_PRICE
@@ -19,8 +20,8 @@ _MULTIPLE_STEP = 0.002
 _MULTIPLE_COUNT = 6000
 DIGITS = 4  # of a rule's amounts, so that the rule as printed is the one that was fitted
 # A rule is kept well inside the limits past which the log cannot vouch for it.
-_MOST_GUESSED_WINS = 0.05
-_MOST_UNTRIED_BIDS = 0.4
+_MOST_GUESSED_WINS = MOST_UNTRIED_VALUE / 2
+_MOST_BIDS_BEYOND = 0.8 * MOST_UNTRIED_BIDS
 _SAMPLE_ROWS = 10_000
 
 
@@ -52,6 +53,25 @@ class Rows(NamedTuple):
         in_log = np.arange(count) if market.source_rows is None else market.source_rows[:count]
         prices = np.maximum(market.law.rivals[:count, 0], reserve)
         return cls(market.signals[:count, 0], prices, market.law.mean_value[:count], in_log % FOLDS, market.logged_play)
+
+    def shares_kept(self) -> Floats:
+        """A column of the share of the rows that is left without each fold, and last without none."""
+        left_out = np.append(np.bincount(self.folds, minlength=FOLDS), 0)
+        return np.asarray(1 - left_out[:, np.newaxis] / len(self.folds))
+
+
+class Budgets(NamedTuple):
+    """The episodes that the rows are played in, one after another."""
+
+    lengths: Ints
+    amounts: Floats
+
+    def share_played(self, spends: Floats) -> Floats:
+        """The share of the rows that is played by bids that would spend so much. It is 0 if no budget lasts."""
+        weights = self.lengths / self.lengths.sum()
+        limits = np.sort(self.amounts / weights)  # the spends at which each episode's budget runs out
+        paid = np.minimum(np.outer(limits, weights), self.amounts).sum(axis=1)
+        return np.where(spends <= limits[0], 1.0, np.interp(spends, limits, paid, right=0) / spends)
 
 
 class Fit(NamedTuple):
@@ -101,7 +121,7 @@ def _highest_bid(rows: Rows, problem: Problem) -> float:
 
 
 def _best_multiples(
-    rows: Rows, power: float, highest: float, budgets: Floats, problem: Problem
+    rows: Rows, power: float, highest: float, budgets: Budgets, problem: Problem
 ) -> tuple[Floats, Floats]:
     """For each way to leave out a fold: the multiple that wins most within the budget and the target, and its value."""
     shapes = rows.signals**power
@@ -116,8 +136,7 @@ def _best_multiples(
         spend = multiples.tried * uncapped_shapes + highest * multiples.sums(capped, np.ones(len(shapes)))
     else:
         spend = multiples.sums(won, rows.prices)
-    is_allowed = (spend <= budgets[:, np.newaxis]) & (value >= problem.ros_target * spend)
-    allowed_value = np.where(is_allowed, value, 0.0)
+    allowed_value = value * budgets.share_played(spend / rows.shares_kept()) * (value >= problem.ros_target * spend)
     return multiples.tried[allowed_value.argmax(axis=1)], allowed_value.max(axis=1)
 
 
@@ -129,15 +148,13 @@ def _stays_near_the_log(rule: Rule, rows: Rows, sample: Ints, problem: Problem) 
     is_untried, is_guessed = rows.logged.untried(sample, bids, prices)
     # A sample holds few outcomes, so a win's signal stands in for its value.
     worth = signals * wins(bids, prices, problem)
-    return bool(is_untried.mean() <= _MOST_UNTRIED_BIDS and worth @ is_guessed <= _MOST_GUESSED_WINS * worth.sum())
+    return bool(is_untried.mean() <= _MOST_BIDS_BEYOND and worth @ is_guessed <= _MOST_GUESSED_WINS * worth.sum())
 
 
-def fit(rows: Rows, budget: float, problem: Problem) -> list[Fit]:
+def fit(rows: Rows, budgets: Budgets, problem: Problem) -> list[Fit]:
     """For each fold, the best rule on the other rows and their share of the budget; and last, the best on all."""
     from scipy.ndimage import gaussian_filter1d
 
-    left_out = np.append(np.bincount(rows.folds, minlength=FOLDS), 0)
-    budgets = budget * (1 - left_out / len(rows.folds))
     highest = _highest_bid(rows, problem)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a signal or a price may be 0
         by_power = [_best_multiples(rows, power, highest, budgets, problem) for power in _POWERS]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ucbros_bench.backtest.rule import Fit, Rows, fit, held_out_bids, wins
+from ucbros_bench.backtest.rule import Budgets, Fit, Rows, fit, held_out_bids, wins
 from ucbros_bench.backtest.terms import Terms
 from ucbros_bench.core.progress import progress
 from ucbros_bench.plan.match import Match
@@ -59,7 +59,7 @@ def _run(setting: Setting, seed: int) -> tuple[Fit, list[dict[str, Any]]]:
         lengths, budgets = [len(market.law.chance)], [sum(budgets) / times_played]
 
     rows = Rows.of(market, sum(lengths), reserve=scenario.arguments["reserve"])
-    fits = fit(rows, sum(budgets), problem)
+    fits = fit(rows, Budgets(np.array(lengths), np.array(budgets)), problem)
     bids = held_out_bids(fits, rows)
     episodes = []
     for end, length, budget in zip(np.cumsum(lengths), lengths, budgets, strict=True):

@@ -24,6 +24,10 @@ _COUNT_WORDS = re.compile(r"click|conver|install|lead|order|purchase|sign.?up", 
 _FAR_BUDGET = 300
 _FAR_TARGET = 30
 _NEARER_MICROS_FROM = 30_000
+# The log cannot vouch for a bidder that wins more than this share of its value at prices beyond any that it tried.
+MOST_UNTRIED_VALUE = 0.1
+# Nor for one that places most of its bids there: it would win whatever the guessed prices let it.
+MOST_UNTRIED_BIDS = 0.5
 
 
 class Target(NamedTuple):
@@ -154,7 +158,9 @@ def _auction_statement(log: Log, problem: Problem) -> str:
             f"{played}. Prices are estimated from which bids won. That holds only if, at one signal and time, the bids "
             "varied by chance and not with anything else that moves prices."
         )
-    return f"{played}. {log.names.get('min_bid', log.names['price'])!r} is taken for the least bid that would have won."
+    unknown = np.count_nonzero(np.isnan(observed.prices))
+    gaps = f", and is estimated in the {unknown:,} rows that lack it" if unknown else ""
+    return f"{played}. {log.names['min_bid']!r} is taken for the least bid that would have won{gaps}."
 
 
 def _label(log: Log, log_name: str, choices: Mapping[str, Any]) -> str:
@@ -198,7 +204,7 @@ def settle(log: Log, log_name: str, target: Target, given: Mapping[str, Any], ep
     statements = [
         _what_was_read(log),
         _auction_statement(log, problem),
-        f"Budget: {problem.budget:,.8g} {span}{default_budget}.",
+        f"Budget: {problem.budget:,.7g} {span}{default_budget}.",
         target_statement,
     ]
     warnings = list(_far_figures(log, budget / rounds, target_arguments["value_scale"], problem.ros_target))

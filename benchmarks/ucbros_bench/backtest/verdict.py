@@ -11,7 +11,7 @@ import pandas as pd
 
 from ucbros_bench.backtest import next_steps
 from ucbros_bench.backtest.rule_runs import RuleRuns
-from ucbros_bench.backtest.terms import Terms, logged_spend
+from ucbros_bench.backtest.terms import MOST_UNTRIED_BIDS, MOST_UNTRIED_VALUE, Terms, logged_spend
 from ucbros_bench.core.identity import fingerprint
 from ucbros_bench.core.stats import resampled_interval
 from ucbros_bench.plan.entrants import ORACLES, Entrant
@@ -30,10 +30,6 @@ RESAMPLES = 30
 _NEARLY_ALL = 0.9
 # A budget within this share of the logged spend counts as the same.
 _SAME_SPEND = 0.01
-# The log cannot vouch for a bidder that wins more than this share of its value at prices beyond any that it tried.
-_MOST_UNTRIED_VALUE = 0.1
-# Nor for one that places most of its bids there: it would win whatever the guessed prices let it.
-_MOST_UNTRIED_BIDS = 0.5
 # A penalty below this share of the value is only rounding.
 _ROUNDING = 1e-9
 # From this share of the logged outcomes, the verdict itself speaks of penalties.
@@ -273,7 +269,7 @@ def _line(name: str, means: "pd.Series[float]", scale: float) -> Line:
     value = means["total_value"]
     penalty = means["penalty"] if means["penalty"] > _ROUNDING * value else 0.0
     untried_share = float(means["untried_bids"] / means["horizon"])
-    rests_on_guesses = means["untried_value"] > _MOST_UNTRIED_VALUE * value or untried_share > _MOST_UNTRIED_BIDS
+    rests_on_guesses = means["untried_value"] > MOST_UNTRIED_VALUE * value or untried_share > MOST_UNTRIED_BIDS
     return Line(
         bidder=name,
         outcomes=float(value / scale),

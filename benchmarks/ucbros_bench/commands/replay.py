@@ -92,10 +92,10 @@ def replay(file: Path | None, **given: Any) -> int:
     overrides = shared.arguments_of(given["horizon"], given["pairs"])
     reader_arguments = _reader_arguments(file, given, overrides)
     log = _read(reader_arguments)
-    if given["auction"] == FIRST_PRICE != log.auction:
+    if given["auction"] == FIRST_PRICE and log.auction != FIRST_PRICE:
         raise UsageError(
-            "A first-price log needs its bids: name their column with --bid. To play this log's prices as the rivals' "
-            f"bids in a first-price auction, pass --set auction={FIRST_PRICE} instead."
+            f"A first-price log needs its bids, as --bid, and {log.names['price']!r} follows none. If that is the "
+            f"least bid that would have won, name it with --min-bid. For a what-if, pass --set auction={FIRST_PRICE}."
         )
     log_name = _log_name(reader_arguments)
     terms = _terms(log, log_name, given, overrides)

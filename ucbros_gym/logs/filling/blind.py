@@ -43,7 +43,7 @@ class BidEffects(NamedTuple):
         return float(np.ptp(np.quantile(self.jitter, _MIDDLE))) / _DEVIATIONS_IN_MIDDLE
 
 
-def _group_means(column: Floats, groups: Ints) -> Floats:
+def group_means(column: Floats, groups: Ints) -> Floats:
     """For each row, the column's mean over its group."""
     means: Floats = np.bincount(groups, column) / np.bincount(groups).clip(min=1)
     return means[groups]
@@ -58,7 +58,8 @@ def _jitter_and_drift(observed: Observed) -> tuple[Floats, Floats]:
     bins = int(np.clip(row_count // _ROWS_PER_MEAN, 1, _MOST_BINS))
     signals = np.zeros(row_count) if observed.signals is None else logarithm(observed.signals)
     signal_bins = quantile_groups(signals, bins)
-    time_bins = [np.arange(row_count) * max(row_count // _ROWS_PER_MEAN, 1) // row_count]
+    stretches = np.arange(row_count) * max(row_count // _ROWS_PER_MEAN, 1) // row_count
+    time_bins = [] if observed.is_grouped_by_outcome else [stretches]
     if observed.clock is not None:
         time_bins.append(quantile_groups(observed.clock, bins))
     centred_signals = signals - signals.mean()
@@ -69,9 +70,9 @@ def _jitter_and_drift(observed: Observed) -> tuple[Floats, Floats]:
     for _ in range(_SWEEPS):
         if np.ptp(signals) > 0:
             jitter -= centred_signals * (centred_signals @ jitter) / (centred_signals @ centred_signals)
-        jitter -= _group_means(jitter, signal_bins)
+        jitter -= group_means(jitter, signal_bins)
         for groups in time_bins:
-            explained = _group_means(jitter, groups)
+            explained = group_means(jitter, groups)
             jitter -= explained
             drift += explained
     return jitter, drift
@@ -81,7 +82,7 @@ def bid_effects(observed: Observed) -> BidEffects:
     """Find the jitter, and how far prices keep up with the bids over time. Every row must have a positive bid."""
     groups = observed.signal_groups()
     jitter, drift = _jitter_and_drift(observed)
-    causes = np.array([cause - _group_means(cause, groups) for cause in (jitter, drift)])
+    causes = np.array([cause - group_means(cause, groups) for cause in (jitter, drift)])
     slope, drifts_slope = np.linalg.lstsq(causes @ causes.T, causes @ observed.won)[0]
     # Where prices drift as the bids do, the drift wins nothing. Where they stand still, it wins as jitter does.
     weight = np.clip(drifts_slope / max(slope, _LEAST_SLOPE), -_MOST_DRIFT_WEIGHT, _MOST_DRIFT_WEIGHT)
@@ -127,7 +128,7 @@ def _shares_of_bids(observed: Observed, effects: BidEffects, rng: np.random.Gene
     """Draw each price from its group's curve, as a share of its bid: at most 1 if that won, and otherwise above 1."""
     won, groups = observed.won, effects.groups
     luck = _even_luck(observed, rng)
-    win_shares = _group_means(1.0 * won, groups)
+    win_shares = group_means(1.0 * won, groups)
     win_variance = float(np.mean(win_shares * (1 - win_shares)))
     # The log odds rise by the slope of the chance, over the variance of a win.
     tail_slope = max(effects.slope, _LEAST_SLOPE) / max(win_variance, _LEAST_CHANCE)

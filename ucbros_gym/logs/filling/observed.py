@@ -12,6 +12,8 @@ _ROWS_PER_GROUP = 1000
 # A price above all that the log shows is one of these multiples of that limit. They are only a guess, but let an agent
 # show that it would bid beyond the log.
 BEYOND_THE_LOG = (1.1, 1.25, 1.5, 2, 3)
+_GROUPED_BELOW = 0.3  # a resample repeats rows, and so has only about 0.6 of the changes that chance would give
+_FEW_CHANGES = 10
 
 
 class Observed(NamedTuple):
@@ -42,6 +44,13 @@ class Observed(NamedTuple):
     def is_blind(self) -> bool:
         """Whether its wins hide the price too, so that only the bids tell of it."""
         return self.paid is not None and not self.shows_prices_of(self.won)
+
+    @property
+    def is_grouped_by_outcome(self) -> bool:
+        """Whether wins and losses follow each other far more seldom than by chance, as when two exports are joined."""
+        win_share = self.won.mean()
+        by_chance = 2 * win_share * (1 - win_share) * len(self.won)
+        return bool(np.count_nonzero(np.diff(self.won)) + _FEW_CHANGES < _GROUPED_BELOW * by_chance)
 
     def signal_groups(self) -> Ints:
         """Each row's quantile of the signal. A short log has fewer of them."""

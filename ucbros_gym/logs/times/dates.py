@@ -33,6 +33,7 @@ class Date(NamedTuple):
     numbers: tuple[int, ...]  # three, or none if it is no date
     order: str | None  # such as "ymd", or None if the cell does not show it
     zone: str  # as written, or empty
+    names_month: bool = False
 
 
 def _without_zone(text: str) -> tuple[str, str]:
@@ -63,6 +64,8 @@ def split_date(rest: str) -> Date:
         return Date(text, (), None, "")
     numbers = tuple(map(int, digits))
     starts_with_year = len(digits[0]) == 4
+    if months and words[1].isalpha() and max(map(len, digits)) <= 2:  # 25-Jan-30 may start with its year
+        return Date(text, (numbers[0], months[0], numbers[1]), None, zone, names_month=True)
     if months:
         return Date(text, (*months, *numbers), "myd" if starts_with_year else "mdy", zone)
     return Date(text, numbers, "ymd" if starts_with_year or "年" in text else None, zone)
@@ -92,6 +95,8 @@ def _month_first_order(open_dates: Sequence[Date]) -> str:
     """Where the year stands if the month comes before the day. A log's years vary less than its days or months."""
     firsts, middles, lasts = np.array([date.numbers for date in open_dates]).T
     year_may_lead = lasts.max() < _CENTURY and np.ptp(firsts) <= max(np.ptp(lasts), 1)
+    if any(date.names_month for date in open_dates):
+        return "ymd" if year_may_lead else "dmy"
     month_may_lead = firsts.max() <= _MONTHS and (middles.max() > _MONTHS or np.ptp(lasts) <= 1)
     return "ymd" if year_may_lead and not month_may_lead else "mdy"
 

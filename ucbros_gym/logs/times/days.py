@@ -29,8 +29,12 @@ class Times(NamedTuple):
 def in_days(written: Floats, offsets: Floats | float | None, zone: tzinfo | None) -> Times:
     """Times as written, in seconds since 1970, that are `offsets` ahead of UTC. None means that they name no zone.
 
-    A day ends at the midnight of `zone`, and without one at midnight as written.
+    A day ends at the midnight of `zone`, and without one at midnight as written. Times of day that name no zone are
+    then taken for UTC's, since a `zone` would otherwise be of no use to them.
     """
+    if offsets is None and zone is not None and (written % DAY > 0).any():
+        taken = f"The times name no zone, so they are taken for UTC. If they are in {zone} already, drop --timezone."
+        return in_days(written, 0, zone)._replace(warnings=(taken,))
     instants = written if offsets is None else written - offsets
     local = written if offsets is None or zone is None else instants + offsets_at(instants, zone)
     days = np.floor(local / DAY)
@@ -46,7 +50,7 @@ def about_unused(zone: tzinfo | None) -> tuple[str, ...]:
     return (f"--timezone changed nothing: the times name no known zone, so they are taken to be in {zone} already.",)
 
 
-def about_partial_days(times: Times, rows: Ints | slice) -> str | None:
+def about_partial_days(times: Times, rows: Ints | slice, timezone: str | None = None) -> str | None:
     """A notice if the first or the last day of these rows, which are in playing order, is only part of one."""
     if times.days is None or times.clock is None:
         return None
@@ -72,7 +76,7 @@ def about_partial_days(times: Times, rows: Ints | slice) -> str | None:
     subject = "each" if len(faults) > 1 else "it"
     notice = f"The log's {' and its '.join(faults)}, but {subject} still gets a whole daily budget"
     # Ends that add up to one day are what whole days look like when they are cut at another zone's midnight.
-    if np.mean((clock > min(start, end)) & (clock < max(start, end))) < _MEETING_SHARE:
+    if timezone is None and np.mean((clock > min(start, end)) & (clock < max(start, end))) < _MEETING_SHARE:
         return f"{notice}; if your days end at another zone's midnight, name it with --timezone."
     return f"{notice}."
 

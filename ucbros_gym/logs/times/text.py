@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from ucbros_gym.core.arrays import Bools, Floats, Ints
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs.times.dates import CLOCKS_PLACE, fitting_readings, split_date
-from ucbros_gym.logs.times.days import Times, in_days
+from ucbros_gym.logs.times.days import Times, about_unused, in_days
 from ucbros_gym.logs.times.zones import EPOCH, HOUR, UTC_NAMES, find_zone, meanings, offsets_of_local
 
 _PADDING = " \"'=[]\u200b\ufeff"
@@ -118,7 +118,7 @@ def _in_zones(
             (offsets[rows],) = possible
         elif (winter_name := _only_zone(list(rows_by_label))) and (zone is None or not possible):
             is_summer = is_read & ~is_bare & ~rows_by_label[winter_name]
-            return in_days(written, None, zone)._replace(order=written - HOUR * is_summer)
+            return in_days(written, None, None)._replace(order=written - HOUR * is_summer, warnings=about_unused(zone))
         else:
             several = "stands for several zones. Name the right one with `timezone` (--timezone), or"
             doubt = several if possible else "is no known zone;"
