@@ -1,48 +1,26 @@
 """What a log's columns show of its auctions: which were won, under which rules, and at what prices."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from ucbros_gym.core.arrays import Bools, Floats, Ints
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.logs.columns import IF_PRESENT, RawTable, spread_rows
+from ucbros_gym.logs.columns import IF_PRESENT, RawTable
 from ucbros_gym.logs.filling import Observed
-from ucbros_gym.logs.filling.blind import bid_effects, group_means
+from ucbros_gym.logs.fitness import about_bids, why_unfit
 from ucbros_gym.logs.log import FIRST_PRICE, RowOptions
-from ucbros_gym.logs.numbers import distinct_cells
+from ucbros_gym.logs.payments import FEE_ROUNDING, LARGEST_FEE, STRAY_SHARE, follow, sampled_shares
 
-# Rounding and fees may put a few rows on the wrong side of their bid. A pattern needs more than this share.
-STRAY_SHARE = 0.02
-_ROUNDING = 1e-6
-# A fixed share of the bid shows only among enough different bids, and is blurred by rounding to whole cents.
-_FEWEST_BIDS_FOR_FEE = 10
-_LEAST_BID_SPREAD = 0.1
-_FEE_ROUNDING = 0.02
-_FEE_STRAY_SHARE = 0.1
-# No fee changes a bid by more than this factor, and none by less than this share.
-_LARGEST_FEE = 2
-_SMALLEST_FEE = 0.005
-# Bids that are this many times the prices are in another unit.
-_OTHER_UNIT_FROM = 200
+_SMALLEST_FEE = 0.005  # any less is rounding
 # A filter or a deal may beat a few bids that met the minimum. With more than this share, it is no minimum to win.
 _MOST_CONTRARY_SHARE = 0.1
-# At second price a few varied bids tie with a rival's. With more than this share, some auctions are first price.
-_MOST_TIED_SHARE = 0.25
-# With less jitter, a log shows too narrow a part of the prices. The advised one is what `check_replay.py` tests.
-_LEAST_JITTER = 0.06
-_ADVISED_JITTER = "multiply each bid by a random factor, exp(0.3 * a standard normal draw), which varies it by 30%"
-# Where a column explains more than this share of the jitter, that is no chance variation.
-_MOST_EXPLAINED = 0.05
-_FEWEST_ROWS_TO_EXPLAIN = 1500
 _SURE_MINIMUM = re.compile("win|other", re.IGNORECASE)
 
 Amounts = Mapping[str, Floats]
-OtherColumns = Callable[[], Iterator[tuple[str, Ints]]]  # a function, since few logs need them
 
 
 class _Sign(Enum):
@@ -60,32 +38,6 @@ class Auctions(NamedTuple):
     paid_share: float  # at first price, the share of its bid that a win cost; bids and prices are multiplied by it
     unfit: str | None  # why they cannot show what other bids would have won, if so; it continues a sentence
     warnings: list[str]
-
-
-def _sampled_shares(amounts: Floats, bases: Floats, rows: Bools) -> tuple[Floats, Floats]:
-    """For a sample of the rows that have both: the base, and the amount as a share of it."""
-    (usable,) = np.nonzero(rows & (bases > 0) & (amounts >= 0))
-    sample = usable[spread_rows(len(usable))]
-    return bases[sample], amounts[sample] / bases[sample]
-
-
-def _vary(bids: Floats) -> bool:
-    return bool(len(np.unique(bids)) >= _FEWEST_BIDS_FOR_FEE and bids.std() > _LEAST_BID_SPREAD * bids.mean())
-
-
-def _follow(amounts: Floats, bases: Floats, rows: Bools, is_expected: bool = False) -> bool:
-    """Whether in these rows the amounts equal the bases, or are one fixed share of them, as after a fee.
-
-    Unless that `is_expected`, a fixed share counts only if the bases vary.
-    """
-    sampled_bases, shares = _sampled_shares(amounts, bases, rows)
-    if len(shares) == 0:
-        return False
-    if np.mean(abs(shares - 1) > _ROUNDING) < STRAY_SHARE:
-        return True
-    usual_share = np.median(shares)
-    is_fixed = np.mean(abs(shares - usual_share) < _FEE_ROUNDING * usual_share) > 1 - _FEE_STRAY_SHARE
-    return bool(is_fixed and (is_expected or _vary(sampled_bases)))
 
 
 def _column(amounts: Amounts, role: str) -> Floats:
@@ -114,7 +66,7 @@ def wins_by_amounts(table: RawTable, amounts: Amounts, options: RowOptions) -> B
     has_paid = prices > 0
     if "bid" not in amounts:
         return has_paid if "min_bid" in amounts else None
-    if _follow(prices, bids, has_paid, is_expected=options.auction == FIRST_PRICE):
+    if follow(prices, bids, has_paid, is_expected=options.auction == FIRST_PRICE):
         # Some exports repeat the bid as the price on every row.
         return has_paid & ~(min_bids > bids) if has_paid.all() else has_paid
     won = ~((prices > bids) | (np.isnan(prices) & (bids >= 0)))
@@ -125,13 +77,13 @@ def wins_by_amounts(table: RawTable, amounts: Amounts, options: RowOptions) -> B
 
 def _why_no_minimum(min_bids: Floats, bids: Floats, won: Bools, may_be_floor: bool) -> str | None:
     """Why a column cannot be taken for the least bids that would have won, if so."""
-    _, on_losses = _sampled_shares(min_bids, bids, ~won & (min_bids > 0))
-    _, on_wins = _sampled_shares(min_bids, bids, won)
+    _, on_losses = sampled_shares(min_bids, bids, ~won & (min_bids > 0))
+    _, on_wins = sampled_shares(min_bids, bids, won)
     if may_be_floor and len(on_losses) == 0:
         return "with no lost bid to check it by, it may be a floor"
-    if np.count_nonzero(on_losses < 1 - _FEE_ROUNDING) > _MOST_CONTRARY_SHARE * len(on_losses):
+    if np.count_nonzero(on_losses < 1 - FEE_ROUNDING) > _MOST_CONTRARY_SHARE * len(on_losses):
         return "many bids above it lost, so it may be a floor or in another unit, or those bids were filtered out"
-    if np.count_nonzero(on_wins > 1 + _FEE_ROUNDING) > _MOST_CONTRARY_SHARE * len(on_wins):
+    if np.count_nonzero(on_wins > 1 + FEE_ROUNDING) > _MOST_CONTRARY_SHARE * len(on_wins):
         return "many bids below it won, so it may be in another unit than the bids"
     return None
 
@@ -150,98 +102,16 @@ def _first_price(observed: Observed, min_bids: Floats, prices_were_paid: bool) -
     """The log as a first-price one, and `Auctions.paid_share`. `observed.prices` is its column of prices."""
     won, bids, prices = observed.won, observed.bids, observed.prices
     paid = np.where(won, prices if prices_were_paid else np.where(np.isnan(bids), prices, bids), 0.0)
-    _, shares = _sampled_shares(paid, bids, won)
+    _, shares = sampled_shares(paid, bids, won)
     share = float(np.median(shares)) if len(shares) else 1.0
-    if abs(share - 1) < _SMALLEST_FEE or not 1 / _LARGEST_FEE <= share <= _LARGEST_FEE:
+    if abs(share - 1) < _SMALLEST_FEE or not 1 / LARGEST_FEE <= share <= LARGEST_FEE:
         share = 1.0
     bids = np.where(won & np.isnan(bids), paid, share * bids)
     min_bids = share * min_bids
     # On a win, too, exports put 0 or the bid itself where they do not know the minimum.
-    is_hidden_win = won & (~(min_bids > 0) | ~(bids > 0) | _follow(min_bids, bids, won))
+    is_hidden_win = won & (~(min_bids > 0) | ~(bids > 0) | follow(min_bids, bids, won))
     min_bids = np.where(is_hidden_win, np.nan, np.where(won, np.minimum(min_bids, bids), min_bids))
     return observed._replace(bids=bids, prices=_least_winning_bids(min_bids, bids, won), paid=paid), share
-
-
-def _share_explained(amounts: Floats, cells: Ints) -> float:
-    """The share of the amounts' variance that their rows' cells explain, beyond chance."""
-    groups = np.unique(cells, return_inverse=True)[1]
-    spare_rows = len(groups) - groups.max() - 1
-    if spare_rows < _FEWEST_ROWS_TO_EXPLAIN:  # as where nearly every row has a cell of its own
-        return 0.0
-    return float(1 - np.sum((amounts - group_means(amounts, groups)) ** 2) / spare_rows / amounts.var())
-
-
-def _explains_bids(cells: Ints, jitter: Floats, won: Bools) -> bool:
-    """Whether the jitter follows a column. One that only records the outcome seems to, until that is allowed for."""
-    beyond_outcome = jitter - group_means(jitter, won.astype(np.int64))
-    return min(_share_explained(jitter, cells), _share_explained(beyond_outcome, 2 * cells + won)) > _MOST_EXPLAINED
-
-
-def _why_blind_log_is_unfit(observed: Observed, other_columns: OtherColumns) -> str | None:
-    where = " on the won rows too" if observed.shows_prices_of(~observed.won) and not observed.won.all() else ""
-    remedy = f"Export the least bid that would have won (--min-bid){where}, or"
-    if not (observed.bids[~observed.won] > 0).any():
-        return f"it is first price, and has no bid that lost. {remedy} the lost auctions with their bids."
-    rows = np.flatnonzero(observed.bids > 0)
-    effects = bid_effects(observed.take(rows))
-    if effects.spread < _LEAST_JITTER:
-        return (
-            f"it is first price, and at any one signal and time its bids vary by only {effects.spread:.0%}, so it does "
-            f"not show what others would win. {remedy} for the next log {_ADVISED_JITTER}."
-        )
-    for name, cells in other_columns():
-        if _explains_bids(cells[rows], effects.jitter, observed.won[rows]):
-            return (
-                f"it is first price, and its bids follow {name!r}, as prices may. {remedy} replay one part at a time, "
-                f"with --where '{name}=...'. If {name!r} was drawn at random, remove that column."
-            )
-    if effects.slope <= 0:
-        return (
-            "it is first price, and its higher bids won no more often, so they follow something that prices follow. "
-            f"{remedy} replay one kind of traffic at a time, with --where."
-        )
-    return None
-
-
-def _why_unfit(observed: Observed, other_columns: OtherColumns) -> str | None:
-    spends = observed.spends()
-    is_first_price = observed.paid is not None
-    if not is_first_price and _follow(spends, observed.bids, observed.won):
-        return (
-            "it is first price, since the won prices follow the bids, but is read as second price. "
-            "Pass --auction first_price (auction='first_price')."
-        )
-    bids, shares = _sampled_shares(spends, observed.bids, observed.won)
-    if not is_first_price and _vary(bids) and np.mean(abs(shares - 1) <= _ROUNDING) > _MOST_TIED_SHARE:
-        return "many wins cost their whole bid, so it mixes first price with second. Replay each apart, with --where."
-    least, most = (1 / _LARGEST_FEE, _LARGEST_FEE) if is_first_price else (1 / _OTHER_UNIT_FROM, 1 + _ROUNDING)
-    needs_bids = is_first_price or np.isnan(observed.prices).any()
-    if len(shares) and needs_bids and not least < np.median(shares) <= most:
-        return f"a won auction usually paid {np.median(shares):.3g} times its bid. Give bids and prices in one unit."
-    signals = observed.signals
-    if signals is not None and not observed.won.all() and not signals[~observed.won].any() and signals.any():
-        return "its signal is 0 on every lost row, and so was not known before the bid. Leave the signal out."
-    return _why_blind_log_is_unfit(observed, other_columns) if observed.is_blind else None
-
-
-def _about_bids(observed: Observed, unfit: str | None) -> Iterator[str]:
-    """Warnings about what the won and the lost rows can show."""
-    if observed.is_grouped_by_outcome:
-        yield "The wins stand apart from the losses, as no bidder met them. Pass an exact --time, or --order sample."
-    unwinnable = np.count_nonzero(np.isnan(observed.prices) & np.isnan(observed.bids))
-    if unwinnable:
-        yield f"{unwinnable:,} lost rows have neither a price nor a bid (--bid), so they are played as unwinnable."
-    if unfit is not None:
-        yield f"This log cannot tell: {unfit}"
-        return
-    _, shares = _sampled_shares(observed.spends(), observed.bids, observed.won)
-    if observed.paid is not None:
-        if np.count_nonzero(abs(shares - 1) > _FEE_ROUNDING) > _MOST_TIED_SHARE * len(shares):
-            yield "Many wins did not cost their bid. If those were second price, leave them out with --where."
-        return
-    paid_more = np.count_nonzero(observed.won & (observed.prices > observed.bids * (1 + _ROUNDING)))
-    if paid_more > STRAY_SHARE * np.count_nonzero(observed.won):
-        yield f"{paid_more:,} won rows paid more than their bid. Check that both columns are in one unit."
 
 
 def _doubted_minimum(table: RawTable, observed: Observed, min_bids: Floats, options: RowOptions) -> str | None:
@@ -264,20 +134,10 @@ def _first_price_sign(table: RawTable, observed: Observed, min_bids: Floats, opt
         return None
     if not has_own_prices(table):
         return _Sign.MINIMUM_ALONE if has_bids else None
-    if _follow(prices, bids, won, is_expected=is_said):
+    if follow(prices, bids, won, is_expected=is_said):
         return _Sign.PAYMENTS
-    paid_over_minimum = (min_bids[won] > 0).any() and not _follow(prices, min_bids, won)
+    paid_over_minimum = (min_bids[won] > 0).any() and not follow(prices, min_bids, won)
     return _Sign.PAYMENTS if paid_over_minimum and (is_said or not has_bids) else None
-
-
-def _other_columns(table: RawTable, rows: Ints | slice) -> Iterator[tuple[str, Ints]]:
-    """The columns that were read but say nothing of the auction: each one's name, and a code for each row's cell."""
-    header = table.header
-    columns = dict(zip(header.label_indices, table.labels, strict=True))
-    columns |= {header.indices[role]: table.columns[role] for role in ("site", "campaign") if role in table.columns}
-    for index, column in columns.items():
-        if index not in (header.indices.get("won"), header.indices.get("time")) and not pa.types.is_nested(column.type):
-            yield header.names[index], distinct_cells(column)[1][rows].astype(np.int64)
 
 
 def read_auctions(
@@ -308,5 +168,5 @@ def read_auctions(
         warnings.append("The log does not show that its wins cost their bids, so its prices are taken for the rivals'.")
     if sign is _Sign.MINIMUM_ALONE and options.auction != FIRST_PRICE:
         warnings.append("Each win is taken to have cost its bid. If a column says what was paid, name it with --price.")
-    unfit = _why_unfit(observed, lambda: _other_columns(table, rows))
-    return Auctions(observed, roles, paid_share, unfit, [*warnings, *_about_bids(observed, unfit)])
+    unfit = why_unfit(observed, table, rows)
+    return Auctions(observed, roles, paid_share, unfit, [*warnings, *about_bids(observed, unfit)])
