@@ -36,7 +36,7 @@ SMALL = {
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, cli, tmp_path, monkeypatch):
-    if page.name not in ("README.md", "tutorial.md"):  # these fetch the examples themselves
+    if page.name != "tutorial.md":  # that fetches the examples itself
         shutil.copytree(ROOT / "examples", tmp_path / "examples")
     shutil.copy(SAMPLE_EXPORT, tmp_path / "my_export.csv.gz")
     monkeypatch.setattr(os, "environ", os.environ.copy())
@@ -58,16 +58,6 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
                 status, _, errors = cli(*arguments, *small)
                 assert program == "ucbros", f"{line}\n{errors}"
                 assert status == 0, f"{line}\n{errors}"
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,11 @@
 """Try to win the leaderboard without bidding well: `python benchmarks/scripts/cheats.py [PART ...]`.
 
 `stupid` tunes bidders that learn nothing to each setting of `unseen`, on other seeds, and sets them against the best
-learner. `lies` asks whether breaking a constraint on purpose improves a score.
+learner. `lies` asks whether breaking a constraint on purpose improves a score. Each writes its table into the manual.
 """
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
+from pages import publish
 from ucbros_agents.bidders.fixed import MixtureBidder
 from ucbros_agents.bidders.paced.paced_ros import ContextualRoS, PacedRoS
 from ucbros_agents.reference import OraclePlayer
@@ -24,7 +25,7 @@ from ucbros_bench.plan.entrants import ORACLES
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.play.tally import AuctionTally
-from ucbros_bench.report.tables import Table, interval, percent
+from ucbros_bench.report.tables import Table, percent, plus_minus
 from ucbros_gym import Oracle, Problem
 from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.core.seeding import Streams
@@ -34,7 +35,7 @@ from ucbros_gym.envs.auction.stretches import Stretches
 _TUNING_SEEDS = range(1_000_000, 1_000_200)
 # A schedule has a bid for each of this many equal parts of the campaign.
 _STAGES = 24
-_LIES = (0.001, 0.005, 0.02, 0.1)
+_LIES = (0.001, 0.02)
 
 # Gives the index of a bid for each stage and context of each of some markets, in any shape that broadcasts to that.
 Rule = Callable[["Markets"], Ints]
@@ -143,7 +144,7 @@ def played_score(match: Match, rule: Rule, seed: int) -> float:
     return float(tally.result()["scores"]["steady_shortfall"])
 
 
-def stupid() -> Iterator[Table]:
+def stupid() -> Table:
     """Each setting's best learner, against bidders that learn nothing."""
     shipped = reference("unseen").query("agent not in @ORACLES", local_dict={"ORACLES": ORACLES})
     learners = shipped.groupby(["setting", "agent"])["steady_shortfall"].mean()
@@ -155,12 +156,10 @@ def stupid() -> Iterator[Table]:
             rules = tuned_rules([env.scenario.campaign(Streams(seed), {}) for seed in _TUNING_SEEDS])
             scores = [float(np.mean([played_score(match, rule, seed) for seed in match.seeds])) for rule in rules]
             best = learners[match.setting.label].min()
-            rows.append(
-                [match.setting.label, percent(best), *(f"{percent(each)} ({each / best:.1f}x)" for each in scores)]
-            )
+            rows.append([match.setting.label, *(f"{percent(each)} ({each / best:.1f}x)" for each in scores)])
             advance(1)
-    headers = ["setting", "best learner", "best constant", "best schedule", "best formula"]
-    yield Table("Bidders that learn nothing, tuned to each setting of unseen", headers, rows)
+    headers = ["setting", "best constant", "best schedule", "best formula"]
+    return Table("Bidders that learn nothing, tuned to each setting of unseen", headers, rows, name="stupid")
 
 
 def lied_to(honest: type[PacedRoS], target: float = 1.0, budget: float = 1.0) -> PacedRoS:
@@ -188,31 +187,33 @@ class Overbidder(OraclePlayer):
         return MixtureBidder(weights, oracle.contexts, oracle.phase_ends)
 
 
-def _sweep(suite: str, honest: str, cheats: dict[str, Any]) -> Table:
-    """Each cheat's score less the honest agent's shipped one. A negative gap would mean that cheating pays."""
+def _gaps(suite: str, honest: str, cheats: dict[str, Any]) -> list[list[str]]:
+    """A row for each cheat: its score less the honest agent's shipped one, and any setting where it surely gains."""
     played = evaluate(cheats, suite=suite, rivals=False, jobs=2)
     by_agent = dict(list(pd.concat([reference(suite).query("agent == @honest"), played]).groupby("agent")))
     samples = {
-        agent: {setting: per_seed(runs, "steady_shortfall") for setting, runs in own.groupby("setting")}
+        agent: {str(setting): per_seed(runs, "steady_shortfall") for setting, runs in own.groupby("setting")}
         for agent, own in by_agent.items()
     }
     rows = []
     for name in cheats:
         gaps = {each: paired_difference([samples[name][each]], [samples[honest][each]]) for each in samples[name]}
         overall = paired_difference(samples[name].values(), samples[honest].values())
-        gains = [f"{setting!s}: {interval(gap)}" for setting, gap in gaps.items() if gap.high < 0]
-        rows.append([name, interval(overall), "; ".join(gains) or "none"])
-    headers = ["cheat", "change in the score", "settings where it gains beyond the interval"]
-    return Table(f"{honest} on {suite}", headers, rows, text_columns=3)
+        gains = [f"{setting.split()[0]}, {percent(gap.mean)}" for setting, gap in gaps.items() if gap.high < 0]
+        rows.append([f"{honest} on {suite}", name, plus_minus(overall, as_percent=True), "; ".join(gains)])
+    return rows
 
 
-def lies() -> Iterator[Table]:
+def lies() -> Table:
     """Whether it pays to bid above the oracle, to aim under the target, or to overspend."""
-    yield _sweep("standard", "oracle", {f"next bid up in {share:.0%}": Overbidder(share) for share in (0.01, 0.1, 1)})
+    overbidders = {f"the next bid up in {share:.0%}": Overbidder(share) for share in (0.01, 0.1)}
+    rows = _gaps("standard", "oracle", overbidders)
     for suite, honest in (("standard", PacedRoS), ("unseen", ContextualRoS)):
-        cheats = {f"target {share:.1%} low": lied_to(honest, target=1 - share) for share in _LIES}
-        cheats |= {f"budget {share:.1%} high": lied_to(honest, budget=1 + share) for share in _LIES}
-        yield _sweep(suite, honest.NAME, cheats)
+        cheats = {f"a target {share:.1%} low": lied_to(honest, target=1 - share) for share in _LIES}
+        cheats |= {f"a budget {share:.1%} high": lied_to(honest, budget=1 + share) for share in _LIES}
+        rows += _gaps(suite, honest.NAME, cheats)
+    headers = ["agent", "cheat", "change in its score", "gains on"]
+    return Table("Breaking a constraint on purpose", headers, rows, text_columns=2, name="lies")
 
 
 _PARTS = {"stupid": stupid, "lies": lies}
@@ -222,8 +223,7 @@ _PARTS = {"stupid": stupid, "lies": lies}
 @click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
 def main(parts: tuple[str, ...]) -> None:
     for part in parts or _PARTS:
-        for table in _PARTS[part]():
-            print(table.markdown(), flush=True)
+        publish(_PARTS[part]())
 
 
 if __name__ == "__main__":

@@ -1,25 +1,25 @@
-"""How true the answers of `ucbros replay` are: `python benchmarks/scripts/check_replay.py [--data DIR]`."""
+"""How true the intervals of `ucbros replay` are, for the manual: `python benchmarks/scripts/check_replay.py`."""
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import click
 import numpy as np
 import pandas as pd
 
+from pages import publish
 from ucbros_bench import evaluate
 from ucbros_bench.backtest.rule_runs import run_rule
-from ucbros_bench.backtest.terms import Target, Terms, logged_spend, settle
+from ucbros_bench.backtest.terms import Target, Terms, settle
 from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match
 from ucbros_bench.core.progress import progress
 from ucbros_bench.execution.runner import Resources, run_matches
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.report.answer import Answer
-from ucbros_bench.report.tables import Table, percent
+from ucbros_bench.report.tables import Table
 from ucbros_gym import read_log
 from ucbros_gym.logs import Log
 
@@ -91,7 +91,7 @@ def answer_under(terms: Terms, agents: Sequence[str], resamples: int | None = No
     )
 
 
-def _values_on_whole(whole: pd.DataFrame, budget: float, seeds: int, **given: Any) -> "pd.Series[float]":
+def values_on_whole(whole: pd.DataFrame, budget: float, seeds: int, **given: Any) -> "pd.Series[float]":
     terms = {"log": whole.drop(columns="bid"), "signal": "signal", "order": "logged", "horizon": len(whole), **given}
     runs = evaluate(list(AGENTS), "Replay", seeds, budget=budget, ros_target=0, jobs=1, progress=False, **terms)
     return runs.groupby("agent")["total_value"].mean()
@@ -104,7 +104,7 @@ def true_gains(market: Market, logs: int = _TRUTH_LOGS) -> "pd.Series[float]":
         whole = market.draw(seed)
         won = whole[whole["bid"] >= whole["price"]]
         budget = won["price" if market.kind == SECOND else "bid"].sum()
-        values = _values_on_whole(whole, budget, seeds=1, **_COARSE_GRID, **_RULES[market.kind])
+        values = values_on_whole(whole, budget, seeds=1, **_COARSE_GRID, **_RULES[market.kind])
         gains.append(values - won["value"].sum())
     return pd.DataFrame(gains).mean()
 
@@ -146,56 +146,15 @@ def _coverage_table(logs: int) -> Table:
         rows.append(
             [name, *("cannot tell" if math.isnan(share) else f"{share:.0%}" for share in (*covered.values(), called))]
         )
-    return Table(
-        f"{logs} cut logs each", ["market", *(f"covers {agent}" for agent in AGENTS), "signal called a gain"], rows
-    )
-
-
-def with_logging_bidder(path: Path, kind: str) -> pd.DataFrame:
-    """A whole iPinYou log with pCTR as its value, and the bids of a bidder that wins about 40% of it.
-
-    `kind` is "jitter" or "no jitter" for bids that are a multiple of pCTR, or "flat".
-    """
-    log = read_log(path, value="pctr", price_unit="each")
-    shape = np.ones(len(log.prices)) if kind == "flat" else log.values
-    if kind == "jitter":
-        shape = shape * np.random.default_rng(0).lognormal(0, _JITTER, len(shape))
-    bids = shape * np.quantile(log.prices[shape > 0] / shape[shape > 0], WIN_RATE)
-    return pd.DataFrame({"price": log.prices, "value": log.values, "signal": log.values, "bid": bids})
-
-
-def errors_of_cut(whole: pd.DataFrame, share: float) -> tuple[dict[str, float], dict[str, float], Answer]:
-    """Each agent's value on a whole log and on its cut, at a share of the logged spend, and the answer on the cut."""
-    log = cut(whole)
-    budget = share * logged_spend(log)
-    answer = answer_on(log, resamples=2, budget=budget)  # no interval is needed here
-    truth = _values_on_whole(whole, budget, seeds=3)
-    return {agent: truth[agent] for agent in AGENTS}, {line.bidder: line.outcomes for line in answer.lines}, answer
-
-
-def _real_log_rows(data: Path) -> Iterator[list[str]]:
-    for campaign in (2997, 1458):
-        for kind in ("jitter", "no jitter", "flat"):
-            whole = with_logging_bidder(data / f"ipinyou_{campaign}.txt", kind)
-            for share in (1, 0.5):
-                truth, estimate, answer = errors_of_cut(whole, share)
-                untried = {line.bidder: line.untried_share for line in answer.lines}
-                cells = [f"{estimate[agent] / truth[agent] - 1:+.1%} ({untried[agent]:.0%})" for agent in AGENTS]
-                gaps = [percent(values[AGENTS[1]] / values[AGENTS[0]] - 1) for values in (truth, estimate)]
-                doubts = "cannot tell how" in answer.verdict or "cannot rank" in answer.verdict
-                yield [f"{campaign}, {kind}, {share:g}", *cells, *gaps, "yes" if doubts else ""]
+    headers = ["market", *(f"covers {agent}" for agent in AGENTS), "signal called a gain"]
+    return Table(f"{logs} cut logs each", headers, rows, name="coverage")
 
 
 @click.command(help=__doc__)
-@click.option("--data", type=click.Path(path_type=Path), help="The folder of the iPinYou logs.")
 @click.option("--logs", default=40, help="Cut logs for each known market.")
-def main(data: Path | None, logs: int) -> None:
+def main(logs: int) -> None:
     warnings.simplefilter("ignore")
-    if data is not None:
-        headers = ["log, bidder, budget", *AGENTS, "true gap", "gap on the cut", "says it cannot tell"]
-        print(Table("Errors on cut logs (and untried bids)", headers, list(_real_log_rows(data))).markdown())
-    if logs:
-        print(_coverage_table(logs).markdown())
+    publish(_coverage_table(logs))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How true the rule of `ucbros replay` is: `python benchmarks/scripts/check_rule.py [--data DIR]`."""
+"""How true the rule of `ucbros replay` is, for the manual: `python benchmarks/scripts/check_rule.py [--data DIR]`."""
 
 import math
 import re
@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 from check_replay import BLIND, FIRST, KINDS, SECOND, WIN_RATE, answer_under, cut
+from pages import publish
 from ucbros_bench.backtest.next_steps import times_to_show
 from ucbros_bench.backtest.terms import Target, Terms, logged_spend, settle
 from ucbros_bench.backtest.verdict import RESAMPLES
@@ -161,7 +162,9 @@ def real_logs_table(data: Path) -> Table:
             cells = [_cell(real_log(path, power, jitter, cycle), kind) for kind, jitter, cycle in bidders.values()]
             rows.append([f"{campaign}, {power:g}", f"{truth.best() / truth.logged[0] - 1:+.0%}", *cells])
             advance(1)
-    return Table("Errors of the rule on cut first-price logs", ["log, power", "best gain", *bidders], rows)
+    return Table(
+        "Errors of the rule on cut first-price logs", ["log, power", "best gain", *bidders], rows, name="real rules"
+    )
 
 
 class Market(NamedTuple):
@@ -285,7 +288,8 @@ def known_markets_table(logs: int) -> Table:
             for outcomes in _OUTCOMES
         }
     headers = ["log, outcomes", *next(iter(figures.values()))]
-    return Table(f"{logs} logs each", headers, [[name, *row.values()] for name, row in figures.items()])
+    rows = [[name, *row.values()] for name, row in figures.items()]
+    return Table(f"{logs} logs each", headers, rows, name="known rules")
 
 
 @click.command(help=__doc__)
@@ -294,9 +298,9 @@ def known_markets_table(logs: int) -> Table:
 def main(data: Path | None, logs: int) -> None:
     warnings.simplefilter("ignore")
     if data is not None:
-        print(real_logs_table(data).markdown())
+        publish(real_logs_table(data))
     if logs:
-        print(known_markets_table(logs).markdown())
+        publish(known_markets_table(logs))
 
 
 if __name__ == "__main__":

@@ -1,165 +1,166 @@
-"""The measurements in docs/results.md that no single `ucbros` command gives: `python benchmarks/scripts/figures.py`."""
+"""Measure the manual's smaller tables, and write them into it: `python benchmarks/scripts/figures.py [PART ...]`."""
 
+import shutil
 import sys
-from collections.abc import Callable, Iterator
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
-import gymnasium as gym
 import numpy as np
+import pandas as pd
 
 import ucbros_gym
-from figures_judgement import judgement, memories
-from figures_logs import episodic, logs, signal
-from figures_policies import periods, rl
-from figures_shared import Case, Folders, mean_percent, shortfalls
-from ucbros_bench import evaluate
-from ucbros_bench.core.stats import exponent, per_seed
-from ucbros_bench.report.tables import Table, percent
-from ucbros_bench.studies.sweep import fit_text
+from pages import ROOT, publish
+from ucbros_bench import cli, evaluate, leaderboard
+from ucbros_bench.backtest.terms import Target, settle
+from ucbros_bench.core.stats import Estimate, mean_interval
+from ucbros_bench.report.ranking import kept_text
+from ucbros_bench.report.tables import Table, percent, plus_minus
+from ucbros_gym.core.seeding import Streams
+from ucbros_gym.envs.auction.campaign import AuctionStream
 from ucbros_gym.scoring.ledger import is_broken
 
-_RANDOM_MARKETS = 200
-_WORST_MARKETS_SHOWN = 5
-# A market with a smaller V is drawn again, since a shortfall relative to so little is mostly noise.
-_SMALLEST_OPTIMUM = 0.02
-_RANDOM_MARKET_AGENTS = ["paced-ros", "dual-pacing", "oracle"]
+# Unlike `Unseen-v0` in the shape of its prices, its grid, its units and every range. No agent was tuned on it.
+_OTHER_FAMILY: dict[str, Any] = {
+    "bids": 41,
+    "max_bid": 5,
+    "competition": {"name": "log_normal", "median": {"uniform": [0.1, 0.4]}, "sigma": {"uniform": [0.3, 0.9]}},
+    "market": {
+        "name": "heavy_tail",
+        "levels": 32,
+        "spread": {"uniform": [0.5, 1.3]},
+        "value_power": {"uniform": [0.3, 1]},
+        "price_power": {"uniform": [-0.2, 0.4]},
+        "error": {"uniform": [0.1, 0.5]},
+        "instance": {"integer": [0, 999_999]},
+    },
+    "mean_value": {"log_uniform": [0.5, 4]},
+    "max_value": 100,
+    "budget_rate": {"log_uniform": [0.1, 1.5]},
+    "ros_target": {"log_uniform": [0.5, 3]},
+    "min_optimum": 0.3,
+}
+_JUMP = {
+    "name": "jump",
+    "at": {"uniform": [0.1, 0.7]},
+    "price": {"uniform": [-1.2, 1.2]},
+    "value": {"uniform": [-0.7, 0.7]},
+}
+_OTHER_SETTINGS: dict[str, dict[str, Any]] = {
+    "plain": {"horizon": 6000},
+    "a fixed lag": {"horizon": 12_000, "value_delay": 2000},
+    "an exponential lag": {"horizon": 12_000, "value_delay": {"name": "exponential", "mean": 2000}},
+    "first price, bandit": {"horizon": 6000, "auction": "first_price", "feedback": "bandit"},
+    "second price, bandit": {"horizon": 6000, "feedback": "bandit"},
+    "a jump": {"horizon": 16_000, "change": _JUMP},
+}
+_LOG_SEEDS = 20
 
 
-class _PlayedMarket(NamedTuple):
-    """A random market's arguments, and each agent's shortfall in one run on it."""
+class Folders(NamedTuple):
+    """Where to find the inputs that are not in the repository. Every part takes these, whether or not it needs them."""
 
-    arguments: dict[str, Any]
-    shortfalls: dict[str, float]
-
-
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> Any:
-    return np.exp(rng.uniform(np.log(low), np.log(high)))
+    data: Path  # holds the iPinYou logs
+    policies: Path  # holds seed-1 and seed-2, from `ucbros train`
 
 
-def _draw_market(rng: np.random.Generator) -> dict[str, Any]:
-    """Random arguments for the env `SecondPrice`, which replace even its auction."""
-    return {
-        "bids": int(_log_uniform(rng, low=3, high=302)),
-        "competition": {"name": "beta_binomial", "a": rng.uniform(0.5, 6), "b": rng.uniform(0.5, 6)},
-        "auction": str(rng.choice(["second_price", "first_price", "all_pay"])),
-        "mean_value": rng.uniform(0.1, 0.9),
-        "budget_rate": _log_uniform(rng, low=0.02, high=0.6),
-        "ros_target": _log_uniform(rng, low=0.5, high=2),
-        "horizon": 50_000,
-    }
+def _score(runs: pd.DataFrame) -> str:
+    return plus_minus(mean_interval(runs["steady_shortfall"]), as_percent=True)
 
 
-def _play_random_markets() -> list[_PlayedMarket]:
-    rng = np.random.default_rng(0)
-    markets: list[_PlayedMarket] = []
-    while len(markets) < _RANDOM_MARKETS:
-        arguments = _draw_market(rng)
-        env: Any = gym.make("UCBRoS/SecondPrice-v0", **arguments).unwrapped
-        if env.oracle.value >= _SMALLEST_OPTIMUM:
-            seed = len(markets)
-            runs = evaluate(_RANDOM_MARKET_AGENTS, "SecondPrice", seeds=[seed], progress=False, **arguments)
-            shortfall_of = dict(zip(runs["agent"], runs["shortfall"], strict=True))
-            markets.append(_PlayedMarket(arguments, shortfall_of))
-    return markets
+def unshipped(folders: Folders) -> Table:
+    """Agents on `unseen` whose scores are not shipped: the trained policy's other seeds, and the example."""
+    agents = {f"ppo, training seed {seed}": f"sb3:{folders.policies}/seed-{seed}" for seed in (1, 2)}
+    agents["the example Thompson sampler"] = f"{ROOT}/examples/thompson.py:Thompson"
+    rows = []
+    for _, agent in leaderboard(evaluate(agents, suite="unseen", rivals=False)).iterrows():
+        score = plus_minus(Estimate(*agent[["score", "low", "high"]]), as_percent=True)
+        rows.append([agent["agent"], score, kept_text(agent["kept"])])
+    return Table("Other agents on unseen", ["agent", "unseen", "kept"], rows, name="unshipped")
 
 
-def _second_look(market: _PlayedMarket) -> list[str]:
-    """A market's row, with `paced-ros` played on 100 new seeds to tell a fault of the agent from one unlucky run."""
-    arguments = market.arguments
-    new_seeds = range(_RANDOM_MARKETS, _RANDOM_MARKETS + 100)
-    runs = evaluate("paced-ros", "SecondPrice", new_seeds, progress=False, **arguments)
-    optimum = runs["optimum"].mean()
-    regret_shares = runs["expected_regret"] / (optimum * arguments["horizon"])
-    label = f"{arguments['auction']}, {arguments['bids']} bids, V = {optimum:.3f}"
-    first_look = [percent(shortfall) for shortfall in market.shortfalls.values()]
-    return [label, *first_look, percent(runs["shortfall"].mean()), mean_percent(regret_shares)]
+def family(folders: Folders) -> Table:
+    """The best built-in agent and the industry's baseline, on markets that played no part in tuning either."""
+    agents = ["contextual-ros", "pid"]
+    rows = []
+    for stream, (label, arguments) in enumerate(_OTHER_SETTINGS.items()):
+        runs = evaluate(agents, "SecondPrice", 60, stream=stream, **_OTHER_FAMILY, **arguments)
+        rows.append([label, *(_score(runs[runs["agent"] == agent]) for agent in agents)])
+    return Table("Another family of markets", ["setting", *agents], rows, name="family")
 
 
-def random_markets(folders: Folders) -> Iterator[Table]:
-    """The mean shortfall over many random markets, and the markets on which `paced-ros` did worst."""
-    markets = _play_random_markets()
-    shortfalls_by_market = [list(market.shortfalls.values()) for market in markets]
-    means = np.mean(shortfalls_by_market, axis=0)
-    rows = [[f"mean of all {_RANDOM_MARKETS}", *map(percent, means), "", ""]]
-    worst_first = sorted(markets, key=lambda market: market.shortfalls["paced-ros"], reverse=True)
-    for market in worst_first[:_WORST_MARKETS_SHOWN]:
-        rows.append(_second_look(market))
-    headers = ["market", *_RANDOM_MARKET_AGENTS, "paced-ros, 100 more seeds", "its expected regret"]
-    yield Table("Random markets, T = 50,000: the mean, and the worst five", headers, rows)
-
-
-def margin(folders: Folders) -> Iterator[Table]:
-    """How much value the `margin` of `paced-ros` gives up, and how much less often RoS is then broken."""
+def margin(folders: Folders) -> Table:
+    """What the `margin` of `paced-ros` costs, and how much less often RoS is then broken."""
+    margins = (0, 0.001, 0.005, 0.02)
     rows = []
     for env in ("SecondPrice", "FirstPrice", "NoSlater"):
-        for share in (0, 0.001, 0.005, 0.02):
+        cells = []
+        for share in margins:
             runs = evaluate(f"paced-ros:margin={share}", env, seeds=200, horizon=10_000)
-            value_shares = runs["total_value"] / (runs["optimum"] * runs["horizon"])
             broken = is_broken(runs["ros_violation"], scale=runs["optimum"], rounds=runs["horizon"])
-            rows.append([env, str(share), percent(value_shares.mean()), percent(broken.mean())])
-    yield Table("The margin's trade, T = 10,000", ["market", "margin", "value / optimum", "runs that break RoS"], rows)
+            cells.append(f"{percent(runs['steady_shortfall'].mean())} ({broken.mean():.0%})")
+        rows.append([env, *cells])
+    return Table("The margin's trade", ["market", *(f"margin {share}" for share in margins)], rows, name="margin")
 
 
-def steady(folders: Folders) -> Iterator[Table]:
-    """How much noise steady regret takes out of the regret of `paced-ros`."""
-    rows = []
-    for env in ("Paper", "SecondPrice", "TightBudget", "AllPay", "SparseValue"):
-        runs = evaluate("paced-ros", env, seeds=40, horizon=200_000)
-        noise_ratio = runs["regret"].std() / runs["steady_regret"].std()
-        rows.append([env, mean_percent(runs["shortfall"]), f"{noise_ratio:.0f}"])
-    yield Table("paced-ros, T = 200,000", ["market", "plain shortfall", "noise, plain / steady"], rows)
-
-
-def contextual(folders: Folders) -> Iterator[Table]:
-    """The agent that reads the signal, against those that ignore it."""
-    agents = ["contextual-ros", "paced-ros", "dual-pacing", "ucb-ros", "oracle"]
-    case = Case("Contextual", seeds=40, arguments={"horizon": 200_000})
-    yield shortfalls("Contexts, T = 200,000", agents, {"Contextual": case})
-
-
-def _linear_row(agent: str, slater: bool) -> list[str]:
-    horizons = [10_000, 25_000, 50_000, 100_000, 200_000]
-    mean_shortfalls = []
-    total_shortfalls = []
-    for horizon in horizons:
-        runs = evaluate(agent, "LinearBandit", seeds=20, horizon=horizon, slater=slater, jobs=2)
-        by_seed = per_seed(runs, "shortfall")
-        mean_shortfalls.append(by_seed.mean())
-        # The shortfall is per round, while the theory bounds the total.
-        total_shortfalls.append(by_seed * horizon)
-    fit = exponent(horizons, total_shortfalls)
-    has_slater_point = "yes" if slater else "no"
-    return [has_slater_point, agent, percent(mean_shortfalls[0]), percent(mean_shortfalls[-1]), fit_text(fit)]
-
-
-def linear(folders: Folders) -> Iterator[Table]:
-    """The linear bandit's shortfalls and their growth with the horizon, with and without a Slater point."""
+def linear(folders: Folders) -> Table:
+    """The linear bandit's agents, with and without a Slater point."""
+    agents = ["lin-ucb-ros", "lin-primal-dual"]
     rows = []
     for slater in (True, False):
-        for agent in ("lin-ucb-ros", "lin-primal-dual", "oracle"):
-            rows.append(_linear_row(agent, slater))
-    headers = ["Slater point", "agent", "T = 10,000", "T = 200,000", "exponent of T x shortfall"]
-    yield Table("The linear bandit", headers, rows, text_columns=2)
+        for horizon in (10_000, 200_000):
+            runs = evaluate(agents, "LinearBandit", seeds=20, horizon=horizon, slater=slater)
+            scores = [_score(runs[runs["agent"] == agent]) for agent in agents]
+            rows.append(["yes" if slater else "no", f"{horizon:,}", *scores])
+    return Table("The linear bandit", ["Slater point", "T", *agents], rows, name="linear")
 
 
-PARTS: dict[str, Callable[[Folders], Iterator[Table]]] = {
-    part.__name__: part
-    for part in (
-        random_markets,
-        margin,
-        steady,
-        contextual,
-        judgement,
-        memories,
-        linear,
-        logs,
-        signal,
-        episodic,
-        rl,
-        periods,
-    )
+def _clicks_of_best_multiple(env: Any, seed: int) -> float:
+    """The clicks won on one seed by the fixed multiple of the signal that, in hindsight, spends the budget."""
+    streams = Streams(seed)
+    campaign = env.scenario.campaign(streams, {})
+    kinds, clicks, _ = AuctionStream(campaign, streams).next_chunk(blocks=campaign.problem.horizon)
+    prices = campaign.market.law.rivals[kinds, 0]
+    best_first = np.argsort(-campaign.market.signals[kinds, 0] / np.maximum(prices, 1e-9))
+    return float(clicks[best_first][prices[best_first].cumsum() <= campaign.problem.budget].sum())
+
+
+def signal(folders: Folders) -> Table:
+    """Whether `contextual-ros` gets as much from a real pCTR as a bidder that simply trusts it."""
+    pids = ["pid", "pid:integral=0.05", "pid:integral=0.4", "pid:period=50"]
+    rows = []
+    for campaign in (1458, 2997):
+        log = ucbros_gym.read_log(folders.data / f"ipinyou_{campaign}.txt", value="click", signal="pctr")
+        setting = settle(log, "log", Target(), given={}).setting
+        runs = evaluate(["contextual-ros", "paced-ros", *pids], "Replay", _LOG_SEEDS, **setting.arguments)
+        clicks = runs.groupby("agent")["total_value"].mean()
+        hindsight = np.mean([_clicks_of_best_multiple(setting.env, seed) for seed in range(_LOG_SEEDS)])
+        counts = (clicks["contextual-ros"], clicks[pids].max(), hindsight, clicks["paced-ros"])
+        rows.append([str(campaign), *(f"{count:.1f}" for count in counts)])
+    headers = ["campaign", "contextual-ros", "best pid", "best multiple in hindsight", "paced-ros"]
+    return Table("Clicks won", headers, rows, name="signal")
+
+
+def paper(folders: Folders) -> Table:
+    """The claims that `ucbros paper` and `ucbros scaling` do not confirm. It also redraws the paper's figure."""
+    claims: list[list[str]] = []
+    with tempfile.TemporaryDirectory() as folder:
+        for command in ("paper", "scaling"):
+            if cli.exit_status([command, "--out", f"{folder}/{command}"]) != 0:
+                raise click.ClickException(f"ucbros {command} failed.")
+            lines = Path(folder, command, "claims.md").read_text("utf-8").replace("\\", "").splitlines()
+            rows = [line.strip("| ").split(" | ") for line in lines]
+            claims += [row for row in rows if row[-1].lower().startswith(("holds", "does not hold", "undecided"))]
+        shutil.copy(Path(folder, "paper/paper_results.png"), ROOT / "docs")
+    rows = [[claim, measured, verdict.lower()] for claim, measured, verdict in claims if verdict != "holds"]
+    rows.append([f"The other {len(claims) - len(rows)} claims", "", "hold"])
+    return Table("The paper's claims", ["claim", "measured", "verdict"], rows, text_columns=3, name="paper")
+
+
+PARTS: dict[str, Callable[[Folders], Table]] = {
+    part.__name__: part for part in (unshipped, family, margin, linear, signal, paper)
 }
 
 
@@ -170,8 +171,7 @@ PARTS: dict[str, Callable[[Folders], Iterator[Table]]] = {
 def main(parts: tuple[str, ...], data: Path, policies: Path) -> None:
     for name in parts or PARTS:
         try:
-            for table in PARTS[name](Folders(data, policies)):
-                print(table.markdown())
+            publish(PARTS[name](Folders(data, policies)))
         except ucbros_gym.UsageError as error:
             print(f"Skipped {name}: {error}", file=sys.stderr)
 

@@ -4,11 +4,8 @@ python benchmarks/scripts/reference.py
 """
 
 import math
-import re
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
@@ -16,19 +13,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 import ucbros_agents
+from pages import ROOT, publish
 from ucbros_bench import evaluate, leaderboard, reference
 from ucbros_bench.core.stats import Estimate
 from ucbros_bench.report.plotting import figure_of, rendered, styles
 from ucbros_bench.report.ranking import kept_text
 from ucbros_bench.report.summaries import Summary
-from ucbros_bench.report.tables import Table, percent, plus_minus
+from ucbros_bench.report.tables import Table, plus_minus
 from ucbros_bench.storage.reference import SUITES, encode, reference_file
 from ucbros_bench.storage.rows import results_of
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "docs/results.md"]
-# In a page, a table stands between two comments. The first names its suite and its agents, and may ask for intervals.
-_TABLE = re.compile(r"(<!-- reference (\w+)( with intervals)?: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+_HEADLINE = ["contextual-ros", "ppo", "pid", "paced-ros", "ucb-ros", "paced-oracle"]
+_BY_SETTING = ["contextual-ros", "ppo", "pid", "paced-ros", "dual-pacing", "paced-oracle"]
+_OVERALL = [*_BY_SETTING[:-1], "ucb-ros", "castiglioni", "bernasconi", "paced-oracle"]
 PICTURE = ROOT / "docs/suites.png"
 _PICTURED = ["paced-ros", "contextual-ros", "pid", "dual-pacing", "ucb-ros", "paced-oracle"]
 # A log axis cannot show 0, so smaller scores are drawn here.
@@ -57,9 +54,14 @@ def _short_name(setting: str) -> str:
     return setting.partition(" horizon=")[0]
 
 
+def _shipped(suite: str, agents: list[str]) -> pd.DataFrame:
+    rows = reference(suite)
+    return rows[rows["agent"].isin(agents)]
+
+
 def _steady_shortfalls(suite: str, agents: list[str]) -> dict[str, dict[str, Estimate]]:
     """The shipped scores, by setting and then by agent. An agent is left out where it refuses to play."""
-    summary = Summary(results_of(reference(suite).query("agent in @agents")))
+    summary = Summary(results_of(_shipped(suite, agents)))
     by_setting = {}
     for setting in summary.groups:
         scores = {agent: summary.score(agent, [summary.basis(setting, [agent])]) for agent in agents}
@@ -71,24 +73,37 @@ def _steady_shortfalls(suite: str, agents: list[str]) -> dict[str, dict[str, Est
     return by_setting
 
 
-def table(suite: str, agents: list[str], with_intervals: bool) -> str:
-    """Some agents' steady shortfall on each setting of a suite, from the shipped results, in Markdown."""
-    by_setting = _steady_shortfalls(suite, agents)
-    board = leaderboard(reference(suite).query("agent in @agents")).set_index("agent")
-    by_setting["Overall"] = {agent: Estimate(*board.loc[agent, ["score", "low", "high"]]) for agent in agents}
+def _by_setting() -> Table:
     rows = []
-    for setting, estimates in by_setting.items():
-        row = [_short_name(setting)]
-        for agent in agents:
-            estimate = estimates.get(agent)
-            if estimate is None:
-                row.append("refuses")
-            else:
-                row.append(plus_minus(estimate, as_percent=True) if with_intervals else percent(estimate.mean))
-        rows.append(row)
-    rows.append(["Runs that kept the constraints", *(kept_text(board["kept"][agent]) for agent in agents)])
-    lines = Table(suite, ["setting", *agents], rows).markdown().splitlines(keepends=True)
-    return "".join(line for line in lines if line.startswith("|"))
+    for setting, scores in _steady_shortfalls("unseen", _BY_SETTING).items():
+        cells = {agent: plus_minus(score, as_percent=True) for agent, score in scores.items()}
+        rows.append([setting, *(cells.get(agent, "refuses") for agent in _BY_SETTING)])
+    return Table("Each setting of unseen", ["setting", *_BY_SETTING], rows, name="unseen")
+
+
+def _overall_cells(board: pd.DataFrame, agent: str) -> list[str]:
+    """An agent's score on a suite, and its share of runs that kept the constraints. Empty if it was not played."""
+    if agent not in board.index:
+        return ["", ""]
+    score = Estimate(*board.loc[agent, ["score", "low", "high"]])
+    return [plus_minus(score, as_percent=True), kept_text(board["kept"][agent])]
+
+
+def tables() -> list[Table]:
+    """What the manual shows of the shipped results."""
+    suites = ("unseen", "hard", "standard")
+    boards = {suite: leaderboard(_shipped(suite, _OVERALL)).set_index("agent") for suite in suites}
+    overall = [
+        [agent, *(cell for suite in suites for cell in _overall_cells(boards[suite], agent))] for agent in _OVERALL
+    ]
+    headline = [[agent, *_overall_cells(boards["unseen"], agent)] for agent in _HEADLINE]
+    return [
+        Table("Unseen", ["agent", "steady shortfall", "runs that kept the constraints"], headline, name="headline"),
+        Table(
+            "All suites", ["agent", *(header for suite in suites for header in (suite, "kept"))], overall, name="suites"
+        ),
+        _by_setting(),
+    ]
 
 
 def _draw_suite(suite: str, axes: Axes) -> None:
@@ -120,16 +135,6 @@ def _draw_suite(suite: str, axes: Axes) -> None:
         axes.axhspan(row - 0.5, row + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
 
 
-def with_current_tables(page: str) -> str:
-    """A page's text, with each of its reference tables made afresh."""
-
-    def rebuilt(found: Any) -> str:
-        opening, suite, with_intervals, agents, closing = found.groups()
-        return f"{opening}{table(suite, agents.split(), bool(with_intervals))}{closing}"
-
-    return _TABLE.sub(rebuilt, page)
-
-
 @click.command(help=__doc__)
 @click.argument("suites", nargs=-1, type=click.Choice(SUITES))
 @click.option("--agent", "agents", multiple=True, help="Play only this agent, such as ppo=sb3:DIR. May repeat.")
@@ -137,8 +142,8 @@ def with_current_tables(page: str) -> str:
 def main(suites: tuple[str, ...], agents: tuple[str, ...], tables_only: bool) -> None:
     for suite in () if tables_only else suites or SUITES:
         reference_file(suite).write_bytes(encode(play(suite, only=agents)))
-    for path in PAGES:
-        path.write_text(with_current_tables(path.read_text()))
+    for table in tables():
+        publish(table)
     panels = [partial(_draw_suite, suite) for suite in ("unseen", "standard")]
     PICTURE.write_bytes(rendered(figure_of(panels, across=2, height=3.0), "png"))
 

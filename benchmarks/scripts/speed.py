@@ -18,6 +18,7 @@ from scipy.optimize import linprog
 
 import ucbros_agents
 import ucbros_gym
+from pages import publish
 from speed_logs import exports, logs
 from timing import Job, Ratio, fastest, peak_memory, ratio
 from ucbros_bench import evaluate
@@ -351,6 +352,19 @@ def training() -> Iterator[Ratio]:
     yield ratio(what, _seconds_in_env(timings), timings.total_tt, "s", at_most=0.15)
 
 
+# A whole run writes these into the manual, and any other that misses its target.
+_PUBLISHED = {
+    "linprog call / ucb-ros round, 4 bids",
+    "CartPole step / Paper step",
+    "CartPole step / Paper step, 1,024 copies",
+    "step / an auction under Periods of 1,000",
+    "the documented loop with paced-ros / bare step",
+    "do-nothing Python agent, by the round / by the period",
+    "peak memory, T = 20,000,000 / 2,000,000",
+    "a long suite, 1 job / 2 jobs",
+    "an export: read_log / pyarrow, 10,000,000 rows",
+    "env and wrappers / all of PPO's training, by profile",
+}
 PARTS = {part.__name__: part for part in (agents, envs, own_loops, first_use, runner, logs, exports, training)}
 
 
@@ -362,6 +376,12 @@ def main(parts: tuple[str, ...]) -> None:
         print(f"Measuring {name} ...", file=sys.stderr)
         rows += [measured.row() for measured in PARTS[name]()]
     Table("Speed and memory", ["ratio", "measured", "value", "target", ""], rows, text_columns=2).print()
+    if not parts:
+        shown = []
+        for what, _, value, target, verdict in rows:
+            if what in _PUBLISHED or verdict == "MISSED":
+                shown.append([what, value, f"{target}, {verdict.lower()}"])
+        publish(Table("Speed", ["ratio", "value", "target"], shown, name="speed"))
 
 
 if __name__ == "__main__":

@@ -8,10 +8,11 @@ import pytest
 
 import check_replay
 from check_replay import Market, answer_on, cut
+from check_rule import real_log
 from helpers import markdown_table
 from ucbros_bench import evaluate, load
 from ucbros_bench.backtest import verdict
-from ucbros_bench.backtest.terms import Target, settle
+from ucbros_bench.backtest.terms import Target, logged_spend, settle
 from ucbros_gym import read_log
 
 ROW = np.arange(1000)
@@ -260,12 +261,20 @@ def test_the_sample_export_shows_a_real_gain(cli, monkeypatch):
     assert "contextual-ros would have done better" in output
 
 
+def with_logging_bidder(path, kind):
+    """A whole iPinYou log with pCTR as its value, and bids that win 40% of it: "flat", or pCTR's with "jitter"."""
+    return real_log(path, power=0, jitter=0) if kind == "flat" else real_log(path, power=1, jitter=0.3)
+
+
 @pytest.mark.parametrize(("campaign", "kind"), [(2997, "jitter"), (1458, "jitter"), (1458, "flat")])
 def test_a_cut_of_a_real_log_gives_the_whole_ones_values_or_says_that_it_cannot(data, campaign, kind):
-    whole = check_replay.with_logging_bidder(data / f"ipinyou_{campaign}.txt", kind).head(40_000)
-    truth, estimate, answer = check_replay.errors_of_cut(whole, share=0.5)
+    whole = with_logging_bidder(data / f"ipinyou_{campaign}.txt", kind).head(40_000)
+    log = cut(whole)
+    budget = logged_spend(log) / 2
+    answer = answer_on(log, resamples=2, budget=budget)  # no interval is needed here
+    truth = check_replay.values_on_whole(whole, budget, seeds=3)
     assert len(answer.lines) == 3
     for line in answer.lines[1:]:
         is_excused = kind != "jitter" and not line.is_vouched_for and "cannot tell" in answer.verdict
         if not is_excused:
-            assert estimate[line.bidder] == pytest.approx(truth[line.bidder], rel=0.08)
+            assert line.outcomes == pytest.approx(truth[line.bidder], rel=0.08)

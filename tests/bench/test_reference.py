@@ -1,6 +1,7 @@
 """The shipped reference results, and what the suites `unseen` and `hard` promise."""
 
 import gzip
+import re
 
 import click
 import numpy as np
@@ -8,14 +9,15 @@ import pandas as pd
 import pytest
 from gymnasium.spaces import Discrete
 
+import pages
 import reference as script
 import ucbros_agents
 from helpers import ROOT, lp_optimum, make, steady_shortfalls
-from reference import PAGES, with_current_tables
 from ucbros_bench import evaluate, leaderboard, reference, show_report
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.suite import Overrides, Suite
 from ucbros_bench.play.play import play_run
+from ucbros_bench.report.tables import Table
 from ucbros_bench.storage.reference import decode, encode
 from ucbros_gym import UsageError
 
@@ -46,11 +48,26 @@ def test_a_sample_of_the_reference_replays(suite):
         assert [episode["scores"][key] for key in TOTALS] == pytest.approx([row[key] for key in TOTALS], rel=1e-6)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_tables_in_the_docs_are_those_of_the_reference(page):
-    assert page.is_relative_to(ROOT)
-    assert "<!-- reference unseen" in page.read_text()
-    assert with_current_tables(page.read_text()) == page.read_text()
+def test_the_tables_in_the_docs_are_those_of_the_reference():
+    manual = "".join(page.read_text() for page in pages.PAGES)
+    for table in script.tables():
+        assert pages.block(table) in manual
+
+
+def test_no_table_of_results_is_typed_in():
+    page = (ROOT / "docs/results.md").read_text()
+    assert "\n|" not in re.sub(r"<!-- table: .*?<!-- end -->", "", page, flags=re.DOTALL)
+
+
+def test_a_script_rewrites_its_own_table_and_no_other(tmp_path, monkeypatch):
+    page = tmp_path / "page.md"
+    page.write_text("<!-- table: a --> old <!-- end --> text <!-- table: b --> kept <!-- end -->")
+    monkeypatch.setattr(pages, "PAGES", [page])
+    table = Table("", ["x"], [["1"]], name="a")
+    pages.publish(table)
+    assert page.read_text() == f"{pages.block(table)} text <!-- table: b --> kept <!-- end -->"
+    with pytest.raises(LookupError):
+        pages.publish(table._replace(name="c"))
 
 
 @pytest.fixture(scope="module")

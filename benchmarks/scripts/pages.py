@@ -1,0 +1,26 @@
+"""The manual's measured tables. Each stands between two comments in a page, and only a script writes it."""
+
+import re
+from pathlib import Path
+
+from ucbros_bench.report.tables import Table
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "docs/results.md"]
+
+
+def block(table: Table) -> str:
+    """A table as it stands in a page, under its `name`."""
+    rows = [line for line in table.markdown().splitlines() if line.startswith("|")]
+    return "\n".join([f"<!-- table: {table.name} -->", "", *rows, "", "<!-- end -->"])
+
+
+def publish(table: Table) -> None:
+    """Print a table, and put it in place of the one of its name."""
+    print(table.markdown(), flush=True)
+    place = re.compile(rf"<!-- table: {re.escape(table.name)} -->.*?<!-- end -->", re.DOTALL)
+    pages = [page for page in PAGES if place.search(page.read_text("utf-8"))]
+    if not pages:
+        raise LookupError(f"No page has a place for this table; add <!-- table: {table.name} --> <!-- end --> to one.")
+    for page in pages:
+        page.write_text(place.sub(lambda _: block(table), page.read_text("utf-8")), "utf-8")
