@@ -1,0 +1,58 @@
+"""How Sphinx builds the manual. Its source is the whole repository, so a link that works there works on the site."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import ucbros_gym
+
+project = "ucbros-gym"
+release = ucbros_gym.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
+root_doc = "README"
+include_patterns = ["*.md", "docs/*.md", "docs/site/*.rst"]
+myst_heading_anchors = 3
+smartquotes = False  # it would make a dash of the two hyphens in a flag
+
+default_role = "code"  # docstrings mark code as Markdown does
+autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented"
+autodoc_inherit_docstrings = False
+autodoc_mock_imports = ["stable_baselines3", "pettingzoo"]  # so that the site needs no other extra
+napoleon_use_ivar = True
+python_use_unqualified_type_names = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_show_copyright = False
+html_copy_source = False
+
+# Each group of the sidebar, with its pages. A page that is left out fails the build.
+_SIDEBAR = {
+    "Start": ["docs/tutorial", "docs/install"],
+    "Manual": [f"docs/{page}" for page in ("envs", "wrappers", "agents", "benchmarking", "rl", "logs", "auctionnet")],
+    "Evidence": ["docs/results", "docs/paper"],
+    "Reference": [f"docs/site/{page}" for page in ("gym", "agents", "bench", "commands")],
+    "Project": ["CHANGELOG", "CONTRIBUTING", "docs/architecture"],
+}
+
+
+def _add_sidebar(app: Any, name: str, source: list[str]) -> None:
+    """Append the sidebar to the README, where it would be clutter for anyone who reads the file itself."""
+    if name == root_doc:
+        for caption, pages in _SIDEBAR.items():
+            source[0] += "\n".join(["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```", ""])
+
+
+def _add_index(app: Any, error: Exception | None) -> None:
+    if error is None:
+        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app: Any) -> None:
+    """Sphinx calls this when it starts."""
+    app.connect("source-read", _add_sidebar)
+    app.connect("build-finished", _add_index)
