@@ -25,6 +25,12 @@ def after_playing(env_name, seed=0, **arguments):
     return agent._state
 
 
+def raised_an_alarm(state):
+    """An alarm leaves a change that is believed in or, if that has turned back, some patience."""
+    past = state.judgement.past
+    return past.moves.any() or past.now["patience"].item() > 0
+
+
 def mean_scores(agents, env_name, **arguments):
     return evaluate(agents, env_name, SEEDS, jobs=1, **arguments).groupby("agent")["steady_shortfall"].mean()
 
@@ -83,9 +89,8 @@ def test_the_shared_curve_finds_a_true_logistic_law():
     ],
 )
 def test_a_steady_market_seldom_raises_an_alarm(env_name, arguments):
-    pasts = [after_playing(env_name, seed, horizon=10_000, **arguments).judgement.past for seed in SEEDS]
-    alarms = sum(past.now["alarms"].item() > 0 for past in pasts)
-    assert alarms <= 2
+    states = [after_playing(env_name, seed, horizon=10_000, **arguments) for seed in SEEDS]
+    assert sum(map(raised_an_alarm, states)) <= 2
 
 
 def test_after_prices_jump_the_earlier_ones_are_set_aside():
@@ -127,7 +132,7 @@ def play_by_hand(rate_in, price=0.4, horizon=20_000):
 @pytest.mark.parametrize(("low_rate", "length"), [(0.2, 300), (0, 300), (0, 2000)])
 def test_after_a_passing_fall_in_value_it_bids_again_and_knows_the_mean(low_rate, length):
     state, wins = play_by_hand(lambda round_number: low_rate if 0 <= round_number - 5000 < length else 0.5)
-    assert state.judgement.past.now["alarms"] > 0
+    assert raised_an_alarm(state)
     assert np.mean(wins[-3000:]) > 0.9
     assert state.judgement.now["mean"] == pytest.approx(0.5, abs=0.05)
 

@@ -33,15 +33,14 @@ _LONGEST_PASSING = 0.25
 
 # The columns of `Past.moves`: the sum of the sizes of the changes that are believed in, and the round in which the
 # first of them began.
-SIZE, START = range(2)
+_SIZE, _START = range(2)
 
 
 class Past(NamedTuple):
     """The changes that the agent now believes in, and what it needs to undo them."""
 
-    # `rounds` counts all that were played, and `alarms` those that were raised. `patience` is the rounds that a new
-    # change must last. The others are what has been taken out of the evidence:
-    # the rounds of prices, and the wins and the value in `Evidence.values`.
+    # `rounds` counts all that were played, and `patience` is the rounds that a new change must last. The others are
+    # what has been taken out of the evidence: the rounds of prices, and the wins and the value in `Evidence.values`.
     now: Records
     prices_aside: Floats  # the rows of `Evidence.sums` up to PAID
     moves: Floats  # a row each for PRICES and VALUES
@@ -49,7 +48,7 @@ class Past(NamedTuple):
 
 def first_past(evidence: Evidence) -> Past:
     """The state before any round."""
-    now = records(rounds=0.0, alarms=0, patience=0.0, rounds_aside=0.0, wins_aside=0.0, total_aside=0.0)
+    now = records(rounds=0.0, patience=0.0, rounds_aside=0.0, wins_aside=0.0, total_aside=0.0)
     return Past(now, np.zeros_like(evidence.sums[:, : PAID + 1]), np.zeros((2, 2)))
 
 
@@ -106,20 +105,19 @@ def follow(past: Past, watch: Watch, evidence: Evidence, watched: int, horizon: 
     now = past.now[0]
     move = past.moves[watched]
     # A change that is already believed in may turn back at any time.
-    patience = now["patience"] if move[SIZE] == 0 else 0.0
+    patience = now["patience"] if move[_SIZE] == 0 else 0.0
     rounds, size = alarm(watch, watched, now["rounds"], patience)
     if rounds == 0:
         return False
-    now["alarms"] += 1
-    age = now["rounds"] - move[START]
+    age = now["rounds"] - move[_START]
     if age > _LONGEST_PASSING * horizon:
-        move[SIZE] = 0.0
-    has_turned_back = move[SIZE] != 0 and -size / move[SIZE] > _TURNING_SHARE
-    if move[SIZE] == 0:
-        move[START] = now["rounds"] - rounds
-    move[SIZE] += size
+        move[_SIZE] = 0.0
+    has_turned_back = move[_SIZE] != 0 and -size / move[_SIZE] > _TURNING_SHARE
+    if move[_SIZE] == 0:
+        move[_START] = now["rounds"] - rounds
+    move[_SIZE] += size
     if has_turned_back:
-        move[SIZE] = 0.0
+        move[_SIZE] = 0.0
         now["patience"] = max(now["patience"], _PATIENCE * age)
 
     if watched == PRICES:

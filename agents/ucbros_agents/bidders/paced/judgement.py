@@ -12,9 +12,9 @@ from ucbros_agents.bidders.paced.changes import CHECK_ROUNDS, PRICES, Watch, add
 from ucbros_agents.bidders.paced.evidence import OWN_OUTCOME, Evidence, record
 from ucbros_agents.bidders.paced.forgetting import Past, first_past, follow
 from ucbros_agents.bidders.paced.price_curve import (
-    SHIFT_VARIANCE,
     PriceCurve,
     add_outcome,
+    doubt_level,
     first_curve,
     refresh,
     shared_chances,
@@ -28,7 +28,7 @@ from ucbros_gym.core.arrays import Floats
 
 
 class Judgement(NamedTuple):
-    """Those parts, and what the latest plan took to be true."""
+    """The shared curve, the watch for change, and what the latest plan took to be true."""
 
     watches: bool  # it does not if the user has said how fast to forget
     curve: PriceCurve
@@ -48,12 +48,19 @@ def first_judgement(evidence: Evidence, watches: bool) -> Judgement:
 
 
 @kernel
+def _add_prior(now: Record, evidence: Evidence, imagined_wins: float) -> None:
+    """Put imagined wins into the evidence, which must have none. `now` is the record of `Judgement.now`."""
+    evidence.values[0]["wins"] += imagined_wins
+    now["empty_wins"] = imagined_wins
+
+
+@kernel
 def drop_prior(judgement: Judgement | None, evidence: Evidence) -> None:
     """Take the imagined wins out of the evidence, so that it can be reweighed."""
     if judgement is None:
         return
     now = judgement.now[0]
-    evidence.values[0]["wins"] = max(evidence.values[0]["wins"] - now["empty_wins"], 0.0)
+    evidence.values[0]["wins"] -= now["empty_wins"]
     now["empty_wins"] = 0.0
 
 
@@ -64,8 +71,7 @@ def prepare(judgement: Judgement | None, evidence: Evidence, all_visits: float, 
         return
     now = judgement.now[0]
     now["hearing"] = hearing(evidence)
-    now["empty_wins"] = empty_wins(evidence, pooled, target, now["hearing"])
-    evidence.values[0]["wins"] += now["empty_wins"]
+    _add_prior(now, evidence, empty_wins(evidence, pooled, target, now["hearing"]))
     mean, variance = value_moments(evidence.values[0])
     now["mean"] = mean
     now["lump"] = variance / mean
@@ -132,14 +138,15 @@ def _has_changed(
     past.now[0]["rounds"] += 1
     if past.now[0]["rounds"] % CHECK_ROUNDS:
         return False
-    # The imagined wins are not to be reweighed, so they are taken out for a moment.
-    evidence.values[0]["wins"] -= now["empty_wins"]
+    imagined_wins = now["empty_wins"]
+    drop_prior(judgement, evidence)
     has_changed = False
     for watched in range(2):  # PRICES and VALUES
         if follow(past, judgement.watch, evidence, watched, horizon):
             has_changed = True
-            judgement.curve.covariance[0, 0] += SHIFT_VARIANCE * (watched == PRICES)
-    evidence.values[0]["wins"] += now["empty_wins"]
+            if watched == PRICES:
+                doubt_level(judgement.curve)
+    _add_prior(now, evidence, imagined_wins)
     return has_changed
 
 

@@ -20,7 +20,7 @@ CURVE_ROUNDS = 10.0
 # Beside one cell's record those two count as at most this many rounds, and as fewer where cells prove to differ.
 SHARED_ROUNDS = 200.0
 # When prices change, this is added to the variance of the curve's level.
-SHIFT_VARIANCE = 1.0
+_SHIFT_VARIANCE = 1.0
 
 # The curve's terms are 1, the log of the bid, the bid, and then each signal. At first it expects an even chance at a
 # third of the top bid, and is unsure of everything.
@@ -98,6 +98,12 @@ def add_outcome(curve: PriceCurve, cell: int, bid: float, won: bool) -> None:
 
 
 @inlined_kernel
+def doubt_level(curve: PriceCurve) -> None:
+    """Let the curve's level move quickly again, after prices have changed."""
+    curve.covariance[0, 0] += _SHIFT_VARIANCE
+
+
+@inlined_kernel
 def refresh(curve: PriceCurve, evidence: Evidence, all_visits: float, pooled: Floats) -> None:
     """Place each cell among the others, and correct the curve at each bid. `pooled` has the sums of all cells."""
     cells = len(evidence.visits)
@@ -114,7 +120,7 @@ def refresh(curve: PriceCurve, evidence: Evidence, all_visits: float, pooled: Fl
 
     # The misfit is how far cells stray from the corrected curve, beyond luck, as a share of one round's noise.
     misfit = 0.0
-    records = 1.0
+    misfit_weight = 1.0
     for bid in range(len(evidence.bids)):
         if pooled[TRIALS, bid] == 0:
             continue
@@ -128,9 +134,9 @@ def refresh(curve: PriceCurve, evidence: Evidence, all_visits: float, pooled: Fl
                 error = evidence.sums[cell, CHANCE, bid] / trials - chance
                 weight = trials / (trials + CURVE_ROUNDS)
                 misfit += weight * weight * (error * error / max(chance * (1 - chance), _LEAST_NOISE) - 1 / trials)
-                records += weight * weight
+                misfit_weight += weight * weight
         curve.corrections[bid] = surprise / (pooled[TRIALS, bid] + CURVE_ROUNDS)
-    curve.shared_rounds[0] = 1 / min(max(misfit / records, 1 / SHARED_ROUNDS), 1.0)
+    curve.shared_rounds[0] = 1 / min(max(misfit / misfit_weight, 1 / SHARED_ROUNDS), 1.0)
 
 
 @inlined_kernel

@@ -140,7 +140,7 @@ def write_cell_values(evidence: Evidence, means: Floats, room: Floats) -> None:
     for cell in range(len(evidence.visits)):
         means[cell] = mean
         if evidence.features and evidence.visits[cell] > 0:
-            # Under a delay these have it all, and otherwise the sums do.
+            # Wins are counted in `late` under a delay, and otherwise in `sums`. The other of the two holds 0.
             wins, earned = ripe_in(evidence.late, cell)
             for bid in range(len(evidence.bids)):
                 wins += evidence.sums[cell, WINS, bid]
@@ -168,7 +168,7 @@ def write_cell_values(evidence: Evidence, means: Floats, room: Floats) -> None:
 
 
 def cell_values(evidence: Evidence) -> Floats:
-    """What `write_cell_values` writes, as a new array."""
+    """What `write_cell_values` writes, as a new array. No agent calls it, but it is a released name."""
     means = np.zeros_like(evidence.visits)
     write_cell_values(evidence, means, np.zeros((ROOM_ROWS, len(means))))
     return means
