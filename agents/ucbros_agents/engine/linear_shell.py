@@ -52,12 +52,7 @@ class CompiledLinearAgent(CompiledAgent):
     play the same actions.
     """
 
-    _state: Any = None
     _constraints: int | None = None  # an agent that the first release pickled does not know this
-
-    def _require_reset(self, method: str) -> None:
-        if self._state is None:
-            raise UsageError(f"Call the agent's reset(problem, rng) before {method}().")
 
     @abstractmethod
     def _initial_state(self, problem: LinearProblem) -> Any:

@@ -56,6 +56,12 @@ class CompiledAgent(ABC):
 
     NAME: ClassVar[str]
     KERNELS: ClassVar[Kernels]
+    # What the kernels work on. It is None until the first `reset`.
+    _state: Any = None
+
+    def _require_reset(self, method: str) -> None:
+        if self._state is None:
+            raise UsageError(f"Call the agent's reset(problem, rng) before {method}().")
 
     @abstractmethod
     def reset(self, problem: Any, rng: np.random.Generator) -> None:
@@ -110,7 +116,6 @@ class CompiledBidder(CompiledAgent):
     `act` and `play_chunk` both take one uniform draw a round, needed or not, so that they place the same bids.
     """
 
-    _state: Any = None
     _account: Records
     _hidden_curves: Floats
     # Whether its `learn` kernel uses an auction's curves.
@@ -123,8 +128,7 @@ class CompiledBidder(CompiledAgent):
         """Build the named tuple of constants and arrays that the kernels work on."""
 
     def _pin(self, caller: str) -> Pinned:
-        if self._state is None:
-            raise UsageError(f"Call the agent's reset(problem, rng) before {caller}().")
+        self._require_reset(caller)
         self._signal = np.zeros(self._problem.signal_size, np.float32)
         self._hidden_curves = read_only(self._hidden_curves)  # unpickling makes it writable
         self._takes_curves = self._reads_curves  # that may be a property, which is slow to read in every round
@@ -181,8 +185,7 @@ class CompiledBidder(CompiledAgent):
         Raises:
             UsageError: if `reset` has never been called.
         """
-        if self._state is None:
-            raise UsageError("Call the agent's reset(problem, rng) before next_episode().")
+        self._require_reset("next_episode")
         if self._has_same_rules(problem):
             self._account = open_account(problem)
             self._problem = problem
