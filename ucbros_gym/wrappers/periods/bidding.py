@@ -22,6 +22,12 @@ def typical_bid(share: float) -> float:
     return float(_LEAST_TYPICAL_BID * (_MOST_TYPICAL_BID / _LEAST_TYPICAL_BID) ** share)
 
 
+def lone_signals(campaign: Campaign) -> Floats | None:
+    """The signal of each kind of auction, if the bids follow one. Otherwise None."""
+    signals = campaign.market.signals
+    return signals[:, 0] if signals is not None and action_is_multiplier(campaign.problem) else None
+
+
 @kernel
 def _take_turns(level: float, top_index: int, owed_index: float, actions: Ints) -> float:
     """Fill `actions` with the two indices around `level`, so that their mean is that level. Return what is owed."""
@@ -47,8 +53,7 @@ class BidChooser:
 
     def __init__(self, campaign: Campaign) -> None:
         self._problem = campaign.problem
-        signals = campaign.market.signals
-        self._signals = signals[:, 0] if signals is not None and action_is_multiplier(self._problem) else None
+        self._signals = lone_signals(campaign)
         self.signals_seen = np.zeros(2)  # what `relative_signal` keeps
         self.owed_index = 0.0  # by how much the indices chosen have fallen short of the levels asked for
 

@@ -107,7 +107,7 @@ class PeriodEpisode:
         if steering is not None or loss is not None:
             played = self._stretches.last_rounds()
             if steering is not None:
-                steering.note(self._stretches, played.won, played.actions, played.value)
+                steering.note(self._stretches, played)
             if loss is not None:
                 loss.add(played)
         return totals

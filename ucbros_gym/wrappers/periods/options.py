@@ -81,6 +81,9 @@ class HasPeriodOptions:
     """What the single and the vector form of `Periods` share."""
 
     options: PeriodOptions
+    # These are the names without `steer`. Each instance has its own.
+    observation_names = tuple(summary.BOUNDS)
+    plays_periods = True
 
     @property
     def length(self) -> int | None:

@@ -91,7 +91,11 @@ def _log_ratio(top: float, bottom: float, floor: float) -> float:
 
 
 class _Ripening:
-    """Counts wins by the share of their value that should have arrived. A period's are spread evenly over it."""
+    """Counts wins by the share of their value that should have arrived. A period's are spread evenly over it.
+
+    `Progress` puts them all in its middle round instead. A saved policy depends on the count that it was trained with,
+    so neither can replace the other.
+    """
 
     def __init__(self, problem: Problem) -> None:
         assert problem.value_delay is not None

@@ -11,7 +11,6 @@ from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.base_env import EpisodeOverError
 from ucbros_gym.envs.base_vector import Info
-from ucbros_gym.wrappers.periods import summary
 from ucbros_gym.wrappers.periods.options import HasPeriodOptions, PeriodOptions
 from ucbros_gym.wrappers.periods.vector import VectorPeriods
 from ucbros_gym.wrappers.spaces import continuous_levels
@@ -49,8 +48,6 @@ class Periods(HasPeriodOptions, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
             oracle, so they are for training: never show them to a policy.
     """
 
-    observation_names = tuple(summary.BOUNDS)
-    plays_periods = True
     _time_limit: int | None = None
     _steps = 0
 
@@ -104,6 +101,9 @@ class Periods(HasPeriodOptions, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
         Args:
             seed: as for the env.
             options: as for the env.
+
+        Returns:
+            The first observation, and an info with the same keys as that of a step.
         """
         from ucbros_gym.wrappers.periods.episode import PeriodEpisode
 
@@ -120,8 +120,9 @@ class Periods(HasPeriodOptions, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
             action: one number, or an array that holds one; with `steer`, two. Beyond -1 or 1, each counts as that end.
 
         Returns:
-            The usual five. The info has the period's "rounds", "wins", mean "bid", "spend", "value" and "cost", and
-            "value_due", an estimate of what is won and has not arrived. The last step pays all that is still due.
+            The observation, the reward, `terminated`, `truncated` and an info. The info has the period's "rounds",
+            "wins", mean "bid", "spend", "value" and "cost", and "value_due", an estimate of what is won and has not
+            arrived. With `reward="steady"` it has that "reward" too. The last step pays all that is still due.
         """
         episode = self._episode
         if episode is None or episode.has_ended:

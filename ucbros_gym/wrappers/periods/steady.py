@@ -7,7 +7,6 @@ import math
 
 from ucbros_gym.auction.rules import ros_cost
 from ucbros_gym.envs.auction.campaign import Campaign, Rounds
-from ucbros_gym.scoring.ledger import Balance, value_missed
 
 # A violation is cheap to mend while it is under about this share of what the rounds left will spend or earn.
 _MENDABLE_SHARE = 0.5
@@ -49,18 +48,18 @@ class SteadyLoss:
         # The tighter the RoS target is, the less a change of bid moves its violation.
         leeways = (problem.budget_rate, ledger.value_scale / (1 + oracle.ros_dual))
 
-        wrong_bids = self._wrong_bids
-        regret = problem.horizon * oracle.value - value
-        if self._bid_losses is None:  # a bid has no one loss, so the realised regret stands in
-            wrong_bids = regret + sum(dual * violation for dual, violation in zip(duals, violations, strict=True))
-        balances = []
+        scores = {"regret": ledger.regret(problem.horizon, value)}
+        if self._bid_losses is not None:
+            scores["wrong_bids"] = self._wrong_bids
+        elif rounds_left:  # a bid has no one loss, so the realised regret stands in
+            priced_violations = sum(dual * violation for dual, violation in zip(duals, violations, strict=True))
+            scores["wrong_bids"] = scores["regret"] + priced_violations
         for constraint, violation, dual, leeway in zip(ledger.constraints, violations, duals, leeways, strict=True):
             mendable = _MENDABLE_SHARE * rounds_left * leeway
             lasting = math.copysign(math.hypot(violation, mendable) - mendable, violation)
-            balances.append(Balance(lasting, dual, ledger.value_scale / constraint.scale))
-        is_scored_by_regret = self._bid_losses is None and rounds_left == 0
-        missed = value_missed(regret, None if is_scored_by_regret else wrong_bids, balances)
-        return float((missed + sum(balance.fine for balance in balances)) / (problem.horizon * ledger.value_scale))
+            scores[f"{constraint.name}_violation"] = lasting
+            scores[f"{constraint.name}_dual"] = dual
+        return ledger.steady_shortfall(problem.horizon, scores)
 
     def reward(self) -> float:
         """Minus the rise in the loss since the last call."""

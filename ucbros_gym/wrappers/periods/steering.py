@@ -7,10 +7,10 @@ import numpy as np
 from ucbros_gym.auction.rules import bid_at_most, relative_signal
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
-from ucbros_gym.envs.auction.campaign import Campaign, Totals
+from ucbros_gym.envs.auction.campaign import Campaign, Rounds, Totals
 from ucbros_gym.envs.auction.stretches import Stretches
+from ucbros_gym.wrappers.periods.bidding import lone_signals
 from ucbros_gym.wrappers.periods.outlook import Outlook, Sums
-from ucbros_gym.wrappers.spaces import action_is_multiplier
 
 # An action of 1 raises the logarithm of the level by this.
 _LARGEST_MOVE = 0.5
@@ -66,8 +66,7 @@ class Steering:
 
     def __init__(self, campaign: Campaign, periods: int) -> None:
         self._problem = problem = campaign.problem
-        signals = campaign.market.signals
-        self._signals = signals[:, 0] if signals is not None and action_is_multiplier(problem) else None
+        self._signals = lone_signals(campaign)
         self._signals_seen = np.zeros(2)  # what `relative_signal` keeps
         # Against uniform prices, this would spend a quarter of the budget at first price.
         self._level = problem.max_bid * max(math.sqrt(min(problem.scaled_budget_rate, 1)) / 2, _LEAST_LEVEL)
@@ -95,15 +94,15 @@ class Steering:
         self._owed = _bid(self._level, self._steepness, self._problem.bids, self._logs, self._owed, actions)
         return actions
 
-    def note(self, stretches: Stretches, won: Bools, actions: Ints, values: Floats) -> None:
-        """Count what came of the auctions last chosen for. Under a delay their `values` are not yet known."""
-        arrived_logs, arrived = self._logs, values
+    def note(self, stretches: Stretches, played: Rounds) -> None:
+        """Count what came of the auctions last chosen for. Under a delay it reads only the values that have arrived."""
+        arrived_logs, arrived = self._logs, played.value
         if self._all_logs is not None:
             rounds = self._problem.horizon - stretches.rounds_left
-            self._all_logs[rounds - len(won) : rounds] = self._logs
+            self._all_logs[rounds - len(played.won) : rounds] = self._logs
             _, sources, arrived = stretches.last_arrivals()
             arrived_logs = self._all_logs[sources]
-        _add_up(self._logs, won, actions, self._problem.bids, arrived_logs, arrived, self._sums)
+        _add_up(self._logs, played.won, played.actions, self._problem.bids, arrived_logs, arrived, self._sums)
 
     def end(self, period: Totals) -> None:
         """End a period."""

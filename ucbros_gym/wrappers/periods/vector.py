@@ -14,7 +14,6 @@ from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.envs.auction.vector_base import CampaignVectorEnv
 from ucbros_gym.envs.base_vector import BenchmarkVectorEnv, Info
 from ucbros_gym.envs.render import AuctionHistory
-from ucbros_gym.wrappers.periods import summary
 from ucbros_gym.wrappers.periods.options import HasPeriodOptions, PeriodOptions
 from ucbros_gym.wrappers.spaces import continuous_levels
 
@@ -32,9 +31,6 @@ class VectorPeriods(HasPeriodOptions, CampaignVectorEnv):
         length: as for `Periods`.
         **options: `count`, `steer` and `reward`, as for `Periods`.
     """
-
-    observation_names = tuple(summary.BOUNDS)
-    plays_periods = True
 
     def __init__(self, env: VectorEnv[Any, Any, Any], length: int | None = None, **options: Any) -> None:
         single = getattr(env, "single", None)
