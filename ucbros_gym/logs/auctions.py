@@ -30,18 +30,21 @@ class _Sign(Enum):
     MINIMUM_ALONE = auto()  # it has bids and minimum bids, and nothing else that was paid
 
 
-class Auctions(NamedTuple):
+class LoggedAuctions(NamedTuple):
     """A log's auctions, and what its owner should know of how they were read."""
 
     observed: Observed
-    roles: set[str]  # those of the columns that were of use
+    used_roles: set[str]  # which of the roles "won", "bid" and "min_bid" were not set aside
     paid_share: float  # at first price, the share of its bid that a win cost; bids and prices are multiplied by it
     unfit: str | None  # why they cannot show what other bids would have won, if so; it continues a sentence
     warnings: list[str]
 
 
-def _column(amounts: Amounts, role: str) -> Floats:
-    return amounts[role] if role in amounts else np.full(len(amounts["price"]), np.nan)
+def _money_columns(amounts: Amounts) -> tuple[Floats, Floats, Floats]:
+    """The prices, the bids and the minimum bids. A column that the log lacks is all NaN."""
+    prices = amounts["price"]
+    bids, min_bids = (amounts[role] if role in amounts else np.full(len(prices), np.nan) for role in ("bid", "min_bid"))
+    return prices, bids, min_bids
 
 
 def has_own_prices(table: RawTable) -> bool:
@@ -51,14 +54,15 @@ def has_own_prices(table: RawTable) -> bool:
 
 def _may_be_a_floor(table: RawTable, options: RowOptions) -> bool:
     """Whether the minimum bids were only found by a name, such as "min bid", that floors have too."""
-    return "min_bid" in options.guessed and not _SURE_MINIMUM.search(table.names.get("min_bid", "win"))
+    name = table.names.get("min_bid")
+    return name is not None and "min_bid" in options.guessed and not _SURE_MINIMUM.search(name)
 
 
 def wins_by_amounts(table: RawTable, amounts: Amounts, options: RowOptions) -> Bools | None:
     """Which auctions were won, in a log with no column that says so. None if its amounts do not show it either."""
     if _may_be_a_floor(table, options):
         amounts = {role: column for role, column in amounts.items() if role != "min_bid"}
-    prices, bids, min_bids = (_column(amounts, role) for role in ("price", "bid", "min_bid"))
+    prices, bids, min_bids = _money_columns(amounts)
     if not has_own_prices(table) and "min_bid" not in amounts:
         raise UsageError(f"Name the price column with --price, or if {table.names['price']!r} is no floor, --min-bid.")
     if not has_own_prices(table):
@@ -99,7 +103,7 @@ def _least_winning_bids(prices: Floats, bids: Floats, won: Bools) -> Floats:
 
 
 def _first_price(observed: Observed, min_bids: Floats, prices_were_paid: bool) -> tuple[Observed, float]:
-    """The log as a first-price one, and `Auctions.paid_share`. `observed.prices` is its column of prices."""
+    """The log as a first-price one, and `LoggedAuctions.paid_share`. `observed.prices` is its column of prices."""
     won, bids, prices = observed.won, observed.bids, observed.prices
     paid = np.where(won, prices if prices_were_paid else np.where(np.isnan(bids), prices, bids), 0.0)
     _, shares = sampled_shares(paid, bids, won)
@@ -116,8 +120,10 @@ def _first_price(observed: Observed, min_bids: Floats, prices_were_paid: bool) -
 
 def _doubted_minimum(table: RawTable, observed: Observed, min_bids: Floats, options: RowOptions) -> str | None:
     """A warning if the column of minimum bids must be left out. That is an error if it was named, or is needed."""
+    if "min_bid" not in table.names:
+        return None
     doubt = _why_no_minimum(min_bids, observed.bids, observed.won, _may_be_a_floor(table, options))
-    if "min_bid" not in table.names or doubt is None:
+    if doubt is None:
         return None
     fault = f"{table.names['min_bid']!r} is not taken for the least bid that would have won: {doubt}."
     if "min_bid" not in options.guessed or not has_own_prices(table):
@@ -128,33 +134,33 @@ def _doubted_minimum(table: RawTable, observed: Observed, min_bids: Floats, opti
 def _first_price_sign(table: RawTable, observed: Observed, min_bids: Floats, options: RowOptions) -> _Sign | None:
     """What makes a log first price, if anything does. `observed.prices` is its column of prices."""
     won, bids, prices = observed.won, observed.bids, observed.prices
-    is_said = options.auction == FIRST_PRICE
+    is_said_to_be_first = options.auction == FIRST_PRICE
     has_bids = "bid" in table.names
-    if not is_said and options.auction is not IF_PRESENT:
+    if not is_said_to_be_first and options.auction is not IF_PRESENT:
         return None
     if not has_own_prices(table):
         return _Sign.MINIMUM_ALONE if has_bids else None
-    if follow(prices, bids, won, is_expected=is_said):
+    if follow(prices, bids, won, is_expected=is_said_to_be_first):
         return _Sign.PAYMENTS
     paid_over_minimum = (min_bids[won] > 0).any() and not follow(prices, min_bids, won)
-    return _Sign.PAYMENTS if paid_over_minimum and (is_said or not has_bids) else None
+    return _Sign.PAYMENTS if paid_over_minimum and (is_said_to_be_first or not has_bids) else None
 
 
 def read_auctions(
     table: RawTable, rows: Ints | slice, amounts: Amounts, won: Bools, clock: Floats | None, options: RowOptions
-) -> Auctions:
+) -> LoggedAuctions:
     """Decide a log's kind of auction, and which of its amounts show the prices. The arrays hold only `rows`."""
     if not won.any():
         raise UsageError("No auction of this log was won, so it shows no outcome; check `won` (--won).")
-    prices, bids, min_bids = (_column(amounts, role) for role in ("price", "bid", "min_bid"))
+    prices, bids, min_bids = _money_columns(amounts)
     if not bids.all():
         bids = np.where(won | (bids > 0), bids, np.nan)  # a lost bid of 0 says nothing of the price
     observed = Observed(won, bids, prices, np.where(won, amounts["value"], 0.0), amounts.get("signal"), clock=clock)
-    roles = {"won", "bid", "min_bid"}
+    used_roles = {"won", "bid", "min_bid"}
     warnings = []
     if doubt := _doubted_minimum(table, observed, min_bids, options):
         warnings.append(doubt)
-        roles.remove("min_bid")
+        used_roles.remove("min_bid")
         min_bids = np.full(len(won), np.nan)
 
     sign = _first_price_sign(table, observed, min_bids, options)
@@ -169,4 +175,4 @@ def read_auctions(
     if sign is _Sign.MINIMUM_ALONE and options.auction != FIRST_PRICE:
         warnings.append("Each win is taken to have cost its bid. If a column says what was paid, name it with --price.")
     unfit = why_unfit(observed, table, rows)
-    return Auctions(observed, roles, paid_share, unfit, [*warnings, *about_bids(observed, unfit)])
+    return LoggedAuctions(observed, used_roles, paid_share, unfit, [*warnings, *about_bids(observed, unfit)])

@@ -16,9 +16,10 @@ from ucbros_gym.logs import ipinyou
 # A column is asked for by its name, its number from 1, None to try its role's usual names, or `IF_PRESENT` to try
 # them and do without if need be.
 Asked = str | int | EllipsisType | None
-# A column's role is a key of `_USUAL_NAMES`, or `FILTER` and a column's name. A role's usual names may be followed by
-# the columns of other roles that can stand in for it, as (role, asked) pairs.
-Wanted = Mapping[str, Asked | tuple[tuple[str, Asked], ...]]
+# Or it is asked for by its role's usual names and, failing those, as the columns of other roles: (role, asked) pairs.
+StandIns = tuple[tuple[str, Asked], ...]
+# A column's role is a key of `_USUAL_NAMES`, or `FILTER` and a column's name.
+Wanted = Mapping[str, Asked | StandIns]
 Rows = Sequence[Sequence[str]]
 IF_PRESENT = ...
 FILTER = "where "
@@ -145,7 +146,7 @@ def _patterns_to_try(role: str, asked_for: str | EllipsisType | None) -> list[st
     return dressed if role == "count" else usual + dressed
 
 
-def _matching_indices(names: Sequence[str], role: str, asked_for: Asked | tuple[tuple[str, Asked], ...]) -> list[int]:
+def _matching_indices(names: Sequence[str], role: str, asked_for: Asked | StandIns) -> list[int]:
     """The indices of the columns that could fill a role. There are several if a name is repeated."""
     if isinstance(asked_for, tuple):
         choices = (_matching_indices(names, *choice) for choice in [(role, None), *asked_for])
@@ -232,7 +233,7 @@ def _wanted_by_name(wanted: Wanted) -> Wanted:
     return {role: asked_for for role, asked_for in wanted.items() if _needs_header(asked_for)}
 
 
-def _needs_header(asked_for: Asked | tuple[tuple[str, Asked], ...]) -> bool:
+def _needs_header(asked_for: Asked | StandIns) -> bool:
     if isinstance(asked_for, tuple):
         return not any(isinstance(stand_in, int) for _, stand_in in asked_for)
     return isinstance(asked_for, str | None)
@@ -262,8 +263,6 @@ def _count_filled(cells: Sequence[str]) -> int:
 
 def _ipinyou_header(rows: Sequence[_FilledRow], wanted: Wanted) -> Header | None:
     """The header that an iPinYou log leaves out, if the first row is an auction in one of its forms."""
-    if not rows:
-        return None
     first_row = rows[0]
     if ipinyou.is_raw_row(first_row.cells) and (_wanted_by_name(wanted) or wanted["value"] == ipinyou.RAW_EVENT_COLUMN):
         raise UsageError(ipinyou.RAW_ADVICE)
@@ -284,7 +283,7 @@ def _most_common(widths: list[int]) -> int:
 
 def _evenness(rows: Sequence[_FilledRow], delimiter: str) -> tuple[bool, int]:
     """A delimiter's rank: first whether it splits the rows at all, then how many rows it gives the same width."""
-    widths = [len(row.cells) for row in rows] or [0]
+    widths = [len(row.cells) for row in rows]
     usual_width = _most_common(widths)
     splits_rows = usual_width > 1
     score = widths.count(usual_width)

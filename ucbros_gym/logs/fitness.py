@@ -7,15 +7,23 @@ import pyarrow as pa
 
 from ucbros_gym.core.arrays import Bools, Floats, Ints
 from ucbros_gym.logs.columns import RawTable
-from ucbros_gym.logs.filling import Observed
-from ucbros_gym.logs.filling.blind import bid_effects, group_means
+from ucbros_gym.logs.filling.blind import bid_effects
+from ucbros_gym.logs.filling.observed import Observed, group_means
 from ucbros_gym.logs.numbers import distinct_cells
-from ucbros_gym.logs.payments import FEE_ROUNDING, LARGEST_FEE, ROUNDING, STRAY_SHARE, follow, sampled_shares, vary
+from ucbros_gym.logs.payments import (
+    FEE_ROUNDING,
+    LARGEST_FEE,
+    ROUNDING,
+    STRAY_SHARE,
+    are_varied,
+    follow,
+    sampled_shares,
+)
 
 # Bids that are this many times the prices are in another unit.
 _OTHER_UNIT_FROM = 200
-# At second price a few varied bids tie with a rival's. With more than this share, some auctions are first price.
-_MOST_TIED_SHARE = 0.25
+# A few wins may seem to be of the other kind of auction, as ties do at second price. More than this share really are.
+_MOST_MIXED_SHARE = 0.25
 # With less jitter, a log shows too narrow a part of the prices. The advised one is what `check_replay.py` tests.
 _LEAST_JITTER = 0.06
 _ADVISED_JITTER = "multiply each bid by a random factor, exp(0.3 * a standard normal draw), which varies it by 30%"
@@ -68,14 +76,14 @@ def _why_blind_log_is_unfit(observed: Observed, table: RawTable, rows: Ints | sl
 def why_unfit(observed: Observed, table: RawTable, rows: Ints | slice) -> str | None:
     """Why these rows of a table cannot show what other bids would have won, if so. It continues a sentence."""
     spends = observed.spends()
-    is_first_price = observed.paid is not None
+    is_first_price = observed.is_first_price
     if not is_first_price and follow(spends, observed.bids, observed.won):
         return (
             "it is first price, since the won prices follow the bids, but is read as second price. "
             "Pass --auction first_price (auction='first_price')."
         )
     bids, shares = sampled_shares(spends, observed.bids, observed.won)
-    if not is_first_price and vary(bids) and np.mean(abs(shares - 1) <= ROUNDING) > _MOST_TIED_SHARE:
+    if not is_first_price and are_varied(bids) and np.mean(abs(shares - 1) <= ROUNDING) > _MOST_MIXED_SHARE:
         return "many wins cost their whole bid, so it mixes first price with second. Replay each apart, with --where."
     least, most = (1 / LARGEST_FEE, LARGEST_FEE) if is_first_price else (1 / _OTHER_UNIT_FROM, 1 + ROUNDING)
     needs_bids = is_first_price or np.isnan(observed.prices).any()
@@ -98,8 +106,8 @@ def about_bids(observed: Observed, unfit: str | None) -> Iterator[str]:
         yield f"This log cannot tell: {unfit}"
         return
     _, shares = sampled_shares(observed.spends(), observed.bids, observed.won)
-    if observed.paid is not None:
-        if np.count_nonzero(abs(shares - 1) > FEE_ROUNDING) > _MOST_TIED_SHARE * len(shares):
+    if observed.is_first_price:
+        if np.count_nonzero(abs(shares - 1) > FEE_ROUNDING) > _MOST_MIXED_SHARE * len(shares):
             yield "Many wins did not cost their bid. If those were second price, leave them out with --where."
         return
     paid_more = np.count_nonzero(observed.won & (observed.prices > observed.bids * (1 + ROUNDING)))

@@ -84,22 +84,26 @@ class Log:
     @property
     def auction(self) -> str:
         """The rules under which it was logged: "first_price" or "second_price"."""
-        return SECOND_PRICE if self.observed is None or self.observed.paid is None else FIRST_PRICE
+        return FIRST_PRICE if self.observed is not None and self.observed.is_first_price else SECOND_PRICE
 
     def as_bid(self, money: Elementwise) -> Elementwise:
-        """An amount of plain money as the log itself would write such a bid."""
+        """An amount of plain money as the log itself would write such a bid.
+
+        Args:
+            money: a bid in the unit of `prices`, or an array of them.
+        """
         return money * PRICE_UNITS[self.price_unit] / self.paid_share
 
     @property
     def in_its_unit(self) -> str:
-        """The words that follow such a bid, as in " (CPM)"."""
+        """The words that follow a bid from `as_bid`, such as " (CPM)". For a price per auction there are none."""
         return {"each": "", "cpm": " (CPM)", "micros": " (micros)"}[self.price_unit]
 
     @property
     def feedback(self) -> str:
         """The env's `feedback` that shows a bidder what a first-price log shows. For any other log it is "full"."""
         observed = self.observed
-        if observed is None or observed.paid is None:
+        if observed is None or not observed.is_first_price:
             return "full"
         if observed.is_blind:
             return "bandit"

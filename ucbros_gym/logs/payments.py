@@ -7,6 +7,7 @@ from ucbros_gym.logs.columns import spread_rows
 
 # Rounding and fees may put a few rows on the wrong side of their bid. A pattern needs more than this share.
 STRAY_SHARE = 0.02
+# Two amounts that differ by no more than this share are equal.
 ROUNDING = 1e-6
 # A fixed share of the bid shows only among enough different bids, and is blurred by rounding to whole cents.
 _FEWEST_BIDS_FOR_FEE = 10
@@ -24,7 +25,8 @@ def sampled_shares(amounts: Floats, bases: Floats, rows: Bools) -> tuple[Floats,
     return bases[sample], amounts[sample] / bases[sample]
 
 
-def vary(bids: Floats) -> bool:
+def are_varied(bids: Floats) -> bool:
+    """Whether some bids differ enough for a pattern in what they paid to be no accident."""
     return bool(len(np.unique(bids)) >= _FEWEST_BIDS_FOR_FEE and bids.std() > _LEAST_BID_SPREAD * bids.mean())
 
 
@@ -40,4 +42,4 @@ def follow(amounts: Floats, bases: Floats, rows: Bools, is_expected: bool = Fals
         return True
     usual_share = np.median(shares)
     is_fixed = np.mean(abs(shares - usual_share) < FEE_ROUNDING * usual_share) > 1 - _FEE_STRAY_SHARE
-    return bool(is_fixed and (is_expected or vary(sampled_bases)))
+    return bool(is_fixed and (is_expected or are_varied(sampled_bases)))

@@ -256,7 +256,7 @@ def checked_log(table: RawTable, options: RowOptions) -> Log:
         lost_and_skipped = np.count_nonzero(is_chosen & ~is_kept & (cells.won == 0)) if skipped else 0
         if lost_and_skipped > STRAY_SHARE * len(kept_rows):
             warnings.append(f"{lost_and_skipped:,} lost auctions were skipped, which flatters whoever bids high.")
-        used |= auctions.roles
+        used |= auctions.used_roles
     return (Log if cells.won is None else LogWithLosses)(
         **numbers,
         signals=read_only(amounts["signal"]) if "signal" in amounts else None,

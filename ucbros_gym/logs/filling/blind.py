@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ucbros_gym.core.arrays import Bools, Floats, Ints
-from ucbros_gym.logs.filling.observed import BEYOND_THE_LOG, Observed, Prices, logarithm, quantile_groups
+from ucbros_gym.logs.filling.observed import BEYOND_THE_LOG, Observed, Prices, group_means, logarithm, quantile_groups
 
 # Any mean is taken over at least this many rows: the usual bid, and the share of wins.
 _ROWS_PER_MEAN = 100
@@ -43,10 +43,8 @@ class BidEffects(NamedTuple):
         return float(np.ptp(np.quantile(self.jitter, _MIDDLE))) / _DEVIATIONS_IN_MIDDLE
 
 
-def group_means(column: Floats, groups: Ints) -> Floats:
-    """For each row, the column's mean over its group."""
-    means: Floats = np.bincount(groups, column) / np.bincount(groups).clip(min=1)
-    return means[groups]
+def _bin_count(row_count: int) -> int:
+    return min(max(row_count // _ROWS_PER_MEAN, 1), _MOST_BINS)
 
 
 def _jitter_and_drift(observed: Observed) -> tuple[Floats, Floats]:
@@ -55,7 +53,7 @@ def _jitter_and_drift(observed: Observed) -> tuple[Floats, Floats]:
     The time is a row's stretch of the log, which needs no column of times, and its time of day.
     """
     row_count = len(observed.won)
-    bins = int(np.clip(row_count // _ROWS_PER_MEAN, 1, _MOST_BINS))
+    bins = _bin_count(row_count)
     signals = np.zeros(row_count) if observed.signals is None else logarithm(observed.signals)
     signal_bins = quantile_groups(signals, bins)
     stretches = np.arange(row_count) * max(row_count // _ROWS_PER_MEAN, 1) // row_count
@@ -83,9 +81,9 @@ def bid_effects(observed: Observed) -> BidEffects:
     groups = observed.signal_groups()
     jitter, drift = _jitter_and_drift(observed)
     causes = np.array([cause - group_means(cause, groups) for cause in (jitter, drift)])
-    slope, drifts_slope = np.linalg.lstsq(causes @ causes.T, causes @ observed.won)[0]
+    slope, drift_slope = np.linalg.lstsq(causes @ causes.T, causes @ observed.won)[0]
     # Where prices drift as the bids do, the drift wins nothing. Where they stand still, it wins as jitter does.
-    weight = np.clip(drifts_slope / max(slope, _LEAST_SLOPE), -_MOST_DRIFT_WEIGHT, _MOST_DRIFT_WEIGHT)
+    weight = np.clip(drift_slope / max(slope, _LEAST_SLOPE), -_MOST_DRIFT_WEIGHT, _MOST_DRIFT_WEIGHT)
     return BidEffects(jitter, jitter + weight * drift, groups, float(slope))
 
 
@@ -98,7 +96,7 @@ def _win_curve(edges: Floats, won: Bools, tail_slope: float) -> tuple[Floats, Fl
     """Some rising edges, and the log odds to win at each, by isotonic regression. Its ends go on in straight lines."""
     from scipy.optimize import isotonic_regression
 
-    bins = quantile_groups(edges, int(np.clip(len(edges) // _ROWS_PER_MEAN, 1, _MOST_BINS)))
+    bins = quantile_groups(edges, _bin_count(len(edges)))
     counts = np.bincount(bins)
     is_used = counts > 0
     counts, wins, edge_sums = counts[is_used], np.bincount(bins, won)[is_used], np.bincount(bins, edges)[is_used]

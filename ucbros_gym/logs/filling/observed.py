@@ -41,9 +41,14 @@ class Observed(NamedTuple):
         return bool(2 * np.count_nonzero(np.isnan(self.prices[rows])) <= np.count_nonzero(rows))
 
     @property
+    def is_first_price(self) -> bool:
+        """Whether a win cost its bid, and not its price."""
+        return self.paid is not None
+
+    @property
     def is_blind(self) -> bool:
         """Whether its wins hide the price too, so that only the bids tell of it."""
-        return self.paid is not None and not self.shows_prices_of(self.won)
+        return self.is_first_price and not self.shows_prices_of(self.won)
 
     @property
     def is_grouped_by_outcome(self) -> bool:
@@ -83,8 +88,14 @@ def quantile_groups(column: Floats, count: int) -> Ints:
     return np.quantile(column, np.arange(1, count) / count).searchsorted(column)
 
 
+def group_means(column: Floats, groups: Ints) -> Floats:
+    """For each row, the column's mean over its group."""
+    means: Floats = np.bincount(groups, column) / np.bincount(groups).clip(min=1)
+    return means[groups]
+
+
 def logarithm(column: Floats) -> Floats:
-    """With 0 taken as the least positive entry, and NaN as the mean."""
+    """Each entry's logarithm, with 0 taken as the least positive entry, and NaN as the mean."""
     positive = column[column > 0]
     if len(positive) == 0:
         return np.zeros(len(column))

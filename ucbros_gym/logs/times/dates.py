@@ -71,7 +71,7 @@ def split_date(rest: str) -> Date:
     return Date(text, numbers, "ymd" if starts_with_year or "年" in text else None, zone)
 
 
-def seconds_to_date(year: int, month: int, day: int) -> float:
+def start_of_date(year: int, month: int, day: int) -> float:
     """The seconds from 1970 to a date's start. It is NaN if there is no such date since then."""
     if year < _CENTURY:
         year += 2000 if year < _CENTURY_TURNS_AT else 1900
@@ -87,7 +87,7 @@ def _midnights(dates: Sequence[Date], order: str) -> Floats:
     for index, date in enumerate(dates):
         if date.numbers:
             fields = dict(zip(date.order or order, date.numbers, strict=True))
-            seconds[index] = seconds_to_date(fields["y"], fields["m"], fields["d"])
+            seconds[index] = start_of_date(fields["y"], fields["m"], fields["d"])
     return seconds
 
 
@@ -114,7 +114,9 @@ def fitting_readings(dates: Sequence[Date], name: str, day_first: bool | None) -
     open_dates = [date for date in dates if date.order is None and any(date.numbers)]
     if not open_dates:
         return [_midnights(dates, "ymd")], []
-    readings = {True: _midnights(dates, "dmy"), False: _midnights(dates, _month_first_order(open_dates))}
+    month_first_order = _month_first_order(open_dates)
+    # Each reading's key says whether it has the day first.
+    readings = {True: _midnights(dates, "dmy"), False: _midnights(dates, month_first_order)}
     is_date = ~np.isnan(readings[True]) | ~np.isnan(readings[False])
     fitting = {choice: each for choice, each in readings.items() if not np.isnan(each[is_date]).any()}
     notes = _about_swaps(dates, name)
@@ -131,6 +133,6 @@ def fitting_readings(dates: Sequence[Date], name: str, day_first: bool | None) -
             "one form, or say which is right with `day_first` (--day-first or --month-first)."
         )
     is_dotted = all(re.search(r"\d\. ?\d+\. ?\d", date.text) for date in open_dates)
-    if is_dotted and True in fitting and _month_first_order(open_dates) == "mdy":  # nobody writes month.day.year
+    if is_dotted and True in fitting and month_first_order == "mdy":  # nobody writes month.day.year
         return [readings[True]], notes
     return list(fitting.values()), notes

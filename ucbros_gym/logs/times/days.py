@@ -40,10 +40,10 @@ def in_days(written: Floats, offsets: Floats | float | None, zone: tzinfo | None
     days = np.floor(local / DAY)
     clock = (local - days * DAY) / DAY
     has_clock = bool((clock > 0).any())
-    return Times(instants, days, clock if has_clock else None, about_unused(zone) if offsets is None else ())
+    return Times(instants, days, clock if has_clock else None, about_unused_zone(zone) if offsets is None else ())
 
 
-def about_unused(zone: tzinfo | None) -> tuple[str, ...]:
+def about_unused_zone(zone: tzinfo | None) -> tuple[str, ...]:
     """The warning for times that cannot be moved to a zone, if one was given."""
     if zone is None:
         return ()

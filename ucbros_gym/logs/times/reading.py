@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.logs.times.dates import seconds_to_date
-from ucbros_gym.logs.times.days import DAY, Times, about_unused, in_days
+from ucbros_gym.logs.times.dates import start_of_date
+from ucbros_gym.logs.times.days import DAY, Times, about_unused_zone, in_days
 from ucbros_gym.logs.times.text import from_text, tidied
 from ucbros_gym.logs.times.zones import HOUR, find_zone
 
@@ -114,7 +114,12 @@ def _from_numbers(numbers: Floats, name: str, zone: tzinfo | None) -> Times | No
         return in_days(written, None, zone)._replace(order=np.where(np.isnan(written), np.nan, large))
     if (instants := _unix_seconds(large)) is not None:
         return in_days(instants, 0, zone)
-    return Times(numbers, None, warnings=about_unused(zone))
+    return _as_counters(numbers, zone)
+
+
+def _as_counters(numbers: Floats, zone: tzinfo | None) -> Times:
+    """Numbers that give an order, and no date."""
+    return Times(numbers, days=None, warnings=about_unused_zone(zone))
 
 
 def _compact_seconds(numbers: Floats) -> Floats | None:
@@ -125,7 +130,7 @@ def _compact_seconds(numbers: Floats) -> Floats | None:
         if _COMPACT_DATES[0] <= least // unit and most // unit <= _COMPACT_DATES[1]:
             dates, rest = np.divmod(np.nan_to_num(numbers).astype(np.int64), unit)
             distinct, codes = np.unique(dates, return_inverse=True)
-            midnights = [seconds_to_date(date // 10**4, date // 100 % 100, date % 100) for date in distinct.tolist()]
+            midnights = [start_of_date(date // 10**4, date // 100 % 100, date % 100) for date in distinct.tolist()]
             hhmmss = rest * 10**6 // unit
             hours, minutes, seconds = hhmmss // 10**4, hhmmss // 100 % 100, hhmmss % 100
             # As a float, the last millisecond of a day rounds up to the next.
@@ -148,7 +153,7 @@ def _from_small_numbers(numbers: Floats, name: str, zone: tzinfo | None) -> Time
     """A spreadsheet's days, or else counters. Only the length of the log tells days from seconds since midnight."""
     positive = numbers[numbers > 0]
     if len(positive) == 0 or positive.min() < _SPREADSHEET_DAYS[0] or positive.max() > _SPREADSHEET_DAYS[1]:
-        return Times(numbers, None, warnings=about_unused(zone))
+        return _as_counters(numbers, zone)
     span = np.ptp(positive)
     doubt = f"The numbers in {name!r} may be seconds since midnight, or a spreadsheet's dates over {span:,.0f} days"
     if span > _LONGEST_LOG:

@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 from ucbros_gym.core.arrays import Bools, Floats, Ints
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs.times.dates import CLOCKS_PLACE, fitting_readings, split_date
-from ucbros_gym.logs.times.days import Times, about_unused, in_days
-from ucbros_gym.logs.times.zones import EPOCH, HOUR, UTC_NAMES, find_zone, meanings, offsets_of_local
+from ucbros_gym.logs.times.days import Times, about_unused_zone, in_days
+from ucbros_gym.logs.times.zones import EPOCH, HOUR, UTC_NAMES, find_zone, offsets_of_local, possible_offsets
 
 _PADDING = " \"'=[]\u200b\ufeff"
 _PLAIN_DATE = r"^(\d{8}|\d+[-/.]\w+[-/.]\d+)"
@@ -113,12 +113,14 @@ def _in_zones(
             if (offsets[rows] > offsets_of_local(written[rows], own_zone, fold=1)).any():
                 notes.append(f"Clocks in {label} showed an hour of {name!r} twice, so its rows may be out of order.")
             continue
-        possible = meanings(label, rows_by_label, zone, year)
+        possible = possible_offsets(label, rows_by_label, zone, year)
         if len(possible) == 1:
             (offsets[rows],) = possible
-        elif (winter_name := _only_zone(list(rows_by_label))) and (zone is None or not possible):
+        elif (winter_name := _lone_winter_name(list(rows_by_label))) and (zone is None or not possible):
             is_summer = is_read & ~is_bare & ~rows_by_label[winter_name]
-            return in_days(written, None, None)._replace(order=written - HOUR * is_summer, warnings=about_unused(zone))
+            return in_days(written, None, None)._replace(
+                order=written - HOUR * is_summer, warnings=about_unused_zone(zone)
+            )
         else:
             several = "stands for several zones. Name the right one with `timezone` (--timezone), or"
             doubt = several if possible else "is no known zone;"
@@ -136,7 +138,7 @@ def _in_zones(
     return in_days(written, offsets, zone)._replace(warnings=tuple(notes))
 
 
-def _only_zone(labels: Sequence[str]) -> str | None:
+def _lone_winter_name(labels: Sequence[str]) -> str | None:
     """The winter name of a column's one zone, if it has only one. Summer time adds an S, as in MEZ and MESZ."""
     winter_name = min(labels, key=len)
     return winter_name if set(labels) <= {winter_name, f"{winter_name[:-1]}S{winter_name[-1]}"} else None

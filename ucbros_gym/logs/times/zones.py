@@ -71,12 +71,12 @@ def _worlds_abbreviations(year: int) -> dict[str | None, set[float]]:
     return offsets
 
 
-def meanings(abbreviation: str, others: Collection[str], zone: tzinfo | None, year: int) -> set[float]:
+def possible_offsets(abbreviation: str, others: Collection[str], zone: tzinfo | None, year: int) -> set[float]:
     """The offsets that an abbreviation such as IST may stand for, given the column's others and the log's zone."""
     known = _worlds_abbreviations(year)
     summer_name = abbreviation.removesuffix("ST") + "DT"
     if summer_name in others and summer_name in known:  # beside CDT, CST is not China's
-        return {offset - HOUR for offset in meanings(summer_name, (), zone, year)}
+        return {offset - HOUR for offset in possible_offsets(summer_name, (), zone, year)}
     own = {} if zone is None else _abbreviations(zone, year)
     if abbreviation in own:
         return {own[abbreviation]}
