@@ -116,8 +116,7 @@ class AuctionVectorEnv(CampaignVectorEnv):
         )
         self._scenario = single.scenario
         # As in the single env, the campaign of seed 0 stands in until the first reset.
-        stand_in = self._scenario.campaign(Streams(seed=0), {})
-        self._campaigns = [stand_in] * self.num_envs
+        self._campaigns = [single.campaign] * self.num_envs
         self._streams: dict[int, AuctionStream] = {}
         # The length of each copy's block. A copy whose cursor reaches it needs the next block.
         self._block_end = np.zeros(self.num_envs, np.int64)
