@@ -87,7 +87,7 @@ class Problem:
     An env holds it as `env.unwrapped.problem`. The bidder wants the most value, with total spend at most `budget`
     and `ros_target` times total spend at most total value.
 
-    To drive an agent with no env, build one yourself. Only five arguments are needed, and all are checked:
+    To drive an agent with no env, build one yourself. Only five arguments are needed, and all are checked::
 
         Problem(bids=[0, 0.5, 1], horizon=1000, budget=100, ros_target=1, max_value=2)
 
@@ -226,7 +226,7 @@ class Feedback(NamedTuple):
         bid: that bid, in money.
         won: whether it won the impression.
         spend: what it paid. This is 0 on a loss, unless the auction charges losers.
-        value: the impression's value if won, else 0.
+        value: the impression's value if won, else 0. Under a delay it is what arrived in this round, from any win.
         curves: what every bid would have done in this auction, of shape (3, bids), or None where the kind of
             feedback hides it. `allocation`, `price` and `payment` give its rows.
     """

@@ -22,7 +22,7 @@ def _log_uniform(rng: np.random.Generator, low: float, ratio: float) -> float:
 class Random(Synthetic):
     """A new competition, mean value, auction, budget and RoS target in every episode, except those that are given.
 
-    It is older than ranges, and keeps its own way of drawing, so that a seed gives the episode that it always did.
+    It draws these in its own way, and not from ranges, since each seed of a released env must keep its episode.
     """
 
     DEFAULTS: ClassVar[Arguments] = {

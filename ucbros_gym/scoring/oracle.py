@@ -22,7 +22,7 @@ _LEAST_SHARE = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class Oracle:
-    """The best policy for an episode. It is for scoring: only the oracle baseline may see it.
+    """The best policy for an episode. It is for scoring: only the two oracle baselines may see it.
 
     An env holds it as `env.unwrapped.oracle`. Money and value are in the user's units, and each expectation is exact.
 
@@ -36,7 +36,8 @@ class Oracle:
         allocation: each bid's chance to win, E[x(b)].
         payment: each bid's spend per round, E[q(b)].
         bid_value: each bid's value per round, E[v x(b)].
-        context_weights: the policy itself, of shape (contexts, bids). A market without contexts has one row.
+        context_weights: the policy itself, of shape (contexts, bids). A market without contexts has one row, unless
+            it has `phase_ends`.
         contexts: maps scaled signals to those rows, or is None in a market without contexts.
         group_bid_value: E[v x(b)] given each context or phase, of shape (groups, bids).
         plan_value: in a market that changes over time, V of the best time-varying plan; otherwise None.

@@ -119,7 +119,7 @@ class RunningEstimates(EpisodeWrapper, gym.utils.RecordConstructorArgs):
 
     With B bids there are 4 + 3 B features, each in [-1, 1]: the mean value, its uncertainty and each constraint's
     pace; then each bid's chance to win, and how far its payment is above the budget rate left, and above its value.
-    `Estimator` describes them further.
+    `docs/wrappers.md` describes them further.
 
     Args:
         env: a single UCBRoS auction env whose observation is flat, so apply this before `DictObservation`.

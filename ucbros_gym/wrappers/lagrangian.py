@@ -124,7 +124,7 @@ class LagrangianReward(EpisodeWrapper, gym.utils.RecordConstructorArgs):
     """Charges the reward for the budget and the RoS constraint, so that a learner has reason to keep them.
 
     The reward is the value less each multiplier times the round's violation, with money in units of `max_bid` and
-    value in units of `max_value`. `Lagrangian` says how adaptive multipliers move. The info gains
+    value in units of `max_value`. `docs/wrappers.md` says how adaptive multipliers move. The info gains
     "budget_multiplier" and "ros_multiplier", and its "value" is still the value won.
 
     Args:

@@ -117,7 +117,7 @@ def play_multiple(state: Multiple, account: Record, chunk: AuctionChunk, played:
 
 
 class SignalMultiple(CompiledBidder):
-    """The agent `linear`, which bids multiple * signal^power, rounded down to a bid and capped by the budget left.
+    """The agent `linear`, which bids `multiple * signal^power`, rounded down to a bid and capped by the budget left.
 
     It needs an env with exactly one signal. With pCTR as the signal and a cost per click as the multiple, it is the
     strategy known as Mcpc. It also replays the rule that `ucbros replay` fits.

@@ -158,8 +158,8 @@ class AuctionEnv(BenchmarkEnv[Any]):
     An action is an index into the bids, and the reward is the impression's value if the bid wins. Build the env with
     `gym.make`. Each id sets its own defaults in place of those below. `docs/envs.md` is the manual.
 
-    Any number or name among a synthetic env's arguments may be a range, which each reset draws from: {"uniform":
-    [low, high]}, {"log_uniform": [low, high]}, {"integer": [low, high]} or {"choice": [...]}.
+    Any number or name among a synthetic env's arguments may be a range, which each reset draws from:
+    `{"uniform": [low, high]}`, `{"log_uniform": [low, high]}`, `{"integer": [low, high]}` or `{"choice": [...]}`.
 
     Args:
         render_mode: "ansi", "rgb_array" or None.
@@ -183,7 +183,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
         feedback: when the auction's curves are shown: "full" (always, the default), "censored" (on a win) or
             "bandit" (never).
         value_delay: how late a win's value arrives: None (at once, the default), a number of rounds, "criteo",
-            {"name": "exponential", "mean": ...} or {"name": "table", "rounds": [...], "shares": [...]}.
+            `{"name": "exponential", "mean": ...}` or `{"name": "table", "rounds": [...], "shares": [...]}`.
         competition: the highest competing bid, as weights over the bids or a named distribution; default "uniform".
         histogram: in place of `competition`, counts at evenly spaced prices from 0: a list, or a JSON file.
         histogram_step: the gap between those prices; default 1.
@@ -331,7 +331,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
         Returns:
             The observation, laid out as `problem.observation_layout` says; the reward, which is the value won;
             `terminated`, true at the horizon and not when the budget runs out; `truncated`, never true; and an info
-            with "won", "bid", "spend", "value" and "cost", which is `ros_target` * spend - value. An env with one
+            with "won", "bid", "spend", "value" and "cost", which is `ros_target * spend - value`. An env with one
             signal adds the next auction's as "signal". Under `value_delay` the value is what arrives in this round,
             and on the last step the reward and the info also hold all that is still due.
         """

@@ -112,6 +112,11 @@ class Scenario(ABC):
         """Whether the seed decides the campaign, and so V, and not only its auctions."""
         return False
 
+    @property
+    def draws_new_markets(self) -> bool:
+        """Whether each episode has a market of its own, so that what an agent learnt in one misleads it in the next."""
+        return False
+
     def facts(self) -> dict[str, Any]:
         """Columns that every result on it carries, since a reader needs them to interpret it."""
         return {}
@@ -119,11 +124,6 @@ class Scenario(ABC):
     def about_log(self) -> dict[str, Any] | None:
         """If it replays a log, what a report must say of that."""
         return None
-
-    @property
-    def draws_new_markets(self) -> bool:
-        """Whether each episode has a market of its own, so that what an agent learnt in one misleads it in the next."""
-        return False
 
     @abstractmethod
     def campaign(self, streams: Streams, options: Arguments) -> Campaign:
