@@ -14,8 +14,9 @@ from stable_baselines3 import A2C, DQN, PPO, SAC
 from helpers import ROOT, UCBROS, make, python, random_actions, snapshot
 from ucbros_bench import evaluate, load
 from ucbros_bench.plan.entrants import make_entrant
+from ucbros_bench.plan.settings import make_setting
 from ucbros_bench.play.play import play_run, play_runs
-from ucbros_bench.rl import seeds, train
+from ucbros_bench.rl import checkpoints, seeds, train, validation
 from ucbros_bench.rl.training_env import TrainingEnv
 from ucbros_gym import ContinuousAction, LagrangianReward, RunningEstimates
 from ucbros_gym.sb3 import SB3VecEnv
@@ -79,8 +80,8 @@ def test_a_model_kept_by_an_earlier_release_is_scored_again_before_it_is_replace
     history = description["training"]["history"]
     _untrained, *scores = [point.pop("steady_shortfall") for point in history]
     job = description["training"]["job"]
-    setting = train.make_setting(job["env"], job["arguments"])
-    assert train._score_to_beat(policy, description, [(setting, 10)]) == pytest.approx(min(scores))
+    setting = make_setting(job["env"], job["arguments"])
+    assert checkpoints._score_to_beat(policy, description, [(setting, 10)]) == pytest.approx(min(scores))
 
 
 def test_a_model_refuses_a_setting_of_a_suite_that_its_spaces_do_not_fit(policy, tmp_path):
@@ -110,9 +111,9 @@ def test_training_resumes_after_an_interruption(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         checkpoint(folder, description, *rest)
 
-    checkpoint = train._checkpoint
+    checkpoint = train.save_checkpoint
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(train, "_checkpoint", interrupt_the_third)
+        patch.setattr(train, "save_checkpoint", interrupt_the_third)
         trained(tmp_path, 3 * 2048, 3)
     before = json.loads((tmp_path / "policy.json").read_text())["training"]["history"]
     after = trained(tmp_path, 3 * 2048, 3)["training"]
@@ -146,7 +147,7 @@ def test_a_policy_that_acts_by_the_period_learns_and_is_scored_like_any_other(cl
     assert rows["shortfall"][:4].mean() == pytest.approx(trained["shortfall"])
     assert rows["setting_id"].nunique() == 1
     assert rows["steady_regret"].notna().all()
-    assert "another period" in refused("train", *flags, "--hyper", "n_steps=8", "--period", 50, "--out", "p")
+    assert "differs in --period;" in refused("train", *flags, "--hyper", "n_steps=8", "--period", 50, "--out", "p")
     assert "use ppo" in refused("train", *flags, "--algo", "dqn", "--out", "q")
     assert "a bid level" in refused("run", "--env", "HeavyTail", "--agent", "sb3:p", "--out", "r")
     with pytest.warns(UserWarning, match="acts once"):
@@ -195,9 +196,9 @@ def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
         return scores
 
     real_stream = seeding.stream
-    real_validate = train._validate
+    real_validate = validation._validate
     monkeypatch.setattr(seeding, "stream", stream)
-    monkeypatch.setattr(train, "_validate", validate)
+    monkeypatch.setattr(validation, "_validate", validate)
     used = {"training": set(), "validation": set(), "test": set()}
     stage = "training"
     trained(tmp_path, 2048, 1)
@@ -236,7 +237,7 @@ def test_bad_policies_and_options_are_explained_and_change_no_folder(refused, po
     folder = shutil.copytree(policy, tmp_path / "p")
     before = snapshot(folder)
     assert "as many bids" in refused("run", "--env", "Paper", "--agent", "sb3:p", "--out", "r")
-    assert "use a new folder" in refused("train", *SMALL, "--algo", "a2c", "--out", "p")
+    assert "differs in --algo" in refused("train", *SMALL, "--algo", "a2c", "--out", "p")
     assert "Did you mean 'gamma'" in refused("train", *SMALL, "--hyper", "gama=1", "--out", "q")
     assert snapshot(folder) == before
     assert not (tmp_path / "q").exists()
@@ -292,9 +293,9 @@ def test_training_on_a_log_in_order_validates_on_rows_that_it_never_trains_on(tm
         return scores
 
     real_campaign_from = Replay._campaign_from
-    real_validate = train._validate
+    real_validate = validation._validate
     monkeypatch.setattr(Replay, "_campaign_from", campaign_from)
-    monkeypatch.setattr(train, "_validate", validate)
+    monkeypatch.setattr(validation, "_validate", validate)
     first_rows = {"set-up": set(), "training": set(), "validation": set()}
     stage = "set-up"
     job = train.Job("ppo", "Replay", {"order": "logged", "horizon": 10, "bids": 4}, 0, "lagrangian", QUICK, 10)

@@ -48,7 +48,7 @@ def test_a_policy_for_hard_plays_all_its_settings_and_resumes(cli, refused, tmp_
     assert [point["steps"] for point in description["training"]["history"]] == [0, 256, 512]
     runs = evaluate("sb3:p", suite="hard", seeds=1, rivals=False, horizon=48, jobs=1)
     assert runs["error"].isna().tolist() == [True] * 8
-    assert "another period_count" in refused(*command, "--period-count", 6)
+    assert "differs in --period-count;" in refused(*command, "--period-count", 6)
     assert "once a period" in refused("collect", "--env", "Paper", "--agent", "sb3:p", "--out", "d")
 
 

@@ -14,27 +14,31 @@ from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import seed_list
 from ucbros_bench.plan.settings import make_setting
 from ucbros_bench.report.tables import Table, number, percent, say
-from ucbros_bench.rl.recipes import RECIPES
+from ucbros_bench.rl.recipes import RECIPES, REWARDS
 from ucbros_gym.core import checks
 
 
 @click.command()
 @click.option("--algo", type=click.Choice(list(RECIPES), case_sensitive=False), default="ppo", help="The algorithm.")
-@click.option("--env", "envs", multiple=True, metavar="ID", help="An env to train on. Repeatable.  [default: Random]")
-@click.option("--suite", metavar="NAME", help="Train on all the settings of a built-in suite, or of a TOML file.")
+@click.option("--env", "envs", multiple=True, metavar="ID", help="An env to train on. May repeat.  [default: Random]")
+@click.option(
+    "--suite", metavar="NAME_OR_FILE", help="Train on all the settings of a built-in suite, or of a TOML file."
+)
 @click.option("--steps", default=1_000_000, help="Env steps in all. Raise it to train a folder further.")
 @click.option("--period", type=int, metavar="N", help="Act once in N auctions. A step is then a period.")
 @click.option("--period-count", type=int, metavar="N", help="Act N times in an episode, whatever its horizon.")
 @click.option(
-    "--steer/--no-steer", default=None, help="Use the spaces that suit many markets.  [default: with --period-count]"
+    "--steer/--no-steer",
+    default=None,
+    help="Use the spaces that suit many markets.  [default: on with `--period-count`]",
 )
 @click.option("--seed", default=0, help="The training seed.")
 @click.option(
     "--reward",
-    type=click.Choice(["lagrangian", "raw", "steady"]),
+    type=click.Choice(REWARDS),
     help="What to train on.  [default: steady if it steers, else lagrangian]",
 )
-@click.option("--hyper", multiple=True, metavar="NAME=VALUE", help="An argument of the SB3 algorithm.")
+@click.option("--hyper", multiple=True, metavar="NAME=VALUE", help="An argument of the SB3 algorithm. May repeat.")
 @click.option("--checkpoints", default=10, help="How many times to validate and save.")
 @click.option("--validation-seeds", default=100, help="Runs on each setting that pick the best checkpoint.")
 @shared.env_arguments
@@ -60,22 +64,23 @@ def train(algo: str, envs: tuple[str, ...], suite: str | None, steps: int, seed:
     )
     saved_policy = trainer.train(job, steps, stages=given["checkpoints"], folder=out)
     training = saved_policy["training"]
-    _print_history(training["history"], trainer.CURVES)
+    _print_history(training["history"])
     say(f"Kept the policy of step {training['best_steps']:,}. Score it with: ucbros run --agent sb3:{out} ...")
 
 
-def _print_history(checkpoints: Sequence[dict[str, Any]], metrics: Sequence[str]) -> None:
+def _print_history(checkpoints: Sequence[dict[str, Any]]) -> None:
     """Show how each checkpoint did on the validation seeds, and say so if training did not help."""
     from ucbros_bench.report.summaries import title_of
+    from ucbros_bench.rl.validation import CURVES
 
     rows = []
     for checkpoint in checkpoints:
         row = [f"{checkpoint['steps']:,}"]
-        for metric in metrics:
+        for metric in CURVES:
             as_text = percent if metric == "steady_shortfall" else number
             row.append(as_text(checkpoint.get(metric, math.nan)))
         rows.append(row)
-    headers = ["steps"] + [title_of(metric) for metric in metrics]
+    headers = ["steps"] + [title_of(metric) for metric in CURVES]
     Table("Means over the validation seeds", headers, rows, text_columns=0).print()
 
     # The checkpoints of earlier releases have no steady shortfall to compare.
@@ -89,7 +94,7 @@ def _print_history(checkpoints: Sequence[dict[str, Any]], metrics: Sequence[str]
 @click.option("--env", required=True, metavar="ID", help="The env to play.")
 @click.option("--agent", required=True, metavar="SPEC", help=shared.AGENT_HELP)
 @click.option("--seeds", "--episodes", "seeds", default=20, help="How many episodes, one for each seed.")
-@click.option("--first-seed", default=0, help="The first of them.")
+@click.option("--first-seed", default=0, help="The first seed.")
 @click.option("--dataset", metavar="ID", help="The dataset's id.  [default: ucbros/ENV-AGENT-v0]")
 @click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="The datasets' root.  [default: Minari's]")
 @shared.env_arguments

@@ -6,7 +6,7 @@ import io
 import json
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -43,7 +43,7 @@ _ALGORITHM_BY_ATTRIBUTE = {
 }
 # Loading is slow and every run asks for its model, so the last few are kept.
 _CACHED_MODELS = 4
-# How much of a model's hash goes in its file's name. Training finds old models by names of this length.
+# How much of a model's hash goes in its file's name.
 _HASH_DIGITS = 8
 
 
@@ -174,3 +174,11 @@ def write_model(folder: Path, stem: str, content: bytes) -> str:
     name = f"{stem}-{short_hash}.zip"
     files.write_atomically(folder / name, content)
     return name
+
+
+def remove_models(folder: Path, but: Collection[str]) -> None:
+    """Delete the best and last models that `write_model` has left in a folder, but for those of these names."""
+    any_hash = "?" * _HASH_DIGITS
+    for path in [*folder.glob(f"best-{any_hash}.zip"), *folder.glob(f"last-{any_hash}.zip")]:
+        if path.name not in but:
+            path.unlink()

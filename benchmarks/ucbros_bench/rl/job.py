@@ -7,7 +7,7 @@ from typing import Any
 
 from ucbros_bench.plan.settings import Setting, make_setting
 from ucbros_bench.plan.suite import Overrides, Suite
-from ucbros_bench.rl.recipes import GAMMA, PERIOD_RECIPES, RECIPES, STEERING_RECIPES, Recipe
+from ucbros_bench.rl.recipes import GAMMA, PERIOD_RECIPES, RECIPES, REWARDS, STEERING_RECIPES, Recipe
 from ucbros_bench.rl.seeds import MAX_TRAINING_SEED
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
@@ -50,7 +50,7 @@ class Job:
 
     def __post_init__(self) -> None:
         checks.choice("algorithm", self.algo, RECIPES)
-        checks.choice("reward", self.reward, ["lagrangian", "raw", "steady"])
+        checks.choice("reward", self.reward, REWARDS)
         checks.integer("--seed", self.seed, low=0, high=MAX_TRAINING_SEED)
         checks.integer("--validation-seeds", self.validation_runs, low=1, high=_MAX_VALIDATION_RUNS)
         if bool(self.env) == (self.suite is not None):

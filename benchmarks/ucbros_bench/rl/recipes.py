@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 # The discount. The Lagrangian reward charges each round at once for what it does to the final violations, so little
 # is lost by looking only a few rounds ahead. Doing so spares the critic the noise of a thousand later auctions.
 GAMMA = 0.5
+# What a policy can be trained on. `Job` describes each.
+REWARDS = ("lagrangian", "raw", "steady")
 
 
 class Recipe(NamedTuple):

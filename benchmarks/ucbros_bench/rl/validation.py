@@ -1,0 +1,50 @@
+"""Scoring a policy in training, on seeds or rows that it is not trained on."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ucbros_bench.plan.predictor import Predictor
+from ucbros_bench.plan.settings import Setting, make_setting
+from ucbros_bench.play.play import play_runs
+from ucbros_bench.rl.log_split import split_log
+from ucbros_bench.rl.seeds import validation_seeds
+
+# The scores of each checkpoint that are shown, and drawn as learning curves.
+CURVES = ("total_value", "budget_violation", "ros_violation", "steady_shortfall")
+# The plain shortfall is recorded too, since it is all that the histories of earlier releases have.
+RECORDED = (*CURVES, "shortfall")
+
+
+class Validation(NamedTuple):
+    """A setting that checkpoints are scored on, and on how many seeds."""
+
+    setting: Setting
+    runs: int
+
+
+def validation_of(setting: Setting, runs: int) -> Validation:
+    """The setting itself or, for a log in its own order, the rows that training leaves out."""
+    split = split_log(setting)
+    if split.validation:
+        held_out = make_setting(setting.env_id, {**setting.arguments, **split.validation})
+        setting = replace(held_out, code=setting.code)
+    return Validation(setting, min(runs, split.validation_episodes or runs))
+
+
+def _validate(predictor: Predictor, setting: Setting, runs: int) -> dict[str, float]:
+    """The mean of each of `RECORDED` over the validation seeds, as the runner scores it, whatever the reward."""
+    played = play_runs(setting.env, predictor, validation_seeds(runs), episodes=1)
+    scores_by_run = [episodes[0]["scores"] for episodes in played]
+    means = {}
+    for metric in RECORDED:
+        means[metric] = float(np.mean([scores[metric] for scores in scores_by_run]))
+    return means
+
+
+def mean_scores(predictor: Predictor, validations: Sequence[Validation]) -> dict[str, float]:
+    """The mean of each of `RECORDED` over the settings, which count equally."""
+    by_setting = [_validate(predictor, *validation) for validation in validations]
+    return {metric: float(np.mean([scores[metric] for scores in by_setting])) for metric in by_setting[0]}
