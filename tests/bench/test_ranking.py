@@ -135,7 +135,7 @@ def test_a_target_that_no_bid_meets_gives_no_percentage_and_no_rank(cli, tmp_pat
     pd.DataFrame(log).to_csv(tmp_path / "unreachable.csv", index=False)
     status, output, errors = cli("replay", "unreachable.csv", "--agent", "paced-ros", "--seeds", 2, "--out", "r")
     assert status == 0
-    assert "This log cannot tell: V = 0" in errors
+    assert "This log cannot tell: no bid wins any" in errors
     assert not re.search(r"\d\.\d+%", output)
     with pytest.warns(UserWarning, match="No agent is ranked|is left out"):
         assert leaderboard(load(tmp_path / "r"))[["rank", "score"]].isna().all(axis=None)

@@ -1,3 +1,4 @@
+import json
 from unittest.mock import Mock
 
 import gymnasium as gym
@@ -7,6 +8,7 @@ import pytest
 
 from helpers import lp_optimum, make
 from ucbros_bench import evaluate, leaderboard, load
+from ucbros_bench.backtest import verdict
 from ucbros_gym import UsageError, read_log
 from ucbros_gym.logs import reader
 
@@ -159,3 +161,14 @@ def test_a_log_is_known_for_one_under_any_id():
         del gym.registry["Mine/Yesterday-v0"]
     with pytest.warns(UserWarning, match="is a log"):
         leaderboard(rows)
+
+
+def test_a_users_agent_called_rule_is_not_added_to_the_fitted_rule(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(verdict, "RESAMPLES", 2)
+    monkeypatch.setattr("ucbros_bench.report.writer.write_report", lambda store: "")
+    (tmp_path / "mine.py").write_text("def rule(observation):\n    return 0\n")
+    cli("replay", "--agent", "mine.py:rule", "--seeds", 1, "--jobs", 1, "--out", "r")
+    (setting,) = json.loads((tmp_path / "r/manifest.json").read_text())["settings"].values()
+    spend_of = {line["bidder"]: line["spend"] for line in setting["answer"]["lines"]}
+    assert spend_of["rule"] == 0  # it bids 0
+    assert spend_of["fitted rule"] > 0

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ucbros_bench.core.stats import Estimate, mean_interval
-from ucbros_bench.report.plotting import Chart, Style, clipped, styles
+from ucbros_bench.core.stats import NO_ESTIMATE, Estimate, mean_interval
+from ucbros_bench.report.plotting import Chart, Style, interval_rows, interval_rows_height, styles
 from ucbros_bench.report.scores import KEPT_WITHIN, is_kept
 from ucbros_bench.report.tables import TERMINAL_WIDTH, Table, number, say_wrapped
 from ucbros_bench.report.writer import Opening
@@ -19,10 +19,6 @@ from ucbros_bench.storage.results import Results
 
 _BEST = "best_auctionnet_score"
 _SCORE = "auctionnet_score"
-_NO_ESTIMATE = Estimate(math.nan, math.nan, math.nan)
-# In inches.
-_ROW_HEIGHT = 0.25
-_AXIS_HEIGHT = 0.7
 _LEGEND = (
     "Scores are means over advertisers. The share, the gap and the CPA are on expected conversions, and the CPA counts "
     f"as kept to within {KEPT_WITHIN:.0%}. Intervals are 95%, over advertisers; the gap's is paired."
@@ -46,7 +42,7 @@ class _Line(NamedTuple):
     scale: float
     runs: pd.DataFrame  # those that finished, indexed by setting
     share: Estimate
-    gap: Estimate = _NO_ESTIMATE  # its share less that of the scale's first line
+    gap: Estimate = NO_ESTIMATE  # its share less that of the scale's first line
 
 
 def _share_of_best(scores: "pd.Series[float]", runs: pd.DataFrame) -> Estimate:
@@ -54,7 +50,7 @@ def _share_of_best(scores: "pd.Series[float]", runs: pd.DataFrame) -> Estimate:
     own = scores.groupby(runs["advertiser"]).sum()
     best = runs[_BEST].groupby(runs["advertiser"]).sum()
     if not best.sum():
-        return _NO_ESTIMATE
+        return NO_ESTIMATE
     share = own.sum() / best.sum()
     return mean_interval(share + (own - share * best) / best.mean())  # a ratio's error, to first order
 
@@ -108,15 +104,12 @@ def _table(lines: Sequence[_Line], title: str, name: str) -> Table:
         del columns["budget"]
     if all(math.isnan(line.gap.mean) for line in lines):
         del columns["gap to the first"]
-    return Table(title, list(columns), [list(row) for row in zip(*columns.values(), strict=True)], name=name)
+    return Table.of_columns(title, columns, name)
 
 
 def _draw_shares(lines: Sequence[_Line], style_of: Mapping[str, Style], axes: Axes) -> None:
-    for row, (agent, _, _, share, _) in enumerate(lines):
-        axes.plot([share.low, share.high], [row, row], color="black", linewidth=0.8, marker="|")
-        axes.plot(share.mean, row, color=style_of[agent].color, marker=style_of[agent].marker, clip_on=False)
-    axes.set_yticks(range(len(lines)), [clipped(line.agent) for line in lines])
-    axes.set(xlim=(0, 1), ylim=(len(lines) - 0.5, -0.5), xlabel="share of the best possible")
+    interval_rows(axes, [(line.agent, line.share, style_of[line.agent]) for line in lines])
+    axes.set(xlim=(0, 1), xlabel="share of the best possible")
 
 
 def _draw_sweep(lines: Sequence[_Line], style_of: Mapping[str, Style], axes: Axes) -> None:
@@ -132,7 +125,7 @@ def _chart(lines: Sequence[_Line], results: Results, name: str) -> Chart:
     caption = "AuctionNet's score on expected conversions"
     if len({line.scale for line in lines}) > 1:
         return Chart(name, caption, partial(_draw_sweep, lines, style_of))
-    height = _AXIS_HEIGHT + _ROW_HEIGHT * len(lines)
+    height = interval_rows_height(len(lines))
     return Chart(name, f"{caption}, with 95% intervals", partial(_draw_shares, lines, style_of), height)
 
 

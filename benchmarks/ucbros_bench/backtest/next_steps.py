@@ -8,7 +8,7 @@ import numpy as np
 from ucbros_bench.backtest.rule import DIGITS, Fit, Rule
 from ucbros_bench.backtest.terms import Terms
 from ucbros_bench.core.stats import Estimate
-from ucbros_bench.report.answer import AS_LOGGED, Line, RulePicture, amount, signed
+from ucbros_bench.report.answer import Line, RulePicture, amount, signed
 from ucbros_bench.report.tables import interval
 from ucbros_gym.logs import Log
 
@@ -22,10 +22,10 @@ _PICTURE_BINS = 20
 COMMONER_OUTCOME = "a commoner outcome as --value, such as clicks or a predicted rate"
 
 
-def length_of(terms: Terms, times: float) -> str:
-    """How long a log is that holds so many times the rows played, rounded up."""
-    digits = 10 ** max(math.floor(math.log10(times)) - 1, 0)
-    whole_times = max(math.ceil(times / digits) * digits, 2)
+def longer_log(terms: Terms, times: float) -> str:
+    """In words, a log of so many times the rows played, rounded up to two significant digits."""
+    step = 10 ** max(math.floor(math.log10(times)) - 1, 0)
+    whole_times = max(math.ceil(times / step) * step, 2)
     auctions = min(terms.rounds, len(terms.log.prices))
     return f"{whole_times:,} times this log ({whole_times * auctions:,} auctions)"
 
@@ -40,7 +40,7 @@ def times_to_show(gain: Estimate, outcomes: float) -> tuple[float, float]:
 
 def after_a_close_call(terms: Terms, lines: Sequence[Line], baseline: Line) -> str:
     """The next step where luck leaves the verdict open. `lines` are the bidders in doubt, best first."""
-    is_logged = baseline.bidder == AS_LOGGED
+    is_logged = baseline.is_logged
     # The best bidder's lead over another is the reverse of that one's gain.
     leads = [line.gain if is_logged else Estimate(-line.gain.mean, -line.gain.high, -line.gain.low) for line in lines]
     open_leads = [index for index, lead in enumerate(leads) if lead.high > _LEAST_USEFUL_GAIN * baseline.outcomes]
@@ -51,7 +51,7 @@ def after_a_close_call(terms: Terms, lines: Sequence[Line], baseline: Line) -> s
     other = lines[open_leads[0]].bidder
     supposed, times = times_to_show(leads[open_leads[0]], baseline.outcomes)
     claim = f"{other} gains" if is_logged else f"{baseline.bidder} leads {other} by"
-    step = f"Next: it may be that {claim} {amount(supposed)}. Showing that takes about {length_of(terms, times)}"
+    step = f"Next: it may be that {claim} {amount(supposed)}. Showing that takes about {longer_log(terms, times)}"
     is_rare = np.median(terms.log.values) == 0
     return f"{step}. Or use {COMMONER_OUTCOME}." if times > _LONGEST_WAIT and is_rare else f"{step}."
 
@@ -91,12 +91,10 @@ def _against(line: Line, logged: Line) -> str:
 
 
 def about_rule(log: Log, fit: Fit, line: Line, baseline: Line | None) -> list[str]:
-    """The rule, how far the log supports it, and how to replay it."""
+    """A rule that the log can vouch for, how far it supports that, and how to replay it."""
     rule = fit.rule
     formula = _formula(log, rule)
-    if not line.is_vouched_for:
-        return []  # the verdict says so
-    if baseline is None or baseline.bidder != AS_LOGGED:
+    if baseline is None or not baseline.is_logged:
         sentences = [f"The best rule for this budget and target: {formula}."]
     else:
         opening = "Rule to act on" if line.gain.low > 0 else "The best rule is not shown to help"
@@ -111,8 +109,10 @@ def about_rule(log: Log, fit: Fit, line: Line, baseline: Line | None) -> list[st
 def picture_of(log: Log, rule: Rule) -> RulePicture | None:
     """The rule beside the logged bids or, where there are none, the prices. None if no signal is positive."""
     assert log.signals is not None
-    has_bids = log.observed is not None and bool((log.observed.bids > 0).any())
-    amounts = log.observed.bids if has_bids and log.observed is not None else log.prices
+    if log.observed is not None and (log.observed.bids > 0).any():
+        amounts, logged_name = log.observed.bids, "logged bids"
+    else:
+        amounts, logged_name = log.prices, "prices"
     (rows,) = np.nonzero((log.signals > 0) & (amounts > 0) & (amounts < np.inf))
     if len(rows) == 0:
         return None
@@ -123,7 +123,7 @@ def picture_of(log: Log, rule: Rule) -> RulePicture | None:
         formula=_formula(log, rule),
         signal_name=log.names["signal"],
         bid_name=f"bid{log.in_its_unit}",
-        logged_name="logged bids" if has_bids else "prices",
+        logged_name=logged_name,
         signals=signals.tolist(),
         rule=log.as_bid(rule.bids(signals)).tolist(),
         low=low.tolist(),

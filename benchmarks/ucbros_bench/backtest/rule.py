@@ -55,7 +55,7 @@ class Rows(NamedTuple):
         return cls(market.signals[:count, 0], prices, market.law.mean_value[:count], in_log % FOLDS, market.logged_play)
 
     def shares_kept(self) -> Floats:
-        """A column of the share of the rows that is left without each fold, and last without none."""
+        """A column with the share of the rows that each fit sees: one for each fold left out, and then 1."""
         left_out = np.append(np.bincount(self.folds, minlength=FOLDS), 0)
         return np.asarray(1 - left_out[:, np.newaxis] / len(self.folds))
 
@@ -96,7 +96,7 @@ class _Multiples:
         self._folds = folds
 
     def cells(self, least: Floats) -> Ints:
-        """For `sums`: each row's fold, with the first multiple that is above its least one."""
+        """For `sums`: a number for each row's fold and the first multiple above its `least` one."""
         steps = np.log(least / self.tried[0]) / _MULTIPLE_STEP + 1
         # One more place in each fold holds the rows that no multiple reaches.
         places: Ints = np.fmax(steps, 0).clip(max=_MULTIPLE_COUNT).astype(np.int64)
@@ -161,15 +161,15 @@ def fit(rows: Rows, budgets: Budgets, problem: Problem) -> list[Fit]:
     multiples, values = np.transpose(by_power, (1, 2, 0))
     values = gaussian_filter1d(values, _POWER_SMOOTHING / _POWER_STEP, mode="nearest")
 
+    # Whether a rule stays near the log is judged on a sample, for speed.
     sample = np.random.default_rng(0).choice(len(rows.folds), min(_SAMPLE_ROWS, len(rows.folds)), replace=False)
     fits = []
     for fold in range(FOLDS + 1):
         best_first = np.argsort(-values[fold], kind="stable")
         rules = [Rule(_rounded(multiples[fold, index]), float(_POWERS[index]), highest) for index in best_first]
         seen = sample[rows.folds[sample] != fold]
-        chosen = next(
-            (rule for rule in rules if len(seen) and _stays_near_the_log(rule, rows, seen, problem)), rules[0]
-        )
+        near_the_log = (rule for rule in rules if len(seen) and _stays_near_the_log(rule, rows, seen, problem))
+        chosen = next(near_the_log, rules[0])
         fits.append(Fit(chosen, is_held_back=chosen != rules[0]))
     return fits
 

@@ -18,7 +18,7 @@ from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.logs.log import FIRST_PRICE, SECOND_PRICE
 from ucbros_gym.markets.logged import LogMarket
 
-RULE = "rule"
+_RULE = "rule"
 
 
 class RuleRuns(NamedTuple):
@@ -33,9 +33,10 @@ class RuleRuns(NamedTuple):
 def _delivery(rows: Rows, bids: Floats, part: slice, budget: float, problem: Problem) -> dict[str, float]:
     """The totals of one episode, in which the bids stop once the budget is spent."""
     bids, prices = bids[part], rows.prices[part]
-    spends = (bids if problem.auction == FIRST_PRICE else prices) * wins(bids, prices, problem)
+    won = wins(bids, prices, problem)
+    spends = (bids if problem.auction == FIRST_PRICE else prices) * won
     is_affordable = spends.cumsum() <= budget
-    values = rows.values[part] * (is_affordable & wins(bids, prices, problem))
+    values = rows.values[part] * (is_affordable & won)
     totals = {"total_value": values.sum(), "total_spend": spends[is_affordable].sum(), "horizon": len(bids)}
     if rows.logged is not None:
         amounts = rows.logged.compared(part, bids * is_affordable, prices, rows.values[part], values)
@@ -69,17 +70,17 @@ def _run(setting: Setting, seed: int) -> tuple[Fit, list[dict[str, Any]]]:
     return fits[-1], episodes
 
 
-def run_rule(terms: Terms, resamples: Match, labels: Sequence[str], shows_progress: bool = False) -> RuleRuns | None:
-    """Play the rule beside the bidders of these labels. None without a signal, or under an auction of other rules."""
-    problem = terms.setting.env.problem
-    assert isinstance(problem, Problem)
-    if terms.log.signals is None or problem.auction not in (FIRST_PRICE, SECOND_PRICE):
+def run_rule(terms: Terms, resamples: Match, names: Sequence[str], shows_progress: bool = False) -> RuleRuns | None:
+    """Play the rule beside the bidders of these `short_names`. None without a signal, or under another auction."""
+    if terms.log.signals is None or terms.problem.auction not in (FIRST_PRICE, SECOND_PRICE):
         return None
-    label = f"fitted {RULE}" if RULE in labels else RULE
+    label = f"fitted {_RULE}" if _RULE in names else _RULE
     whole_fit, real = _run(terms.setting, seed=0)
     resampled = []
     with progress("rules", len(resamples.seeds), shown=shows_progress) as advance:
         for seed in resamples.seeds:
             resampled += _run(resamples.setting, seed)[1]
             advance(1)
-    return RuleRuns(whole_fit, label, *(pd.DataFrame(episodes).assign(agent=label) for episodes in (real, resampled)))
+    return RuleRuns(
+        whole_fit, label, pd.DataFrame(real).assign(agent=label), pd.DataFrame(resampled).assign(agent=label)
+    )

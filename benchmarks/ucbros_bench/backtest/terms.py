@@ -48,6 +48,18 @@ class Terms(NamedTuple):
     statements: list[str]  # what was read and chosen, in words
     warnings: list[str]  # what seems to be in the wrong unit
 
+    @property
+    def problem(self) -> Problem:
+        """What a bidder is told of the first episode."""
+        problem = self.setting.env.problem
+        assert isinstance(problem, Problem)
+        return problem
+
+    @property
+    def value_scale(self) -> float:
+        """The money that one outcome is worth."""
+        return float(self.setting.facts["value_scale"])
+
 
 def logged_spend(log: Log, rows: slice = slice(None)) -> float:
     """What was really paid. In a log that does not show its losses, every row counts as won."""
@@ -182,11 +194,12 @@ def settle(log: Log, log_name: str, target: Target, given: Mapping[str, Any], ep
     follows_time = log.observed is not None or "time" in log.names or "daily_budget" in given
     order = given.get("order", "logged" if follows_time else "sample")
     arguments = {"log": log, "horizon": len(log.prices), **target_arguments, **given, "order": order}
-    is_daily = "daily_budget" in given and log.day_starts is not None
-    if is_daily and log.day_starts is not None:
+    day_starts = log.day_starts if "daily_budget" in given else None
+    is_daily = day_starts is not None
+    if day_starts is not None:
         if episodes != 1 or "horizon" in given:
             raise UsageError("With --daily-budget each day is an episode; drop --horizon and --episodes.")
-        episodes = len(log.day_starts)
+        episodes = len(day_starts)
     default_budget = ""
     if not any(name in given for name in _BUDGETS):
         arguments["budget_rate"], default_budget = _default_budget_rate(log, arguments, episodes)

@@ -3,51 +3,37 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ucbros_bench.backtest import next_steps
+from ucbros_bench.backtest.lines import bidder_lines, duals_of, logged_line, resampled_nets, with_gains
 from ucbros_bench.backtest.rule_runs import RuleRuns
-from ucbros_bench.backtest.terms import MOST_UNTRIED_BIDS, MOST_UNTRIED_VALUE, Terms, logged_spend
+from ucbros_bench.backtest.terms import Terms, logged_spend
 from ucbros_bench.core.identity import fingerprint
-from ucbros_bench.core.stats import resampled_interval
 from ucbros_bench.plan.entrants import ORACLES, Entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.report.answer import AS_LOGGED, Answer, Line, amount, signed
-from ucbros_bench.report.scores import NO_ESTIMATE
 from ucbros_bench.report.setting_tables import market_caveat
 from ucbros_bench.report.tables import interval
-from ucbros_bench.storage.labels import short_names
 from ucbros_bench.storage.results import Results
 from ucbros_gym.envs.auction.env import AuctionEnv
 from ucbros_gym.logs import Log
-from ucbros_gym.scoring.ledger import FEWEST_VALUES_IN_OPTIMUM, Balance, is_worth_a_share
+from ucbros_gym.scoring.ledger import FEWEST_VALUES_IN_OPTIMUM, is_worth_a_share
 
 RESAMPLES = 30
+# A budget that buys this share of the auctions leaves the bidders nothing to choose.
 _NEARLY_ALL = 0.9
 # A budget within this share of the logged spend counts as the same.
 _SAME_SPEND = 0.01
-# A penalty below this share of the value is only rounding.
-_ROUNDING = 1e-9
 # From this share of the logged outcomes, the verdict itself speaks of penalties.
 _NOTABLE_PENALTY = 0.01
-_SUMMED = [
-    "total_value",
-    "total_spend",
-    "logged_value",
-    "logged_spend",
-    "filled_value",
-    "untried_value",
-    "untried_bids",
-    "horizon",
-]
 
 
 def resampled_match(terms: Terms, entrants: Sequence[Entrant], count: int | None = None) -> Match:
-    """The runs that show how much the results owe to the log's luck. The oracle is left out."""
+    """The runs that show how much the results owe to the log's luck. The oracles are left out."""
     setting = terms.setting
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the real log's env has given the same ones
@@ -58,72 +44,6 @@ def resampled_match(terms: Terms, entrants: Sequence[Entrant], count: int | None
     )
 
 
-def _duals(real: Results, terms: Terms) -> dict[str, float]:
-    """The prices of "budget" and "ros" at which every line is charged, in the resamples too.
-
-    Each is its mean over the real log's episodes or, if none finished, the first episode's.
-    """
-    rows = real.frame()
-    duals = {}
-    for constraint in ("budget", "ros"):
-        played = rows[f"{constraint}_dual"].dropna()
-        duals[constraint] = float(
-            played.mean() if len(played) else getattr(terms.setting.env.oracle, f"{constraint}_dual")
-        )
-    return duals
-
-
-def _charge(balance: Balance) -> Any:
-    """What the steady shortfall takes off for a breach: what it gained, and the fine."""
-    return balance.gained + balance.fine
-
-
-def _episodes(results: Results, of_rule: pd.DataFrame | None) -> pd.DataFrame:
-    """The episodes of every bidder that is compared, under its short name: not the oracles, nor any that failed."""
-    rows = results.frame()
-    failed = rows["agent"][rows["error"].notna()]
-    rows = rows[~rows["built_in"].isin(ORACLES) & ~rows["agent"].isin(failed)]
-    rows = rows.assign(agent=rows["agent"].map(short_names(results.agents)))
-    parts = [part.dropna(axis=1, how="all") for part in (rows, of_rule) if part is not None and len(part)]
-    return pd.concat(parts, ignore_index=True) if parts else rows
-
-
-def _totals(rows: pd.DataFrame, terms: Terms, duals: Mapping[str, float]) -> pd.DataFrame:
-    """Each run's sums over its episodes, with its `penalty` and `net` value, indexed by agent and seed."""
-    # As in the score, 1% too much spend is fined 1% of the optimum; but of one that has memorised nothing.
-    fair_optimum = (terms.setting.about_log or {})["cross_fitted_value"]
-    least_fine = fair_optimum * rows["horizon"] / rows["budget"].astype(float)
-    overspend = _charge(Balance(rows["budget_violation"].astype(float), duals["budget"], least_fine))
-    sums = rows.reindex(columns=_SUMMED).assign(overspend=overspend).astype(float)
-    totals = sums.groupby([rows["agent"], rows["seed"]], sort=False).sum(min_count=1)
-    totals["penalty"] = totals["overspend"] + _ros_penalty(
-        terms, duals["ros"], totals["total_value"], totals["total_spend"]
-    )
-    totals["net"] = totals["total_value"] - totals["penalty"]
-    logged_penalty = _ros_penalty(terms, duals["ros"], totals["logged_value"], totals["logged_spend"])
-    totals["logged_net"] = totals["logged_value"] - logged_penalty
-    return totals
-
-
-def _ros_penalty(terms: Terms, ros_dual: float, value: Any, spend: Any) -> Any:
-    return _charge(Balance(terms.setting.arguments["ros_target"] * spend - value, ros_dual, least_fine=1.0))
-
-
-def _as_logged(terms: Terms, ros_dual: float) -> Line | None:
-    """What really happened in the rows that a run plays, or is expected to draw."""
-    observed = terms.log.observed
-    if observed is None:
-        return None
-    in_order = terms.setting.arguments["order"] == "logged"
-    rows = slice(terms.rounds if in_order else None)
-    times = terms.rounds / len(observed.won[rows])
-    scale = terms.setting.facts["value_scale"]
-    outcomes = times * float(observed.values[rows].sum())
-    spend = times * logged_spend(terms.log, rows)
-    penalty = float(_ros_penalty(terms, ros_dual, outcomes * scale, spend))
-    return Line(AS_LOGGED, outcomes, spend, penalty / scale, NO_ESTIMATE)
-
-
 def _too_few_outcomes(terms: Terms) -> str | None:
     optimum, largest = terms.setting.env.oracle.value, terms.setting.max_value
     rounds = min(terms.rounds, len(terms.log.prices))  # drawing rows again adds no evidence
@@ -132,8 +52,8 @@ def _too_few_outcomes(terms: Terms) -> str | None:
         return None
     if optimum == 0:
         return f"no bid wins any {outcome!r} within this target. Check the target, the value's column and the units."
-    at_best = optimum * rounds / terms.setting.facts["value_scale"]
-    length = next_steps.length_of(terms, FEWEST_VALUES_IN_OPTIMUM * largest / (optimum * rounds))
+    at_best = optimum * rounds / terms.value_scale
+    length = next_steps.longer_log(terms, FEWEST_VALUES_IN_OPTIMUM * largest / (optimum * rounds))
     return (
         f"the best bidder would win only {amount(at_best)} in {outcome!r}, so one lucky auction could decide it. "
         f"It takes at least {length}, or {next_steps.COMMONER_OUTCOME}."
@@ -211,27 +131,32 @@ def _verdict(lines: Sequence[Line], logged: Line | None, outcome: str) -> str:
     return f"{sentence}; the log cannot tell {caveat}." if untried else f"{sentence}."
 
 
-def _steps(terms: Terms, lines: Sequence[Line], baseline: Line | None, rule: RuleRuns | None) -> list[str]:
-    """The rule, and a next step for whatever the verdict leaves open."""
+def _steps(terms: Terms, lines: Sequence[Line], baseline: Line | None) -> list[str]:
+    """A next step for whatever the verdict leaves open."""
     steps = []
     others = [line for line in lines if line.is_vouched_for and line is not baseline]
-    is_decided = baseline is not None and baseline.bidder == AS_LOGGED and any(line.gain.low > 0 for line in others)
+    is_decided = baseline is not None and baseline.is_logged and any(line.gain.low > 0 for line in others)
     in_doubt = [line for line in others if line.gain.low <= 0 <= line.gain.high]
     if in_doubt and baseline is not None and not is_decided:
         steps.append(next_steps.after_a_close_call(terms, in_doubt, baseline))
     untried = [line for line in lines if not line.is_vouched_for]
     if untried:
         steps.append(next_steps.after_untried_bids(untried))
-    if rule is None:
-        return steps
-    rule_line = next(line for line in lines if line.bidder == rule.label)
-    return [*next_steps.about_rule(terms.log, rule.fit, rule_line, baseline), *steps]
+    return steps
+
+
+def _with_rule(answer: Answer, log: Log, rule: RuleRuns, baseline: Line | None) -> Answer:
+    """The answer with the rule as its first step, and drawn; unless the verdict says that the log cannot judge it."""
+    line = next(line for line in answer.lines if line.bidder == rule.label)
+    if not line.is_vouched_for:
+        return answer
+    steps = [*next_steps.about_rule(log, rule.fit, line, baseline), *answer.steps]
+    return answer._replace(steps=steps, picture=next_steps.picture_of(log, rule.fit.rule))
 
 
 def _why_no_gain(terms: Terms, logged: Line) -> str | None:
     """Why the bidders cannot be compared with what really happened, if so."""
-    problem: Any = terms.setting.env.problem
-    if problem.auction != terms.log.auction:
+    if terms.problem.auction != terms.log.auction:
         return "The log does not show what its bids would have cost under these rules"
     if not math.isclose(terms.budget, logged.spend, rel_tol=_SAME_SPEND):
         return "The budget is not the logged spend"
@@ -248,8 +173,7 @@ def _notes(terms: Terms, why_no_gain: str | None) -> list[str]:
 
 
 def _method(terms: Terms) -> list[str]:
-    log = terms.log
-    problem: Any = terms.setting.env.problem
+    log, problem = terms.log, terms.problem
     method = [
         f"The intervals come from {RESAMPLES} resamples of the log's rows, and allow for picking the best bidder. "
         "The oracle knows the outcomes, so it is left out. "
@@ -264,54 +188,16 @@ def _method(terms: Terms) -> list[str]:
     return method
 
 
-def _line(name: str, means: "pd.Series[float]", scale: float) -> Line:
-    """One bidder's line, with no gain yet. `means` is its row of `_totals`, averaged over the seeds."""
-    value = means["total_value"]
-    penalty = means["penalty"] if means["penalty"] > _ROUNDING * value else 0.0
-    untried_share = float(means["untried_bids"] / means["horizon"])
-    rests_on_guesses = means["untried_value"] > MOST_UNTRIED_VALUE * value or untried_share > MOST_UNTRIED_BIDS
-    return Line(
-        bidder=name,
-        outcomes=float(value / scale),
-        spend=float(means["total_spend"]),
-        penalty=float(penalty / scale),
-        gain=NO_ESTIMATE,
-        filled_share=float(means["filled_value"] / value) if value else math.nan,
-        untried_share=untried_share,
-        is_vouched_for=not rests_on_guesses,
-    )
-
-
-def _with_gains(lines: Sequence[Line], baseline: Line, spread: pd.DataFrame) -> list[Line]:
-    """The lines with their gains over one. `spread` has each one's net outcomes in each resample, less any constant."""
-    # Against the log, the best of the bidders is picked. Against each other, the best of all pairs is.
-    comparisons = math.comb(len(lines), 2) if baseline in lines else len(lines)
-    with_gains = []
-    for line in lines:
-        if line is baseline:
-            with_gains.append(line)
-            continue
-        gaps = spread[line.bidder] - spread[baseline.bidder]
-        with_gains.append(line._replace(gain=resampled_interval(line.net - baseline.net, gaps, comparisons)))
-    return with_gains
-
-
 def conclude(terms: Terms, real: Results, resampled: Results | None, rule: RuleRuns | None = None) -> Answer:
     """Compare the bidders with what really happened or, where that is not known or not comparable, with each other.
 
     `real` has the runs on the log itself, and `resampled` those of `resampled_match`. Given an `obstacle`, neither that
     nor a rule is needed.
     """
-    scale = terms.setting.facts["value_scale"]
     outcome = terms.log.names["value"]
-    duals = _duals(real, terms)
-    means = (
-        _totals(_episodes(real, None if rule is None else rule.real), terms, duals)
-        .groupby(level="agent", sort=False)
-        .mean()
-    )
-    lines = sorted((_line(str(agent), row, scale) for agent, row in means.iterrows()), key=lambda line: -line.net)
-    logged = _as_logged(terms, duals["ros"])
+    duals = duals_of(real, terms)
+    lines = bidder_lines(terms, real, rule, duals)
+    logged = logged_line(terms, duals["ros"])
     why_no_gain = None if logged is None else _why_no_gain(terms, logged)
     shown_first = [] if logged is None else [logged]
     answer = Answer("", outcome, None, [], _notes(terms, why_no_gain), method=_method(terms))
@@ -321,19 +207,16 @@ def conclude(terms: Terms, real: Results, resampled: Results | None, rule: RuleR
         # In an unfit log, the bidders' figures would rest on prices that no rival bid.
         return answer._replace(verdict=blocked or "", lines=shown_first + (lines if terms.log.unfit is None else []))
 
-    totals = _totals(_episodes(resampled, None if rule is None else rule.resampled), terms, duals)
     compared_with = logged if why_no_gain is None else None
-    net = totals["net"] if compared_with is None else totals["net"] - totals["logged_net"]
-    spread = (net.unstack("agent") / scale).assign(**{AS_LOGGED: 0.0})
-    lines = [line for line in lines if line.bidder in spread]
+    nets = resampled_nets(terms, resampled, rule, duals, over_logged=compared_with is not None)
+    lines = [line for line in lines if line.bidder in nets]
     baseline = compared_with or next((line for line in lines if line.is_vouched_for), None)
     if baseline is not None:
-        lines = _with_gains(lines, baseline, spread)
-    is_rule_vouched_for = any(line.is_vouched_for for line in lines if rule is not None and line.bidder == rule.label)
-    return answer._replace(
+        lines = with_gains(lines, baseline, nets)
+    answer = answer._replace(
         verdict=_verdict(lines, compared_with, outcome),
         baseline=None if baseline is None else baseline.bidder,
         lines=shown_first + lines,
-        steps=_steps(terms, lines, baseline, rule),
-        picture=next_steps.picture_of(terms.log, rule.fit.rule) if rule is not None and is_rule_vouched_for else None,
+        steps=_steps(terms, lines, baseline),
     )
+    return answer if rule is None else _with_rule(answer, terms.log, rule, baseline)

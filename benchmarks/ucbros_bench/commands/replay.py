@@ -15,6 +15,7 @@ from ucbros_bench.execution.runner import Resources, check_matches, run_matches
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import Match, seed_list
 from ucbros_bench.plan.suite import DEFAULT_SEEDS
+from ucbros_bench.storage.labels import short_names
 from ucbros_bench.storage.store import open_store
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.replay import READER_ARGUMENTS
@@ -26,6 +27,7 @@ from ucbros_gym.logs.reader import SAMPLE_EXPORT, LogWarning
 
 _AGENTS = ["paced-ros", "pid", "dual-pacing", "ucb-ros", "oracle"]
 _AGENTS_FOR_ANY_FEEDBACK = ["paced-ros", "pid", "oracle"]  # the others need feedback="full"
+_AGENT_HELP = f"{shared.AGENT_HELP} May repeat.  [default: those that suit, of contextual-ros, {', '.join(_AGENTS)}]"
 _SAMPLE_FLAGS = {"price_unit": "cpm", "time": "timestamp", "signal": "pctr", "where": {"campaign": ["shoes"]}}
 _RESAMPLES_FOLDER = "resampled"
 
@@ -35,10 +37,12 @@ _RESAMPLES_FOLDER = "resampled"
 @click.option("--price", metavar="COL", help="The column of what each win cost, by name or number.")
 @click.option("--value", metavar="COL", help="The column of values or outcomes.")
 @click.option("--signal", metavar="COL", help="A column known before the bid, such as pCTR.")
-@click.option("--won", metavar="COL", help="Whether each auction was won; '' for none.  [default: by its usual names]")
-@click.option("--bid", metavar="COL", help="The bids that were placed; '' for none.  [default: by its usual names]")
 @click.option(
-    "--min-bid", metavar="COL", help="The least bid that would have won; '' for none.  [default: by its usual names]"
+    "--won", metavar="COL", help="Whether each auction was won; `''` for none.  [default: by its usual names]"
+)
+@click.option("--bid", metavar="COL", help="The bids that were placed; `''` for none.  [default: by its usual names]")
+@click.option(
+    "--min-bid", metavar="COL", help="The least bid that would have won; `''` for none.  [default: by its usual names]"
 )
 @click.option(
     "--auction",
@@ -57,23 +61,21 @@ _RESAMPLES_FOLDER = "resampled"
     type=float,
     help="For each episode, in plain money.  [default: the logged spend, or a quarter of all prices]",
 )
-@click.option("--daily-budget", type=float, help="Make each day an episode with this budget. Needs --time.")
+@click.option("--daily-budget", type=float, help="Make each day an episode with this budget. Needs `--time`.")
 @click.option("--target-cpa", type=float, help="The most to pay for one unit of the value column.")
 @click.option("--target-roas", type=float, help="The least value for each unit of money spent.")
 @click.option("--value-scale", type=float, help="Money per unit of the value column.")
-@click.option("--bids", type=int, help="That many evenly spaced bids.  [default: from the log's prices]")
+@click.option("--bids", type=int, help="Use this many evenly spaced bids.  [default: from the log's prices]")
 @click.option("--max-bid", type=float, help="The highest bid.  [default: the highest price]")
 @click.option(
     "--order",
     type=click.Choice(["sample", "logged"]),
-    help="Draw rows, or play them in order.  [default: logged, given --won or --time]",
+    help="Draw rows, or play them in order.  [default: logged, if the log has times or shows its losses]",
 )
-@click.option(
-    "--agent", "agents", multiple=True, metavar="SPEC", help=f"{shared.AGENT_HELP}  [default: {', '.join(_AGENTS)}]"
-)
+@click.option("--agent", "agents", multiple=True, metavar="SPEC", help=_AGENT_HELP)
 @click.option("--seeds", default=DEFAULT_SEEDS, help="How many seeds.")
-@click.option("--episodes", default=1, help="Episodes of --horizon rounds in each run.")
-@click.option("--decimal", metavar=".|,", help="The decimal mark, where the file leaves it open.")
+@click.option("--episodes", default=1, help="Episodes of `--horizon` rounds in each run.")
+@click.option("--decimal", metavar="MARK", help="The decimal mark, `.` or `,`, where the file leaves it open.")
 @click.option("--encoding", help="The text encoding, where it is not UTF or Windows-1252.")
 @click.option("--sheet", help="The sheet of an xlsx workbook.")
 @click.option("--skip-bad-rows", is_flag=True, help="Leave out and count bad rows, instead of stopping.")
@@ -99,15 +101,15 @@ def replay(file: Path | None, **given: Any) -> int:
         )
     log_name = _log_name(reader_arguments)
     terms = _terms(log, log_name, given, overrides)
-    entrants = [make_entrant(spec) for spec in given["agents"] or _default_agents(log, terms.setting.env.problem)]
+    entrants = [make_entrant(spec) for spec in given["agents"] or _default_agents(terms)]
 
     # These load pandas and matplotlib, which start-up must not.
     from ucbros_bench.backtest.rule_runs import run_rule
     from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match
     from ucbros_bench.report.answer import AS_LOGGED
 
-    labels = [entrant.label for entrant in entrants]
-    if AS_LOGGED in labels:
+    names = list(short_names({entrant.label for entrant in entrants}).values())
+    if AS_LOGGED in names:
         raise UsageError(f"{AS_LOGGED!r} names what really happened; give your agent another label.")
     matches = [Match(terms.setting, entrants, seeds)]
     with warnings.catch_warnings():
@@ -127,10 +129,11 @@ def replay(file: Path | None, **given: Any) -> int:
             resamples = resampled_match(terms, entrants)
             with open_store(store.folder / _RESAMPLES_FOLDER) as resamples_store:
                 resampled, _ = run_matches([resamples], resources, resamples_store)
-            rule = run_rule(terms, resamples, labels, shows_progress=True)
+            rule = run_rule(terms, resamples, names, shows_progress=True)
         answer = conclude(terms, played.results, resampled, rule)
         failures = [] if resampled is None else resampled.failures()
-        for _, agent, _, outcome in failures[:1]:
+        if failures:
+            _, agent, _, outcome = failures[0]
             answer.notes.append(f"{agent} is left out, since it failed on a resampled log: {outcome.error}")
         store.save_answer(terms.setting.label, answer.stored())
         # On a terminal the warnings are still in view. A file of the output needs them.
@@ -162,9 +165,8 @@ def _reader_arguments(file: Path | None, flags: Mapping[str, Any], overrides: Ma
     is_set_to_first = auction_name(overrides.get("auction")) == FIRST_PRICE
     arguments["auction"] = FIRST_PRICE if is_set_to_first else flags["auction"] or IF_PRESENT
     if arguments["log"] is None:
-        arguments |= {name: arguments[name] or default for name, default in _SAMPLE_FLAGS.items()} | {
-            "log": SAMPLE_EXPORT
-        }
+        arguments["log"] = SAMPLE_EXPORT
+        arguments |= {name: arguments[name] or default for name, default in _SAMPLE_FLAGS.items()}
     return arguments
 
 
@@ -203,10 +205,10 @@ def _terms(log: Log, log_name: str, flags: Mapping[str, Any], overrides: Mapping
     return settle(log, log_name, target, given, flags["episodes"])
 
 
-def _default_agents(log: Log, problem: Any) -> list[str]:
-    if log.unfit is not None:
+def _default_agents(terms: Terms) -> list[str]:
+    if terms.log.unfit is not None:
         return []  # their figures would not be shown
-    agents = _AGENTS if problem.feedback == "full" else _AGENTS_FOR_ANY_FEEDBACK
-    if log.signals is None:
+    agents = _AGENTS if terms.problem.feedback == "full" else _AGENTS_FOR_ANY_FEEDBACK
+    if terms.log.signals is None:
         return agents
     return ["contextual-ros", *agents]

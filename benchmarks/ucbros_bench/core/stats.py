@@ -24,6 +24,9 @@ class Estimate(NamedTuple):
     high: float
 
 
+NO_ESTIMATE = Estimate(np.nan, np.nan, np.nan)
+
+
 def per_seed(rows: pd.DataFrame, column: str) -> "pd.Series[float]":
     """Each seed's mean over one agent's episodes on one setting, since only seeds are independent.
 
@@ -67,8 +70,7 @@ def mean_interval(
 ) -> Estimate:
     """A mean over seeds, or the mean of several settings' means, with its 95% interval from Student's t.
 
-    Settings are pooled seed by seed, since two settings that are played
-    with one seed share their random draws.
+    Settings are pooled seed by seed, since two settings that are played with one seed share their random draws.
 
     Each sample is a setting's scores by seed; plain arrays must line up, with NaN for any gaps. Without `weights`, the
     settings count equally, however many seeds they have. `allow_for_skew` lengthens the interval on the side of the
@@ -82,7 +84,7 @@ def mean_interval(
     has_seed = ~np.isnan(table)
     counts = has_seed.sum(axis=0)
     if counts.min() == 0:
-        return Estimate(np.nan, np.nan, np.nan)
+        return NO_ESTIMATE
     setting_weights = np.full(len(samples), 1 / len(samples)) if weights is None else np.asarray(weights)
     means = np.nansum(table, axis=0) / counts
     mean = float(means @ setting_weights)

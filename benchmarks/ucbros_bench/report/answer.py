@@ -9,13 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ucbros_bench.core.stats import Estimate
-from ucbros_bench.report.plotting import Chart, Style, clipped
+from ucbros_bench.report.plotting import Chart, Style, clipped, interval_rows, interval_rows_height
 from ucbros_bench.report.tables import TERMINAL_WIDTH, Table, interval, number, percent, say_wrapped
 
 AS_LOGGED = "as-logged"
-# In inches.
-_ROW_HEIGHT = 0.25
-_AXIS_HEIGHT = 0.7
+_RULE_STYLE = Style("black", "o")  # the fitted rule is no agent, so has no style among theirs
 # An axis whose ends differ by more than this factor has a tick only at each power of ten.
 _WIDE_AXIS = 100
 
@@ -30,7 +28,12 @@ class Line(NamedTuple):
     gain: Estimate  # its outcomes less that penalty, over those of the line that all are compared with
     filled_share: float = math.nan  # the share of its value that rests on filled-in rows
     untried_share: float = math.nan  # the share of its bids that are beyond any that the log tried
-    is_vouched_for: bool = True  # whether little enough of its value rests on those for it to have a verdict
+    is_vouched_for: bool = True  # whether it stays near enough to the logged bids to have a verdict
+
+    @property
+    def is_logged(self) -> bool:
+        """Whether it is what really happened, and no replayed bidder."""
+        return self.bidder == AS_LOGGED
 
     @property
     def net(self) -> float:
@@ -99,23 +102,24 @@ class Answer(NamedTuple):
         return self._asdict() | {"lines": [line._asdict() for line in self.lines]}
 
     def table(self, setting: str, is_short: bool = False) -> Table:
-        """The lines as text. A column that no line has is left out, and if `is_short`, so are those on filling."""
-        headers = ["bidder", f"outcomes ({self.outcome})", "spend", "cost per outcome", "less for violations"]
-        gain_name = "net gain" if any(line.penalty for line in self.lines) else "gain"
-        headers += [
-            f"{gain_name} over {self.baseline or 'another'}, 95% interval",
-            "value on filled rows",
-            "untried bids",
-        ]
-        rows = []
-        for bidder, outcomes, spend, penalty, gain, filled_share, untried_share, is_vouched_for in self.lines:
-            cost = spend / outcomes if outcomes else math.nan
-            amounts = [amount(outcomes), amount(spend), amount(cost), amount(penalty) if penalty else ""]
-            shares = ["", ""] if is_short else [percent(filled_share), percent(untried_share)]
-            rows.append([bidder, *amounts, interval(gain, signed) if is_vouched_for else "cannot tell", *shares])
-        kept = [index for index in range(len(headers)) if any(row[index] for row in rows)]
-        rows = [[row[index] for index in kept] for row in rows]
-        return Table("What each bidder delivers", [headers[index] for index in kept], rows, name=f"{setting} answer")
+        """The lines as text. Empty columns are left out, and if `is_short`, those on what the log did not show."""
+        lines = self.lines
+        gain_name = "net gain" if any(line.penalty for line in lines) else "gain"
+        columns = {
+            "bidder": [line.bidder for line in lines],
+            f"outcomes ({self.outcome})": [amount(line.outcomes) for line in lines],
+            "spend": [amount(line.spend) for line in lines],
+            "cost per outcome": [amount(line.spend / line.outcomes) if line.outcomes else "" for line in lines],
+            "less for violations": [amount(line.penalty) if line.penalty else "" for line in lines],
+            f"{gain_name} over {self.baseline or 'another'}, 95% interval": [
+                interval(line.gain, signed) if line.is_vouched_for else "cannot tell" for line in lines
+            ],
+        }
+        if not is_short:
+            columns["value on filled rows"] = [percent(line.filled_share) for line in lines]
+            columns["untried bids"] = [percent(line.untried_share) for line in lines]
+        filled_columns = {header: cells for header, cells in columns.items() if any(cells)}
+        return Table.of_columns("What each bidder delivers", filled_columns, name=f"{setting} answer")
 
     def print(self, known: Collection[str] = ()) -> None:
         """Print the verdict, what to do, the table, and the notes that are not `known` to the reader already."""
@@ -134,17 +138,13 @@ class Answer(NamedTuple):
         lines = [line for line in self.lines if line.is_vouched_for and not math.isnan(line.gain.mean)]
         if lines:
             caption = f"Gain over {self.baseline}, with 95% intervals"
-            height = _AXIS_HEIGHT + _ROW_HEIGHT * len(lines)
+            height = interval_rows_height(len(lines))
             charts.append(Chart(f"{setting} gain", caption, partial(self._draw_gains, lines, style_of), height))
         if self.picture is not None:
             charts.append(Chart(f"{setting} rule", f"The rule: {self.picture.formula}", self.picture.draw))
         return charts
 
     def _draw_gains(self, lines: list[Line], style_of: Mapping[str, Style], axes: Axes) -> None:
-        for row, line in enumerate(lines):
-            style = style_of.get(line.bidder, Style("black", "o"))
-            axes.plot([line.gain.low, line.gain.high], [row, row], color="black", linewidth=0.8, marker="|")
-            axes.plot(line.gain.mean, row, color=style.color, marker=style.marker)
+        interval_rows(axes, [(line.bidder, line.gain, style_of.get(line.bidder, _RULE_STYLE)) for line in lines])
         axes.axvline(0, color="black", linewidth=0.6)
-        axes.set_yticks(range(len(lines)), [clipped(line.bidder) for line in lines])
-        axes.set(ylim=(len(lines) - 0.5, -0.5), xlabel=f"gain in {clipped(self.outcome)}")
+        axes.set(xlabel=f"gain in {clipped(self.outcome)}")

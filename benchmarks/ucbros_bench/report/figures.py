@@ -13,6 +13,7 @@ from matplotlib.ticker import PercentFormatter
 from ucbros_bench.core.stats import Estimate, column_intervals
 from ucbros_bench.play.tally import Episode
 from ucbros_bench.report.plotting import Chart, Style, band, legend_label, percent_scale, short_ticks
+from ucbros_bench.report.scores import plain_parts
 from ucbros_bench.report.summaries import Summary, title_of
 
 # More marks than this for one agent would only hide each other, and swell the page.
@@ -65,7 +66,7 @@ def _trade_off(played: Sequence[_Played], axes: Axes) -> None:
         marked = runs.dropna(subset="shortfall").head(_MAX_MARKS)
         best_totals = marked["optimum"] * marked["horizon"]
         marks = style._replace(linestyle="")._asdict()
-        violations = (marked["shortfall"] - marked["regret"].clip(lower=0) / best_totals).clip(lower=0)
+        _, violations = plain_parts(marked)
         axes.plot(violations, marked["total_value"] / best_totals, alpha=0.6, label=legend_label(agent), **marks)
     axes.axhline(1, color="black", linewidth=0.6)
     axes.set(xlabel="scaled violations, summed", ylabel="value, as a share of the optimum")

@@ -8,7 +8,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -30,6 +30,8 @@ Panel = Callable[[Axes], None]
 COLUMN_WIDTH = 3.33
 PANEL_HEIGHT = 2.3
 _TITLE_HEIGHT = 0.3
+_INTERVAL_ROW_HEIGHT = 0.25
+_INTERVAL_AXIS_HEIGHT = 0.7
 _TALLEST_PDF = 6.0
 _LEGEND_KEY_WIDTH = 0.48
 _LEGEND_LETTER_WIDTH = 0.052
@@ -199,18 +201,15 @@ def short_ticks(axes: Axes) -> None:
         axis.set_major_formatter(FuncFormatter(_short_label))
 
 
-def percent_scale(axes: Axes, which: Literal["x", "y"] = "y", smallest: float = _SMALLEST_LOG_SHARE) -> None:
-    """Show an axis in percent, on a scale that is logarithmic but still shows 0.
+def percent_scale(axes: Axes) -> None:
+    """Show the y axis in percent, on a scale that is logarithmic but still shows 0.
 
-    Call it once the shares are drawn, since they decide where the axis ends. Below `smallest` the scale is linear.
+    Call it once the shares are drawn, since they decide where the axis ends.
     """
-    is_x = which == "x"
-    highest = max(axes.dataLim.x1 if is_x else axes.dataLim.y1, smallest)
-    (axes.set_xscale if is_x else axes.set_yscale)("symlog", linthresh=smallest, linscale=1 if is_x else 0.5)
-    (axes.set_xlim if is_x else axes.set_ylim)(0, 2 * highest)
-    axis = axes.xaxis if is_x else axes.yaxis
-    axis.set_major_formatter(FuncFormatter(percent_label))
-    axis.set_minor_locator(NullLocator())
+    axes.set_yscale("symlog", linthresh=_SMALLEST_LOG_SHARE, linscale=0.5)
+    axes.set_ylim(0, 2 * max(axes.dataLim.y1, _SMALLEST_LOG_SHARE))
+    axes.yaxis.set_major_formatter(FuncFormatter(percent_label))
+    axes.yaxis.set_minor_locator(NullLocator())
 
 
 def band(axes: Axes, x: Any, estimates: Sequence[Estimate], style: Style, label: str | None = None) -> None:
@@ -221,6 +220,20 @@ def band(axes: Axes, x: Any, estimates: Sequence[Estimate], style: Style, label:
     first_mark = 2 * len(axes.lines) % spacing
     axes.plot(x, mean, markevery=(first_mark, spacing), label=legend_label(label), **style._asdict())
     axes.fill_between(x, low, high, color=style.color, alpha=0.15, linewidth=0)
+
+
+def interval_rows(axes: Axes, rows: Sequence[tuple[str, Estimate, Style]]) -> None:
+    """Draw each label's mean and interval on a row of its own, from the top down."""
+    for row, (_, estimate, style) in enumerate(rows):
+        axes.plot([estimate.low, estimate.high], [row, row], color="black", linewidth=0.8, marker="|")
+        axes.plot(estimate.mean, row, color=style.color, marker=style.marker, clip_on=False)
+    axes.set_yticks(range(len(rows)), [clipped(label) for label, _, _ in rows])
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+
+
+def interval_rows_height(count: int) -> float:
+    """The height in inches of a figure of so many `interval_rows`."""
+    return _INTERVAL_AXIS_HEIGHT + _INTERVAL_ROW_HEIGHT * count
 
 
 def legend_label(label: str | None) -> str | None:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ucbros_bench.core.stats import Estimate
+from ucbros_bench.core.stats import NO_ESTIMATE, Estimate
 from ucbros_bench.plan.entrants import ORACLE
-from ucbros_bench.report.scores import CAUSES, KEPT_WITHIN, NO_ESTIMATE, Score
+from ucbros_bench.report.scores import CAUSES, KEPT_WITHIN, Score
 from ucbros_bench.report.summaries import OUTDATED_NOTE, Basis, Summary, title_of, without_shared_arguments
 from ucbros_bench.report.tables import TERMINAL_WIDTH, Table, percent, plus_minus, span
 from ucbros_bench.storage.reference import CANNOT_PLAY
@@ -39,7 +39,7 @@ class Ranking:
     """Ranks agents by their score on the seeds that all of them have, with each setting counting equally.
 
     Attributes:
-        rivals: the agents that compete: all but the oracle, and any with a failed run. Leaving out an agent's failed
+        rivals: the agents that compete: not the oracles, nor any with a failed run. Leaving out an agent's failed
             seeds would flatter it.
         bases: each setting that counts, with its common seeds.
         left_out: why each other setting does not.
@@ -235,18 +235,15 @@ class Ranking:
         counted = {basis.setting: basis for basis in self.bases}
         return [counted.get(setting) or self._summary.basis(setting) for setting in self._summary.groups]
 
-    def _estimates(self, bases: Sequence[Basis], plain: bool) -> dict[str, Estimate]:
-        """Each agent's score over some settings, in the leaderboard's order."""
+    def _estimates(self, bases: Sequence[Basis], plain: bool = False) -> dict[str, Estimate]:
+        """Each agent's score over some settings, in the leaderboard's order. `plain` ignores any steady shortfall."""
         bases = [basis._replace(is_steady=False) if plain else basis for basis in bases]
         scores = {standing.agent: self._summary.score(standing.agent, bases) for standing in self.standings}
         return {agent: NO_ESTIMATE if score is None else score.estimate() for agent, score in scores.items()}
 
-    def by_setting(self, plain: bool = False) -> pd.DataFrame:
-        """Mean scores on each setting's common seeds, with a row for each setting and a column for each agent.
-
-        `plain` gives the plain shortfall, even where there is a steady one.
-        """
-        rows = [[estimate.mean for estimate in self._estimates([basis], plain).values()] for basis in self._every_basis]
+    def by_setting(self) -> pd.DataFrame:
+        """Mean scores on each setting's common seeds, with a row for each setting and a column for each agent."""
+        rows = [[estimate.mean for estimate in self._estimates([basis]).values()] for basis in self._every_basis]
         agents = [standing.agent for standing in self.standings]
         return pd.DataFrame(rows, index=list(self._summary.groups), columns=agents, dtype=float)
 

@@ -14,10 +14,9 @@ from ucbros_bench.core.stats import Estimate, mean_interval, paired_difference
 from ucbros_bench.play.bid_counts import SIDES
 from ucbros_bench.storage.reference import REFUSAL_SCORE, is_refusal
 from ucbros_gym.core.arrays import Floats
-from ucbros_gym.scoring.ledger import Balance, value_missed
+from ucbros_gym.scoring.ledger import Balance, scaled_excess, value_missed
 from ucbros_gym.scoring.lp import TOLERANCE
 
-NO_ESTIMATE = Estimate(math.nan, math.nan, math.nan)
 # A run has kept a constraint if it missed it by no more than this share.
 KEPT_WITHIN = 0.01
 # What a score is split into. "wrong_bids" has those that are not known to be too high or too low, and "plain_regret"
@@ -48,6 +47,12 @@ def is_kept(excess: "pd.Series[float]") -> "pd.Series[bool]":
     return excess <= KEPT_WITHIN + TOLERANCE
 
 
+def plain_parts(runs: pd.DataFrame) -> tuple["pd.Series[float]", "pd.Series[float]"]:
+    """Each episode's plain shortfall in two parts: that of its regret, and that of its violations."""
+    regret = scaled_excess(runs["regret"], runs["optimum"] * runs["horizon"])
+    return regret, (runs["shortfall"] - regret).clip(lower=0)
+
+
 def episode_shares(runs: pd.DataFrame) -> pd.DataFrame:
     """Each episode's two shortfalls, the `CAUSES` of the steady one, and whether it `kept` its constraints.
 
@@ -60,12 +65,11 @@ def episode_shares(runs: pd.DataFrame) -> pd.DataFrame:
     best_total = figures["optimum"] * figures["horizon"]
 
     shares = _steady_causes(figures).div(best_total, axis=0)
-    shares["over_budget"] = (figures["budget_violation"] / figures["budget"]).fillna(0).clip(lower=0)
+    shares["over_budget"] = scaled_excess(figures["budget_violation"], figures["budget"]).fillna(0)
     shares["other_violations"] = (figures["steady_shortfall"] - shares.sum(axis=1)).clip(lower=0)
     shares["refused"] = 0.0
     shares[["steady_shortfall", "shortfall"]] = figures[["steady_shortfall", "shortfall"]]
-    shares["regret"] = figures["regret"].clip(lower=0) / best_total
-    shares["violations"] = (shares["shortfall"] - shares["regret"]).clip(lower=0)
+    shares["regret"], shares["violations"] = plain_parts(figures)
     # The linear bandit has no RoS, so its costs' violations are taken together.
     missed_target = (figures["ros_violation"] / best_total).fillna(shares["violations"] - shares["over_budget"])
     shares["kept"] = 1.0 * (is_kept(shares["over_budget"]) & is_kept(missed_target))

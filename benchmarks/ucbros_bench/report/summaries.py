@@ -152,7 +152,7 @@ class Summary:
         return []
 
     def rivals(self, setting: str) -> list[str]:
-        """The agents that compete on a setting: all but the oracle, and any with a failed run there."""
+        """The agents that compete on a setting: not the oracles, nor any with a failed run there."""
         return [
             agent for agent in self.groups[setting] if not self.failed[setting, agent] and not self.is_oracle(agent)
         ]

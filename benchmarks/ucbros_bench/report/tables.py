@@ -3,7 +3,7 @@
 import math
 import sys
 import textwrap
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from rich import box
@@ -110,6 +110,11 @@ class Table(NamedTuple):
     name: str = ""  # what its LaTeX file and label are named after; by default, the title
     is_narrow: bool = False  # whether it must fit one column of a two-column page
     bold: Collection[tuple[int, int]] = ()  # the cells that stand out in a report, by row and column
+
+    @classmethod
+    def of_columns(cls, title: str, columns: Mapping[str, Sequence[str]], name: str) -> "Table":
+        """A table from each column's cells, by its header."""
+        return cls(title, list(columns), [list(row) for row in zip(*columns.values(), strict=True)], name=name)
 
     def _least_widths(self) -> list[int]:
         """Each column's width in characters, if only its header is wrapped."""

@@ -124,7 +124,7 @@ def _replace_listed_files(folder: Path, written: Sequence[str]) -> None:
 
 
 class Report:
-    """A report on some runs. A notebook shows it inline.
+    """A report on some runs, as `show_report` makes it. A notebook shows it inline.
 
     Args:
         results: the runs, under their stored labels.
@@ -147,9 +147,12 @@ class Report:
         self._style_of = styles(
             summary.agents, {agent: entry["built_in"] for agent, entry in summary.results.agents.items()}
         )
-        entries = {setting: entry for setting, entry in summary.results.settings.items() if "answer" in entry}
-        answers = {setting: Answer.from_stored(entry["answer"]) for setting, entry in entries.items()}
-        self._answers = [self._opening_of(name, answers[name], entries[name].get("log") or {}) for name in answers]
+        self._openings = list(openings)
+        answers = {}
+        for setting, entry in summary.results.settings.items():
+            if "answer" in entry:
+                answers[setting] = Answer.from_stored(entry["answer"])
+                self._openings.append(self._opening_of(setting, answers[setting], entry.get("log") or {}))
         self._charts: list[Chart] = []
         self._leading_tables = _failures(shortened(results))
         self._folded_tables: list[Table] = []
@@ -158,7 +161,6 @@ class Report:
         if summary.groups.keys() - answers.keys():
             self._add_ranking(summary, Ranking(summary))
             self._definitions = played_definitions(summary)
-        self._openings = openings
         self._sections = [self._section(summary, setting, answers.get(setting)) for setting in summary.groups]
         self._pictures: dict[int, str] = {}
 
@@ -184,7 +186,7 @@ class Report:
     def _section(self, summary: Summary, setting: str, answer: Answer | None) -> _Section:
         tables = [*main_tables(summary, setting), comparisons(summary, setting), *regret_parts(summary, setting)]
         charts = list(setting_charts(summary, setting, self._style_of))
-        said = [note for opening in self._answers if opening.name == setting for note in opening.notes]
+        said = [note for opening in self._openings if opening.name == setting for note in opening.notes]
         notes = [
             note for note in [*(answer.method if answer else []), *setting_notes(summary, setting)] if note not in said
         ]
@@ -192,7 +194,7 @@ class Report:
 
     def _draw(self, folder: Path | None) -> list[str]:
         """Draw every figure for the page and, given a folder, as a PDF. Returns the PDFs' paths in it."""
-        charts = [*self._charts, *_charts_of([*self._diagnoses, *self._openings, *self._answers])]
+        charts = [*self._charts, *_charts_of([*self._diagnoses, *self._openings])]
         count_with_own_legend = len(charts)  # on the page, a setting's figures share one
         charts += _charts_of(self._sections)
         paths = [f"figures/{stem}.pdf" for stem in file_stems(chart.name for chart in charts)]
@@ -214,7 +216,7 @@ class Report:
         source = resources.files("ucbros_bench.report").joinpath("report.html.jinja").read_text("utf-8")
         template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
         return template.render(
-            answers=[*self._openings, *self._answers],
+            openings=self._openings,
             charts=self._charts,
             leading_tables=self._leading_tables,
             folded_tables=self._folded_tables,
@@ -247,6 +249,9 @@ class Report:
 
         Returns:
             The page's path.
+
+        Raises:
+            UsageError: the folder holds other files, or cannot be written.
         """
         target = Path(path)
         is_page_alone = target.suffix.lower() in (".html", ".htm") and not target.is_dir()
@@ -274,7 +279,7 @@ class Report:
         check_ours(folder, _FILE_LIST)
 
     def _write_tables(self, folder: Path) -> list[str]:
-        tables = [opening.table for opening in [*self._openings, *self._answers]]
+        tables = [opening.table for opening in self._openings]
         tables += [*self._leading_tables, *self._folded_tables, *self._definitions]
         for section in self._sections:
             tables += section.tables
