@@ -208,9 +208,8 @@ class CodeEntrant(Entrant):
         return option
 
     def _build_for_checks(self) -> Any:
-        agent = self.code.attribute(self.attribute)
-        check_shape(agent, self.options)
-        return self.build() if takes_batches(agent) else None
+        check_shape(self._given, self.options)
+        return self.build() if takes_batches(self._given) else None
 
 
 @dataclass(frozen=True, kw_only=True)

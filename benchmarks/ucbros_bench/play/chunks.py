@@ -33,11 +33,7 @@ def compiled_chunks(agent: Any, campaign: Campaign, streams: Streams) -> Iterato
 
 
 def _auction_episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
-    rng = agent_rng(seed)
-    for episode in runs.episodes:
-        streams = runs.env.episode_streams(runs.seed_for(episode, seed))
-        campaign = runs.env.scenario.campaign(streams, {"episode": episode})
-        runs.start(episode, agent, campaign.problem, campaign.oracle, rng)
+    for campaign, streams in runs.campaigns(agent, seed):
         tally = AuctionTally(campaign, runs.watch)
         for _, played in compiled_chunks(agent, campaign, streams):
             tally.add(*played)

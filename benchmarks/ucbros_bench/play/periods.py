@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ucbros_agents import PeriodResults, agent_rng
+from ucbros_agents import PeriodResults
 from ucbros_bench.plan.entrants import RefusalError
 from ucbros_bench.play.protocol import Runs
 from ucbros_bench.play.scorer import BadActionError
@@ -112,13 +112,9 @@ def _play_episode(agent: Any, campaign: Campaign, streams: Streams, runs: Runs) 
 
 
 def _episodes(agent: Any, runs: Runs, seed: int) -> Iterator[Episode]:
-    rng = agent_rng(seed)
     if isinstance(agent, LogKeeper):
         agent.log = runs.env.scenario.log
-    for episode in runs.episodes:
-        streams = runs.env.episode_streams(runs.seed_for(episode, seed))
-        campaign = runs.env.scenario.campaign(streams, {"episode": episode})
-        runs.start(episode, agent, campaign.problem, campaign.oracle, rng)
+    for campaign, streams in runs.campaigns(agent, seed):
         yield _play_episode(agent, campaign, streams, runs)
 
 

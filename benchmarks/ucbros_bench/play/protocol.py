@@ -7,15 +7,17 @@ each form of agent, and `play.py` picks it. Whichever plays, the result is that 
 
 import contextlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ucbros_agents import agent_rng
 from ucbros_bench.plan.entrants import may_refuse
 from ucbros_bench.plan.wrapping import Wrap
 from ucbros_bench.play.tally import Episode, Watch
-from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS
+from ucbros_gym.core.seeding import Streams
+from ucbros_gym.envs.auction.campaign import BLOCK_ROUNDS, Campaign
 from ucbros_gym.envs.auction.env import AuctionEnv
 
 
@@ -48,6 +50,15 @@ class Runs(NamedTuple):
         is_new_market = isinstance(self.env, AuctionEnv) and self.env.scenario.draws_new_markets
         with may_refuse() if is_first else contextlib.nullcontext():
             start_episode(agent, problem, oracle, rng, carries_on=not is_first and not is_new_market)
+
+    def campaigns(self, agent: Any, seed: int) -> Iterator[tuple[Campaign, Streams]]:
+        """Have the agent begin each episode of a run in turn, for a player of auctions that never steps the env."""
+        rng = agent_rng(seed)
+        for episode in self.episodes:
+            streams = self.env.episode_streams(self.seed_for(episode, seed))
+            campaign = self.env.scenario.campaign(streams, {"episode": episode})
+            self.start(episode, agent, campaign.problem, campaign.oracle, rng)
+            yield campaign, streams
 
 
 Player = Callable[[Any, Runs], list[list[Episode]]]

@@ -41,10 +41,11 @@ class Scorer(gym.Wrapper[Any, Any, Any, Any]):
 
     def _current_tally(self) -> Any:
         env = self.env
-        if self._tally is None and isinstance(env, AuctionEnv):
-            self._tally = AuctionTally(env.campaign, self._watch)
-        elif self._tally is None and not isinstance(env, AuctionEnv):
-            self._tally = LinearTally(env.instance, self._watch)
+        if self._tally is None:
+            if isinstance(env, AuctionEnv):
+                self._tally = AuctionTally(env.campaign, self._watch)
+            else:
+                self._tally = LinearTally(env.instance, self._watch)
         return self._tally
 
     def _plan_ahead(self) -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import gymnasium as gym
 
 from ucbros_bench.core.options import parse_pairs
+from ucbros_bench.play.bid_counts import SIDES
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
 from ucbros_bench.storage.reference import REFUSAL_SCORE, is_refusal
 from ucbros_gym.scoring.ledger import auction_ledger
@@ -23,8 +24,8 @@ _LEADING_COLUMNS = [
 ]  # fmt: skip
 STEADY_COLUMNS = ["steady_regret", "wrong_bids", "unspent_budget", "unused_slack"]
 _LAST_COLUMNS = [
-    *STEADY_COLUMNS, "bids_too_high", "bids_too_low", "budget_dual", "ros_dual", "steady_shortfall", "max_value",
-    "setting_id", "built_in", "shipped", "outdated", "error",
+    *STEADY_COLUMNS, *SIDES, "budget_dual", "ros_dual", "steady_shortfall", "max_value", "setting_id", "built_in",
+    "shipped", "outdated", "error",
 ]  # fmt: skip
 # What an episode drew has a column for each argument, named by this and the argument's path.
 DRAWN_PREFIX = "drawn."

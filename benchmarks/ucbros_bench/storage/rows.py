@@ -43,7 +43,7 @@ def _checked(rows: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
-def with_every_refused_seed(rows: pd.DataFrame) -> pd.DataFrame:
+def _with_every_refused_seed(rows: pd.DataFrame) -> pd.DataFrame:
     """The second release's reference results had one row, with no score, for all of an agent's refusals of a setting.
 
     This gives each seed of that setting a row.
@@ -90,7 +90,7 @@ def _episode(row: dict[str, Any]) -> Episode:
 
 def results_of(rows: pd.DataFrame) -> Results:
     """The runs in rows from `evaluate`, `load` or `results.csv`, perhaps filtered or joined. They have no curves."""
-    rows = with_every_refused_seed(_checked(rows))
+    rows = _with_every_refused_seed(_checked(rows))
     results = Results()
     for setting, setting_rows in rows.groupby("setting", sort=False):
         results.settings[str(setting)] = _setting_entry(setting_rows)

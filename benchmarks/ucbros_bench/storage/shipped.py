@@ -14,14 +14,12 @@ if TYPE_CHECKING:
 
 def shipped_rows(suite: str | None, matches: Sequence[Match]) -> "pd.DataFrame":
     """A suite's reference results on the seeds of these matches. Raises `UsageError` unless they cover them all."""
-    from ucbros_bench.storage.rows import with_every_refused_seed
-
     if suite not in reference.SUITES:
         raise UsageError(
             f"Reference results ship only for the suites {', '.join(reference.SUITES)}. Name one of those as the "
             "suite, or drop `reference` and play the rivals here."
         )
-    rows = with_every_refused_seed(reference.reference(str(suite)))
+    rows = reference.reference(str(suite))
     wanted = set()
     for setting, _, seeds in matches:
         shipped_seeds = set(rows["seed"][rows["setting_id"] == setting.identity])

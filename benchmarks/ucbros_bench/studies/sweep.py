@@ -129,12 +129,6 @@ class Axis(NamedTuple):
     sweeps: Mapping[str, Sweep]  # by the names that their markets are shown under
 
 
-def _checked_matches(sweeps: Sequence[Sweep]) -> list[Match]:
-    matches = [match for sweep in sweeps for match in sweep.matches()]
-    check_matches(matches)
-    return matches
-
-
 @contextlib.contextmanager
 def playing(sweeps: Sequence[Sweep], resources: Resources, folder: Path) -> Iterator[Summary]:
     """Play the runs of some sweeps, give each its results, and keep the folder locked for a `with` block.
@@ -144,7 +138,8 @@ def playing(sweeps: Sequence[Sweep], resources: Resources, folder: Path) -> Iter
     Raises:
         RunsFailedError: if any run failed.
     """
-    matches = _checked_matches(sweeps)
+    matches = [match for sweep in sweeps for match in sweep.matches()]
+    check_matches(matches)
     with open_store(folder) as store:
         summary = Summary(shortened(_finished_runs(matches, resources, store)))
         for sweep in sweeps:
