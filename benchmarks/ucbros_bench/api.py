@@ -158,7 +158,7 @@ def load(folder: str | os.PathLike[str]) -> "pd.DataFrame":
 
     Returns:
         The rows of `results.csv`, one for each episode of each run, as `evaluate` returns them. A failed run has one
-        row, with its `error` and no scores.
+        row, with its `error` and no scores. So has a refused run, but its `steady_shortfall` is 1.
 
     Raises:
         UsageError: the folder holds no results, is damaged, or is from a newer release.
@@ -175,7 +175,7 @@ def load_curves(folder: str | os.PathLike[str]) -> "pd.DataFrame":
     Returns:
         Up to 50 rows for each episode, at evenly spaced rounds. `setting`, `agent`, `seed`, `episode` and `round` say
         which row it is. The other columns hold the totals, regret, violations and shortfall after that many rounds,
-        to six significant digits. A failed run has no rows.
+        to six significant digits. A run that failed, was refused or is shipped has no rows.
 
     Raises:
         UsageError: the folder holds no results, is damaged, or is from a newer release.
@@ -209,6 +209,9 @@ def leaderboard(rows: "pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame"
         interval. `kept` is the share of its runs that kept both constraints to within 1%. The score is the
         `steady_shortfall`, unless some runs lack that; `shortfall` is the plain one. All are shares, so 0.01 is 1%.
         The `note` also says whether an agent refused any runs, and whether its scores are shipped.
+
+    Raises:
+        UsageError: the rows are empty, lack a column or have two results for one run; or the folder cannot be read.
     """
     from ucbros_bench.report.ranking import Ranking
     from ucbros_bench.report.summaries import Summary
@@ -229,6 +232,9 @@ def show_report(rows: "pd.DataFrame | str | os.PathLike[str]") -> "Report":
 
     Returns:
         The report. `save("report.html")` writes the page, and `save("folder")` its PDFs and LaTeX tables too.
+
+    Raises:
+        UsageError: as for `leaderboard`.
     """
     from ucbros_bench.auctionnet.comparison import comparisons
     from ucbros_bench.report.writer import Report

@@ -10,6 +10,7 @@ from helpers import markdown_table
 from ucbros_bench import RunsFailedError, evaluate, leaderboard, load, load_curves, reference, show_report
 from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.settings import make_setting
+from ucbros_bench.plan.suite import Suite, built_in_suites
 from ucbros_bench.play.check_agent import seconds_for_run
 from ucbros_gym import UsageError
 
@@ -298,3 +299,8 @@ def test_a_noisy_agent_never_ranks_above_one_with_a_better_score():
     board = leaderboard(reference("unseen").query("seed < 2")).dropna(subset="rank")
     assert board["score"].is_monotonic_increasing
     assert board["rank"].is_monotonic_increasing
+
+
+def test_only_unseen_is_listed_as_the_suite_to_publish_on():
+    to_publish_on = [name for name in built_in_suites() if "publish" in Suite.read(name).about["description"]]
+    assert to_publish_on == ["unseen"]

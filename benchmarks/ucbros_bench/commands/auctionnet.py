@@ -10,7 +10,10 @@ from ucbros_bench.storage.store import open_store
 from ucbros_gym.core import checks
 
 _DEFAULT_AGENTS = ("contextual-ros", "pid", "ucbros_bench.auctionnet.strategy:CpaTimesPValue")
-_AGENT_HELP = "A strategy as FILE.py:CLASS, or any agent of `ucbros run`. May repeat.  [default: three of ours]"
+_AGENT_HELP = (
+    "A strategy as `FILE.py:CLASS`, or any agent of `ucbros run`. May repeat.  "
+    "[default: contextual-ros, pid, and a strategy that bids the CPA times pValue]"
+)
 
 
 @click.command()
@@ -30,7 +33,7 @@ def auctionnet(
     timeout: float | None,
     out: Path,
 ) -> int:
-    """Score AuctionNet's strategies on its period files, or on a made-up day."""
+    """Score AuctionNet's strategies on its period files, or without FILE on a made-up day."""
     from ucbros_bench.auctionnet.comparison import print_comparisons
     from ucbros_bench.auctionnet.playing import batches_of, play
     from ucbros_bench.auctionnet.strategy import entrant_of

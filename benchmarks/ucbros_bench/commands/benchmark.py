@@ -17,13 +17,13 @@ from ucbros_gym.core.checks import UsageError
 
 
 @click.command()
-@click.option("--env", "envs", multiple=True, metavar="ID", help="An env id, or FILE.py:ID for your own. May repeat.")
-@click.option("--suite", metavar="NAME_OR_FILE", help="A suite, in place of --env. Agents given here join its own.")
+@click.option("--env", "envs", multiple=True, metavar="ID", help="An env id, or `FILE.py:ID` for your own. May repeat.")
+@click.option("--suite", metavar="NAME_OR_FILE", help="A suite, in place of `--env`. Agents given here join its own.")
 @click.option("--agent", "agents", multiple=True, metavar="SPEC", help=f"{shared.AGENT_HELP} May repeat.")
 @click.option("--reference", is_flag=True, help="Play only your agents, and rank them among the shipped scores.")
 @click.option("--seeds", type=int, help=f"How many seeds.  [default: the suite's, or {DEFAULT_SEEDS}]")
-@click.option("--first-seed", default=0, help="The first of them.")
-@click.option("--episodes", type=int, help="Episodes in each run.  [default: 1]")
+@click.option("--first-seed", default=0, help="The first seed.")
+@click.option("--episodes", type=int, help="Episodes in each run.  [default: the suite's, or 1]")
 @shared.env_arguments
 @shared.resources
 @shared.verbose
@@ -73,7 +73,7 @@ def run(
 @click.argument("folder", type=click.Path(path_type=Path), metavar="DIR")
 @shared.verbose
 def report(folder: Path, verbose: bool) -> None:
-    """Write a results folder's report.html, figures, tables and results.csv."""
+    """Write the report, figures, tables and `results.csv` of the results folder DIR."""
     from ucbros_bench.auctionnet.comparison import comparisons, print_comparisons
     from ucbros_bench.commands.terminal import print_ranking
     from ucbros_bench.report.answer import Answer

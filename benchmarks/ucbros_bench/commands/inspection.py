@@ -150,10 +150,13 @@ def _check_suite(entrant: Entrant, suite: str, arguments: Mapping[str, Any]) -> 
 @click.command("check-agent")
 @click.argument("spec")
 @click.option("--env", metavar="ID", help=f"The env to try it on.  [default: {_CHECK_ENV}]")
-@click.option("--suite", metavar="NAME_OR_FILE", help="Try each of its settings instead, and estimate its time.")
+@click.option("--suite", metavar="NAME_OR_FILE", help="Try each setting of a suite instead, and estimate its time.")
 @shared.env_arguments
 def check_agent(spec: str, env: str | None, suite: str | None, horizon: int | None, pairs: tuple[str, ...]) -> int:
-    """Test an agent for valid actions, repeatability and a clean reset."""
+    """Test an agent for valid actions, repeatability and a clean reset.
+
+    SPEC names the agent, as `--agent` does for `ucbros run`.
+    """
     if env is not None and suite is not None:
         raise UsageError("Give either --env or --suite, since a suite names its own envs.")
     entrant = make_entrant(spec)

@@ -14,7 +14,7 @@ from ucbros_bench.storage.results import Results
 from ucbros_bench.storage.store import Store, traceback_file
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-AGENT_HELP = "BUILT-IN[:OPTION=VALUE,...], FILE.py:CLASS, MODULE:CLASS or sb3:DIR. NAME=SPEC labels it."
+AGENT_HELP = "`BUILT-IN[:OPTION=VALUE,...]`, `FILE.py:CLASS`, `MODULE:CLASS` or `sb3:DIR`. `NAME=SPEC` labels it."
 _FAILURES_SHOWN = 5  # the report lists them all
 _EARLIER_LABELS_SHOWN = 5
 
@@ -28,7 +28,9 @@ out = click.option("--out", type=click.Path(path_type=Path), required=True, meta
 jobs = click.option("--jobs", type=int, help="Local processes.  [default: all cores]")
 verbose = click.option("--verbose", is_flag=True, help="Print each setting's own tables, and every note.")
 _horizon = click.option("--horizon", type=int, help="Rounds in an episode.")
-_set = click.option("--set", "pairs", multiple=True, metavar="NAME=VALUE", help="An env argument, as JSON or text.")
+_set = click.option(
+    "--set", "pairs", multiple=True, metavar="NAME=VALUE", help="An env argument, as JSON or text. May repeat."
+)
 _scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 _timeout = click.option("--timeout", type=float, help="Seconds allowed for each run.")
 

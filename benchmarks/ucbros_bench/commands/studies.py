@@ -54,7 +54,11 @@ def scaling(seeds: int, agents: tuple[str, ...], horizon: int, jobs: int | None,
 
 @click.command()
 @click.option(
-    "--agent", "agents", multiple=True, metavar="SPEC", help=f"A seat's agent; give two or more. {shared.AGENT_HELP}"
+    "--agent",
+    "agents",
+    multiple=True,
+    metavar="SPEC",
+    help=f"A seat's agent; give two or more. {shared.AGENT_HELP}  [default: {', '.join(_TOURNAMENT_AGENTS)}]",
 )
 @click.option("--seeds", default=5, help="How many seeds.")
 @shared.env_arguments

@@ -73,6 +73,9 @@ def batched(function: Callable[[Any], Any]) -> BatchedFunction:
     Args:
         function: takes a float32 array with a row for each env, and returns an array or a torch tensor with an action
             for each. Each action must depend on its own row alone.
+
+    Returns:
+        An agent to pass to `evaluate`, or to name as `FILE.py:NAME`. It can still be called as the function was.
     """
     if not callable(function):
         raise UsageError(f"batched() takes a function of a batch of observations, not {brief(function)}.")

@@ -1,4 +1,4 @@
-"""The scores of the built-in agents on the published suites, which ship with the package."""
+"""The scores of the built-in agents on three of the suites, which ship with the package."""
 
 import gzip
 import io
@@ -47,7 +47,7 @@ def decode(content: bytes) -> "pd.DataFrame":
 
 
 def reference(suite: str) -> "pd.DataFrame":
-    """The scores of the built-in agents on a published suite, seed by seed, without playing them.
+    """The scores of the built-in agents on a suite, seed by seed, as they ship with the package.
 
     "unseen" also has `ppo`, a trained policy, whose `built_in` is empty.
 
@@ -57,5 +57,8 @@ def reference(suite: str) -> "pd.DataFrame":
     Returns:
         Rows as `evaluate` returns them, with `shipped` true. Join them to your own with `pandas.concat`, and pass that
         to `leaderboard`. A run that an agent refused scores 100%, and its `error` says why.
+
+    Raises:
+        UsageError: no scores ship for that suite.
     """
     return decode(reference_file(checks.choice("suite with reference results", suite, SUITES)).read_bytes())
