@@ -20,6 +20,7 @@ from ucbros_bench.plan.entrants import make_entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.report.answer import Answer
 from ucbros_bench.report.tables import Table
+from ucbros_bench.storage.labels import short_names
 from ucbros_gym import read_log
 from ucbros_gym.logs import Log
 
@@ -86,9 +87,8 @@ def answer_under(terms: Terms, agents: Sequence[str], resamples: int | None = No
         return conclude(terms, real, None)
     match = resampled_match(terms, entrants, resamples)
     resampled, _ = run_matches([match], _IN_THIS_PROCESS, store=None)
-    return conclude(
-        terms, real, resampled, run_rule(terms, match, [entrant.label for entrant in entrants]) if with_rule else None
-    )
+    rule = run_rule(terms, match, list(short_names(real.agents).values())) if with_rule else None
+    return conclude(terms, real, resampled, rule)
 
 
 def values_on_whole(whole: pd.DataFrame, budget: float, seeds: int, **given: Any) -> "pd.Series[float]":

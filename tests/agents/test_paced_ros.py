@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ucbros_agents
-from figures_logs import MCPC, episodic_totals
 from helpers import best_multiple_in_hindsight, make, markets, mean_score
+from published_protocol import MCPC, episodic_totals
 from ucbros_agents.bidders.paced.evidence import EARNED, WINS, no_evidence, visit
 from ucbros_agents.bidders.paced.signal_model import CELL_SPREAD, cell_values
 from ucbros_bench import evaluate, leaderboard

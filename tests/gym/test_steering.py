@@ -198,3 +198,8 @@ def test_a_transposed_batch_of_actions_is_refused():
     envs.reset(seed=0)
     with pytest.raises(UsageError, match="2 numbers"):
         envs.step(np.zeros((2, 3)))
+
+
+def test_steering_under_a_delay_refuses_more_auctions_than_it_can_remember():
+    with pytest.raises(UsageError, match="keep horizon to 100,000,000"):
+        Periods(make("SecondPrice", horizon=10**10, value_delay=5), count=48, steer=True).reset(seed=0)

@@ -2,6 +2,7 @@
 
 MAX_BIDS = 100_000
 MAX_HORIZON = 10**10
+MAX_REMEMBERED_ROUNDS = 10**8  # under a delay, where something is kept for each round
 MAX_SEED = 2**63 - 1  # the largest signed 64-bit integer
 MAX_ENVS = 16_384  # copies in a vector env
 MAX_VECTOR_CELLS = 2**24  # num_envs times bids

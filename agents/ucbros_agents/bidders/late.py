@@ -18,12 +18,12 @@ from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.limits import MAX_REMEMBERED_ROUNDS
 
 # A win ripens in stages, between these quantiles of the lag. The first are small, since early estimates rest on them.
 _STAGE_EDGES = np.union1d(np.linspace(0, 1, 33), [1 / 512, 1 / 256, 1 / 128, 1 / 64])
 # Wins are remembered for long enough to place this share of the values.
 _REMEMBERED_SHARE = 0.9999
-_MOST_REMEMBERED_ROUNDS = 10**8
 _LOST = -1
 
 # The rows of `Late.by_cell`.
@@ -54,8 +54,8 @@ def no_wins_yet(problem: Problem, cells: int, earlier: Late | None = None) -> La
     if delay is None:
         return None
     remembered_rounds = min(int(delay.lag_at(_REMEMBERED_SHARE)), problem.horizon) + 1
-    if remembered_rounds > _MOST_REMEMBERED_ROUNDS:
-        raise UsageError(f"This agent allows for delays of up to {_MOST_REMEMBERED_ROUNDS:,} rounds; shorten it.")
+    if remembered_rounds > MAX_REMEMBERED_ROUNDS:
+        raise UsageError(f"This agent allows for delays of up to {MAX_REMEMBERED_ROUNDS:,} rounds; shorten it.")
     by_cell = np.zeros((_ROWS, cells)) if earlier is None else earlier.by_cell.copy()
     by_cell[UNRIPE] = 0
     by_cell[WORTH] = 1

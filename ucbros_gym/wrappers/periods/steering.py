@@ -7,6 +7,8 @@ import numpy as np
 from ucbros_gym.auction.rules import bid_at_most, relative_signal
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Bools, Floats, Ints, Observation
+from ucbros_gym.core.checks import UsageError
+from ucbros_gym.core.limits import MAX_REMEMBERED_ROUNDS
 from ucbros_gym.envs.auction.campaign import Campaign, Rounds, Totals
 from ucbros_gym.envs.auction.stretches import Stretches
 from ucbros_gym.wrappers.periods.bidding import lone_signals
@@ -66,6 +68,10 @@ class Steering:
 
     def __init__(self, campaign: Campaign, periods: int) -> None:
         self._problem = problem = campaign.problem
+        if problem.value_delay is not None and problem.horizon > MAX_REMEMBERED_ROUNDS:
+            raise UsageError(
+                f"Steering under a delay remembers each auction; keep horizon to {MAX_REMEMBERED_ROUNDS:,}."
+            )
         self._signals = lone_signals(campaign)
         self._signals_seen = np.zeros(2)  # what `relative_signal` keeps
         # Against uniform prices, this would spend a quarter of the budget at first price.
