@@ -1,5 +1,6 @@
 """Measure the manual's smaller tables, and write them into it: `python benchmarks/scripts/figures.py [PART ...]`."""
 
+import re
 import shutil
 import sys
 import tempfile
@@ -150,7 +151,8 @@ def paper(folders: Folders) -> Table:
         for command in ("paper", "scaling"):
             if cli.exit_status([command, "--out", f"{folder}/{command}"]) != 0:
                 raise click.ClickException(f"ucbros {command} failed.")
-            lines = Path(folder, command, "claims.md").read_text("utf-8").replace("\\", "").splitlines()
+            # The cells become plain text again, without their escapes and marks of code.
+            lines = re.sub(r"[\\`]", "", Path(folder, command, "claims.md").read_text("utf-8")).splitlines()
             rows = [line.strip("| ").split(" | ") for line in lines]
             claims += [row for row in rows if row[-1].lower().startswith(("holds", "does not hold", "undecided"))]
         shutil.copy(Path(folder, "paper/paper_results.png"), ROOT / "docs")
