@@ -10,7 +10,7 @@ project = "ucbros-gym"
 release = ucbros_gym.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 root_doc = "README"
-include_patterns = ["*.md", "docs/*.md", "docs/site/*.rst"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md", "docs/site/*.rst"]
 myst_heading_anchors = 3
 smartquotes = False  # it would make a dash of the two hyphens in a flag
 
@@ -28,6 +28,8 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
+html_static_path = ["style"]
+html_css_files = ["tables.css"]
 html_copy_source = False
 
 # Each group of the sidebar, with its pages. A page that is left out fails the build.
