@@ -2,19 +2,43 @@
 # changed, and puts it on the PATH. Set PYTHON to choose the interpreter.
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
+# A script may change these before it calls use_venv.
+venv="$root/.venv"
+default_python=python3
+dev_pip_arguments=(torch==2.13.0)
+
+make_venv() {
+    local python=${PYTHON:-$default_python}
+    if ! "$python" --version &>/dev/null; then
+        echo "Cannot run $python. Install it, or set PYTHON to the path of the interpreter to use." >&2
+        exit 2
+    fi
+    "$python" -m venv --clear "$venv"
+}
+
+python_has_changed() {
+    [ -n "${PYTHON:-}" ] && [ "$("$PYTHON" --version 2>&1)" != "$("$venv/bin/python" --version 2>&1)" ]
+}
+
 use_venv() {
-    local extra=${1:-} venv="$root/.venv"
+    local extra=${1:-}
     local stamp="$venv/installed${extra:+-$extra}.cfg"
-    if [ ! -x "$venv/bin/pip" ]; then
-        "${PYTHON:-python3}" -m venv "$venv"
+    local pip_arguments=(--editable "$root${extra:+[$extra]}")
+    if [ "$extra" = dev ]; then
+        pip_arguments+=("${dev_pip_arguments[@]}")
+    fi
+    if [ ! -x "$venv/bin/pip" ] || python_has_changed; then
+        make_venv
     fi
     if ! cmp -s "$root/setup.cfg" "$stamp"; then
         echo "Installing into $venv. This happens once, and takes a minute or two." >&2
-        if [ "$extra" = dev ]; then
-            "$venv/bin/pip" install --quiet torch==2.13.0 >&2
-        fi
-        "$venv/bin/pip" install --quiet --editable "$root${extra:+[$extra]}" >&2
+        "$venv/bin/pip" install --quiet "${pip_arguments[@]}" >&2
         cp "$root/setup.cfg" "$stamp"
     fi
     export PATH="$venv/bin:$PATH"
+}
+
+run_tests() {
+    cd "$root"
+    exec pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
 }
