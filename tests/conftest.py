@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from ucbros_bench.cli import exit_status
+from ucbros_bench.report import plotting, writer
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile(
@@ -17,9 +18,8 @@ settings.load_profile("seeded")
 def skip_rendering(request, monkeypatch):
     """Figures are drawn in every test, but turning them into files is slow, so only tests marked `renders` do."""
     if request.node.get_closest_marker("renders") is None:
-        # The writer goes first: if it were imported after the other is patched, it would keep the stand-in for good.
-        for module in ("writer", "plotting"):
-            monkeypatch.setattr(f"ucbros_bench.report.{module}.rendered", lambda *arguments, **options: b"")
+        for module in (writer, plotting):
+            monkeypatch.setattr(module, "rendered", lambda *arguments, **options: b"")
 
 
 @pytest.fixture

@@ -337,9 +337,11 @@ def test_a_policy_scores_as_it_did(enter, release, folder, expected):
 @pytest.mark.parametrize(
     ("release", "folder"), [(FIRST, "policy"), (SECOND, "policy_with_period"), (SECOND, "policy_on_own_env")]
 )
-def test_a_policy_trains_on_from_where_it_stopped(enter, succeeds, release, folder):
+def test_a_policy_trains_on_from_where_it_stopped(enter, succeeds, monkeypatch, release, folder):
     enter(release)
     stored = read_json(f"{folder}/policy.json")["training"]
+    # A user's env counts as another once a package that it imports has another version, and this one imports numpy.
+    monkeypatch.setattr("ucbros_bench.plan.user_code.scan.package_version", stored["versions"].get)
     more_steps = stored["history"][-1]["steps"] + 1000
     succeeds(*stored["command"][1:], "--steps", more_steps, "--out", folder)
     *earlier_checkpoints, new_checkpoint = read_json(f"{folder}/policy.json")["training"]["history"]

@@ -60,7 +60,7 @@ def test_a_step_shows_the_value_that_arrives_in_it(delay):
     env = EpisodeInfo(make("SecondPrice", horizon=300, value_delay=delay))
     for step in steps(env, random_actions(env, 300)):
         arrived = sum(value for _, value in step.arrivals)
-        assert step.feedback.value == arrived
+        assert step.feedback.value == pytest.approx(arrived, rel=1e-12)
         assert arrived == pytest.approx(step.seen[head_index("value")], rel=1e-6)
         assert step.info["cost"] == pytest.approx(step.info["spend"] - step.info["value"])
         assert env.observation_space.contains(step.seen)

@@ -261,7 +261,8 @@ def test_ipinyous_raw_form_says_where_its_clicks_are(read):
 
 def test_unusual_ways_to_save_two_rows_give_the_same_numbers(read, tmp_path):
     rows = [{"price": 1, "value": 0}, {"price": 2, "value": 3}]
-    ids = pa.array(["a", "b"], pa.string_view())
+    can_write_string_views = int(pa.__version__.split(".")[0]) >= 21
+    ids = pa.array(["a", "b"], pa.string_view() if can_write_string_views else pa.string())
     pyarrow.parquet.write_table(pa.Table.from_pylist(rows).append_column("id", ids), tmp_path / "view.parquet")
     book = openpyxl.Workbook()
     for row in (["price", "value"], [1, 0], [2, 3]):
