@@ -1,10 +1,11 @@
 """How true the rule of `ucbros replay` is, for the manual: `python benchmarks/scripts/check_rule.py [--data DIR]`."""
 
+import itertools
 import math
 import re
 import warnings
-from collections.abc import Callable
-from functools import cache
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ _LOGGED_POWERS = ((2997, 0.5), (2997, 2.5), (1458, 0.5), (1458, 1), (1458, 0))
 _SMALL_ERROR = 0.03
 _OUTCOMES = (300, 3000)
 _CASES = ("gain", "none", "gain", "target")
+_LONGER_LOG_SEEDS = 10_000
 _DAYS = 7
 _CYCLE = 0.4  # the prices' swing through the day, as a logarithm
 
@@ -139,7 +141,7 @@ def _cell(whole: pd.DataFrame, kind: str) -> str:
     if math.isnan(error) or answer.verdict.startswith("This log cannot"):
         return "cannot tell"
     line = answer.lines[1]
-    return f"{error:+.1%} ± {(line.gain.high - line.gain.mean) / line.outcomes:.0%} ({gain:+.0%})"
+    return f"{error:+.1%} ± {(line.gain.high - line.gain.low) / 2 / line.outcomes:.0%} ({gain:+.0%})"
 
 
 def real_logs_table(data: Path) -> Table:
@@ -238,11 +240,11 @@ def trial(market: Market, whole: pd.DataFrame, resamples: int = RESAMPLES) -> Tr
     oracle: Any = terms.setting.env.oracle
     true_gain = truth.net(*truth.of_rule(*rule), oracle.ros_dual) - truth.net(*truth.logged, oracle.ros_dual)
     true_gain *= len(whole) / _TRUTH_ROWS
-    widened = half_width * among_others / alone
+    widened = gain.mean - gain.low + half_width * (among_others / alone - 1)
     _, times = times_to_show(Estimate(true_gain, true_gain - widened, true_gain + widened), answer.lines[0].outcomes)
     return Trial(
-        covers=abs(gain.mean - true_gain) <= half_width,
-        has_wrong_sign=abs(gain.mean) > half_width and gain.mean * true_gain < 0,
+        covers=gain.low <= true_gain <= gain.high,
+        has_wrong_sign=true_gain < 0 < gain.low or gain.high < 0 < true_gain,
         declares_gain=gain.mean > widened,
         share_of_best=truth.net(*truth.of_rule(*rule), best_dual) / best,
         true_gain=best_gain,
@@ -250,18 +252,15 @@ def trial(market: Market, whole: pd.DataFrame, resamples: int = RESAMPLES) -> Tr
     )
 
 
-def _trials(kind: str, outcomes: int, seeds: range, advance: Callable[[int], None]) -> pd.DataFrame:
-    """A trial for each seed, with the cases taking turns. A gain that stays in doubt gets the longer log advised."""
-    trials = []
-    for seed in seeds:
-        market = Market(kind, outcomes, _CASES[seed % len(_CASES)])
-        first = trial(market, market.draw(seed))
-        is_advised = market.case == "gain" and not math.isnan(first.times_to_show)
-        longer = trial(market, market.draw(seeds.stop + seed, first.times_to_show)) if is_advised else None
-        then_declares = math.nan if longer is None else float(longer.declares_gain)
-        trials.append(first._asdict() | {"case": market.case, "then_declares": then_declares})
-        advance(1)
-    return pd.DataFrame(trials)
+def _followed_trial(kind: str, outcomes: int, seed: int) -> dict[str, Any]:
+    """One seed's trial, with the cases taking turns. A gain that stays in doubt gets the longer log that is advised."""
+    warnings.simplefilter("ignore")
+    market = Market(kind, outcomes, _CASES[seed % len(_CASES)])
+    first = trial(market, market.draw(seed))
+    is_advised = market.case == "gain" and not math.isnan(first.times_to_show)
+    longer = trial(market, market.draw(_LONGER_LOG_SEEDS + seed, first.times_to_show)) if is_advised else None
+    then_declares = math.nan if longer is None else float(longer.declares_gain)
+    return first._asdict() | {"case": market.case, "then_declares": then_declares}
 
 
 def _figures(trials: pd.DataFrame) -> dict[str, str]:
@@ -281,12 +280,14 @@ def _figures(trials: pd.DataFrame) -> dict[str, str]:
 
 def known_markets_table(logs: int) -> Table:
     """How often the answer is right, for each kind of log and each size."""
-    with progress("logs", len(KINDS) * len(_OUTCOMES) * logs) as advance:
-        figures = {
-            f"{kind}, {outcomes:,}": _figures(_trials(kind, outcomes, range(logs), advance))
-            for kind in KINDS
-            for outcomes in _OUTCOMES
-        }
+    figures = {}
+    with progress("logs", len(KINDS) * len(_OUTCOMES) * logs) as advance, ProcessPoolExecutor() as pool:
+        for kind, outcomes in itertools.product(KINDS, _OUTCOMES):
+            trials = []
+            for result in pool.map(partial(_followed_trial, kind, outcomes), range(logs)):
+                trials.append(result)
+                advance(1)
+            figures[f"{kind}, {outcomes:,}"] = _figures(pd.DataFrame(trials))
     headers = ["log, outcomes", *next(iter(figures.values()))]
     rows = [[name, *row.values()] for name, row in figures.items()]
     return Table(f"{logs} logs each", headers, rows, name="known rules")
@@ -294,7 +295,7 @@ def known_markets_table(logs: int) -> Table:
 
 @click.command(help=__doc__)
 @click.option("--data", type=click.Path(path_type=Path), help="The folder of the iPinYou logs.")
-@click.option("--logs", default=100, help="Logs of each kind and size from known markets.")
+@click.option("--logs", default=60, help="Logs of each kind and size from known markets.")
 def main(data: Path | None, logs: int) -> None:
     warnings.simplefilter("ignore")
     if data is not None:

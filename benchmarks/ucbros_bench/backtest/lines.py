@@ -145,3 +145,22 @@ def with_gains(lines: Sequence[Line], baseline: Line, nets: pd.DataFrame) -> lis
         gaps = nets[line.bidder] - nets[baseline.bidder]
         compared.append(line._replace(gain=resampled_interval(line.net - baseline.net, gaps, comparisons)))
     return compared
+
+
+def as_put_to_use(
+    lines: Sequence[Line], terms: Terms, rule: RuleRuns, duals: Mapping[str, float], nets: pd.DataFrame
+) -> list[Line]:
+    """The lines, with the rule's interval made for the rule as it is printed. `nets` must be over the logged bids.
+
+    A log's luck also moves the rule's multiple, which then leaves money unspent or runs out early. The resamples show
+    how much: each claims a gain, and its rule gets another on the real log, which stands for the market.
+    """
+    in_use = _totals(rule.in_use, terms, duals).loc[rule.label]
+    overstated = nets[rule.label] - (in_use["net"] - in_use["logged_net"]) / terms.value_scale
+    mended = []
+    for line in lines:
+        if line.bidder == rule.label:
+            gain = resampled_interval(line.gain.mean, overstated, comparisons=len(lines))
+            line = line._replace(gain=gain._replace(low=gain.low - max(overstated.mean(), 0.0)))
+        mended.append(line)
+    return mended

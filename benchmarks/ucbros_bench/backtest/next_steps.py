@@ -35,7 +35,7 @@ def times_to_show(gain: Estimate, outcomes: float) -> tuple[float, float]:
     # An estimate near 0 would ask for an endless log, though the gain may well be larger.
     supposed = max(gain.mean, gain.high / 4, _LEAST_USEFUL_GAIN * outcomes)
     # An interval narrows with the root of the log's length.
-    return supposed, (_MARGIN_TO_SHOW * (gain.high - gain.mean) / supposed) ** 2
+    return supposed, (_MARGIN_TO_SHOW * (gain.mean - gain.low) / supposed) ** 2
 
 
 def after_a_close_call(terms: Terms, lines: Sequence[Line], baseline: Line) -> str:

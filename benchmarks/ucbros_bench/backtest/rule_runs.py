@@ -28,6 +28,7 @@ class RuleRuns(NamedTuple):
     label: str
     real: pd.DataFrame
     resampled: pd.DataFrame
+    in_use: pd.DataFrame  # for each resample, what the rule that it would print delivers on the real log
 
 
 def _delivery(rows: Rows, bids: Floats, part: slice, budget: float, problem: Problem) -> dict[str, float]:
@@ -44,30 +45,45 @@ def _delivery(rows: Rows, bids: Floats, part: slice, budget: float, problem: Pro
     return totals
 
 
-def _run(setting: Setting, seed: int) -> tuple[Fit, list[dict[str, Any]]]:
-    """Fit the rule to one seed's log, and play each row with the fit that has not seen it."""
-    assert isinstance(setting.env, AuctionEnv)
-    scenario = setting.env.scenario
-    campaigns = [scenario.campaign(Streams(seed + number), {"episode": number}) for number in range(setting.episodes)]
-    market, problem = campaigns[0].market, campaigns[0].problem
-    assert isinstance(market, LogMarket)
-    lengths = [campaign.problem.horizon for campaign in campaigns]
-    budgets = [campaign.problem.budget for campaign in campaigns]
-    times_played = 1.0
-    if market.first_row is None:
-        # Rows drawn at random deliver, on average, what the whole log does.
-        times_played = sum(lengths) / len(market.law.chance)
-        lengths, budgets = [len(market.law.chance)], [sum(budgets) / times_played]
+class _Run(NamedTuple):
+    """One seed's log, as a rule plays it."""
 
-    rows = Rows.of(market, sum(lengths), reserve=scenario.arguments["reserve"])
-    fits = fit(rows, Budgets(np.array(lengths), np.array(budgets)), problem)
-    bids = held_out_bids(fits, rows)
-    episodes = []
-    for end, length, budget in zip(np.cumsum(lengths), lengths, budgets, strict=True):
-        totals = _delivery(rows, bids, slice(end - length, end), budget, problem) | {"budget": budget}
-        scaled = {name: times_played * total for name, total in totals.items()}
-        episodes.append(scaled | {"seed": seed, "budget_violation": scaled["total_spend"] - scaled["budget"]})
-    return fits[-1], episodes
+    rows: Rows
+    budgets: Budgets
+    problem: Problem
+    times_played: float  # rows that are drawn at random deliver, on average, so many times what the whole log does
+
+    @classmethod
+    def of(cls, setting: Setting, seed: int) -> "_Run":
+        assert isinstance(setting.env, AuctionEnv)
+        scenario = setting.env.scenario
+        episodes = range(setting.episodes)
+        campaigns = [scenario.campaign(Streams(seed + number), {"episode": number}) for number in episodes]
+        market = campaigns[0].market
+        assert isinstance(market, LogMarket)
+        lengths = [campaign.problem.horizon for campaign in campaigns]
+        budgets = [campaign.problem.budget for campaign in campaigns]
+        times_played = 1.0
+        if market.first_row is None:
+            times_played = sum(lengths) / len(market.law.chance)
+            lengths, budgets = [len(market.law.chance)], [sum(budgets) / times_played]
+        rows = Rows.of(market, sum(lengths), reserve=scenario.arguments["reserve"])
+        return cls(rows, Budgets(np.array(lengths), np.array(budgets)), campaigns[0].problem, times_played)
+
+    def play(self, bids: Floats, seed: int) -> list[dict[str, Any]]:
+        """The totals of each episode, given each row's bid."""
+        lengths, budgets = self.budgets
+        episodes = []
+        for end, length, budget in zip(lengths.cumsum(), lengths, budgets, strict=True):
+            totals = _delivery(self.rows, bids, slice(end - length, end), budget, self.problem) | {"budget": budget}
+            scaled = {name: self.times_played * total for name, total in totals.items()}
+            episodes.append(scaled | {"seed": seed, "budget_violation": scaled["total_spend"] - scaled["budget"]})
+        return episodes
+
+    def fit_and_play(self, seed: int) -> tuple[Fit, list[dict[str, Any]]]:
+        """The fit to all rows, and the episodes in which each row is played by the fit that has not seen it."""
+        fits = fit(self.rows, self.budgets, self.problem)
+        return fits[-1], self.play(held_out_bids(fits, self.rows), seed)
 
 
 def run_rule(terms: Terms, resamples: Match, names: Sequence[str], shows_progress: bool = False) -> RuleRuns | None:
@@ -75,12 +91,16 @@ def run_rule(terms: Terms, resamples: Match, names: Sequence[str], shows_progres
     if terms.log.signals is None or terms.problem.auction not in (FIRST_PRICE, SECOND_PRICE):
         return None
     label = f"fitted {_RULE}" if _RULE in names else _RULE
-    whole_fit, real = _run(terms.setting, seed=0)
-    resampled = []
+    real_log = _Run.of(terms.setting, seed=0)
+    whole_fit, real = real_log.fit_and_play(seed=0)
+    resampled, in_use = [], []
     with progress("rules", len(resamples.seeds), shown=shows_progress) as advance:
         for seed in resamples.seeds:
-            resampled += _run(resamples.setting, seed)[1]
+            own_fit, episodes = _Run.of(resamples.setting, seed).fit_and_play(seed)
+            resampled += episodes
+            in_use += real_log.play(own_fit.rule.bids(real_log.rows.signals), seed)
             advance(1)
-    return RuleRuns(
-        whole_fit, label, pd.DataFrame(real).assign(agent=label), pd.DataFrame(resampled).assign(agent=label)
+    real_rows, resampled_rows, in_use_rows = (
+        pd.DataFrame(episodes).assign(agent=label) for episodes in (real, resampled, in_use)
     )
+    return RuleRuns(whole_fit, label, real_rows, resampled_rows, in_use_rows)

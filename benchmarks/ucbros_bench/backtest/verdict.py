@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ucbros_bench.backtest import next_steps
-from ucbros_bench.backtest.lines import bidder_lines, duals_of, logged_line, resampled_nets, with_gains
+from ucbros_bench.backtest.lines import as_put_to_use, bidder_lines, duals_of, logged_line, resampled_nets, with_gains
 from ucbros_bench.backtest.rule_runs import RuleRuns
 from ucbros_bench.backtest.terms import Terms, logged_spend
 from ucbros_bench.core.identity import fingerprint
@@ -213,6 +213,8 @@ def conclude(terms: Terms, real: Results, resampled: Results | None, rule: RuleR
     baseline = compared_with or next((line for line in lines if line.is_vouched_for), None)
     if baseline is not None:
         lines = with_gains(lines, baseline, nets)
+    if compared_with is not None and rule is not None:
+        lines = as_put_to_use(lines, terms, rule, duals, nets)
     answer = answer._replace(
         verdict=_verdict(lines, compared_with, outcome),
         baseline=None if baseline is None else baseline.bidder,

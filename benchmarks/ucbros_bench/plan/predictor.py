@@ -75,7 +75,7 @@ def batched(function: Callable[[Any], Any]) -> BatchedFunction:
             for each. Each action must depend on its own row alone.
 
     Returns:
-        An agent to pass to `evaluate`, or to name by its file on the command line. It can still be called as the function was.
+        An agent to pass to `evaluate`, or to name on the command line. It can still be called as the function was.
     """
     if not callable(function):
         raise UsageError(f"batched() takes a function of a batch of observations, not {brief(function)}.")
