@@ -4,7 +4,10 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import click
+
 import ucbros_gym
+from ucbros_bench.cli import ucbros
 
 project = "ucbros-gym"
 release = ucbros_gym.__version__
@@ -54,7 +57,16 @@ def _add_index(app: Any, error: Exception | None) -> None:
         shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
 
 
+def _show_defaults() -> None:
+    """--help shows them by a setting of the whole command, which sphinx-click does not read."""
+    for command in ucbros.commands.values():
+        for option in command.params:
+            if isinstance(option, click.Option) and isinstance(option.default, str | int | float):
+                option.show_default = not option.is_flag
+
+
 def setup(app: Any) -> None:
     """Sphinx calls this when it starts."""
+    _show_defaults()
     app.connect("source-read", _add_sidebar)
     app.connect("build-finished", _add_index)
