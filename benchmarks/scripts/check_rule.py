@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,7 +28,9 @@ from ucbros_gym.core.arrays import Floats
 
 # A signal brings the command's bidders to this many, and its intervals hold for all of them together.
 _DEFAULT_BIDDERS = 6
-_TRUTH_ROWS = 200_000
+# The best rule is searched for on fewer rows than a gain is measured on, whose own luck must be far below a log's.
+_SEARCH_ROWS = 200_000
+_TRUTH_ROWS = 3_000_000
 _LOGGED_POWERS = ((2997, 0.5), (2997, 2.5), (1458, 0.5), (1458, 1), (1458, 0))
 _SMALL_ERROR = 0.03
 _OUTCOMES = (300, 3000)
@@ -201,13 +203,20 @@ _LOGGING_BIDDERS = {
 @cache
 def _truth(market: Market) -> tuple[Truth, float, float]:
     """A market's truth, the value of its best rule, and the price of its target for that rule."""
-    truth = Truth(market.draw(10**6, rows=_TRUTH_ROWS), market.kind)
+    truth = Truth(market.draw(10**6, rows=_SEARCH_ROWS), market.kind)
     if market.case != "target":
         return truth, truth.best(), 0.0
     truth = truth._replace(target=1.2 * truth.logged[0] / truth.logged[1])
     best = truth.best()
     # A target that is 1% looser gives a room of 1% of the value. The dual is what the best rule makes of that.
     return truth, best, (truth._replace(target=truth.target / 1.01).best() - best) / (0.01 * best)
+
+
+@lru_cache(maxsize=len(_CASES))
+def _exact_truth(market: Market) -> tuple[Truth, tuple[float, float]]:
+    """A market's truth on many more rows, and what the logged bids deliver there."""
+    truth = Truth(market.draw(10**6, rows=_TRUTH_ROWS), market.kind, _truth(market)[0].target)
+    return truth, truth.logged
 
 
 class Trial(NamedTuple):
@@ -238,7 +247,8 @@ def trial(market: Market, whole: pd.DataFrame, resamples: int = RESAMPLES) -> Tr
     alone, among_others = (stats.t.ppf(1 - 0.025 / count, resamples - 1) for count in (1, _DEFAULT_BIDDERS))
     half_width = gain.high - gain.mean
     oracle: Any = terms.setting.env.oracle
-    true_gain = truth.net(*truth.of_rule(*rule), oracle.ros_dual) - truth.net(*truth.logged, oracle.ros_dual)
+    exact, logged = _exact_truth(market)
+    true_gain = exact.net(*exact.of_rule(*rule), oracle.ros_dual) - exact.net(*logged, oracle.ros_dual)
     true_gain *= len(whole) / _TRUTH_ROWS
     widened = gain.mean - gain.low + half_width * (among_others / alone - 1)
     _, times = times_to_show(Estimate(true_gain, true_gain - widened, true_gain + widened), answer.lines[0].outcomes)
@@ -295,7 +305,7 @@ def known_markets_table(logs: int) -> Table:
 
 @click.command(help=__doc__)
 @click.option("--data", type=click.Path(path_type=Path), help="The folder of the iPinYou logs.")
-@click.option("--logs", default=60, help="Logs of each kind and size from known markets.")
+@click.option("--logs", default=40, help="Logs of each kind and size from known markets.")
 def main(data: Path | None, logs: int) -> None:
     warnings.simplefilter("ignore")
     if data is not None:
