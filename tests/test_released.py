@@ -369,6 +369,7 @@ print(json.dumps(episodes))
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_datasets_env_repeats_its_episodes_without_the_users_files(monkeypatch, tmp_path, release):
+    pytest.importorskip("minari", minversion="0.5.4")  # it made these, and Python 3.10 has only older ones
     datasets = shutil.copytree(made_by(release) / "datasets", tmp_path / "datasets")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(datasets))
     dataset = minari.load_dataset("ucbros/fixture-v0")
