@@ -1,6 +1,8 @@
 import os
+import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -53,5 +55,22 @@ def refused(cli):
         (line,) = errors.splitlines()
         assert line.startswith("ucbros: error: ")
         return line
+
+    return run
+
+
+@pytest.fixture
+def replay(cli, tmp_path, monkeypatch):
+    """Runs `ucbros replay` on some columns, with few resamples and no report. Returns its output and its warnings."""
+    monkeypatch.setattr("ucbros_bench.backtest.verdict.RESAMPLES", 5)
+    monkeypatch.setattr(writer, "write_report", lambda store: "")
+
+    def run(columns, *flags, agent="paced-ros"):
+        pd.DataFrame(columns).to_csv(tmp_path / "log.csv", index=False)
+        shutil.rmtree(tmp_path / "r", ignore_errors=True)
+        agents = [] if agent is None else ["--agent", agent]
+        status, output, errors = cli("replay", "log.csv", *agents, "--seeds", 1, "--jobs", 1, *flags, "--out", "r")
+        assert status == 0, errors
+        return output.replace("\n  ", " "), errors.partition("runs ")[0]
 
     return run

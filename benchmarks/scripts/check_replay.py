@@ -13,7 +13,7 @@ from pages import publish
 from ucbros_bench import evaluate
 from ucbros_bench.backtest.rule_runs import run_rule
 from ucbros_bench.backtest.terms import Target, Terms, settle
-from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match
+from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match, without_ranking
 from ucbros_bench.core.progress import progress
 from ucbros_bench.execution.runner import Resources, run_matches
 from ucbros_bench.plan.entrants import make_entrant
@@ -83,8 +83,8 @@ def answer_under(terms: Terms, agents: Sequence[str], resamples: int | None = No
     """What `ucbros replay` concludes on these terms."""
     entrants = [make_entrant(spec) for spec in agents]
     real, _ = run_matches([Match(terms.setting, entrants, range(3))], _IN_THIS_PROCESS, store=None)
-    if with_rule and obstacle(terms) is not None:
-        return conclude(terms, real, None)
+    if (blocked := obstacle(terms)) is not None:
+        return without_ranking(terms, real, blocked)
     match = resampled_match(terms, entrants, resamples)
     resampled, _ = run_matches([match], _IN_THIS_PROCESS, store=None)
     rule = run_rule(terms, match, list(short_names(real.agents).values())) if with_rule else None

@@ -35,7 +35,12 @@ _LOGGED_POWERS = ((2997, 0.5), (2997, 2.5), (1458, 0.5), (1458, 1), (1458, 0))
 _SMALL_ERROR = 0.03
 _OUTCOMES = (300, 3000)
 _CASES = ("gain", "none", "gain", "target")
+_FIRST_SEED = 1000  # lower seeds, and those from 2,000,000, served to choose the method
 _LONGER_LOG_SEEDS = 10_000
+# The known markets, in logarithms: how far the signal and the price move with quality, and the price by itself.
+_SIGNAL_SPREAD = 0.6
+_PRICE_BY_QUALITY = 0.1
+_PRICE_SPREAD = 0.5
 _DAYS = 7
 _CYCLE = 0.4  # the prices' swing through the day, as a logarithm
 
@@ -98,9 +103,9 @@ def printed_rule(answer: Answer) -> tuple[float, float, float] | None:
     return None if found is None else (float(found[1]), float(found[2]), float(found[3] or "inf"))
 
 
-def _logging_bids(whole: pd.DataFrame, power: float, jitter: float, seed: int, swing: Floats | float = 1) -> Floats:
+def _logging_bids(whole: pd.DataFrame, power: float, jitter: float, swing: Floats | float = 1) -> Floats:
     """Bids that follow a power of the signal, and win 40% of the auctions."""
-    noise = np.random.default_rng([seed, 1]).lognormal(0, jitter, len(whole))
+    noise = np.random.default_rng([0, 1]).lognormal(0, jitter, len(whole))
     shapes: Floats = whole["signal"].to_numpy() ** power * noise * swing
     return shapes * float(np.quantile(whole["price"][shapes > 0] / shapes[shapes > 0], WIN_RATE))
 
@@ -114,11 +119,11 @@ def real_log(path: Path, power: float, jitter: float, bids_cycle: float | None =
     log = read_log(path, value="pctr", price_unit="each")
     whole = pd.DataFrame({"price": log.prices, "value": log.values, "signal": log.values})
     if bids_cycle is None:
-        return whole.assign(bid=_logging_bids(whole, power, jitter, seed=0))
+        return whole.assign(bid=_logging_bids(whole, power, jitter))
     days = np.linspace(0, _DAYS, len(whole), endpoint=False)
     swing = np.exp(_CYCLE * np.sin(2 * np.pi * days))
     whole = whole.assign(price=whole["price"] * swing, time=pd.Timestamp("2025-01-06") + pd.to_timedelta(days, "D"))
-    return whole.assign(bid=_logging_bids(whole, power, jitter, seed=0, swing=swing**bids_cycle))
+    return whole.assign(bid=_logging_bids(whole, power, jitter, swing=swing**bids_cycle))
 
 
 def error_of_rule(whole: pd.DataFrame, kind: str, resamples: int = 2) -> tuple[float, float, Answer]:
@@ -182,13 +187,17 @@ class Market(NamedTuple):
         """A whole log, so many times the usual length. Given `rows`, values are their means, as in the market."""
         rng = np.random.default_rng(seed)
         usual_rows = 1000 * round(self.outcomes**0.5 / 2)
-        quality, price_noise = rng.standard_normal((2, rows or round(times * usual_rows)))
+        quality, price_noise, bid_noise = rng.standard_normal((3, rows or round(times * usual_rows)))
         rate = 0.8 * self.outcomes / (WIN_RATE * usual_rows)
-        signal = (rate * np.exp(0.6 * quality - 0.6**2 / 2)).clip(max=1)
+        median_signal = rate * np.exp(-(_SIGNAL_SPREAD**2) / 2)
+        signal = (median_signal * np.exp(_SIGNAL_SPREAD * quality)).clip(max=1)
         value = signal if rows else 1.0 * (rng.random(len(signal)) < signal)
-        whole = pd.DataFrame({"price": np.exp(0.1 * quality + 0.5 * price_noise), "value": value, "signal": signal})
+        price = np.exp(_PRICE_BY_QUALITY * quality + _PRICE_SPREAD * price_noise)
         power, jitter = _LOGGING_BIDDERS[self.kind == SECOND, self.case == "none"]
-        return whole.assign(bid=_logging_bids(whole, power, jitter, seed))
+        # All of a market's logs have one bidder, whose multiple wins the usual share of the auctions on average.
+        spread_of_gap = math.hypot(_PRICE_BY_QUALITY - power * _SIGNAL_SPREAD, _PRICE_SPREAD, jitter)
+        bid = (signal / median_signal) ** power * np.exp(jitter * bid_noise + stats.norm.ppf(WIN_RATE) * spread_of_gap)
+        return pd.DataFrame({"price": price, "value": value, "signal": signal, "bid": bid})
 
 
 # The power and the jitter, by whether the auction is second price and whether there is nothing to gain.
@@ -245,12 +254,11 @@ def trial(market: Market, whole: pd.DataFrame, resamples: int = RESAMPLES) -> Tr
         return Trial(math.nan, False, False, math.nan, best_gain, math.nan)
     gain = answer.lines[1].gain
     alone, among_others = (stats.t.ppf(1 - 0.025 / count, resamples - 1) for count in (1, _DEFAULT_BIDDERS))
-    half_width = gain.high - gain.mean
     oracle: Any = terms.setting.env.oracle
     exact, logged = _exact_truth(market)
     true_gain = exact.net(*exact.of_rule(*rule), oracle.ros_dual) - exact.net(*logged, oracle.ros_dual)
     true_gain *= len(whole) / _TRUTH_ROWS
-    widened = gain.mean - gain.low + half_width * (among_others / alone - 1)
+    widened = (gain.mean - gain.low) * among_others / alone
     _, times = times_to_show(Estimate(true_gain, true_gain - widened, true_gain + widened), answer.lines[0].outcomes)
     return Trial(
         covers=gain.low <= true_gain <= gain.high,
@@ -294,7 +302,7 @@ def known_markets_table(logs: int) -> Table:
     with progress("logs", len(KINDS) * len(_OUTCOMES) * logs) as advance, ProcessPoolExecutor() as pool:
         for kind, outcomes in itertools.product(KINDS, _OUTCOMES):
             trials = []
-            for result in pool.map(partial(_followed_trial, kind, outcomes), range(logs)):
+            for result in pool.map(partial(_followed_trial, kind, outcomes), range(_FIRST_SEED, _FIRST_SEED + logs)):
                 trials.append(result)
                 advance(1)
             figures[f"{kind}, {outcomes:,}"] = _figures(pd.DataFrame(trials))
@@ -305,7 +313,7 @@ def known_markets_table(logs: int) -> Table:
 
 @click.command(help=__doc__)
 @click.option("--data", type=click.Path(path_type=Path), help="The folder of the iPinYou logs.")
-@click.option("--logs", default=40, help="Logs of each kind and size from known markets.")
+@click.option("--logs", default=100, help="Logs of each kind and size from known markets.")
 def main(data: Path | None, logs: int) -> None:
     warnings.simplefilter("ignore")
     if data is not None:

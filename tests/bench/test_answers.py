@@ -17,22 +17,6 @@ from ucbros_gym import read_log
 
 ROW = np.arange(1000)
 WON = ROW % 2
-QUICK = ["--agent", "paced-ros", "--seeds", 1, "--jobs", 1]
-
-
-@pytest.fixture
-def replay(cli, tmp_path, monkeypatch):
-    """Runs the command on some columns, with few resamples and no report. Returns its output and its warnings."""
-    monkeypatch.setattr(verdict, "RESAMPLES", 4)
-    monkeypatch.setattr("ucbros_bench.report.writer.write_report", lambda store: "")
-
-    def run(columns, *flags):
-        pd.DataFrame(columns).to_csv(tmp_path / "log.csv", index=False)
-        status, output, errors = cli("replay", "log.csv", *QUICK, *flags, "--out", f"r{len(list(tmp_path.iterdir()))}")
-        assert status == 0, errors
-        return output.replace("\n  ", " "), errors.partition("runs ")[0]
-
-    return run
 
 
 def export(rows=4000, **columns):
@@ -46,7 +30,8 @@ def test_output_and_report_open_with_the_answer_and_keep_every_caveat(cli, tmp_p
     log = export(campaign=["a", "b"] * 2000)
     log.loc[7, "signal"] = -1
     log.to_csv(tmp_path / "log.csv", index=False)
-    status, output, _ = cli("replay", "log.csv", *QUICK, "--signal", "signal", "--skip-bad-rows", "--out", "r")
+    quick = ["--agent", "paced-ros", "--seeds", 1, "--jobs", 1]
+    status, output, _ = cli("replay", "log.csv", *quick, "--signal", "signal", "--skip-bad-rows", "--out", "r")
     assert status == 0
     assert output.startswith("This log cannot tell whether any bidder beats the logged bids")
     assert max(map(len, output.splitlines())) <= 100
@@ -114,7 +99,7 @@ def test_a_budget_that_buys_every_known_row_ranks_nobody_and_names_one_that_does
     output, _ = replay(columns, "--budget", 500)
     assert "cannot" not in output
     assert "no gain over as-logged to state" in output
-    assert load(tmp_path / "r3")["wins"].item() in (500 / 4 - 1, 500 / 4)
+    assert load(tmp_path / "r")["wins"].item() in (500 / 4 - 1, 500 / 4)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +134,7 @@ def test_a_gain_that_comes_from_a_missed_target_is_not_called_more_outcomes(repl
 def test_a_daily_budget_is_kept_on_each_day(replay, tmp_path):
     times = pd.date_range("2025-01-01 12:00", periods=4000, freq="min")
     replay(export(date=times)[::-1], "--time", "date", "--daily-budget", 150)
-    days = load(tmp_path / "r1")
+    days = load(tmp_path / "r")
     assert days["horizon"].tolist() == [12 * 60, 24 * 60, 24 * 60, 4000 - 60 * 60]  # a row a minute, from noon
     assert (days["total_spend"] <= 150 + 1e-9).all()
     assert days["total_spend"].min() > 140
@@ -177,7 +162,7 @@ def test_money_is_shown_in_the_logs_own_unit(replay, tmp_path):
     output, _ = replay({"win_price_cpm": 16 + ROW % 3, "click": ROW % 5 == 0}, "--price-unit", "cpm")
     assert "price 'win_price_cpm'" in output
     assert "typically cost 17 (CPM)" in output
-    assert "from 0 to 18 (CPM)" in (tmp_path / "r1/manifest.json").read_text()
+    assert "from 0 to 18 (CPM)" in (tmp_path / "r/manifest.json").read_text()
 
 
 def test_advice_on_a_log_with_no_header_can_be_followed(cli, refused, tmp_path):

@@ -10,26 +10,10 @@ import check_rule
 from check_replay import BLIND, FIRST, KINDS, SECOND, answer_under, cut, exported
 from check_rule import Market, Truth, printed_rule
 from ucbros_bench import evaluate, load
-from ucbros_bench.backtest import rule, verdict
+from ucbros_bench.backtest import rule
 from ucbros_bench.backtest.terms import Target, settle
+from ucbros_bench.core.stats import resampled_interval
 from ucbros_gym import Problem
-
-QUICK = ["--agent", "paced-ros", "--seeds", 1, "--jobs", 1]
-
-
-@pytest.fixture
-def replay(cli, tmp_path, monkeypatch):
-    """Runs the command on a table, with few resamples and no report. Returns its output, with lines unwrapped."""
-    monkeypatch.setattr(verdict, "RESAMPLES", 5)
-    monkeypatch.setattr("ucbros_bench.report.writer.write_report", lambda store: "")
-
-    def run(table, *flags):
-        table.to_csv(tmp_path / "log.csv", index=False)
-        status, output, errors = cli("replay", "log.csv", *flags, "--out", "r")
-        assert status == 0, errors
-        return " ".join(output.split())
-
-    return run
 
 
 def rows_of(whole):
@@ -99,6 +83,26 @@ def test_a_true_gain_is_declared_within_its_interval_by_a_rule_near_the_best(kin
     assert trial.share_of_best > 0.97
 
 
+def test_a_log_whose_prices_are_guessed_too_low_gets_an_interval_that_reaches_down_to_the_truth():
+    market = Market(BLIND, 3000, "gain")
+    terms = settle(cut(market.draw(13), BLIND), "log", Target(roas=0), {})
+    answer = answer_under(terms, [])
+    truth = Truth(market.draw(10**6, rows=10**6), BLIND)
+    true_gain = (truth.of_rule(*printed_rule(answer))[0] - truth.logged[0]) * terms.rounds / 10**6
+    gain = answer.lines[1].gain
+    assert gain.low < true_gain < 0.85 * gain.mean
+    assert gain.mean - gain.low > gain.high - gain.mean
+
+
+@pytest.mark.parametrize("loss", [abs, lambda error: error.clip(min=0), lambda error: error])
+def test_a_skewed_interval_holds_95_percent_of_a_loss_of_any_shape(loss):
+    gains = pd.Series(100 - loss(np.random.default_rng(0).standard_normal(100_000)))
+    gain = resampled_interval(100, gains, is_skewed=True)
+    assert (gains < gain.low).mean() < 0.027
+    assert (gains > gain.high).mean() < 0.027
+    assert gain.high - gain.low < 4.1
+
+
 def test_a_rule_keeps_to_the_bids_that_a_blind_log_has_tried():
     whole = Market(BLIND, 3000, "gain").draw(0)
     whole["bid"] = np.random.default_rng(1).lognormal(-0.1, 0.1, len(whole))
@@ -110,7 +114,7 @@ def test_a_rule_keeps_to_the_bids_that_a_blind_log_has_tried():
 def test_the_rule_is_printed_in_the_logs_unit_and_replays_as_the_agent_linear(replay, tmp_path):
     market = Market(FIRST, 3000, "gain")
     whole = market.draw(0)
-    output = replay(exported(whole, FIRST), *QUICK, "--signal", "signal", "--price-unit", "cpm")
+    output, _ = replay(exported(whole, FIRST), "--signal", "signal", "--price-unit", "cpm")
     assert "Auction: first price, so a win costs its bid. 'min_bid' is taken for" in output
     multiple, power = map(float, re.search(r"Rule to act on: bid = (\S+) \* signal\^([\d.]+\d)", output).groups())
     next_week = market.draw(1)
@@ -130,7 +134,7 @@ def test_a_flat_first_price_bidder_is_charged_its_bids_and_not_the_minimum(repla
     log = pd.DataFrame(
         {"bid": 1, "min_bid_to_win": minimum, "paid": 1.0 * won, "click": won & (rng.random(4000) < 0.1)}
     )
-    output = replay(log, *QUICK, *flags)
+    output, _ = replay(log, *flags)
     run = load(tmp_path / "r").iloc[0]
     assert run["budget"] == pytest.approx(won.sum())
     assert run["logged_spend"] == won.sum()
@@ -140,13 +144,13 @@ def test_a_flat_first_price_bidder_is_charged_its_bids_and_not_the_minimum(repla
 
 def test_bidders_on_a_blind_log_see_no_prices(replay, tmp_path):
     log = exported(Market(BLIND, 300, "gain").draw(0), BLIND)
-    assert "Prices are estimated from which bids won" in replay(log, *QUICK)
+    assert "Prices are estimated from which bids won" in replay(log)[0]
     assert '"bandit"' in (tmp_path / "r/manifest.json").read_text()
 
 
 def test_a_log_without_jitter_is_not_played(replay, tmp_path):
     whole = Market(BLIND, 300, "gain").draw(0)
-    output = replay(exported(whole.assign(bid=3 * whole["signal"] ** 0.5), BLIND), "--signal", "signal")
+    output, _ = replay(exported(whole.assign(bid=3 * whole["signal"] ** 0.5), BLIND), "--signal", "signal", agent=None)
     assert output.startswith("This log cannot tell: it is first price, and at any one signal and time its bids vary")
     assert "Runs: 0 played" in output
 

@@ -36,7 +36,7 @@ class LoggedAuctions(NamedTuple):
     observed: Observed
     used_roles: set[str]  # which of the roles "won", "bid" and "min_bid" were not set aside
     paid_share: float  # at first price, the share of its bid that a win cost; bids and prices are multiplied by it
-    unfit: str | None  # why they cannot show what other bids would have won, if so; it continues a sentence
+    unfit: str | None  # why they cannot show what other bids would have won, if so
     warnings: list[str]
 
 

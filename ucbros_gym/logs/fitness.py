@@ -73,8 +73,7 @@ def _why_blind_log_is_unfit(observed: Observed, table: RawTable, rows: Ints | sl
     return None
 
 
-def why_unfit(observed: Observed, table: RawTable, rows: Ints | slice) -> str | None:
-    """Why these rows of a table cannot show what other bids would have won, if so. It continues a sentence."""
+def _fault(observed: Observed, table: RawTable, rows: Ints | slice) -> str | None:
     spends = observed.spends()
     is_first_price = observed.is_first_price
     if not is_first_price and follow(spends, observed.bids, observed.won):
@@ -95,6 +94,12 @@ def why_unfit(observed: Observed, table: RawTable, rows: Ints | slice) -> str | 
     return _why_blind_log_is_unfit(observed, table, rows) if observed.is_blind else None
 
 
+def why_unfit(observed: Observed, table: RawTable, rows: Ints | slice) -> str | None:
+    """Why these rows of a table cannot show what other bids would have won, if so."""
+    fault = _fault(observed, table, rows)
+    return None if fault is None else f"This log cannot tell: {fault}"
+
+
 def about_bids(observed: Observed, unfit: str | None) -> Iterator[str]:
     """Warnings about what the won and the lost rows can show."""
     if observed.is_grouped_by_outcome:
@@ -103,7 +108,7 @@ def about_bids(observed: Observed, unfit: str | None) -> Iterator[str]:
     if unwinnable:
         yield f"{unwinnable:,} lost rows have neither a price nor a bid (--bid), so they are played as unwinnable."
     if unfit is not None:
-        yield f"This log cannot tell: {unfit}"
+        yield unfit
         return
     _, shares = sampled_shares(observed.spends(), observed.bids, observed.won)
     if observed.is_first_price:

@@ -133,7 +133,7 @@ def resampled_nets(
     return (net.unstack("agent") / terms.value_scale).assign(**{AS_LOGGED: 0.0})
 
 
-def with_gains(lines: Sequence[Line], baseline: Line, nets: pd.DataFrame) -> list[Line]:
+def with_gains(lines: Sequence[Line], baseline: Line, nets: pd.DataFrame, rule: RuleRuns | None) -> list[Line]:
     """The lines with their gains over one. `nets` is from `resampled_nets`, and gives the intervals."""
     # Against the log, the best of the bidders is picked. Against each other, the best of all pairs is.
     comparisons = math.comb(len(lines), 2) if baseline in lines else len(lines)
@@ -143,24 +143,8 @@ def with_gains(lines: Sequence[Line], baseline: Line, nets: pd.DataFrame) -> lis
             compared.append(line)
             continue
         gaps = nets[line.bidder] - nets[baseline.bidder]
-        compared.append(line._replace(gain=resampled_interval(line.net - baseline.net, gaps, comparisons)))
+        # The rule does not pace, so it loses whether its multiple proves too high or too low.
+        is_skewed = rule is not None and rule.label in (line.bidder, baseline.bidder)
+        gain = resampled_interval(line.net - baseline.net, gaps, comparisons, is_skewed)
+        compared.append(line._replace(gain=gain))
     return compared
-
-
-def as_put_to_use(
-    lines: Sequence[Line], terms: Terms, rule: RuleRuns, duals: Mapping[str, float], nets: pd.DataFrame
-) -> list[Line]:
-    """The lines, with the rule's interval made for the rule as it is printed. `nets` must be over the logged bids.
-
-    A log's luck also moves the rule's multiple, which then leaves money unspent or runs out early. The resamples show
-    how much: each claims a gain, and its rule gets another on the real log, which stands for the market.
-    """
-    in_use = _totals(rule.in_use, terms, duals).loc[rule.label]
-    overstated = nets[rule.label] - (in_use["net"] - in_use["logged_net"]) / terms.value_scale
-    mended = []
-    for line in lines:
-        if line.bidder == rule.label:
-            gain = resampled_interval(line.gain.mean, overstated, comparisons=len(lines))
-            line = line._replace(gain=gain._replace(low=gain.low - max(overstated.mean(), 0.0)))
-        mended.append(line)
-    return mended

@@ -28,7 +28,6 @@ class RuleRuns(NamedTuple):
     label: str
     real: pd.DataFrame
     resampled: pd.DataFrame
-    in_use: pd.DataFrame  # for each resample, what the rule that it would print delivers on the real log
 
 
 def _delivery(rows: Rows, bids: Floats, part: slice, budget: float, problem: Problem) -> dict[str, float]:
@@ -70,8 +69,9 @@ class _Run(NamedTuple):
         rows = Rows.of(market, sum(lengths), reserve=scenario.arguments["reserve"])
         return cls(rows, Budgets(np.array(lengths), np.array(budgets)), campaigns[0].problem, times_played)
 
-    def play(self, bids: Floats, seed: int) -> list[dict[str, Any]]:
-        """The totals of each episode, given each row's bid."""
+    def play(self, fits: list[Fit], seed: int) -> list[dict[str, Any]]:
+        """The totals of each episode, in which each row is played by the fit that has not seen it."""
+        bids = held_out_bids(fits, self.rows)
         lengths, budgets = self.budgets
         episodes = []
         for end, length, budget in zip(lengths.cumsum(), lengths, budgets, strict=True):
@@ -80,11 +80,6 @@ class _Run(NamedTuple):
             episodes.append(scaled | {"seed": seed, "budget_violation": scaled["total_spend"] - scaled["budget"]})
         return episodes
 
-    def fit_and_play(self, seed: int) -> tuple[Fit, list[dict[str, Any]]]:
-        """The fit to all rows, and the episodes in which each row is played by the fit that has not seen it."""
-        fits = fit(self.rows, self.budgets, self.problem)
-        return fits[-1], self.play(held_out_bids(fits, self.rows), seed)
-
 
 def run_rule(terms: Terms, resamples: Match, names: Sequence[str], shows_progress: bool = False) -> RuleRuns | None:
     """Play the rule beside the bidders of these `short_names`. None without a signal, or under another auction."""
@@ -92,15 +87,14 @@ def run_rule(terms: Terms, resamples: Match, names: Sequence[str], shows_progres
         return None
     label = f"fitted {_RULE}" if _RULE in names else _RULE
     real_log = _Run.of(terms.setting, seed=0)
-    whole_fit, real = real_log.fit_and_play(seed=0)
-    resampled, in_use = [], []
-    with progress("rules", len(resamples.seeds), shown=shows_progress) as advance:
+    fits = fit(real_log.rows, real_log.budgets, real_log.problem)
+    real = real_log.play(fits, seed=0)
+    # Each resample stands for a market in which the printed rule may be used. So the rule is not fitted again: where
+    # prices differ from the log's, it leaves money unspent or runs out early, as it would in use.
+    resampled = []
+    with progress("rule", len(resamples.seeds), shown=shows_progress) as advance:
         for seed in resamples.seeds:
-            own_fit, episodes = _Run.of(resamples.setting, seed).fit_and_play(seed)
-            resampled += episodes
-            in_use += real_log.play(own_fit.rule.bids(real_log.rows.signals), seed)
+            resampled += _Run.of(resamples.setting, seed).play(fits, seed)
             advance(1)
-    real_rows, resampled_rows, in_use_rows = (
-        pd.DataFrame(episodes).assign(agent=label) for episodes in (real, resampled, in_use)
-    )
-    return RuleRuns(whole_fit, label, real_rows, resampled_rows, in_use_rows)
+    real_rows, resampled_rows = (pd.DataFrame(episodes).assign(agent=label) for episodes in (real, resampled))
+    return RuleRuns(fits[-1], label, real_rows, resampled_rows)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ucbros_bench.backtest import next_steps
-from ucbros_bench.backtest.lines import as_put_to_use, bidder_lines, duals_of, logged_line, resampled_nets, with_gains
+from ucbros_bench.backtest.lines import bidder_lines, duals_of, logged_line, resampled_nets, with_gains
 from ucbros_bench.backtest.rule_runs import RuleRuns
 from ucbros_bench.backtest.terms import Terms, logged_spend
 from ucbros_bench.core.identity import fingerprint
@@ -73,7 +73,9 @@ def obstacle(terms: Terms) -> str | None:
     """Why no bidder can be ranked on these terms, and what would help, if so. This needs no runs."""
     log = terms.log
     oracle: Any = terms.setting.env.oracle
-    reason = log.unfit or _too_few_outcomes(terms)
+    if log.unfit is not None:
+        return log.unfit
+    reason = _too_few_outcomes(terms)
     if reason is not None:
         return f"This log cannot tell: {reason}"
     cost_of_all = _cost_of_all(log)
@@ -163,11 +165,11 @@ def _why_no_gain(terms: Terms, logged: Line) -> str | None:
     return None
 
 
-def _notes(terms: Terms, why_no_gain: str | None) -> list[str]:
+def _notes(terms: Terms, logged: Line | None) -> list[str]:
     notes = [*terms.statements, *(terms.setting.about_log or {})["notices"], *terms.warnings]
     if terms.log.unfit is not None:
-        return [note for note in notes if terms.log.unfit not in note]
-    if why_no_gain is not None:
+        return [note for note in notes if note != terms.log.unfit]  # that one is the verdict
+    if logged is not None and (why_no_gain := _why_no_gain(terms, logged)):
         notes.append(f"{why_no_gain}, so there is no gain over {AS_LOGGED} to state.")
     return [*notes, market_caveat(has_losses=terms.log.observed is not None)]
 
@@ -188,37 +190,33 @@ def _method(terms: Terms) -> list[str]:
     return method
 
 
-def conclude(terms: Terms, real: Results, resampled: Results | None, rule: RuleRuns | None = None) -> Answer:
+def _answer(terms: Terms, verdict: str, logged: Line | None, lines: list[Line]) -> Answer:
+    shown = lines if logged is None else [logged, *lines]
+    return Answer(verdict, terms.log.names["value"], None, shown, _notes(terms, logged), method=_method(terms))
+
+
+def without_ranking(terms: Terms, real: Results, reason: str) -> Answer:
+    """The answer on terms that have an `obstacle`, which is the `reason`: what each bidder delivered, and no gains."""
+    duals = duals_of(real, terms)
+    # In an unfit log, the bidders' figures would rest on prices that no rival bid.
+    lines = bidder_lines(terms, real, None, duals) if terms.log.unfit is None else []
+    return _answer(terms, reason, logged_line(terms, duals["ros"]), lines)
+
+
+def conclude(terms: Terms, real: Results, resampled: Results, rule: RuleRuns | None = None) -> Answer:
     """Compare the bidders with what really happened or, where that is not known or not comparable, with each other.
 
-    `real` has the runs on the log itself, and `resampled` those of `resampled_match`. Given an `obstacle`, neither that
-    nor a rule is needed.
+    `real` has the runs on the log itself, and `resampled` those of `resampled_match`.
     """
-    outcome = terms.log.names["value"]
     duals = duals_of(real, terms)
-    lines = bidder_lines(terms, real, rule, duals)
     logged = logged_line(terms, duals["ros"])
-    why_no_gain = None if logged is None else _why_no_gain(terms, logged)
-    shown_first = [] if logged is None else [logged]
-    answer = Answer("", outcome, None, [], _notes(terms, why_no_gain), method=_method(terms))
-
-    blocked = obstacle(terms)
-    if blocked is not None or resampled is None:
-        # In an unfit log, the bidders' figures would rest on prices that no rival bid.
-        return answer._replace(verdict=blocked or "", lines=shown_first + (lines if terms.log.unfit is None else []))
-
-    compared_with = logged if why_no_gain is None else None
+    compared_with = None if logged is None or _why_no_gain(terms, logged) else logged
     nets = resampled_nets(terms, resampled, rule, duals, over_logged=compared_with is not None)
-    lines = [line for line in lines if line.bidder in nets]
+    lines = [line for line in bidder_lines(terms, real, rule, duals) if line.bidder in nets]
     baseline = compared_with or next((line for line in lines if line.is_vouched_for), None)
     if baseline is not None:
-        lines = with_gains(lines, baseline, nets)
-    if compared_with is not None and rule is not None:
-        lines = as_put_to_use(lines, terms, rule, duals, nets)
-    answer = answer._replace(
-        verdict=_verdict(lines, compared_with, outcome),
-        baseline=None if baseline is None else baseline.bidder,
-        lines=shown_first + lines,
-        steps=_steps(terms, lines, baseline),
-    )
+        lines = with_gains(lines, baseline, nets, rule)
+    answer = _answer(terms, _verdict(lines, compared_with, terms.log.names["value"]), logged, lines)
+    baseline_name = None if baseline is None else baseline.bidder
+    answer = answer._replace(baseline=baseline_name, steps=_steps(terms, lines, baseline))
     return answer if rule is None else _with_rule(answer, terms.log, rule, baseline)

@@ -105,16 +105,14 @@ def replay(file: Path | None, **given: Any) -> int:
 
     # These load pandas and matplotlib, which start-up must not.
     from ucbros_bench.backtest.rule_runs import run_rule
-    from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match
+    from ucbros_bench.backtest.verdict import conclude, obstacle, resampled_match, without_ranking
     from ucbros_bench.report.answer import AS_LOGGED
 
     names = list(short_names({entrant.label for entrant in entrants}).values())
     if AS_LOGGED in names:
         raise UsageError(f"{AS_LOGGED!r} names what really happened; give your agent another label.")
     matches = [Match(terms.setting, entrants, seeds)]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*gets no percentage")  # the verdict says so in its own words
-        check_matches(matches)
+    check_matches(matches)
 
     blocked = obstacle(terms)
     warned = list(dict.fromkeys([*log.warnings, *terms.warnings, *filter(None, [blocked])]))
@@ -124,14 +122,14 @@ def replay(file: Path | None, **given: Any) -> int:
         warnings.warn(message, stacklevel=1)
     with open_store(given["out"]) as store:
         played = run_matches(matches, resources, store)
-        resampled = rule = None
-        if blocked is None:
+        if blocked is not None:
+            answer, failures = without_ranking(terms, played.results, blocked), []
+        else:
             resamples = resampled_match(terms, entrants)
             with open_store(store.folder / _RESAMPLES_FOLDER) as resamples_store:
                 resampled, _ = run_matches([resamples], resources, resamples_store)
             rule = run_rule(terms, resamples, names, shows_progress=True)
-        answer = conclude(terms, played.results, resampled, rule)
-        failures = [] if resampled is None else resampled.failures()
+            answer, failures = conclude(terms, played.results, resampled, rule), resampled.failures()
         if failures:
             _, agent, _, outcome = failures[0]
             answer.notes.append(f"{agent} is left out, since it failed on a resampled log: {outcome.error}")

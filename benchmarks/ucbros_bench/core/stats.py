@@ -124,14 +124,26 @@ def paired_difference(
     return mean_interval(*(own - other for own, other in zip(first, second, strict=True)), allow_for_skew=True)
 
 
-def resampled_interval(figure: float, resampled: "pd.Series[float]", comparisons: int = 1) -> Estimate:
+def _spread_above(errors: "pd.Series[float]") -> float:
+    """The standard deviation that some errors would have, if those below 0 mirrored those above."""
+    return float(np.sqrt(2 * (errors.clip(lower=0) ** 2).mean()))
+
+
+def resampled_interval(
+    figure: float, resampled: "pd.Series[float]", comparisons: int = 1, is_skewed: bool = False
+) -> Estimate:
     """A figure from one log, with a 95% interval from its spread over resamples of that log.
 
     Where the reader picks among several `comparisons`, all their intervals hold together, by Bonferroni.
+    If `is_skewed`, the interval reaches further on a side of the figure where the resamples do.
     """
     level = 1 - (1 - _UPPER_QUANTILE) / max(comparisons, 1)
-    half_width = float(stdtrit(len(resampled) - 1, level) * resampled.std())
-    return Estimate(figure, figure - half_width, figure + half_width)
+    deviations = float(stdtrit(len(resampled) - 1, level))
+    below = above = float(resampled.std())
+    if is_skewed:
+        below = max(below, _spread_above(figure - resampled))
+        above = max(above, _spread_above(resampled - figure))
+    return Estimate(figure, figure - deviations * below, figure + deviations * above)
 
 
 def _weighted_log_means(samples: Sequence["pd.Series[float]"], weights: Floats) -> Estimate:

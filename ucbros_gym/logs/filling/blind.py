@@ -87,14 +87,10 @@ def bid_effects(observed: Observed) -> BidEffects:
     return BidEffects(jitter, jitter + weight * drift, groups, float(slope))
 
 
-def _log_odds(chances: Floats) -> Floats:
-    kept = chances.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
-    return np.asarray(np.log(kept / (1 - kept)))
-
-
 def _win_curve(edges: Floats, won: Bools, tail_slope: float) -> tuple[Floats, Floats]:
     """Some rising edges, and the log odds to win at each, by isotonic regression. Its ends go on in straight lines."""
     from scipy.optimize import isotonic_regression
+    from scipy.special import logit
 
     bins = quantile_groups(edges, _bin_count(len(edges)))
     counts = np.bincount(bins)
@@ -105,7 +101,7 @@ def _win_curve(edges: Floats, won: Bools, tail_slope: float) -> tuple[Floats, Fl
     counts, wins, edge_sums = (np.add.reduceat(sums, block_starts) for sums in (counts, wins, edge_sums))
     points = edge_sums / counts
     # Half a win and half a loss keep a block from being certain.
-    odds = np.maximum.accumulate(_log_odds((wins + 0.5) / (counts + 1)))
+    odds = np.maximum.accumulate(logit((wins + 0.5) / (counts + 1)))
 
     below = np.log(_BELOW_THE_LOG)
     above = np.log(max(BEYOND_THE_LOG))
@@ -124,6 +120,8 @@ def _even_luck(observed: Observed, rng: np.random.Generator) -> Floats:
 
 def _shares_of_bids(observed: Observed, effects: BidEffects, rng: np.random.Generator) -> Floats:
     """Draw each price from its group's curve, as a share of its bid: at most 1 if that won, and otherwise above 1."""
+    from scipy.special import expit, logit
+
     won, groups = observed.won, effects.groups
     luck = _even_luck(observed, rng)
     win_shares = group_means(1.0 * won, groups)
@@ -135,10 +133,10 @@ def _shares_of_bids(observed: Observed, effects: BidEffects, rng: np.random.Gene
         rows = np.flatnonzero(groups == group)
         edges = effects.edge[rows]
         points, odds = _win_curve(edges, won[rows], tail_slope)
-        chances = 1 / (1 + np.exp(-np.interp(edges, points, odds).clip(min=np.log(_LEAST_CHANCE))))
+        chances = expit(np.interp(edges, points, odds))
         # The curve is also the distribution of the least edge that wins. A row's outcome says which part that is in.
         ranks = np.where(won[rows], luck[rows] * chances, chances + luck[rows] * (1 - chances))
-        gaps[rows] = np.interp(_log_odds(ranks), odds, points) - edges
+        gaps[rows] = np.interp(logit(ranks.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)), odds, points) - edges
     return np.exp(np.where(won, gaps.clip(max=0), gaps.clip(min=_LEAST_CHANCE)))
 
 
