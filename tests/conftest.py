@@ -61,7 +61,10 @@ def refused(cli):
 
 @pytest.fixture
 def replay(cli, tmp_path, monkeypatch):
-    """Runs `ucbros replay` on some columns, with few resamples and no report. Returns its output and its warnings."""
+    """Runs `ucbros replay` on some columns, with few resamples and no report. Returns its output and its warnings.
+
+    Each run replaces the folder `r`. With `agent=None`, the command's default bidders play.
+    """
     monkeypatch.setattr("ucbros_bench.backtest.verdict.RESAMPLES", 5)
     monkeypatch.setattr(writer, "write_report", lambda store: "")
 

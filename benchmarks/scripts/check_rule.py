@@ -32,6 +32,7 @@ _DEFAULT_BIDDERS = 6
 _SEARCH_ROWS = 200_000
 _TRUTH_ROWS = 3_000_000
 _LOGGED_POWERS = ((2997, 0.5), (2997, 2.5), (1458, 0.5), (1458, 1), (1458, 0))
+_JITTER_SEED = (0, 1)
 _SMALL_ERROR = 0.03
 _OUTCOMES = (300, 3000)
 _CASES = ("gain", "none", "gain", "target")
@@ -105,7 +106,7 @@ def printed_rule(answer: Answer) -> tuple[float, float, float] | None:
 
 def _logging_bids(whole: pd.DataFrame, power: float, jitter: float, swing: Floats | float = 1) -> Floats:
     """Bids that follow a power of the signal, and win 40% of the auctions."""
-    noise = np.random.default_rng([0, 1]).lognormal(0, jitter, len(whole))
+    noise = np.random.default_rng(_JITTER_SEED).lognormal(0, jitter, len(whole))
     shapes: Floats = whole["signal"].to_numpy() ** power * noise * swing
     return shapes * float(np.quantile(whole["price"][shapes > 0] / shapes[shapes > 0], WIN_RATE))
 
@@ -148,7 +149,8 @@ def _cell(whole: pd.DataFrame, kind: str) -> str:
     if math.isnan(error) or answer.verdict.startswith("This log cannot"):
         return "cannot tell"
     line = answer.lines[1]
-    return f"{error:+.1%} ± {(line.gain.high - line.gain.low) / 2 / line.outcomes:.0%} ({gain:+.0%})"
+    allowed = line.gain.mean - (line.gain.low if error > 0 else line.gain.high)
+    return f"{error:+.1%} of {allowed / line.outcomes:+.0%} allowed ({gain:+.0%})"
 
 
 def real_logs_table(data: Path) -> Table:

@@ -140,6 +140,13 @@ def test_a_daily_budget_is_kept_on_each_day(replay, tmp_path):
     assert days["total_spend"].min() > 140
 
 
+def test_days_on_which_the_logged_bids_broke_the_daily_budget_are_counted(replay):
+    times = pd.date_range("2025-01-01", periods=4000, freq="min")  # two whole days, and a short one
+    log = export(date=times)
+    output, _ = replay(log, "--time", "date", "--daily-budget", log["price"].sum() / 3)
+    assert "The logged bids broke the daily budget on 2 of the days" in output
+
+
 def test_a_summary_is_refused_and_counts_are_no_money(replay, refused, tmp_path):
     assert "so a budget alone" in replay({"price": 1, "clicks": np.where(ROW == 0, 2, ROW % 50 == 0)})[0]
     pd.DataFrame({"day": range(30), "impressions": 50_000, "cost": 100, "clicks": 40}).to_csv(tmp_path / "daily.csv")

@@ -11,9 +11,14 @@ from check_replay import BLIND, FIRST, KINDS, SECOND, answer_under, cut, exporte
 from check_rule import Market, Truth, printed_rule
 from ucbros_bench import evaluate, load
 from ucbros_bench.backtest import rule
+from ucbros_bench.backtest.lines import with_gains
+from ucbros_bench.backtest.rule_runs import RuleRuns
 from ucbros_bench.backtest.terms import Target, settle
-from ucbros_bench.core.stats import resampled_interval
+from ucbros_bench.core.stats import NO_ESTIMATE, resampled_interval
+from ucbros_bench.report.answer import Line
 from ucbros_gym import Problem
+
+NORMAL = np.random.default_rng(0).standard_normal(100_000)
 
 
 def rows_of(whole):
@@ -94,13 +99,42 @@ def test_a_log_whose_prices_are_guessed_too_low_gets_an_interval_that_reaches_do
     assert gain.mean - gain.low > gain.high - gain.mean
 
 
-@pytest.mark.parametrize("loss", [abs, lambda error: error.clip(min=0), lambda error: error])
-def test_a_skewed_interval_holds_95_percent_of_a_loss_of_any_shape(loss):
-    gains = pd.Series(100 - loss(np.random.default_rng(0).standard_normal(100_000)))
-    gain = resampled_interval(100, gains, is_skewed=True)
-    assert (gains < gain.low).mean() < 0.027
-    assert (gains > gain.high).mean() < 0.027
-    assert gain.high - gain.low < 4.1
+@pytest.mark.parametrize("errors", [NORMAL, abs(NORMAL), NORMAL.clip(min=0), NORMAL + 1])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_lopsided_interval_holds_errors_that_lean_to_one_side(errors, side):
+    gains = pd.Series(100 + side * errors)
+    gain = resampled_interval(100, gains, is_lopsided=True)
+    assert max((gains < gain.low).mean(), (gains > gain.high).mean()) < 0.027
+    assert gain.high - gain.low < 6
+
+
+def test_a_lead_over_the_rule_allows_for_the_rules_luck_as_its_own_gain_does():
+    ours, other = (Line(name, net, 1, 0, NO_ESTIMATE) for name, net in (("rule", 110), ("pid", 100)))
+    nets = pd.DataFrame({"rule": 110 - 8 * abs(NORMAL[:30]), "pid": 100.0})
+    runs = RuleRuns(fit=None, label="rule", real=None, resampled=None)
+    _, behind = with_gains([ours, other], ours, nets, runs)
+    ahead, _ = with_gains([ours, other], other, nets, runs)
+    assert behind.gain.high == pytest.approx(-ahead.gain.low)
+    assert behind.gain.high > 0  # though the rule leads by over twice the resamples' standard deviation
+
+
+def test_a_rule_that_ignores_the_signal_is_called_a_flat_bid():
+    whole = Market(SECOND, 3000, "gain").draw(0)
+    backwards = whole.assign(signal=whole["signal"].min() / whole["signal"])
+    answer = answer_under(settle(cut(backwards), "log", Target(roas=0), {}), [], resamples=2)
+    assert printed_rule(answer)[1] == 0
+    assert "That is a flat bid" in " ".join(answer.steps)
+
+
+@pytest.mark.parametrize(("tighter_by", "is_missed"), [(1.02, False), (1.3, True)])
+def test_a_rule_that_misses_the_target_is_said_to(tighter_by, is_missed):
+    whole = Market(SECOND, 300, "gain").draw(0)
+    value, spend = Truth(whole, SECOND).logged
+    target = tighter_by * value / spend
+    answer = answer_under(settle(cut(whole), "log", Target(roas=target), {}), [], resamples=2)
+    line = answer.lines[1]
+    assert (line.outcomes < target * line.spend) == is_missed
+    assert ("falls short of the target too" in answer.steps[0]) == is_missed
 
 
 def test_a_rule_keeps_to_the_bids_that_a_blind_log_has_tried():

@@ -95,7 +95,7 @@ def _fault(observed: Observed, table: RawTable, rows: Ints | slice) -> str | Non
 
 
 def why_unfit(observed: Observed, table: RawTable, rows: Ints | slice) -> str | None:
-    """Why these rows of a table cannot show what other bids would have won, if so."""
+    """A sentence on why these rows of a table cannot show what other bids would have won, if so."""
     fault = _fault(observed, table, rows)
     return None if fault is None else f"This log cannot tell: {fault}"
 

@@ -58,7 +58,7 @@ class Log:
         disorder: why its order seems not to be that of time, if so.
         summary: why it seems to be a summary report and no log, if so.
         partial_days: which of its days it holds only a part of, if any.
-        unfit: why it cannot show what other bids would have won, if so.
+        unfit: a sentence on why it cannot show what other bids would have won, if so.
         price_unit: the unit in which the log itself has its prices and bids.
         paid_share: the share of its bid that a first-price win cost, after any fee. `prices` allows for that.
     """

@@ -143,8 +143,8 @@ def with_gains(lines: Sequence[Line], baseline: Line, nets: pd.DataFrame, rule: 
             compared.append(line)
             continue
         gaps = nets[line.bidder] - nets[baseline.bidder]
-        # The rule does not pace, so it loses whether its multiple proves too high or too low.
-        is_skewed = rule is not None and rule.label in (line.bidder, baseline.bidder)
-        gain = resampled_interval(line.net - baseline.net, gaps, comparisons, is_skewed)
+        # The rule does not pace, so its multiple suits the log itself better than it does any resample.
+        is_lopsided = rule is not None and rule.label in (line.bidder, baseline.bidder)
+        gain = resampled_interval(line.net - baseline.net, gaps, comparisons, is_lopsided)
         compared.append(line._replace(gain=gain))
     return compared

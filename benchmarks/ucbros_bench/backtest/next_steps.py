@@ -19,7 +19,7 @@ _MARGIN_TO_SHOW = 1.4
 # Few would wait for a log that is longer than this many times the one in hand.
 _LONGEST_WAIT = 10
 _PICTURE_BINS = 20
-COMMONER_OUTCOME = "a commoner outcome as --value, such as clicks or a predicted rate"
+COMMONER_OUTCOME = "a commoner outcome as --value, such as a predicted rate"
 
 
 def longer_log(terms: Terms, times: float) -> str:
@@ -82,9 +82,10 @@ def _formula(log: Log, rule: Rule) -> str:
 def _against(line: Line, logged: Line) -> str:
     """What a line delivers beside the logged bids. If those missed the target, a net gain counts no outcomes."""
     if logged.penalty:
+        missed_too = ", which falls short of the target too" if line.penalty else ""
         return (
-            f"delivers {amount(line.outcomes)} for {amount(line.spend)}, where the logged bids missed the target with "
-            f"{amount(logged.outcomes)} for {amount(logged.spend)}"
+            f"delivers {amount(line.outcomes)} for {amount(line.spend)}{missed_too}, where the logged bids missed the "
+            f"target with {amount(logged.outcomes)} for {amount(logged.spend)}"
         )
     charged = ", once violations are charged" if line.penalty else ""
     return f"gets {interval(line.gain, signed)} over the logged bids{charged}"
@@ -99,6 +100,8 @@ def about_rule(log: Log, fit: Fit, line: Line, baseline: Line | None) -> list[st
     else:
         opening = "Rule to act on" if line.gain.low > 0 else "The best rule is not shown to help"
         sentences = [f"{opening}: {formula}. On rows that it was not fitted to, it {_against(line, baseline)}."]
+    if rule.power == 0:
+        sentences.append("That is a flat bid, which makes no use of the signal.")
     if fit.is_held_back:
         sentences.append("A rule further from the logged bids may do better, but the log has not tried such bids.")
     cap = f" --max-bid {rule.highest:g}" if _is_capped(log, rule) else ""

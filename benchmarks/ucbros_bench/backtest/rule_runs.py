@@ -89,8 +89,8 @@ def run_rule(terms: Terms, resamples: Match, names: Sequence[str], shows_progres
     real_log = _Run.of(terms.setting, seed=0)
     fits = fit(real_log.rows, real_log.budgets, real_log.problem)
     real = real_log.play(fits, seed=0)
-    # Each resample stands for a market in which the printed rule may be used. So the rule is not fitted again: where
-    # prices differ from the log's, it leaves money unspent or runs out early, as it would in use.
+    # Each resample stands for a market that may have made the log. The fits are not made again, so where its prices
+    # differ from the log's they leave money unspent or run out early, as the printed rule would.
     resampled = []
     with progress("rule", len(resamples.seeds), shown=shows_progress) as advance:
         for seed in resamples.seeds:

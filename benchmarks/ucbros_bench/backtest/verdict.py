@@ -20,6 +20,7 @@ from ucbros_bench.report.setting_tables import market_caveat
 from ucbros_bench.report.tables import interval
 from ucbros_bench.storage.results import Results
 from ucbros_gym.envs.auction.env import AuctionEnv
+from ucbros_gym.envs.auction.replay import Replay
 from ucbros_gym.logs import Log
 from ucbros_gym.scoring.ledger import FEWEST_VALUES_IN_OPTIMUM, is_worth_a_share
 
@@ -85,7 +86,7 @@ def obstacle(terms: Terms) -> str | None:
         smaller = float(f"{spend_rate * terms.rounds / terms.setting.episodes / 2:.2g}")
         flag = "--daily-budget" if "daily_budget" in terms.setting.arguments else "--budget"
         return (
-            "This log cannot rank bidders at this budget, which would buy nearly every auction that it knows of; "
+            "This log cannot rank bidders at this budget, which would buy nearly every auction whose price it shows; "
             f"it can at {flag} {np.format_float_positional(smaller, trim='-')}."
         )
     return None
@@ -165,12 +166,23 @@ def _why_no_gain(terms: Terms, logged: Line) -> str | None:
     return None
 
 
+def _days_over_budget(terms: Terms) -> int:
+    """On how many days the logged bids spent more than the daily budget."""
+    assert isinstance(terms.setting.env, AuctionEnv)
+    scenario = terms.setting.env.scenario
+    assert isinstance(scenario, Replay)
+    spends = [logged_spend(terms.log, slice(day.start, day.stop)) for day in scenario.days()]
+    return sum(spend > (1 + _SAME_SPEND) * scenario.arguments["daily_budget"] for spend in spends)
+
+
 def _notes(terms: Terms, logged: Line | None) -> list[str]:
     notes = [*terms.statements, *(terms.setting.about_log or {})["notices"], *terms.warnings]
     if terms.log.unfit is not None:
         return [note for note in notes if note != terms.log.unfit]  # that one is the verdict
     if logged is not None and (why_no_gain := _why_no_gain(terms, logged)):
         notes.append(f"{why_no_gain}, so there is no gain over {AS_LOGGED} to state.")
+    elif logged is not None and (days := _days_over_budget(terms)):
+        notes.append(f"The logged bids broke the daily budget on {days} of the days, and are not charged for that.")
     return [*notes, market_caveat(has_losses=terms.log.observed is not None)]
 
 

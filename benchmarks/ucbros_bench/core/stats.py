@@ -130,17 +130,18 @@ def _spread_above(errors: "pd.Series[float]") -> float:
 
 
 def resampled_interval(
-    figure: float, resampled: "pd.Series[float]", comparisons: int = 1, is_skewed: bool = False
+    figure: float, resampled: "pd.Series[float]", comparisons: int = 1, is_lopsided: bool = False
 ) -> Estimate:
     """A figure from one log, with a 95% interval from its spread over resamples of that log.
 
     Where the reader picks among several `comparisons`, all their intervals hold together, by Bonferroni.
-    If `is_skewed`, the interval reaches further on a side of the figure where the resamples do.
+    If `is_lopsided`, it reaches further on a side where the resamples do. That is measured from the figure, and not
+    from their mean, since resamples that mostly fall to one side show that the figure was lucky or unlucky.
     """
     level = 1 - (1 - _UPPER_QUANTILE) / max(comparisons, 1)
     deviations = float(stdtrit(len(resampled) - 1, level))
     below = above = float(resampled.std())
-    if is_skewed:
+    if is_lopsided:
         below = max(below, _spread_above(figure - resampled))
         above = max(above, _spread_above(resampled - figure))
     return Estimate(figure, figure - deviations * below, figure + deviations * above)
