@@ -7,7 +7,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
 
 from helpers import IDS, random_actions
-from ucbros_gym import EpisodeInfo, UsageError, VectorEpisodeInfo
+from ucbros_gym import EpisodeInfo, Law, Market, UsageError, VectorEpisodeInfo, register_market
 from ucbros_gym.sb3 import SB3VecEnv
 
 OTHER_ARGUMENTS = [
@@ -57,6 +57,30 @@ def test_native_equals_sync(env_id, arguments, mode):
         mask = np.array([False, True, False]) if step == 3 else ours[2] & (mode is AutoresetMode.DISABLED)
         if mask.any():
             assert_same(*(env.reset(options={"reset_mask": mask.copy()}) for env in (native, sync)))
+
+
+class ShowsItsValues(Market):
+    """Its signal is the value, so its scale is that of the episode's own `max_value`."""
+
+    def __init__(self, arguments):
+        values = arguments.max_value * np.array([0.25, 0.5])
+        self.law = Law(rivals=np.array([[0.2], [0.7]]), chance=np.full(2, 0.5), mean_value=values)
+        self.signals = values[:, np.newaxis]
+        self.signal_scale = arguments.max_value
+
+    def draw(self, streams, start, count):
+        kinds = streams.prices.integers(2, size=count)
+        return kinds, self.law.mean_value[kinds]
+
+
+def test_each_copys_signal_has_the_scale_of_its_own_episode(monkeypatch):
+    monkeypatch.setattr("ucbros_gym.markets.catalogue._REGISTERED", {})
+    register_market("shows_its_values", ShowsItsValues)
+    arguments = {"market": "shows_its_values", "max_value": {"uniform": [1, 10]}, "horizon": 5}
+    native = gym.make_vec("UCBRoS/SecondPrice-v0", 3, **arguments)
+    native.reset(seed=1)
+    signals = [native.step(actions)[0][:, -1] for actions in random_actions(native, 20)]
+    assert set(np.ravel(signals)) == {0, 0.25, 0.5}  # an episode's last step has no signal
 
 
 @pytest.mark.parametrize("name", ["Position", "Contextual", "Drift", "LinearBandit"])

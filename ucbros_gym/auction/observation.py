@@ -125,16 +125,18 @@ def with_curves(table: Floats, max_bid: float, signals: int) -> Observation:
     return observations
 
 
-def scale_signals(signals: Floats, signal_scale: float) -> Observation:
+def scale_signals(signals: Floats, signal_scale: float | Floats) -> Observation:
     """Signals as an observation holds them: from 0 to 1, in single precision."""
     return (signals / signal_scale).astype(np.float32)
 
 
-def show_signals(signals: Floats, signal_scale: float, observations: Observation, info: dict[str, Any]) -> None:
+def show_signals(
+    signals: Floats, signal_scale: float | Floats, observations: Observation, info: dict[str, Any]
+) -> None:
     """Show the signal of the auction about to be bid on, to one env or to every copy of a vector env.
 
-    `signals` has the shape (size,) or (copies, size). They go scaled into the last entries of `observations`, and a
-    lone signal goes unscaled into `info`.
+    `signals` has the shape (size,) or (copies, size), and then `signal_scale` has a row for each copy. They go scaled
+    into the last entries of `observations`, and a lone signal goes unscaled into `info`.
     """
     size = signals.shape[-1]
     observations[..., -size:] = scale_signals(signals, signal_scale)

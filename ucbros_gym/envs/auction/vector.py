@@ -125,6 +125,7 @@ class AuctionVectorEnv(CampaignVectorEnv):
         self._state = _unstarted_copies(self._shared, self.num_envs, longest_block)
         if self._shared.signal_size and self._scenario.draws_campaigns:
             self._signal_blocks = np.zeros((self.num_envs, longest_block, self._shared.signal_size))
+        self._signal_scales = np.ones((self.num_envs, 1))
         self._late = LateValues(self.num_envs) if single.is_delayed else None
 
     def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
@@ -137,6 +138,7 @@ class AuctionVectorEnv(CampaignVectorEnv):
         self._groups = None  # the new campaign may have another auctioneer
         self._state.terms[copy] = terms
         self._state.totals[copy] = 0
+        self._signal_scales[copy] = problem.signal_scale
         self._streams[copy] = AuctionStream(campaign, streams)
         if self._late is not None and problem.value_delay is not None:
             self._late.start(copy, Pending(problem.value_delay, streams))
@@ -248,7 +250,7 @@ class AuctionVectorEnv(CampaignVectorEnv):
             # A copy that has ended has no next auction, so its signal is 0.
             playing_on = ~ended[:, np.newaxis]
             signals = self._upcoming_signals() * playing_on
-            layout.show_signals(signals, self._shared.signal_scale, observations, info)
+            layout.show_signals(signals, self._signal_scales, observations, info)
         for copy, history in self._histories.items():
             assert isinstance(history, AuctionHistory)
             rounds, total_spend, total_won = state.totals[copy]
