@@ -74,7 +74,10 @@ def _check_same_job(folder: Path, stored_terms: Mapping[str, Any], terms: Mappin
     if flags:
         raise UsageError(f"{folder} holds a training run that differs in {', '.join(flags)}; use a new folder.")
     if changed:
-        raise UsageError(f"{folder} holds a training run on another suite, env code or data; use a new folder.")
+        raise UsageError(
+            f"{folder} holds a training run on another suite, env code or data, or a package that the env imports "
+            "now has another version; use a new folder."
+        )
 
 
 def open_description(folder: Path, job: Job, settings: Sequence[Setting]) -> dict[str, Any]:
