@@ -198,6 +198,13 @@ def test_periods_pickled_in_mid_episode_play_on(release, name, expected):
     np.testing.assert_allclose(observation, expected["observation"], atol=1e-6)
 
 
+@pytest.mark.parametrize(("release", "name", "expected"), cases_in("pickled_vectors/expected.json", [SECOND]))
+def test_a_vector_env_pickled_in_mid_episode_plays_on_into_the_next(release, name, expected):
+    env = unpickled(made_by(release) / f"pickled_vectors/{name}.pickle.gz")
+    observation_sums = [env.step([2, 3])[0].sum() for _ in expected]
+    assert observation_sums == pytest.approx(expected)
+
+
 # Results and replays
 
 

@@ -94,6 +94,7 @@ class AuctionVectorEnv(CampaignVectorEnv):
     _late: LateValues | None = None
     # None whenever they must be worked out again.
     _groups: list[_Group] | None = None
+    _scales: Floats | None = None
     # Where each episode may have signals of its own, those of each copy's block.
     _signal_blocks: Floats | None = None
 
@@ -125,7 +126,6 @@ class AuctionVectorEnv(CampaignVectorEnv):
         self._state = _unstarted_copies(self._shared, self.num_envs, longest_block)
         if self._shared.signal_size and self._scenario.draws_campaigns:
             self._signal_blocks = np.zeros((self.num_envs, longest_block, self._shared.signal_size))
-        self._signal_scales = np.ones((self.num_envs, 1))
         self._late = LateValues(self.num_envs) if single.is_delayed else None
 
     def _start(self, copy: int, streams: Streams, options: Mapping[str, Any]) -> tuple[Observation, Info]:
@@ -136,9 +136,9 @@ class AuctionVectorEnv(CampaignVectorEnv):
         terms = terms_of(problem)
         self._campaigns[copy] = campaign
         self._groups = None  # the new campaign may have another auctioneer
+        self._scales = None
         self._state.terms[copy] = terms
         self._state.totals[copy] = 0
-        self._signal_scales[copy] = problem.signal_scale
         self._streams[copy] = AuctionStream(campaign, streams)
         if self._late is not None and problem.value_delay is not None:
             self._late.start(copy, Pending(problem.value_delay, streams))
@@ -183,6 +183,12 @@ class AuctionVectorEnv(CampaignVectorEnv):
             assert signals is not None
             upcoming[members] = signals[self._upcoming_kinds(members)]
         return upcoming
+
+    def _signal_scales(self) -> Floats:
+        """A column with the `signal_scale` of each copy's episode."""
+        if self._scales is None:
+            self._scales = np.array([[campaign.problem.signal_scale] for campaign in self._campaigns])
+        return self._scales
 
     def _checked(self, actions: Any, idle: Bools | None) -> Ints:
         """The actions as the kernel needs them. It checks no bounds itself, so any bad index is refused here."""
@@ -250,7 +256,7 @@ class AuctionVectorEnv(CampaignVectorEnv):
             # A copy that has ended has no next auction, so its signal is 0.
             playing_on = ~ended[:, np.newaxis]
             signals = self._upcoming_signals() * playing_on
-            layout.show_signals(signals, self._signal_scales, observations, info)
+            layout.show_signals(signals, self._signal_scales(), observations, info)
         for copy, history in self._histories.items():
             assert isinstance(history, AuctionHistory)
             rounds, total_spend, total_won = state.totals[copy]
