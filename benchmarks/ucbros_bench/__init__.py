@@ -2,6 +2,7 @@
 
 from ucbros_agents import steered
 from ucbros_bench.api import RunsFailedError, compare, evaluate, leaderboard, load, load_curves, show_report
+from ucbros_bench.offline.transitions import transitions
 from ucbros_bench.plan.predictor import batched
 from ucbros_bench.rl import SUITE_ENV
 from ucbros_bench.storage.reference import reference
@@ -20,6 +21,7 @@ __all__ = [
     "reference",
     "show_report",
     "steered",
+    "transitions",
 ]
 
 register(SUITE_ENV, "ucbros_bench.rl.suite_env:SuiteEnv", "ucbros_bench.rl.suite_env:SuiteVectorEnv")

@@ -9,7 +9,17 @@ from typing import Any
 import click
 
 from ucbros_bench.api import RunsFailedError
-from ucbros_bench.commands import auctionnet, benchmark, examples, inspection, learning, replay, shared, studies
+from ucbros_bench.commands import (
+    auctionnet,
+    benchmark,
+    collect,
+    examples,
+    inspection,
+    learning,
+    replay,
+    shared,
+    studies,
+)
 from ucbros_bench.core.escaping import one_line
 from ucbros_bench.core.streams import make_output_forgiving
 from ucbros_gym.core.checks import UsageError
@@ -33,7 +43,7 @@ for command in (
     studies.scaling,
     studies.tournament,
     learning.train,
-    learning.collect,
+    collect.collect,
 ):
     ucbros.add_command(command)
 

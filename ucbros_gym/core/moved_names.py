@@ -99,6 +99,7 @@ MOVED = {
     "ucbros_bench.plotting": "ucbros_bench.report.plotting",
     "ucbros_bench.progress": "ucbros_bench.core.progress",
     "ucbros_bench.results": "ucbros_bench.storage.results",
+    "ucbros_bench.rl.collect": "ucbros_bench.offline.rounds",
     "ucbros_bench.rl.predictor": "ucbros_bench.plan.predictor",
     "ucbros_bench.rl.saved": "ucbros_bench.plan.saved_policy",
     "ucbros_bench.runner": "ucbros_bench.execution.runner",

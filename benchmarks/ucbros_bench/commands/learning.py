@@ -1,7 +1,6 @@
-"""`ucbros train` and `ucbros collect`."""
+"""`ucbros train`."""
 
 import math
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,6 @@ import click
 
 from ucbros_bench.commands import shared
 from ucbros_bench.core.options import parse_pairs
-from ucbros_bench.plan.entrants import make_entrant
-from ucbros_bench.plan.match import seed_list
-from ucbros_bench.plan.settings import make_setting
 from ucbros_bench.report.tables import Table, number, percent, say, say_wrapped
 from ucbros_bench.rl.log_split import note_on_scoring
 from ucbros_bench.rl.recipes import RECIPES, REWARDS
@@ -93,37 +89,3 @@ def _print_history(checkpoints: Sequence[dict[str, Any]]) -> None:
         best = min(checkpoints, key=lambda checkpoint: checkpoint["steady_shortfall"])
         if best["steps"] == 0:
             say("No checkpoint beat the untrained policy.")
-
-
-@click.command()
-@click.option("--env", required=True, metavar="ID", help="The env to play.")
-@click.option("--agent", required=True, metavar="SPEC", help=shared.AGENT_HELP)
-@click.option("--seeds", "--episodes", "seeds", default=20, help="How many episodes, one for each seed.")
-@click.option("--first-seed", default=0, help="The first seed.")
-@click.option("--dataset", metavar="ID", help="The dataset's id.  [default: ucbros/ENV-AGENT-v0]")
-@click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="The datasets' root.  [default: Minari's]")
-@shared.env_arguments
-def collect(
-    env: str, agent: str, seeds: int, first_seed: int, dataset: str | None, out: Path | None, **given: Any
-) -> None:
-    """Record episodes as a Minari dataset. Needs the extra `offline`."""
-    from ucbros_bench.rl.collect import collect as record
-
-    setting = make_setting(env, shared.arguments_of(given["horizon"], given["pairs"]))
-    entrant = make_entrant(agent)
-    dataset_id = dataset or _default_dataset_id(setting.label, entrant.label)
-    path = record(setting, entrant, seed_list(seeds, first=first_seed), dataset_id, root=out)
-    root_hint = "" if out is None else f", with MINARI_DATASETS_PATH={out}"
-    say(f"Wrote {path}. Open it with minari.load_dataset({dataset_id!r}){root_hint}.")
-    if setting.code is not None:
-        say(
-            "It holds your env's source, which recover_environment() runs, but no data file. Mind both if you share it."
-        )
-
-
-def _default_dataset_id(setting_label: str, agent_label: str) -> str:
-    """An id that Minari accepts, such as ucbros/paper-paced-ros-v0."""
-    env_name = setting_label.split()[0]  # the rest of the label lists the env's arguments
-    words = f"{env_name} {agent_label}".lower()
-    name = re.sub(r"\W+", "-", words).strip("-")
-    return f"ucbros/{name}-v0"

@@ -169,12 +169,17 @@ class Entrant(ABC):
             with may_refuse():
                 agent.reset(env.problem, ucbros_agents.agent_rng(seed=0))
 
+    def check_shape(self) -> None:
+        """Raise `UsageError` if what the user named is no form of agent. None of its code is run."""
+        if self._given is not None:
+            check_shape(self._given, self.options)
+
     def _build_for_checks(self) -> Any:
         """The agent, or else None or a stand-in. A user's own code is not run, since its faults belong to its runs."""
         given = self._given
         if given is None:
             return self.build()
-        check_shape(given, self.options)
+        self.check_shape()
         warn_of_other_periods(given)
         if takes_batches(given):
             return self.build()
@@ -184,7 +189,10 @@ class Entrant(ABC):
         """`check_fits`, for a command that needs the agent to act in each round."""
         acts_by_period = self._bids_only_by_period or steers(self._given)
         if acts_by_period or (self.predicts_in_batches and self.build().acts_by_period):
-            raise UsageError("This agent acts once a period, not auction by auction; score it with `ucbros run`.")
+            raise UsageError(
+                "This agent acts once a period, not auction by auction. Score it with `ucbros run` or, if it steers, "
+                "record it with `ucbros collect --suite`."
+            )
         self.check_fits(env)
 
 

@@ -155,6 +155,13 @@ class Predictor:
         """Whether it is known to act once a period."""
         return self.period is not None or self.steered_periods is not None or self._has_steering_spaces
 
+    @property
+    def periods_on_suite_env(self) -> int | None:
+        """How many times it acts in an episode of `Suite-v0`, or None if it cannot play that env."""
+        if self.period is not None:
+            return self.period.count if self.period.steer else None
+        return self.steered_periods or (STEERED_PERIODS if self._has_steering_spaces else None)
+
     def steering(self, env: Any, has_wrappers: bool) -> Any:
         """A bare env as `Suite-v0` would show it, if the model steers. Any wrappers of the user's come after this.
 
@@ -239,9 +246,18 @@ class Predictor:
     def reset(self, problem: Any, rng: np.random.Generator) -> None:
         if self._lacks_wrappers:
             raise UsageError("This policy needs its wrappers; play it on the env that its as_trained(env) gives.")
+        self.begin_episode(rng)
+
+    def begin_episode(self, rng: np.random.Generator) -> None:
+        """`reset`, on an env that is known to fit."""
         self.forget(copies=1)
         if hasattr(self._memory, "reset"):
             self._memory.reset(rng)
+
+    def observe(self, value: float, costs: Floats) -> None:
+        """Tell a steered agent with a memory what a period brought."""
+        if hasattr(self._memory, "observe"):
+            self._memory.observe(value, costs)
 
     def act(self, observation: Any) -> Any:
         """The model's action, or for a batch of observations its actions."""

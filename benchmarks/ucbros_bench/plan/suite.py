@@ -123,7 +123,7 @@ class Suite:
                 f"This suite has format {table['format']}, newer than this release reads; upgrade ucbros-gym."
             )
         with checks.nesting("The suite", table):
-            self._table = _checked_table("suite", table, _SUITE_KEYS, required="envs")
+            self.table = _checked_table("suite", table, _SUITE_KEYS, required="envs")
         self._folder = folder
         self._is_built_in = is_built_in
         # Making an entrant runs the user's code, so one that plays several envs is made once.
@@ -154,7 +154,7 @@ class Suite:
     def matches(self, overrides: Overrides) -> list[Match]:
         """Build a match for each of the suite's envs, in their order."""
         added_entrants = [make_entrant(agent) if isinstance(agent, str) else agent for agent in overrides.agents]
-        with checks.nesting("The suite", self._table):
+        with checks.nesting("The suite", self.table):
             own_entrants = [self._entrants(env_table) if overrides.rivals else [] for env_table in self._env_tables()]
         entrants_by_env = [_beside(pooled(entrants), pooled(added_entrants)) for entrants in own_entrants]
         if not all(entrants_by_env):
@@ -165,7 +165,7 @@ class Suite:
     def settings(self, overrides: Overrides) -> list[Match]:
         """`matches` with no agents in them, so that no agent's code is run."""
         matches = []
-        with checks.nesting("The suite", self._table):
+        with checks.nesting("The suite", self.table):
             for env_table in self._env_tables():
                 setting = self._setting(env_table, self._arguments(env_table), overrides)
                 matches.append(Match(setting, [], self._seeds(env_table, overrides)))
@@ -181,13 +181,13 @@ class Suite:
         return seeds
 
     def _env_tables(self) -> list[dict[str, Any]]:
-        return [_checked_table("env", given, _ENV_KEYS, required="id") for given in self._table["envs"]]
+        return [_checked_table("env", given, _ENV_KEYS, required="id") for given in self.table["envs"]]
 
     def _shared_value(self, env_table: Mapping[str, Any], key: str, default: Any) -> Any:
         """The value in the env's own table, or else the one at the top of the suite, or else the default."""
         if key in env_table:
             return env_table[key]
-        return self._table.get(key, default)
+        return self.table.get(key, default)
 
     def _resolve_path_in(self, spec: str) -> str:
         """An agent's or env's spec, with any path in it taken as relative to the suite's folder."""
@@ -201,7 +201,7 @@ class Suite:
 
     def _arguments(self, env_table: Mapping[str, Any]) -> dict[str, Any]:
         """The arguments that the suite gives one env, before the command line has its say."""
-        arguments = overridden(_arguments_in(self._table), _arguments_in(env_table))
+        arguments = overridden(_arguments_in(self.table), _arguments_in(env_table))
         for name in _PATH_ARGUMENTS:
             if isinstance(arguments.get(name), str):
                 arguments[name] = str(self._folder / arguments[name])

@@ -1,4 +1,4 @@
-"""Training, saving and scoring Stable-Baselines3 policies, and collecting offline data."""
+"""The env to train on, and training and saving Stable-Baselines3 policies."""
 
 from ucbros_gym.core.old_imports import keep_old_names
 

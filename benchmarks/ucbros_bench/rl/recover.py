@@ -1,7 +1,8 @@
 """Building a user's own env from a dataset, for Minari's `recover_environment()`.
 
 The id of such an env is known only where the user's file has been run. So the dataset's env spec holds that file's
-source, and names `make_users_env` as its entry point. Datasets store that name, so it must never move.
+source, and names `make_users_env` as its entry point. A user's suite is held likewise, for `make_users_suite_env`.
+Datasets store those names, so they must never move.
 """
 
 import atexit
@@ -11,6 +12,7 @@ import copy
 import shutil
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from ucbros_bench.execution import copies
 from ucbros_bench.plan.settings import Setting
+from ucbros_bench.plan.suite import Suite, built_in_suites
 from ucbros_bench.plan.user_code.scan import Source
 from ucbros_bench.plan.user_code.snapshot import UserCode, running
 from ucbros_gym.core.checks import UsageError
@@ -60,6 +63,23 @@ def make_users_env(users_code: dict[str, Any], users_env_id: str, **arguments: A
     # The env may import more of its modules as it plays.
     sys.path += [folder for folder in code.search_path if folder not in sys.path]
     return env
+
+
+def recoverable_suite_spec(spec: EnvSpec) -> EnvSpec:
+    """A spec of `Suite-v0` that holds a user's suite itself, since its file may be edited or moved."""
+    name = spec.kwargs["suite"]
+    if name in built_in_suites():
+        return spec
+    stored = {"table": Suite.read(name).table, "folder": str(Path(name).parent.absolute())}
+    entry_point = f"{__name__}:make_users_suite_env"
+    return replace(spec, entry_point=entry_point, vector_entry_point=None, kwargs=spec.kwargs | {"suite": stored})
+
+
+def make_users_suite_env(suite: dict[str, Any], **arguments: Any) -> gym.Env[Any, Any]:
+    """Make `Suite-v0` on the suite that a dataset holds. Any files that it names are read from where they were."""
+    from ucbros_bench.rl.suite_env import SuiteEnv  # it loads numba
+
+    return SuiteEnv(Suite(suite["table"], Path(suite["folder"])), **arguments)
 
 
 def _move_to_copy(code: UserCode, contents: dict[str, bytes]) -> None:

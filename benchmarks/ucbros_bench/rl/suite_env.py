@@ -82,7 +82,7 @@ class SuiteEnv(BenchmarkEnv[Any]):
 
     def __init__(
         self,
-        suite: str | os.PathLike[str] = "unseen",
+        suite: str | os.PathLike[str] | Suite = "unseen",
         setting: str | None = None,
         periods: int = STEERED_PERIODS,
         reward: str = "steady",
@@ -94,9 +94,11 @@ class SuiteEnv(BenchmarkEnv[Any]):
         self.observation_names = self.options.observation_names
         self.action_space = self.options.action_space()
         self.observation_space = self.options.observation_space()
-        if not isinstance(suite, str | os.PathLike):
+        if isinstance(suite, str | os.PathLike):
+            suite = Suite.read(os.fspath(suite))
+        if not isinstance(suite, Suite):
             raise UsageError(f"suite must be a suite's name or a TOML file, not {checks.brief(suite)}.")
-        settings = [match.setting for match in Suite.read(os.fspath(suite)).settings(Overrides(arguments=arguments))]
+        settings = [match.setting for match in suite.settings(Overrides(arguments=arguments))]
         self._settings = _for_training(settings if setting is None else _named(settings, setting))
         self._episode: PeriodEpisode | None = None
         self.setting, self.campaign, _ = self.draw(Streams(seed=0))  # it stands in until the first reset
