@@ -20,16 +20,19 @@ from ucbros_gym.logs.reader import SAMPLE_EXPORT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNS = ["--seeds", 2, "--horizon", 200, "--jobs", 1]
 RUNS_BESIDE_SHIPPED = ["--seeds", 1, "--jobs", 1]  # another horizon would be refused
+OFFLINE = ["--dataset", "ucbros/unseen-medium-2-episodes-v0", "--updates", "2", "--test-seeds", "1"]
 SMALL = {
     "run": RUNS,
     "replay": RUNS,
     "tournament": RUNS,
-    "collect": RUNS[:4],
+    "collect": ["--episodes", 2],
     "auctionnet": ["--advertiser", 0, "--jobs", 1],
     "paper": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
     "scaling": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
     "plain_sb3.py": ["1"],
     "ppo_lagrangian.py": ["--steps", "1", "--horizon", "20", "--test-seeds", "2"],
+    "offline.py": OFFLINE,
+    "decision_transformer.py": OFFLINE,
     "train": ["--steps", 1, "--horizon", 20, "--validation-seeds", 2, "--checkpoints", 1],
 }
 
@@ -39,7 +42,7 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
     if page.name != "tutorial.md":  # that fetches the examples itself
         shutil.copytree(ROOT / "examples", tmp_path / "examples")
     shutil.copy(SAMPLE_EXPORT, tmp_path / "my_export.csv.gz")
-    monkeypatch.setattr(os, "environ", os.environ.copy())
+    monkeypatch.setattr(os, "environ", os.environ | {"MINARI_DATASETS_PATH": str(tmp_path / "minari")})
     for language, code in re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
         file_name = re.match(r"# (\w+\.py)\n", code)
         if file_name:
@@ -48,6 +51,7 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
         if language == "python":
             code = re.sub(r"[.]learn[(]\d+_000[)]", ".learn(1)", code)
             code = code.replace("reference=True", "reference=True, seeds=2")
+            code = code.replace("unseen-medium-v0", "unseen-medium-2-episodes-v0")
             exec(compile(code, str(page), "exec"), {})
             continue
         for line in code.replace("\\\n", " ").splitlines():

@@ -30,6 +30,7 @@ _PERIOD_CLASSES = {
     "contextual-thompson": "rules.thompson:ContextualThompson",
     "controller": "steering.controller:Controller",
     "ppo": "steering.trained:PPO",
+    "iql": "steering.trained:IQL",
 }
 # These were built in before plug-ins could keep their names, so a plug-in of one of these names has never been played.
 # Never add to this.

@@ -38,7 +38,9 @@ html_copy_source = False
 # Each group of the sidebar, with its pages. A page that is left out fails the build.
 _SIDEBAR = {
     "Start": ["docs/tutorial", "docs/install"],
-    "Manual": [f"docs/{page}" for page in ("envs", "wrappers", "agents", "benchmarking", "rl", "logs", "auctionnet")],
+    "Manual": [
+        f"docs/{page}" for page in ("envs", "wrappers", "agents", "benchmarking", "rl", "offline", "logs", "auctionnet")
+    ],
     "Evidence": ["docs/leaderboard", "docs/results", "docs/paper"],
     "Reference": [f"docs/site/{page}" for page in ("gym", "agents", "bench", "commands")],
     "Project": ["CHANGELOG", "CONTRIBUTING", "docs/architecture"],

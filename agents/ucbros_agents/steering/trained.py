@@ -14,7 +14,7 @@ from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Observation
 
 FORMAT = 1
-TRAINED = ("ppo",)
+TRAINED = ("ppo", "iql")
 
 
 @cache
@@ -34,15 +34,13 @@ def training_count(name: str) -> int:
     return len(_networks(name))
 
 
-class PPO(Steers):
-    """The agent `ppo`: a perceptron that `ucbros train --suite unseen` trained on that suite's kinds of market.
+class _Perceptron(Steers):
+    """One training of a shipped policy, whose weights are in the file that a subclass names."""
 
-    Args:
-        training_seed: which of its five trainings to play, from 0 to 4.
-    """
+    weights_name: str
 
     def __init__(self, training_seed: int = 0) -> None:
-        networks = _networks("ppo")
+        networks = _networks(self.weights_name)
         self._arrays = networks[checks.integer("training_seed", training_seed, low=0, high=len(networks) - 1)]
         layer_count = sum(name.startswith("weight") for name in self._arrays)
         self._layers = [(self._arrays[f"weight{layer}"], self._arrays[f"bias{layer}"]) for layer in range(layer_count)]
@@ -55,3 +53,23 @@ class PPO(Steers):
             signal = np.tanh(signal @ weight.T + bias)
         action: Floats = (signal @ last_weight.T + last_bias).clip(-1, 1)
         return action
+
+
+class PPO(_Perceptron):
+    """The agent `ppo`, which `ucbros train --suite unseen` trained on that suite's kinds of market.
+
+    Args:
+        training_seed: which of its five trainings to play, from 0 to 4.
+    """
+
+    weights_name = "ppo"
+
+
+class IQL(_Perceptron):
+    """The agent `iql`, which `examples/offline.py` trained on the dataset `medium`, with the steady reward.
+
+    Args:
+        training_seed: which of its three trainings to play, from 0 to 2.
+    """
+
+    weights_name = "iql"

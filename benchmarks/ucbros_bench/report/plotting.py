@@ -110,6 +110,7 @@ _BUILT_IN_STYLES = {
     "contextual-queues": Style("#117733", (4, 1, 45), _DASH_DOT_DOT),
     "contextual-thompson": Style("#882255", (4, 1, 0), _SHORT_DASHED),
     "ppo": Style("#008B8B", (6, 0, 30), _DASH_DOT),
+    "iql": Style("#B8860B", (5, 1, 180), _DASH_DOT_DOT),
     "controller": Style("#999933", (3, 2, 0), _DASHED),
     "lin-ucb-ros": Style("#E69F00", "o", _DASH_DOT),
     "lin-primal-dual": Style("#0072B2", "^", _DASHED),
