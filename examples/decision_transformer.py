@@ -5,6 +5,9 @@ python examples/decision_transformer.py
 
 The method is from Chen et al., arXiv 2106.01345. It learns which action came before a given future: the value to go,
 and each constraint's cost to go. When it plays, it asks for a good future that keeps both constraints.
+
+It departs from that paper in two ways, both of which helped on tuning seeds. The value to ask for is forecast anew in
+each period, and not fixed at the start. And a cost to go counts as a limit, and not as an amount to be met.
 """
 
 from typing import Any
@@ -144,7 +147,7 @@ def main() -> None:
     agents = []
     for seed in options.seeds:
         model = train(data, seed, options.updates)
-        save(model, options.out / f"transformer-{seed}.pt")
+        save(model, options.out, options.dataset, "transformer", seed)
         agents.append(as_agent(model, data))
     rank({"my transformer": agents}, options)
 

@@ -175,12 +175,13 @@ def read(options: argparse.Namespace) -> Data:
         options.out.mkdir(parents=True, exist_ok=True)
     except (UsageError, OSError) as error:
         raise SystemExit(str(error)) from None
-    periods_of(data)
+    print(f"Read {options.dataset}: {data['terminals'].sum():,} episodes of {periods_of(data)} periods.")
     return data
 
 
-def save(model: nn.Module, path: Path) -> None:
+def save(model: nn.Module, folder: Path, dataset: str, method: str, seed: int) -> None:
     """Store a model's weights, and say where."""
+    path = folder / f"{Path(dataset).name}-{method}-{seed}.pt"
     torch.save(model.state_dict(), path)
     print(f"Saved {path}.", flush=True)
 
@@ -200,9 +201,9 @@ def main() -> None:
     options = parser.parse_args()
     data = read(options)
     agents: dict[str, list[Any]] = {f"my {method}": [] for method in options.methods}
-    for method, seed in itertools.product(options.methods, options.seeds):
+    for method, seed in itertools.product(dict.fromkeys(options.methods), options.seeds):
         policy = train(data, method, seed, options.updates)
-        save(policy, options.out / f"{method}-{seed}.pt")
+        save(policy, options.out, options.dataset, method, seed)
         agents[f"my {method}"].append(as_agent(policy, data))
     rank(agents, options)
 

@@ -18,6 +18,7 @@ from leaderboard_page import RANKED_SUITES
 from pages import ROOT, publish
 from ucbros_bench import cli, compare, evaluate, leaderboard, transitions
 from ucbros_bench.core.files import write_atomically
+from ucbros_bench.core.identity import RESULTS_REVISION, file_digest, fingerprint
 from ucbros_bench.core.stats import Estimate
 from ucbros_bench.offline.periods import Explorer
 from ucbros_bench.offline.recipes import RECIPES, recipe_id
@@ -53,7 +54,7 @@ def _trained_and_played(out: Path, recipe: str, method: str, seed: int) -> pd.Da
     if method == "transformer":
         return _played(decision_transformer.as_agent(decision_transformer.train(data, seed), data))
     policy = offline.train(data, method, seed)
-    offline.save(policy, out / f"{recipe}-{method}-{seed}.pt")
+    offline.save(policy, out, recipe_id(recipe), method, seed)
     return _played(offline.as_agent(policy, data))
 
 
@@ -64,9 +65,10 @@ def _logger_played(recipe: str) -> pd.DataFrame:
 
 
 def _rows(out: Path, job: tuple[str, str, int]) -> pd.DataFrame:
-    """One training's runs, which are played only if the folder lacks them."""
+    """One training's runs, which are played only if the folder lacks them for today's code."""
     recipe, method, seed = job
-    path = out / f"{recipe}-{method}-{seed}.parquet"
+    examples = file_digest(ROOT / "examples/offline.py", ROOT / "examples/decision_transformer.py")
+    path = out / f"{recipe}-{method}-{seed}-{fingerprint(recipe_id(recipe), examples, RESULTS_REVISION)}.parquet"
     if not path.exists():
         rows = _logger_played(recipe) if method == LOGGER else _trained_and_played(out, recipe, method, seed)
         write_atomically(path, rows.to_parquet())

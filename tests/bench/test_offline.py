@@ -149,6 +149,36 @@ Marked = steered(Lagging, periods=6)
         assert "action_density" not in episode.infos
 
 
+def test_an_agent_that_scales_its_observation_in_place_does_not_change_the_data(collect, tmp_path):
+    (tmp_path / "scaling.py").write_text("""
+from ucbros_bench import steered
+@steered
+def policy(observation):
+    observation *= 0
+    return 0, 0
+""")
+    (episode,) = collect("--agent", "scaling.py:policy", "--episodes", 1)
+    time_left = episode.observations[:, 0]
+    np.testing.assert_allclose(time_left, np.linspace(1, 0, PERIODS + 1), atol=1e-6)
+
+
+def test_combined_datasets_give_only_the_columns_that_all_have(collect, tmp_path, monkeypatch):
+    plain = collect("--agent", "ppo", "--episodes", 1, name="plain")
+    noisy = collect("--agent", "ppo", "--episodes", 1, "--noise", 0.1, name="noisy")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "d"))
+    data = transitions(minari.combine_datasets([noisy, plain], "both-v0"))
+    assert {len(column) for column in data.values()} == {2 * PERIODS}
+    with pytest.raises(UsageError, match="no episodes"):
+        transitions(plain.filter_episodes(lambda episode: False))
+
+
+def test_data_from_shifted_warns_whoever_makes_it_and_whoever_reads_it(cli, tmp_path):
+    _, _, errors = cli("collect", "--suite", "shifted", "--agent", "ppo", "--episodes", 1, "--out", "d")
+    assert errors.count("may not be ranked") == 1
+    with pytest.warns(UserWarning, match="from shifted"):
+        transitions(tmp_path / "d/ucbros/shifted-by-ppo-v0")
+
+
 def test_a_trained_folder_is_recorded_with_its_own_scaling(collect):
     folder = FIXTURES / "made_by_d51a9d7/policy"
     (episode,) = collect("--agent", f"sb3:{folder}", "--episodes", 1)
@@ -187,6 +217,7 @@ print([env.step(action)[1] for action in dataset[0].actions] == dataset[0].rewar
         ("--suite unseen --agent ppo --set periods=3", "its own periods"),
         ("--suite unseen --agent ppo --set reward=value", "both rewards"),
         ("--suite unseen --agent ppo --episodes 0", "from 1"),
+        ("--suite unseen --agent ppo --agent iql", "one --agent"),
         ("--suite unseen", "Give --agent"),
         ("--suite hard --recipe medium", "A recipe fixes"),
         ("--suite unseen --recipe medium --noise 0", "A recipe fixes"),
@@ -200,29 +231,55 @@ def test_a_bad_request_is_refused_and_writes_nothing(refused, tmp_path, flags, c
     assert not (tmp_path / "d").exists()
 
 
-def bandit_log(rows=4000):
-    """One-step episodes with actions centred on 0, where the best action is (0.5, -0.5)."""
+def two_step_log(episodes=2000):
+    """Actions are centred on 0. The first is shown in the next observation, and is paid for only then.
+
+    So only a method that looks ahead can find that the best first action is (0.5, -0.5).
+    """
     rng = np.random.default_rng(0)
-    observations = rng.normal(size=(rows, 3)).astype(np.float32)
-    actions = rng.uniform(-1, 1, (rows, 2)).astype(np.float32)
-    rewards = -0.01 * np.square(actions - (0.5, -0.5)).sum(axis=1)
-    ended = np.ones(rows, bool)
+    first, second = rng.uniform(-1, 1, (2, episodes, 2)).astype(np.float32)
+    start = np.zeros((episodes, 3), np.float32)
+    middle = np.column_stack([first, np.ones(episodes, np.float32)])
     return {
-        "observations": observations,
-        "next_observations": observations,
-        "actions": actions,
-        "rewards": rewards,
-        "terminals": ended,
+        "observations": np.concatenate([start, middle]),
+        "next_observations": np.concatenate([middle, start]),
+        "actions": np.concatenate([first, second]),
+        "rewards": np.concatenate([np.zeros(episodes), -0.01 * np.square(first - (0.5, -0.5)).sum(axis=1)]),
+        "terminals": np.arange(2 * episodes) >= episodes,
     }
 
 
 @pytest.mark.parametrize(("method", "expected"), [("clone", (0, 0)), ("iql", (0.5, -0.5))])
 def test_the_clone_copies_the_log_and_iql_improves_on_it(method, expected, monkeypatch):
-    for name, small in {"HIDDEN_UNITS": 32, "BATCH": 128, "LEARNING_RATE": 0.01, "TARGET_RATE": 0.2}.items():
+    for name, small in {"HIDDEN_UNITS": 32, "BATCH": 256, "LEARNING_RATE": 0.01, "TARGET_RATE": 0.2}.items():
         monkeypatch.setattr(offline, name, small)
-    data = bandit_log()
+    data = two_step_log()
     policy = offline.train(data, method, seed=0, updates=300)
-    assert policy(data["observations"]).mean(dim=0).tolist() == pytest.approx(expected, abs=0.1)
+    assert policy(data["observations"][0]).tolist() == pytest.approx(expected, abs=0.15)
+
+
+def test_the_transformer_plays_with_the_costs_to_go_of_an_episode_that_kept_its_constraints():
+    values = torch.tensor([[0.25, 0.5, 0.25]])
+    costs = torch.tensor([[[0.25, -0.5], [-0.5, 0.25], [0.125, 0.75]]])  # the budget is kept, and RoS missed by 0.5
+    futures = decision_transformer.futures_of(values, costs)[0]
+    assert futures.tolist() == [[1, 0, 0.5], [0.75, -0.25, 1], [0.25, 0.25, 0.75]]
+
+    model = decision_transformer.Transformer(torch.randn(2, 3, 25)).eval()
+    asked = []
+    model.register_forward_pre_hook(lambda _, inputs: asked.append(inputs[0][0, -1, 1:].tolist()))
+    player = decision_transformer.Player(model)
+    player.reset(np.random.default_rng(0))
+    for value, cost in zip(values[0].tolist(), costs[0].numpy(), strict=True):
+        player(np.zeros(25, np.float32))
+        player.observe(value, cost)
+    assert asked == (futures[:, 1:] - torch.tensor([0, 0.5])).tolist()
+
+
+def test_a_default_id_names_the_noise_and_is_never_a_recipes(cli, tmp_path):
+    for flags in (["--noise", 0.3], []):
+        cli("collect", "--suite", "unseen", "--agent", "medium=controller", "--episodes", 1, "--out", "d", *flags)
+    made = {path.name for path in tmp_path.glob("d/ucbros/*-v0")}
+    assert made == {"unseen-by-medium-v0", "unseen-by-medium-noise-0-3-v0"}
 
 
 def test_the_methods_with_no_oracle_never_read_the_steady_reward(mixed):
@@ -256,8 +313,8 @@ def test_the_transformer_cannot_see_the_action_that_it_predicts():
 def test_shipped_weights_play_as_the_file_that_the_example_saved(mixed, tmp_path, monkeypatch):
     data = transitions(mixed)
     policy = offline.train(data, "iql", seed=0, updates=5)
-    offline.save(policy, tmp_path / "iql.pt")
-    monkeypatch.setattr(trained, "_networks", lambda name: [weights.arrays_of(tmp_path / "iql.pt")])
+    offline.save(policy, tmp_path, "ucbros/log", "iql", seed=0)
+    monkeypatch.setattr(trained, "_networks", lambda name: [weights.arrays_of(tmp_path / "log-iql-0.pt")])
     np.testing.assert_allclose(trained.IQL()(data["observations"]), policy(data["observations"]), atol=1e-5)
 
 

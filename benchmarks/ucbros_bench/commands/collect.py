@@ -21,10 +21,10 @@ _DEFAULT_EPISODES = 20
 
 
 @click.command()
-@click.option("--suite", metavar="NAME_OR_FILE", help="Record by the period, on this suite's training markets.")
+@click.option("--suite", "suites", multiple=True, metavar="NAME_OR_FILE", help="Record by the period, on its markets.")
 @click.option("--recipe", type=click.Choice(list(recipes.RECIPES)), help="A named dataset of `--suite unseen`.")
 @click.option("--env", metavar="ID", help="Record auction by auction, on this env.")
-@click.option("--agent", metavar="SPEC", help=shared.AGENT_HELP)
+@click.option("--agent", "agents", multiple=True, metavar="SPEC", help=shared.AGENT_HELP)
 @click.option("--noise", default=0.0, help="With `--suite`, the standard deviation of normal noise on each action.")
 @click.option(
     "--episodes",
@@ -34,11 +34,17 @@ _DEFAULT_EPISODES = 20
     help=f"How many episodes, one for each seed.  [default: {_DEFAULT_EPISODES}, or a recipe's {recipes.EPISODES}]",
 )
 @click.option("--first-seed", default=0, help="The first seed.")
-@click.option("--dataset", metavar="ID", help="The dataset's id.  [default: ucbros/ENV_OR_SUITE-AGENT_OR_RECIPE-v0]")
+@click.option("--dataset", metavar="ID", help="The dataset's id.  [default: made from the other flags]")
 @click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="The datasets' root.  [default: Minari's]")
 @shared.env_arguments
-def collect(dataset: str | None, out: Path | None, **given: Any) -> None:
+def collect(
+    suites: tuple[str, ...], agents: tuple[str, ...], dataset: str | None, out: Path | None, **given: Any
+) -> None:
     """Record episodes as a Minari dataset. Needs the extra `offline`."""
+    # With --env the last --agent counts, as it did in 0.3.
+    if len(suites) > 1 or (suites and len(agents) > 1):
+        raise UsageError("Give one --suite and one --agent. To mix datasets, use minari.combine_datasets.")
+    given |= {"suite": suites[0] if suites else None, "agent": agents[-1] if agents else None}
     if (given["env"] is None) == (given["suite"] is None):
         raise UsageError("Give either --suite, to record by the period, or --env, to record auction by auction.")
     if given["recipe"] is not None:
@@ -57,11 +63,11 @@ def _seeds(given: dict[str, Any], default_count: int) -> list[int]:
 
 def _collect_recipe(given: dict[str, Any], dataset: str | None, out: Path | None) -> Destination:
     source_of = click.get_current_context().get_parameter_source
-    fixed = ("agent", "noise", "first_seed", "horizon", "pairs")
+    fixed = ("agents", "noise", "first_seed", "horizon", "pairs")
     if given["suite"] != recipes.SUITE or any(source_of(name) is ParameterSource.COMMANDLINE for name in fixed):
         raise UsageError(
             f"A recipe fixes its agents, noise, seeds and markets. Give it just --suite {recipes.SUITE}, or drop "
-            "--recipe and give --agent."
+            "--recipe and give an --agent, such as controller:periods=48."
         )
     name, seeds = given["recipe"], _seeds(given, recipes.EPISODES)
     recipe = recipes.RECIPES[name]
@@ -75,7 +81,10 @@ def _collect_agent(given: dict[str, Any], dataset: str | None, out: Path | None)
     seeds = _seeds(given, _DEFAULT_EPISODES)
     entrant = make_entrant(given["agent"])
     if given["suite"] is not None:
-        destination = Destination(dataset or dataset_id_from(Path(given["suite"]).stem, entrant.label), out)
+        # "by" keeps an agent's label from passing for a recipe's name.
+        noise = f"noise {given['noise']:g}" if given["noise"] else ""
+        default_id = dataset_id_from(Path(given["suite"]).stem, "by", entrant.label, noise)
+        destination = Destination(dataset or default_id, out)
         collect_periods(given["suite"], arguments, [Part(entrant, given["noise"])], seeds, destination)
         return destination
     if given["noise"]:

@@ -38,17 +38,16 @@ class Recorded:
         self.infos: list[dict[str, Any]] = []
         self.metadata: dict[str, Any] = {}
 
-    def begin(self, observation: Any, info: dict[str, Any]) -> None:
-        """Note what the reset gave."""
-        self.observations.append(observation)
+    def see(self, observation: Any, info: dict[str, Any]) -> None:
+        """Note what the reset, or a step, showed."""
+        self.observations.append(np.array(observation))  # a copy, since an agent may scale its own in place
         self.infos.append(info)
 
     def add(self, action: Any, observation: Any, reward: Any, info: dict[str, Any]) -> None:
         """Note an action, and what its step gave."""
         self.actions.append(action)
         self.rewards.append(reward)
-        self.observations.append(observation)
-        self.infos.append(info)
+        self.see(observation, info)
 
     def info_columns(self) -> dict[str, Any]:
         """An array for each key of the infos that is known at every step."""
@@ -126,7 +125,8 @@ def _write_episodes(dataset_id: str, source: Source, seeds: Sequence[int]) -> No
     import minari
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="minari")  # It asks for an author, an email address and a link.
+        # Minari asks for an author, an email address and a link. It also makes the env, which has had its say.
+        warnings.simplefilter("ignore")
         dataset = minari.create_dataset_from_buffers(
             dataset_id,
             buffer=[],
@@ -172,7 +172,7 @@ class Destination:
         self._root = root or Path(get_dataset_path())
         self.folder = self._root / dataset_id
         if self.folder.exists():
-            raise UsageError(f"{self.folder} already exists; use it as it is, or choose another --dataset.")
+            raise UsageError(f"{self.folder} already exists, and is left as it is. To make another, give a --dataset.")
 
     def write(self, source: Source, seeds: Sequence[int]) -> None:
         """Record an episode for each seed."""

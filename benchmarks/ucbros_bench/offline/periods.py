@@ -11,6 +11,7 @@ from ucbros_agents.policy import Steers, agent_rng
 from ucbros_bench.offline.datasets import BY_PERIOD, Destination, Recorded, Source
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.predictor import Predictor, as_array
+from ucbros_bench.plan.tuning import are_held_out
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.rl import SUITE_ENV
 from ucbros_bench.rl.recover import recoverable_suite_spec
@@ -75,7 +76,7 @@ def _steering_agent(entrant: Entrant) -> Predictor:
     if not isinstance(agent, Predictor) or agent.periods_on_suite_env is None:
         raise UsageError(
             f"{entrant.label} does not steer a fixed number of periods, so it cannot play Suite-v0. Give controller, "
-            "ppo, or a policy that is marked with steered(). To record an agent auction by auction, give --env."
+            "ppo, iql, or a policy that is marked with steered(). To record an agent auction by auction, give --env."
         )
     return agent
 
@@ -84,7 +85,7 @@ def _record(env: Any, explorer: Explorer, seed: int, part_number: int) -> Record
     episode = Recorded()
     observation, info = env.reset(seed=seed)
     explorer.reset(agent_rng(seed))
-    episode.begin(observation, info)
+    episode.see(observation, info)
     has_ended = False
     while not has_ended:
         action = explorer(observation)
@@ -128,6 +129,7 @@ def collect_periods(
         metadata = {
             "ucbros_format": BY_PERIOD,
             "ucbros_recipe": recipe,
+            "ucbros_held_out": are_held_out(env.unwrapped.settings),
             "ucbros_parts": [{"agent": part.entrant.label, "noise": part.noise} for part in parts],
         }
         source = Source(recoverable_suite_spec(env.spec), " and ".join(labels), suite, metadata, record)

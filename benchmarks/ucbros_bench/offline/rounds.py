@@ -31,7 +31,7 @@ class _Recording(gym.Wrapper[Any, Any, Any, Any]):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._episode.begin(observation, info | {"action_probability": 1.0})  # 1 fills the row that has no action
+        self._episode.see(observation, info | {"action_probability": 1.0})  # 1 fills the row that has no action
         return observation, info
 
     def step(self, action: Any) -> Any:

@@ -1,13 +1,14 @@
 """A dataset as the flat arrays that offline RL libraries read."""
 
 import os
-from collections import defaultdict
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ucbros_bench.offline.datasets import FORMAT, require_minari
+from ucbros_bench.plan.tuning import HELD_OUT
 from ucbros_gym.core.checks import MissingFileError, UsageError, brief
 
 
@@ -58,17 +59,21 @@ def transitions(dataset: Any) -> dict[str, Any]:
     Returns:
         Arrays with a row for each step, episode after episode: "observations", "actions", "next_observations",
         "rewards", "terminals", "timeouts" and, for auctions, "costs". The last is `info["cost"]`, which may be below 0.
-        Each key of the infos is there too, such as "infos/scaled_value" and "infos/costs". Where the chance or density
+        Each info that all episodes have is there too, such as "infos/scaled_value". Where the chance or density
         of the actions is known, "infos/action_log_probs" has its logarithm.
 
     Raises:
-        UsageError: there is no such dataset, or a newer release made it.
+        UsageError: there is no such dataset, it is empty, or a newer release made it.
     """
     opened = _opened(dataset)
-    if opened.storage.metadata.get("ucbros_format", FORMAT) > FORMAT:
+    metadata = opened.storage.metadata
+    if metadata.get("ucbros_format", FORMAT) > FORMAT:
         raise UsageError("This dataset is newer than this release reads; upgrade ucbros-gym.")
-    pieces = defaultdict(list)
-    for episode in opened.iterate_episodes():
-        for name, column in _columns(episode).items():
-            pieces[name].append(column)
-    return {name: np.concatenate(columns) for name, columns in pieces.items()}
+    if metadata.get("ucbros_held_out"):
+        warnings.warn(f"This dataset is from {HELD_OUT}, so what learns from it may not be ranked.", stacklevel=2)
+    episodes = [_columns(episode) for episode in opened.iterate_episodes()]
+    if not episodes:
+        raise UsageError("This dataset has no episodes; give one that has.")
+    # Datasets that were combined may differ in their infos, and a partial column would not line up with the rest.
+    names = [name for name in episodes[0] if all(name in columns for columns in episodes)]
+    return {name: np.concatenate([columns[name] for columns in episodes]) for name in names}

@@ -99,7 +99,7 @@ class SuiteEnv(BenchmarkEnv[Any]):
         if not isinstance(suite, Suite):
             raise UsageError(f"suite must be a suite's name or a TOML file, not {checks.brief(suite)}.")
         settings = [match.setting for match in suite.settings(Overrides(arguments=arguments))]
-        self._settings = _for_training(settings if setting is None else _named(settings, setting))
+        self.settings = _for_training(settings if setting is None else _named(settings, setting))
         self._episode: PeriodEpisode | None = None
         self.setting, self.campaign, _ = self.draw(Streams(seed=0))  # it stands in until the first reset
 
@@ -114,7 +114,7 @@ class SuiteEnv(BenchmarkEnv[Any]):
 
     def draw(self, streams: Streams) -> tuple[str, Campaign, Streams]:
         """From an episode's own generators: its setting's name, its campaign, and the generators to play that with."""
-        setting = self._settings[streams.scenario.integers(len(self._settings))]
+        setting = self.settings[streams.scenario.integers(len(self.settings))]
         assert isinstance(setting.env, AuctionEnv)
         streams = training_streams(streams)
         with running(setting.codes):
