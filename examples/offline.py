@@ -114,7 +114,10 @@ def periods_of(data: Data) -> int:
 
 
 def rewards_without_oracle(data: Data) -> Any:
-    """The value won, less a fine on each rise in either constraint's running breach."""
+    """The value won, less a fine as either constraint's running breach rises. The fine is refunded as that falls.
+
+    `train` clips this, which spares a sudden breach much of its fine. On tuning seeds that still beat no clipping.
+    """
     costs = data["infos/costs"].reshape(-1, periods_of(data), 2)
     breaches = costs.cumsum(axis=1).clip(min=0).sum(axis=2)
     return data["infos/scaled_value"] - FINE * np.diff(breaches, axis=1, prepend=0).ravel()

@@ -29,7 +29,6 @@ SMALL = {
     "auctionnet": ["--advertiser", 0, "--jobs", 1],
     "paper": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
     "scaling": ["--seeds", 2, "--horizon", 1000, "--jobs", 1],
-    "plain_sb3.py": ["1"],
     "ppo_lagrangian.py": ["--steps", "1", "--horizon", "20", "--test-seeds", "2"],
     "offline.py": OFFLINE,
     "decision_transformer.py": OFFLINE,
@@ -60,7 +59,9 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
                 monkeypatch.setattr(sys, "argv", [*arguments, *SMALL[Path(arguments[0]).name]])
                 runpy.run_path(arguments[0], run_name="__main__")
             else:
-                small = RUNS_BESIDE_SHIPPED if "--reference" in arguments else SMALL.get(arguments[0], [])
+                small = (
+                    RUNS_BESIDE_SHIPPED if {"--reference", "--tuning"} & set(arguments) else SMALL.get(arguments[0], [])
+                )
                 status, _, errors = cli(*arguments, *small)
                 assert program == "ucbros", f"{line}\n{errors}"
                 assert status == 0, f"{line}\n{errors}"
@@ -69,8 +70,8 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("env", "sections"),
     [
-        ("Paper", [("envs", "### Arguments")]),
-        ("Replay", [("envs", "### Arguments"), ("logs", "## The env"), ("logs", "## Formats")]),
+        ("Paper", [("envs", "## Arguments")]),
+        ("Replay", [("envs", "## Arguments"), ("log-formats", "## The env"), ("log-formats", "## Formats")]),
     ],
 )
 def test_every_env_argument_is_documented(env, sections):
@@ -82,6 +83,18 @@ def test_every_env_argument_is_documented(env, sections):
             described = line.split("|")[1] if line.startswith("|") else line
             documented.update(re.findall(r"`(\w+)[`=]", described))
     assert set(gym.make(f"UCBRoS/{env}-v0").unwrapped.scenario.arguments) - documented == set()
+
+
+def test_the_manual_stays_short():
+    pages = [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
+    assert sum(len(page.read_text().split()) for page in pages) <= 26_500
+
+
+def test_every_page_that_the_source_names_exists():
+    sources = [path for folder in ("ucbros_gym", "agents", "benchmarks") for path in (ROOT / folder).rglob("*.py")]
+    named = {page for path in sources for page in re.findall(r"docs/[\w-]+\.md", path.read_text())}
+    assert named
+    assert {page for page in named if not (ROOT / page).exists()} == set()
 
 
 def test_the_example_ppo_learns():

@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-import sys
 import tempfile
 from collections import Counter
 from collections.abc import Callable
@@ -18,62 +17,22 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 import ucbros_agents
-import ucbros_gym
 from leaderboard_page import RANKED_SUITES
 from pages import ROOT, publish
 from ucbros_bench import cli, evaluate, leaderboard, reference
-from ucbros_bench.backtest.terms import Target, settle
 from ucbros_bench.core.stats import Estimate, mean_interval
 from ucbros_bench.report.plotting import figure_of, rendered, styles
 from ucbros_bench.report.ranking import kept_text
 from ucbros_bench.report.tables import Table, percent, plus_minus
 from ucbros_gym.core.arrays import Floats
-from ucbros_gym.core.seeding import Streams
-from ucbros_gym.envs.auction.campaign import AuctionStream
 from ucbros_gym.scoring.ledger import is_broken
-
-# Unlike `Unseen-v0` in the shape of its prices, its grid, its units and every range. No agent was tuned on it.
-_OTHER_FAMILY: dict[str, Any] = {
-    "bids": 41,
-    "max_bid": 5,
-    "competition": {"name": "log_normal", "median": {"uniform": [0.1, 0.4]}, "sigma": {"uniform": [0.3, 0.9]}},
-    "market": {
-        "name": "heavy_tail",
-        "levels": 32,
-        "spread": {"uniform": [0.5, 1.3]},
-        "value_power": {"uniform": [0.3, 1]},
-        "price_power": {"uniform": [-0.2, 0.4]},
-        "error": {"uniform": [0.1, 0.5]},
-        "instance": {"integer": [0, 999_999]},
-    },
-    "mean_value": {"log_uniform": [0.5, 4]},
-    "max_value": 100,
-    "budget_rate": {"log_uniform": [0.1, 1.5]},
-    "ros_target": {"log_uniform": [0.5, 3]},
-    "min_optimum": 0.3,
-}
-_JUMP = {
-    "name": "jump",
-    "at": {"uniform": [0.1, 0.7]},
-    "price": {"uniform": [-1.2, 1.2]},
-    "value": {"uniform": [-0.7, 0.7]},
-}
-_OTHER_SETTINGS: dict[str, dict[str, Any]] = {
-    "plain": {"horizon": 6000},
-    "a fixed lag": {"horizon": 12_000, "value_delay": 2000},
-    "an exponential lag": {"horizon": 12_000, "value_delay": {"name": "exponential", "mean": 2000}},
-    "first price, bandit": {"horizon": 6000, "auction": "first_price", "feedback": "bandit"},
-    "second price, bandit": {"horizon": 6000, "feedback": "bandit"},
-    "a jump": {"horizon": 16_000, "change": _JUMP},
-}
-_LOG_SEEDS = 20
 
 
 def _score(runs: pd.DataFrame) -> str:
     return plus_minus(mean_interval(runs["steady_shortfall"]), as_percent=True)
 
 
-def programs(data: Path) -> Table:
+def programs() -> Table:
     """Run the three programs of rl.md that train on `Suite-v0`, and set their policies beside the shipped ones."""
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/rl.md").read_text("utf-8"), re.DOTALL)
     trainings = [code for code in blocks if re.search(r"learn[(]\d+_000[)]", code)]
@@ -94,11 +53,11 @@ def _run_program(label: str, code: str) -> list[str]:
     torch.set_num_threads(1)
     names: dict[str, Any] = {}
     exec(code, names)
-    own = leaderboard(names["rows"].query("not shipped")).iloc[0]
+    own = leaderboard(names["rows"].query("not shipped and suite == 'unseen'")).iloc[0]
     return [label, *_score_and_kept(own)]
 
 
-def control(data: Path) -> Table:
+def control() -> Table:
     """The recipe of `ppo`, trained on `shifted`. It shows what the steering spaces allow there, and is never ranked."""
     recipe = ["--period-count", "48", "--steps", "500000", "--validation-seeds", "20"]
     with tempfile.TemporaryDirectory() as folder:
@@ -138,7 +97,7 @@ def _tutorials_agent() -> Any:
     return names["Planner"]()
 
 
-def gaps(data: Path) -> Table:
+def gaps() -> Table:
     """Each rule on estimates of its own, on the model without the signal, and on the model."""
     tutorials = "the tutorial's"
     own_estimates = {tutorials: "paced-ros", "contextual-dual": "dual-pacing", "contextual-ucb-ros": "ucb-ros"}
@@ -153,7 +112,7 @@ def gaps(data: Path) -> Table:
     return Table("Where the gaps come from", headers, rows, name="gaps")
 
 
-def width(data: Path) -> None:
+def width() -> None:
     """Draw the score of `contextual-ucb-ros` against its width."""
     widths = (0, 0.1, 0.25, 0.5, 1, 2)
     scores = _on_unseen({str(each): f"contextual-ucb-ros:width={each}" for each in widths})
@@ -173,17 +132,7 @@ def width(data: Path) -> None:
     (ROOT / "docs/width.png").write_bytes(rendered(figure_of([draw]), "png"))
 
 
-def family(data: Path) -> Table:
-    """The best built-in agent and the industry's baseline, on markets that played no part in tuning either."""
-    agents = ["contextual-ros", "pid"]
-    rows = []
-    for stream, (label, arguments) in enumerate(_OTHER_SETTINGS.items()):
-        runs = evaluate(agents, "SecondPrice", 60, stream=stream, **_OTHER_FAMILY, **arguments)
-        rows.append([label, *(_score(runs[runs["agent"] == agent]) for agent in agents)])
-    return Table("Another family of markets", ["setting", *agents], rows, name="family")
-
-
-def margin(data: Path) -> Table:
+def margin() -> Table:
     """What the `margin` of `paced-ros` costs, and how much less often RoS is then broken."""
     margins = (0, 0.001, 0.005, 0.02)
     rows = []
@@ -197,7 +146,7 @@ def margin(data: Path) -> Table:
     return Table("The margin's trade", ["market", *(f"margin {share}" for share in margins)], rows, name="margin")
 
 
-def linear(data: Path) -> Table:
+def linear() -> Table:
     """The linear bandit's agents, with and without a Slater point."""
     agents = ["lin-ucb-ros", "lin-primal-dual"]
     rows = []
@@ -209,33 +158,7 @@ def linear(data: Path) -> Table:
     return Table("The linear bandit", ["Slater point", "T", *agents], rows, name="linear")
 
 
-def _clicks_of_best_multiple(env: Any, seed: int) -> float:
-    """The clicks won on one seed by the fixed multiple of the signal that, in hindsight, spends the budget."""
-    streams = Streams(seed)
-    campaign = env.scenario.campaign(streams, {})
-    kinds, clicks, _ = AuctionStream(campaign, streams).next_chunk(blocks=campaign.problem.horizon)
-    prices = campaign.market.law.rivals[kinds, 0]
-    best_first = np.argsort(-campaign.market.signals[kinds, 0] / np.maximum(prices, 1e-9))
-    return float(clicks[best_first][prices[best_first].cumsum() <= campaign.problem.budget].sum())
-
-
-def signal(data: Path) -> Table:
-    """Whether `contextual-ros` gets as much from a real pCTR as a bidder that simply trusts it."""
-    pids = ["pid", "pid:integral=0.05", "pid:integral=0.4", "pid:period=50"]
-    rows = []
-    for campaign in (1458, 2997):
-        log = ucbros_gym.read_log(data / f"ipinyou_{campaign}.txt", value="click", signal="pctr")
-        setting = settle(log, "log", Target(), given={}).setting
-        runs = evaluate(["contextual-ros", "paced-ros", *pids], "Replay", _LOG_SEEDS, **setting.arguments)
-        clicks = runs.groupby("agent")["total_value"].mean()
-        hindsight = np.mean([_clicks_of_best_multiple(setting.env, seed) for seed in range(_LOG_SEEDS)])
-        counts = (clicks["contextual-ros"], clicks[pids].max(), hindsight, clicks["paced-ros"])
-        rows.append([str(campaign), *(f"{count:.1f}" for count in counts)])
-    headers = ["campaign", "contextual-ros", "best pid", "best multiple in hindsight", "paced-ros"]
-    return Table("Clicks won", headers, rows, name="signal")
-
-
-def paper(data: Path) -> Table:
+def paper() -> Table:
     """The claims that `ucbros paper` and `ucbros scaling` do not confirm. It also redraws the paper's figure."""
     claims: list[list[str]] = []
     with tempfile.TemporaryDirectory() as folder:
@@ -253,22 +176,17 @@ def paper(data: Path) -> Table:
     return Table("The paper's claims", ["source", "claim", "measured", "verdict"], rows, text_columns=4, name="paper")
 
 
-# Every part takes the folder of the iPinYou logs, whether or not it needs them.
-PARTS: dict[str, Callable[[Path], Table | None]] = {
-    part.__name__: part for part in (programs, control, gaps, width, family, margin, linear, signal, paper)
+PARTS: dict[str, Callable[[], Table | None]] = {
+    part.__name__: part for part in (programs, control, gaps, width, margin, linear, paper)
 }
 
 
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-@click.option("--data", type=click.Path(path_type=Path), default="data", help="The folder of the iPinYou logs.")
-def main(parts: tuple[str, ...], data: Path) -> None:
+def main(parts: tuple[str, ...]) -> None:
     for name in parts or PARTS:
-        try:
-            if (table := PARTS[name](data)) is not None:
-                publish(table)
-        except ucbros_gym.UsageError as error:
-            print(f"Skipped {name}: {error}", file=sys.stderr)
+        if (table := PARTS[name]()) is not None:
+            publish(table)
 
 
 if __name__ == "__main__":

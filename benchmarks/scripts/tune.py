@@ -15,8 +15,9 @@ import pandas as pd
 from pages import publish, published_rows
 from ucbros_bench import evaluate
 from ucbros_bench.core.progress import progress
+from ucbros_bench.core.stats import mean_interval
 from ucbros_bench.plan.tuning import TUNING_SEEDS
-from ucbros_bench.report.tables import Table, percent
+from ucbros_bench.report.tables import Table, percent, plus_minus
 
 FIRST_SEED = TUNING_SEEDS.start
 SEARCH_SEEDS = range(FIRST_SEED, FIRST_SEED + 20)
@@ -24,7 +25,6 @@ OTHER_SEEDS = range(SEARCH_SEEDS.stop, TUNING_SEEDS.stop)
 SUITES = ("unseen", "standard", "hard")
 CONFIGURATIONS = 40
 CONFIRMED = 3
-_STANDARD_ERRORS = 1.96
 
 Grid = Mapping[str, Sequence[Any]]
 Point = tuple[int, ...]  # an index into each option's values
@@ -130,7 +130,7 @@ def tune(pool: Executor, name: str) -> list[list[str]]:
     if name in _KEEP_DEFAULTS:
         defaults = _scores(pool, [name], range(FIRST_SEED, OTHER_SEEDS.stop)).loc[name]
         gains = (defaults - scores.loc[best]).mean(axis=1)
-        rows[0][-1] = f"{percent(gains.mean())} ± {percent(_STANDARD_ERRORS * float(gains.std()) / len(gains) ** 0.5)}"
+        rows[0][-1] = plus_minus(mean_interval(gains), as_percent=True)
         rows.append([name, *(percent(defaults[suite].mean()) for suite in SUITES), ""])
     return rows
 

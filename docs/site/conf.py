@@ -35,14 +35,20 @@ html_static_path = ["style"]
 html_css_files = ["tables.css"]
 html_copy_source = False
 
+
+def _pages(names: str) -> list[str]:
+    return [f"docs/{name}" for name in names.split()]
+
+
 # Each group of the sidebar, with its pages. A page that is left out fails the build.
 _SIDEBAR = {
-    "Start": ["docs/tutorial", "docs/install"],
-    "Manual": [
-        f"docs/{page}" for page in ("envs", "wrappers", "agents", "benchmarking", "rl", "offline", "logs", "auctionnet")
-    ],
-    "Evidence": ["docs/leaderboard", "docs/results", "docs/paper"],
-    "Reference": [f"docs/site/{page}" for page in ("gym", "agents", "bench", "commands")],
+    "Start": _pages("tutorial problem install"),
+    "Environments": _pages("envs markets other-envs wrappers steering"),
+    "Agents": _pages("agents built-in-agents rl policies offline"),
+    "Benchmarking": _pages("benchmarking score suites results-folder"),
+    "Real data": _pages("logs log-formats log-method auctionnet"),
+    "Evidence": _pages("leaderboard results paper"),
+    "Reference": _pages("site/gym site/agents site/bench site/commands"),
     "Project": ["CHANGELOG", "CONTRIBUTING", "docs/architecture"],
 }
 
