@@ -58,7 +58,7 @@ __all__ = [
     "register_scenario",
 ]
 
-MarketSetting = MarketArguments  # its name in the first release
+MarketSetting = MarketArguments  # its name in 0.1
 
 register_built_ins()
 

@@ -109,7 +109,7 @@ class BenchmarkVectorEnv(VectorEnv[Any, Any, Any], ABC):
         self._elapsed = np.zeros(self.num_envs, np.int64)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # An env that the first release pickled lacks these.
+        # An env that 0.1 pickled lacks these.
         added: dict[str, Any] = {
             "_known_reset_options": ("episode", "start"),
             "_seeds": {},

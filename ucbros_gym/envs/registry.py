@@ -93,7 +93,7 @@ def env_ids() -> list[str]:
     """Every registered id that the runner can score, such as "UCBRoS/Paper-v0". Users' scenarios are included."""
     ids = []
     for env_id, spec in gym.registry.items():
-        # A user may have registered one of our classes under the path that it had in an earlier release.
+        # A user may have registered one of our classes under a path that has since moved.
         entry_point = current_path(str(spec.entry_point))
         if entry_point in (_AUCTION[0], _LINEAR[0]):
             ids.append(env_id)

@@ -52,7 +52,7 @@ class Frontier:
         self.value = np.append(value[groups, first_vertices].sum(), step_values[cheapest_first]).cumsum()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases pickled the hulls as a list, with no padding.
+        # Versions 0.1 and 0.2 pickled the hulls as a list, with no padding.
         _, bid_count = state["_shape"]
         padded = [np.pad(hull, (0, bid_count - len(hull))) for hull in state["_hulls"]]
         vars(self).update(state, _hulls=np.array(padded))

@@ -68,7 +68,7 @@ class Oracle:
     group_bid_value: Floats
     plan_value: float | None
     hindsight_value: float | None
-    # The defaults serve an oracle that the first release pickled.
+    # The defaults serve an oracle that 0.1 pickled.
     budget_dual: float = math.nan
     ros_dual: float = math.nan
     group_bid_loss: Floats | None = None
@@ -83,7 +83,7 @@ class Expectations:
     each, if V is to be that of the best time-varying plan.
     """
 
-    # The first release pickled none of these.
+    # Version 0.1 pickled none of these.
     _group_payment: Floats | None = None
     _context_curves: Floats | None = None
     _phase_ends: Ints | None = None

@@ -70,10 +70,10 @@ class Lagrangian:
         if "_accounts" in state:
             vars(self).update(state)
         else:
-            self._restore_first_release(state)
+            self._restore_from_0_1(state)
 
-    def _restore_first_release(self, old: dict[str, Any]) -> None:
-        """That release had no accounts, but an array over the copies for each term and for each scaled total."""
+    def _restore_from_0_1(self, old: dict[str, Any]) -> None:
+        """Version 0.1 had no accounts, but an array over the copies for each term and for each scaled total."""
         first_budget, first_ros = old["_first"].ravel().tolist()
         self.options = penalty.Options(first_budget, first_ros, float(old["_adaptive"]), old["_cap"], old["_sharpness"])
         was_restarted = "_terms" in old
@@ -161,7 +161,7 @@ class LagrangianReward(EpisodeWrapper, gym.utils.RecordConstructorArgs):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_lagrangian" in state:  # the first release kept its account there
+        if "_lagrangian" in state:  # 0.1 kept its account there
             old = vars(self).pop("_lagrangian")
             self._options = old.options
             self._account = old._accounts[0].tolist()

@@ -52,7 +52,7 @@ class CompiledLinearAgent(CompiledAgent):
     play the same actions.
     """
 
-    _constraints: int | None = None  # an agent that the first release pickled does not know this
+    _constraints: int | None = None  # an agent that 0.1 pickled does not know this
 
     @abstractmethod
     def _initial_state(self, problem: LinearProblem) -> Any:

@@ -286,7 +286,7 @@ class Synthetic(Scenario):
         "min_optimum": 0.0,
     }
 
-    # These defaults also serve scenarios that earlier releases pickled.
+    # These defaults also serve scenarios that 0.1 and 0.2 pickled.
     _campaign: Campaign | None = None
     _ranged: tuple[str, ...] = ()
     _stream = 0

@@ -72,7 +72,7 @@ class BidChooser:
 
 
 class Bidding(tuple[Any, ...]):
-    """Only in pickles of the second release, where it was a named tuple. `PeriodEpisode` takes it apart."""
+    """Only in pickles of version 0.2, where it was a named tuple. `PeriodEpisode` takes it apart."""
 
     def __new__(cls, *fields: Any) -> "Bidding":
         return super().__new__(cls, fields)

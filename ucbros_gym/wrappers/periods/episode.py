@@ -52,10 +52,10 @@ class PeriodEpisode:
         if "_stretches" in state:
             vars(self).update(state)
         else:
-            self._restore_second_release(state)
+            self._restore_from_0_2(state)
 
-    def _restore_second_release(self, old: dict[str, Any]) -> None:
-        """That release kept here all that `BidChooser` and `Stretches` now keep."""
+    def _restore_from_0_2(self, old: dict[str, Any]) -> None:
+        """Version 0.2 kept here all that `BidChooser` and `Stretches` now keep."""
         *_, signals_seen, (total_spend, owed_index) = old["_bidding"]
         self._campaign = old["_campaign"]
         self._options = PeriodOptions(old["_length"])

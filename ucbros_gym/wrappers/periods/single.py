@@ -103,7 +103,7 @@ class Periods(HasPeriodOptions, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "options" not in state:  # the second release had only a length
+        if "options" not in state:  # 0.2 had only a length
             self.options = PeriodOptions(state["length"])
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observation, Info]:

@@ -58,7 +58,7 @@ class VectorPeriods(HasPeriodOptions, CampaignVectorEnv):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "options" not in state:  # the second release had only a length
+        if "options" not in state:  # 0.2 had only a length
             self.options = PeriodOptions(state["length"])
 
     def _rewards(self, info: Info) -> Floats:

@@ -175,7 +175,7 @@ class PacedRoS(CompiledBidder):
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
         state = self._state
-        if state is not None:  # these two had other forms in earlier versions
+        if state is not None:  # these two had other forms up to 0.3
             workspace = new_workspace(state.evidence, self._USES_SIGNAL)
             self._state = state._replace(workspace=workspace, refinements=upgraded(state.refinements, state.evidence))
 
