@@ -20,7 +20,7 @@ from ucbros_gym.wrappers.base import EpisodeWrapper, VectorEpisodeWrapper
 from ucbros_gym.wrappers.spaces import auction_problem, auction_problems, refuse_periods
 
 # How many features describe the episode as a whole, and how many describe each bid.
-OVERALL_FEATURES = 4
+_OVERALL_FEATURES = 4
 _FEATURES_PER_BID = 3
 
 
@@ -64,7 +64,7 @@ class Estimator:
 
     @cached_property
     def _feature_count(self) -> int:
-        return OVERALL_FEATURES + _FEATURES_PER_BID * len(self._bids)
+        return _OVERALL_FEATURES + _FEATURES_PER_BID * len(self._bids)
 
     def _checked(self, seen: Observation) -> Observation:
         """The observations as the kernels need them. They check no bounds themselves."""

@@ -9,7 +9,6 @@ from ucbros_gym.auction.observation import HEAD, head_index
 from ucbros_gym.auction.pacing import mean_win_value
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Observation
-from ucbros_gym.wrappers.estimates import OVERALL_FEATURES
 
 _TIME_LEFT = head_index("time_left")
 _BUDGET_LEFT = head_index("budget_left")
@@ -88,9 +87,9 @@ def write_features(
         overall[2] = np.tanh(_PACE_GAIN * (float32(1) - budget_left / time_left))
         overall[3] = np.tanh(-_PACE_GAIN * ros_slack / ros_allowance)
 
-        chances = overall[OVERALL_FEATURES:]
-        budget_excesses = chances[bid_count:]
-        ros_excesses = budget_excesses[bid_count:]
+        chances = extended[copy, -3 * bid_count :]
+        budget_excesses = extended[copy, -2 * bid_count :]
+        ros_excesses = extended[copy, -bid_count:]
         rate_left = max(budget_rate * budget_left / time_left, _TINY)
         slack_per_round = ros_slack / time_left
         for bid in range(bid_count):
