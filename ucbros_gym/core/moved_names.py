@@ -43,6 +43,8 @@ MOVED = {
     "ucbros_gym.vector": "ucbros_gym.envs.auction.vector",
     "ucbros_gym.vector_kernel": "ucbros_gym.envs.auction.vector_kernel",
     "ucbros_gym.welfare": "ucbros_gym.scoring.welfare",
+    "ucbros_gym.wrappers.periods.outlook:_Ripening": "ucbros_gym.wrappers.periods.win_value:Ripening",
+    "ucbros_gym.wrappers.periods.outlook:_ValueModel": "ucbros_gym.wrappers.periods.win_value:ValueModel",
     "ucbros_gym.wrappers.periods.summary:PeriodTotals": "ucbros_gym.envs.auction.campaign:Totals",
     "ucbros_gym.wrappers.periods.summary:Summary": "ucbros_gym.wrappers.periods.summary:Progress",
     "ucbros_agents.bernasconi": "ucbros_agents.bidders.primal_dual.bernasconi",

@@ -6,7 +6,7 @@ from ucbros_agents.policy import Steers
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Floats, Observation
 from ucbros_gym.core.limits import MAX_HORIZON
-from ucbros_gym.wrappers.periods.entries import STEEPEST, Entries
+from ucbros_gym.wrappers.periods.options import STEEPEST, Entries
 
 
 class Controller(Steers):

@@ -1,7 +1,7 @@
 """The options of `Periods`, and the spaces that follow from them. It loads no numba."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -9,8 +9,43 @@ from gymnasium import spaces
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.core.limits import MAX_HORIZON
-from ucbros_gym.wrappers.periods import entries, summary
+from ucbros_gym.wrappers.periods import summary
 from ucbros_gym.wrappers.spaces import continuous_space
+
+# Under `steer`, every entry of the observation is clipped here.
+LIMIT = 4.0
+# The power of the signal where the second number of such an action is 1. At -1 it is 0, which is a flat bid.
+STEEPEST = 1.5
+
+
+class Entries(NamedTuple):
+    """The observation of a bidder that steers. `docs/wrappers.md` says what each entry means."""
+
+    time_left: float
+    urgency: float
+    novelty: float
+    period_size: float
+    budget_rate: float
+    level: float
+    steepness: float
+    won: float
+    paid_share: float
+    budget_room: float
+    budget_excess: float
+    usual_budget_excess: float
+    ros_room: float
+    ros_margin: float
+    usual_ros_margin: float
+    ros_excess: float
+    bid_over_value: float
+    value_doubt: float
+    value_due: float
+    value_news: float
+    value_trend: float
+    value_power: float
+    power_doubt: float
+    signal_spread: float
+    win_tilt: float
 
 
 @dataclass(frozen=True)
@@ -66,7 +101,7 @@ class PeriodOptions:
     @property
     def observation_names(self) -> tuple[str, ...]:
         """The names of the observation's entries, in order."""
-        return entries.Entries._fields if self.steer else tuple(summary.BOUNDS)
+        return Entries._fields if self.steer else tuple(summary.BOUNDS)
 
     def action_space(self) -> spaces.Box:
         """One env's action space."""
@@ -75,7 +110,7 @@ class PeriodOptions:
     def observation_space(self) -> spaces.Box:
         """One env's observation space, which is the same for every env."""
         if self.steer:
-            return spaces.Box(-entries.LIMIT, entries.LIMIT, (len(self.observation_names),), np.float32)
+            return spaces.Box(-LIMIT, LIMIT, (len(self.observation_names),), np.float32)
         return summary.space()
 
 

@@ -1,7 +1,7 @@
 """The observation of a bidder that steers: ratios and estimates that mean the same in every market.
 
-It rests on the problem and on the bidder's own signals, bids, wins, payments and arrived values. An auction's *signal*
-is here the logarithm of its signal over the typical one, and is 0 in an env that has no lone signal.
+It rests on the problem and on the bidder's own signals, bids, wins, payments and arrived values. `win_value.py`
+estimates what the wins are worth, and says what a signal and a ripe win are here.
 """
 
 import math
@@ -15,40 +15,17 @@ from ucbros_gym.auction.pacing import PRIOR_VALUE, allowance
 from ucbros_gym.auction.problem import Problem
 from ucbros_gym.compiled import kernel
 from ucbros_gym.core.arrays import Floats, Observation
+from ucbros_gym.core.old_imports import keep_old_names
 from ucbros_gym.envs.auction.campaign import Totals
-from ucbros_gym.wrappers.periods.entries import LIMIT, Entries
+from ucbros_gym.wrappers.periods.options import LIMIT, Entries
+from ucbros_gym.wrappers.periods.win_value import Moments, Ripening, Sums, expected_value, fit_values
 
-# Before any value arrives, it is taken to rise as this power of the signal, give or take as much again.
-_PRIOR_POWER = 0.5
 # What is left of a period's weight after one more period, in the entries that look back a short and a long way.
 _SHORT_MEMORY, _LONG_MEMORY = 0.5, 0.85
 # Recent value is compared with its forecast after so many conversions are added to both, which damps luck.
 _DAMPING_CONVERSIONS = 5
 # Spend is compared with an allowance after this share of the budget rate is added to both, so that neither is 0.
 _SPEND_FLOOR = 0.02
-# Keeps a divisor above 0.
-_TINY = 1e-12
-
-
-class Sums(NamedTuple):
-    """What some auctions add up to besides their `Totals`. Each "signals" is a sum of signals over those auctions."""
-
-    squared_signals: float
-    won_signals: float
-    won_squared_signals: float
-    won_bids: float
-    arrived_signals: float  # each weighted by the value that arrived
-    arrived_squares: float  # the sum of the squares of those values
-
-
-class _ValueModel(NamedTuple):
-    """The mean value of a win, as a power of its signal."""
-
-    mean: float  # at the signal `centre`
-    centre: float
-    power: float
-    power_doubt: float  # its variance, as a share of that before any value arrived
-    lump: float  # the size of a typical conversion
 
 
 class _Terms(NamedTuple):
@@ -66,43 +43,16 @@ class _Terms(NamedTuple):
 
 
 @kernel
-def _worth(model: _ValueModel, wins: float, signals: float) -> float:
-    """The value expected of some wins, given the sum of their signals."""
-    if wins < _TINY:
-        return 0.0
-    distance = min(max(signals / wins - model.centre, -LIMIT), LIMIT)
-    return wins * model.mean * math.exp(model.power * distance)
-
-
-@kernel
 def _log_ratio(top: float, bottom: float, floor: float) -> float:
     return math.log((max(top, 0.0) + floor) / (max(bottom, 0.0) + floor))
 
 
 @kernel
-def _fitted(terms: _Terms, value: float, sums: Sums, ripe: tuple[float, float, float]) -> _ValueModel:
-    """Fit by moments. For normal signals, weighting them by value moves their mean by power * variance."""
-    wins, signals, squared_signals = ripe
-    prior_lump = PRIOR_VALUE * terms.max_value
-    lump = (sums.arrived_squares + prior_lump**2) / (value + prior_lump)
-    centre = signals / (wins + _TINY)
-    variance = max(squared_signals / (wins + _TINY) - centre**2, 0.0)
-
-    # Both estimates count value in lumps, as if those were independent conversions, and start from a prior.
-    mean = (value + lump) / (wins + lump / terms.prior_value)
-    prior_weight = 1 / _PRIOR_POWER**2
-    weight = prior_weight + variance * value / lump
-    shift = (sums.arrived_signals - centre * value) / lump
-    power = min(max((prior_weight * _PRIOR_POWER + shift) / weight, -LIMIT), LIMIT)
-    return _ValueModel(mean, centre, power, prior_weight / weight, lump)
-
-
-@kernel
-def _remember(state: Any, ripe_before: tuple[float, float, float], recent: Floats) -> None:
+def _remember(state: Any, ripe_before: Moments, recent: Floats) -> None:
     """Fade the `recent` sums, and add the last period to them. `state` is as `Outlook._state` gives it."""
     terms, totals, sums, last, last_sums, ripe = _named(state)
-    model = _fitted(terms, totals.value, sums, ripe)
-    forecast = _worth(model, ripe[0] - ripe_before[0], ripe[1] - ripe_before[1])
+    model = fit_values(totals.value, sums, ripe, terms.prior_value, terms.max_value)
+    forecast = expected_value(model, ripe[0] - ripe_before[0], ripe[1] - ripe_before[1])
     news = (float(last.rounds), last.spend, float(last.wins), last_sums.won_signals, last.value, forecast)
     for row, memory in enumerate((_SHORT_MEMORY, _LONG_MEMORY)):
         for column, amount in enumerate(news):
@@ -110,7 +60,7 @@ def _remember(state: Any, ripe_before: tuple[float, float, float], recent: Float
 
 
 @kernel
-def _named(state: Any) -> tuple[_Terms, Totals, Sums, Totals, Sums, tuple[float, float, float]]:
+def _named(state: Any) -> tuple[_Terms, Totals, Sums, Totals, Sums, Moments]:
     terms, totals, sums, last, last_sums, ripe = state
     return _Terms(*terms), Totals(*totals), Sums(*sums), Totals(*last), Sums(*last_sums), ripe
 
@@ -118,11 +68,11 @@ def _named(state: Any) -> tuple[_Terms, Totals, Sums, Totals, Sums, tuple[float,
 @kernel
 def _observe(state: Any, recent: Floats, level: float, steepness: float, observation: Observation) -> None:
     terms, totals, sums, last, last_sums, ripe = _named(state)
-    model = _fitted(terms, totals.value, sums, ripe)
+    model = fit_values(totals.value, sums, ripe, terms.prior_value, terms.max_value)
     target = terms.ros_target
     rounds_left = terms.horizon - totals.rounds
     periods_left = rounds_left / terms.period_length
-    due = _worth(model, totals.wins - ripe[0], sums.won_signals - ripe[1])
+    due = expected_value(model, totals.wins - ripe[0], sums.won_signals - ripe[1])
     budget_left = terms.budget - totals.spend
     allowed, slack = allowance(budget_left, target, totals.spend, totals.value + due, rounds_left, 0)
 
@@ -130,12 +80,12 @@ def _observe(state: Any, recent: Floats, level: float, steepness: float, observa
     short_value, short_forecast = recent[0, 4], recent[0, 5]
     recent_rounds, recent_spend, recent_wins, recent_signals, long_value, long_forecast = recent[1]
     spend = last.spend / max(last.rounds, 1)
-    worth = _worth(model, last.wins, last_sums.won_signals) / max(last.rounds, 1)
+    worth = expected_value(model, last.wins, last_sums.won_signals) / max(last.rounds, 1)
     usual_spend = recent_spend / max(recent_rounds, 1)
-    usual_worth = _worth(model, recent_wins, recent_signals) / max(recent_rounds, 1)
+    usual_worth = expected_value(model, recent_wins, recent_signals) / max(recent_rounds, 1)
     spend_floor = _SPEND_FLOOR * min(terms.budget_rate, terms.max_bid)
     value_floor = _SPEND_FLOOR * terms.prior_value * min(terms.scaled_budget_rate, 1)
-    damping = _DAMPING_CONVERSIONS * model.lump
+    damping = _DAMPING_CONVERSIONS * model.conversion
     spread = math.sqrt(sums.squared_signals / max(totals.rounds, 1))
 
     entries = Entries(
@@ -155,9 +105,9 @@ def _observe(state: Any, recent: Floats, level: float, steepness: float, observa
         ros_margin=math.tanh(_log_ratio(worth, target * spend, value_floor)),
         usual_ros_margin=math.tanh(_log_ratio(usual_worth, target * usual_spend, value_floor)),
         ros_excess=math.tanh(_log_ratio(target * spend, worth + slack, value_floor)),
-        bid_over_value=math.tanh(_log_ratio(target * level, _worth(model, 1.0, 0.0), value_floor) / 2),
-        value_doubt=1 / math.sqrt(1 + totals.value / model.lump),
-        value_due=due / (totals.value + due + model.lump),
+        bid_over_value=math.tanh(_log_ratio(target * level, expected_value(model, 1.0, 0.0), value_floor) / 2),
+        value_doubt=1 / math.sqrt(1 + totals.value / model.conversion),
+        value_due=due / (totals.value + due + model.conversion),
         value_news=math.tanh(_log_ratio(short_value, short_forecast, damping)),
         value_trend=math.tanh(_log_ratio(long_value, long_forecast, damping)),
         value_power=model.power,
@@ -169,38 +119,15 @@ def _observe(state: Any, recent: Floats, level: float, steepness: float, observa
         observation[index] = min(max(entry, -LIMIT), LIMIT)
 
 
-class _Ripening:
-    """Counts wins by the share of their value that should have arrived. A period's are spread evenly over it.
-
-    `Progress` puts them all in its middle round instead. A saved policy depends on the count that it was trained with,
-    so neither can replace the other.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        assert problem.value_delay is not None
-        shares = problem.value_delay.share_within(np.arange(problem.horizon))
-        self._shares_below = np.append(0.0, shares.cumsum())  # for each age, the sum of the shares at younger ones
-        self._edges = np.zeros(1, np.int64)
-        self._wins = np.empty((0, 3))
-
-    def ripe_after(self, rounds: int, wins: Floats) -> Floats:
-        """Note the moments of a period's wins, and return the ripe part of all so far."""
-        self._edges = edges = np.concatenate((self._edges, [rounds]))
-        self._wins = np.concatenate((self._wins, [wins]))
-        below = self._shares_below[rounds - edges]
-        mean_shares = (below[:-1] - below[1:]) / (edges[1:] - edges[:-1])
-        return np.asarray(mean_shares @ self._wins)
-
-
 class Outlook:
-    """What one episode has shown so far. The *moments* of some wins are their count, signals and squared signals."""
+    """What one episode has shown so far."""
 
     def __init__(self, problem: Problem, periods: int, first_bid: float) -> None:
         self._problem = problem
         self._period_length = problem.horizon / periods
         # Until value arrives, a win is taken to be worth just what the first bid needs in order to meet the target.
         self._prior_value = problem.ros_target * first_bid or PRIOR_VALUE * problem.max_value
-        self._ripening = None if problem.value_delay is None else _Ripening(problem)
+        self._ripening = None if problem.value_delay is None else Ripening(problem)
         self._last = self._totals = Totals()
         self._last_sums = self._sums = Sums._make([0.0] * len(Sums._fields))
         self._ripe = [0.0, 0.0, 0.0]  # the moments of the ripe wins
@@ -236,3 +163,6 @@ class Outlook:
         observation = np.empty(len(Entries._fields), np.float32)
         _observe(self._state(), self._recent, level, steepness, observation)
         return observation
+
+
+keep_old_names(__name__)

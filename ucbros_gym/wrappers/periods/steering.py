@@ -12,8 +12,9 @@ from ucbros_gym.core.limits import MAX_REMEMBERED_ROUNDS
 from ucbros_gym.envs.auction.campaign import Campaign, Rounds, Totals
 from ucbros_gym.envs.auction.stretches import Stretches
 from ucbros_gym.wrappers.periods.bidding import lone_signals
-from ucbros_gym.wrappers.periods.entries import STEEPEST
-from ucbros_gym.wrappers.periods.outlook import Outlook, Sums
+from ucbros_gym.wrappers.periods.options import STEEPEST
+from ucbros_gym.wrappers.periods.outlook import Outlook
+from ucbros_gym.wrappers.periods.win_value import Sums
 
 # An action of 1 raises the logarithm of the level by this.
 _LARGEST_MOVE = 0.5
