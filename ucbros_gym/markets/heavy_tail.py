@@ -51,7 +51,7 @@ class HeavyTailMarket(SyntheticMarket):
         signals = np.exp(spread * deviations)
         worths = signals**value_power * np.exp(rng.normal(0, error, levels))
         worths /= shares @ worths
-        dearness = signals**price_power
+        dearness = signals**price_power  # as in `Regime`
         super().__init__(arguments, regimes=np.column_stack([shares, dearness, worths]))
 
         scaled_signals = signals / signals[-1]

@@ -28,7 +28,7 @@ class LoggedPlay(NamedTuple):
     def compared(
         self, rows: Ints | slice, bids: Floats, prices: Floats, values: Floats, earned: Floats
     ) -> dict[str, Floats]:
-        """For each of these rows: what was really won, and how much of a bidder's play the log cannot vouch for.
+        """For each of these rows: what was really won, and how much of a bidder's play is only guessed at.
 
         `values` has what each row is worth, and `earned` what the bidder got of that.
         """

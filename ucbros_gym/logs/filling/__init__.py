@@ -17,7 +17,7 @@ def fill(observed: Observed, rng: np.random.Generator, known_value: bool, row_id
     """Give every row a price and an outcome.
 
     `known_value` says that the signal is the value itself, so that no outcome is hidden. For a resampled log, `row_ids`
-    has each row's index in the real one, since copies of a row must not vouch for each other.
+    has each row's index in the real one, since cross-validation must keep a row's copies together.
     """
     groups = observed.signal_groups()
     if observed.is_blind:

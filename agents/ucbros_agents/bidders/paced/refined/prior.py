@@ -2,7 +2,7 @@
 
 An advertiser sets a target that can be met, so a win should be worth about the target times the usual price. The plain
 estimate starts from one imagined win worth half of `max_value`, which is far too much where values are skewed. Adding
-imagined wins that earned nothing brings it down to the guess.
+imagined wins that earned nothing brings it down to the guess. `late.py` says when a win is ripe.
 """
 
 from ucbros_agents.bidders.late import unripe_worth
