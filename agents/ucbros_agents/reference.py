@@ -55,6 +55,8 @@ class Reference(CompiledAgent):
         Args:
             problem: the new episode's public terms, as a `Problem` or a `LinearProblem`.
         """
+        if not hasattr(self, "_rng"):
+            raise UsageError("Call the agent's reset(problem, rng) before next_episode().")
         self.reset(problem, self._rng)
 
     def act(self, observation: Observation) -> Any:

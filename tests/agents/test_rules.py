@@ -92,3 +92,14 @@ def test_a_command_that_needs_each_round_refuses_a_rule(refused):
 def test_a_bad_option_is_named(spec):
     with pytest.raises(UsageError, match=spec.partition(":")[2].partition("=")[0]):
         evaluate(spec, seeds=1)
+
+
+@pytest.mark.parametrize("name", [*RULES, "constant", "oracle", "paced-ros"])
+def test_an_agent_that_was_never_reset_cannot_go_on_to_the_next_episode(name):
+    with pytest.raises(UsageError, match=r"reset\(problem, rng\) before next_episode"):
+        ucbros_agents.make(name).next_episode(make("Paper").unwrapped.problem)
+
+
+def test_a_rule_that_was_never_reset_cannot_bid():
+    with pytest.raises(UsageError, match=r"reset\(problem, rng\) before bid_period"):
+        ucbros_agents.make("contextual-dual").bid_period(np.empty((10, 0)))

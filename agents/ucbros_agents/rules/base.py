@@ -18,6 +18,10 @@ class Rule(ABC):
     def __init__(self, periods: int) -> None:
         self.periods = checks.integer("periods", periods, low=1, high=MAX_HORIZON)
 
+    def _require_reset(self, method: str) -> None:
+        if not hasattr(self, "model"):
+            raise checks.UsageError(f"Call the agent's reset(problem, rng) before {method}().")
+
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Forget everything, and get ready for the first period of an episode."""
         self.model = MarketModel(problem)
@@ -26,11 +30,13 @@ class Rule(ABC):
 
     def next_episode(self, problem: Problem) -> None:
         """Start a new budget, and keep the model."""
+        self._require_reset("next_episode")
         self.model.next_episode(problem)
         self.start()
 
     def bid_period(self, signals: Floats) -> Floats:
         """Choose the money to bid in each of the next period's auctions."""
+        self._require_reset("bid_period")
         self._signals = signals
         return self.bids(self.model.cells(signals))
 
