@@ -1,10 +1,10 @@
 """The built-in agents by name. Each is imported when first made, since importing one loads numba."""
 
 import inspect
+import pkgutil
 from typing import Any
 
 from ucbros_gym.core import checks
-from ucbros_gym.envs.base_env import load_class
 
 # Each agent's "module:class", relative to this package.
 _CLASSES = {
@@ -54,7 +54,7 @@ def names(all: bool = False) -> list[str]:
 
 def _agent_class(name: str) -> Any:
     classes = _CLASSES | _PERIOD_CLASSES
-    return load_class(f"ucbros_agents.{classes[checks.choice('agent', name, classes)]}")
+    return pkgutil.resolve_name(f"ucbros_agents.{classes[checks.choice('agent', name, classes)]}")
 
 
 def default_options(name: str) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import gymnasium as gym
-from gymnasium.envs.registration import load_env_creator
 from gymnasium.error import ResetNeeded
 
 from ucbros_gym.core import checks
@@ -31,11 +30,6 @@ def check_render_mode(mode: str | None) -> str | None:
     if mode is None:
         return None
     return checks.choice("render_mode", mode, RENDER_MODES)
-
-
-def load_class(entry_point: str) -> Any:
-    """Import a class from its "module:name". Env specs name classes this way, since they must survive JSON."""
-    return load_env_creator(entry_point)
 
 
 class BenchmarkEnv(gym.Env[Observation, Action], ABC):

@@ -76,7 +76,7 @@ class RawTable(NamedTuple):
     @property
     def names(self) -> dict[str, str]:
         """For each role, its column's name in the log."""
-        return self.header.role_names
+        return {role: self.header.names[index] for role, index in self.header.indices.items()}
 
 
 class Header(NamedTuple):
@@ -91,11 +91,6 @@ class Header(NamedTuple):
         """The name of a column that has one of a role's usual names, if there is one."""
         found = _matching_indices(self.names, role, IF_PRESENT)
         return self.names[found[0]] if found else None
-
-    @property
-    def role_names(self) -> dict[str, str]:
-        """For each role, its column's name in the log."""
-        return {role: self.names[index] for role, index in self.indices.items()}
 
     @property
     def label_indices(self) -> list[int]:

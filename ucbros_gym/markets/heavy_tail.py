@@ -58,8 +58,3 @@ class HeavyTailMarket(SyntheticMarket):
         self.signals = scaled_signals[self.law.group, np.newaxis]
         # The edges lie halfway between the levels, so that rounding cannot move a signal into the next context.
         self.contexts = Contexts(weights=np.ones(1), edges=(scaled_signals[:-1] + scaled_signals[1:]) / 2)
-
-    @property
-    def groups_tell_all(self) -> bool:
-        """True, since each signal has a context of its own."""
-        return True

@@ -114,6 +114,11 @@ class SyntheticMarket(Market):
     def _sampler(self) -> Sampler:
         return Sampler(self.law.chance)
 
+    @property
+    def groups_tell_all(self) -> bool:
+        """True, since any signal has a context of its own."""
+        return True
+
     def draw_kinds(self, rng: np.random.Generator, start: int, count: int) -> Ints:
         """Draw the kinds of the auctions from round `start` on, as indices into `law`."""
         return self._sampler.draw(rng, count)
@@ -180,11 +185,6 @@ class ContextualMarket(SyntheticMarket):
         self.signals = features_by_context[self.law.group]
         self.contexts = _contexts_of_grid(levels, feature_count)
 
-    @property
-    def groups_tell_all(self) -> bool:
-        """True, since each signal has a context of its own."""
-        return True
-
 
 class PhasedMarket(SyntheticMarket):
     """The regimes follow each other in time, `repeats` times over. Their shares are lengths in any unit.
@@ -225,11 +225,6 @@ class PhasedMarket(SyntheticMarket):
         context_shares = self._contexts[:, :1]
         chances = self._chances.reshape(len(self.phases), len(context_shares), -1) * context_shares
         return [Sampler(own_chances.ravel()) for own_chances in chances]
-
-    @property
-    def groups_tell_all(self) -> bool:
-        """True, since any signal has a context of its own."""
-        return True
 
     @property
     def phase_ends(self) -> Ints:

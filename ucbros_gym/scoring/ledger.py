@@ -71,11 +71,8 @@ class Ledger(NamedTuple):
     @property
     def summed(self) -> tuple[str, ...]:
         """The info keys whose totals `score` needs: "value" first, and none twice."""
-        keys = ["value"]
-        for constraint in self.constraints:
-            if constraint.usage not in keys:
-                keys.append(constraint.usage)
-        return tuple(keys)
+        usages = [constraint.usage for constraint in self.constraints]
+        return tuple(dict.fromkeys(["value", *usages]))
 
     def regret(self, rounds: Elementwise, total_value: Elementwise) -> Elementwise:
         """How much less value was won than the optimum expects. It is negative if more was won."""
@@ -201,12 +198,9 @@ def stack(ledgers: Sequence[Ledger]) -> Ledger:
 
     All must have the same constraints in the same order, but for their numbers.
     """
-    constraints = []
-    for index in range(len(ledgers[0].constraints)):
-        copies = [ledger.constraints[index] for ledger in ledgers]
-        constraints.append(_stack_constraint(copies))
+    copies_of_each = zip(*(ledger.constraints for ledger in ledgers), strict=True)
     return Ledger(
         optimum=np.array([ledger.optimum for ledger in ledgers], np.float64),
         value_scale=np.array([ledger.value_scale for ledger in ledgers], np.float64),
-        constraints=tuple(constraints),
+        constraints=tuple(map(_stack_constraint, copies_of_each)),
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import load_env_creator
 
 from ucbros_gym.auction import observation as layout
 from ucbros_gym.auction.mechanisms import ALLOCATION, PRICE
@@ -20,7 +21,7 @@ from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import AuctionStream, Campaign
 from ucbros_gym.envs.auction.pending import Arrival, Pending
 from ucbros_gym.envs.auction.scenario import Scenario
-from ucbros_gym.envs.base_env import BenchmarkEnv, EpisodeOverError, check_render_mode, load_class
+from ucbros_gym.envs.base_env import BenchmarkEnv, EpisodeOverError, check_render_mode
 from ucbros_gym.envs.render import AuctionHistory
 from ucbros_gym.scoring.ledger import Ledger
 from ucbros_gym.scoring.oracle import Oracle
@@ -215,7 +216,7 @@ class AuctionEnv(BenchmarkEnv[Any]):
         **arguments: Any,
     ) -> None:
         self.render_mode = check_render_mode(render_mode)
-        scenario_class = load_class(scenario)
+        scenario_class: Any = load_env_creator(scenario)  # it comes as text, since an env's spec must survive JSON
         self.scenario: Scenario = scenario_class(preset or {}, arguments)
         # The spaces and `problem` are needed before the first reset, so the campaign of seed 0 stands in until then.
         self._enter(self.scenario.campaign(Streams(seed=0), {}))

@@ -241,15 +241,14 @@ def _market_of(arguments: Arguments, grid: Grid, mechanism: Mechanism) -> tuple[
     return market, max_value
 
 
-def synthetic_campaign(arguments: Arguments, auctioneers: dict[Any, Auctioneer] | None = None) -> Campaign:
+def synthetic_campaign(arguments: Arguments, auctioneers: dict[Any, Auctioneer]) -> Campaign:
     """The campaign that arguments with no ranges describe. `auctioneers` keeps a few for later campaigns to share."""
     grid = grid_of(arguments)
     mechanism = mechanism_of(arguments, grid.bids)
     market, max_value = _market_of(arguments, grid, mechanism)
     problem = problem_of(arguments, mechanism, grid.bids, grid.max_bid, max_value, market)
-    known = {} if auctioneers is None else auctioneers
     rules = repr([arguments[name] for name in ("auction", "reserve", "ties")])
-    auctioneer = shared_auctioneer(rules, mechanism, problem, market.law.rivals, known)
+    auctioneer = shared_auctioneer(rules, mechanism, problem, market.law.rivals, auctioneers)
     score_against = checks.choice("score_against", arguments.get("score_against", "mixture"), ("mixture", "plan"))
     if score_against == "mixture" and arguments.get("change") is None:
         return Campaign(problem, market, auctioneer, solve_exactly)

@@ -19,7 +19,7 @@ from ucbros_gym.logs.formats.files import TextFile, check_size
 from ucbros_gym.logs.numbers import implies_point
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # tried in this order, so those that also occur inside cells come last
-_HEAD_ROWS = 200  # enough to find the header, and to see how numbers are written
+HEAD_ROWS = 200  # enough to find the header, and to see how numbers are written
 _ROWS_BETWEEN_SIZE_CHECKS = 2**20
 _IPINYOU_NAMED_COLUMNS = 27
 _LONGEST_CELL = 2**26  # the csv module's own limit is too low for a cell that holds a whole bid request
@@ -70,7 +70,7 @@ def _head_rows(text: str, delimiter: str) -> list[list[str]]:
     """The first rows as this delimiter splits them. A row that it cannot split is kept as a blank one."""
     rows: list[list[str]] = []
     reader = _csv_reader(io.StringIO(text, newline=""), delimiter)
-    while len(rows) < _HEAD_ROWS:
+    while len(rows) < HEAD_ROWS:
         try:
             rows.append(next(reader))
         except csv.Error:

@@ -14,10 +14,9 @@ import pyarrow as pa
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs.columns import Header, RawTable, Wanted, match_header
-from ucbros_gym.logs.formats.delimited import table_of_rows
+from ucbros_gym.logs.formats.delimited import HEAD_ROWS, table_of_rows
 from ucbros_gym.logs.formats.files import TextFile, check_size
 
-_HEAD_ROWS = 200  # searched for the columns' names
 _ARRAY_COLUMNS = ("price", "value", "signal")  # the first columns of a two-dimensional array
 _NUMERIC_KINDS = "biuf"  # numpy's codes for booleans, signed and unsigned integers, and floats
 _MISSING_TYPES = ("NAType", "NaTType", "MaskedConstant")  # by name, since pandas is slow to import
@@ -98,7 +97,7 @@ def read_json_lines(file: TextFile, wanted: Wanted) -> RawTable:
     if _ARRAY_START.match(file.head):
         return _read_json_array(file, wanted)
     try:
-        header = _json_header(file, wanted, row_limit=_HEAD_ROWS)
+        header = _json_header(file, wanted, row_limit=HEAD_ROWS)
     except UsageError:  # a key such as `conversion` may first appear far down
         header = _json_header(file, wanted, row_limit=None)
     if file.encoding.startswith("utf-8"):  # pyarrow reads no other JSON

@@ -9,12 +9,10 @@ from typing import Any, BinaryIO
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.logs.columns import Header, RawTable, Wanted, find_header, is_blank
-from ucbros_gym.logs.formats.delimited import table_of_rows
+from ucbros_gym.logs.formats.delimited import HEAD_ROWS, table_of_rows
 from ucbros_gym.logs.formats.files import check_size
 from ucbros_gym.logs.formats.structured import as_text
 from ucbros_gym.logs.numbers import is_empty
-
-_HEAD_ROWS = 200  # searched for the columns' names
 
 
 def read_xlsx(path: Path, wanted: Wanted, sheet: str | None) -> RawTable:
@@ -71,7 +69,7 @@ def _find_sheet(book: Any, titles: list[str], wanted: Wanted) -> tuple[str, Head
     errors = []
     for title in titles:
         rows = _sheet_rows(book[title])
-        head_rows = list(itertools.islice(rows, _HEAD_ROWS))
+        head_rows = list(itertools.islice(rows, HEAD_ROWS))
         try:
             _, header = find_header({"": head_rows}, wanted)  # a sheet has no delimiter
         except UsageError as error:

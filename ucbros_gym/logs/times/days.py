@@ -50,7 +50,7 @@ def about_unused_zone(zone: tzinfo | None) -> tuple[str, ...]:
     return (f"--timezone changed nothing: the times name no known zone, so they are taken to be in {zone} already.",)
 
 
-def about_partial_days(times: Times, rows: Ints | slice, timezone: str | None = None) -> str | None:
+def about_partial_days(times: Times, rows: Ints | slice, timezone: str | None) -> str | None:
     """A notice if the first or the last day of these rows, which are in playing order, is only part of one."""
     if times.days is None or times.clock is None:
         return None
