@@ -92,7 +92,6 @@ class Reference(CompiledAgent):
         return None
 
     def play_chunk(self, truth: Any, draws: Any, *timetable: Any) -> Any:
-        """Play many rounds in one compiled call, exactly as `act` and `learn` would."""
         return self._ready_player().play_chunk(truth, draws, *timetable)
 
 

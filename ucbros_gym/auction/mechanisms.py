@@ -165,9 +165,7 @@ class SingleSlot(Mechanism):
     def charge(self, bid: Elementwise, rival: Elementwise) -> Elementwise:
         """The price. It must depend on the bid or on the rival, not both, since `expected` sums the two apart.
 
-        Args:
-            bid: the bidder's own bid, or an array of them.
-            rival: the highest competing bid, or an array of them.
+        `rival` is the highest competing bid.
         """
 
     def curves(self, bids: Floats, rivals: Floats) -> tuple[Floats, Floats]:
@@ -335,7 +333,6 @@ def charges_losers_in(auction: str) -> bool:
 
 
 def is_built_in(auction: str) -> bool:
-    """Whether an auction is one of ours."""
     return auction in _BUILT_IN_NAMES
 
 

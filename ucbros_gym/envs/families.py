@@ -10,7 +10,6 @@ from ucbros_gym.markets.values import value_bounds
 
 
 def _uniform(rng: np.random.Generator, low: float, width: float) -> float:
-    """A uniform draw from `low` to `low + width`."""
     return low + width * rng.random()
 
 

@@ -198,7 +198,6 @@ def _read_file(
 
 
 def _read_table(path: Path, wanted: Wanted, encoding: str | None, sheet: str | None, decimal: str | None) -> RawTable:
-    """Hand the file to the reader for its format."""
     import pyarrow as pa
 
     from ucbros_gym.logs.formats import delimited, files, structured, workbook

@@ -83,7 +83,6 @@ def _dearest_rows(prices: Floats) -> Ints:
 
 
 def _end_rows(count: int, top: int, bottom: int) -> Ints:
-    """The indices of the first `top` and the last `bottom` of `count` rows."""
     return np.concatenate([np.arange(top), np.arange(count - bottom, count)])
 
 

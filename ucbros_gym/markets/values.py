@@ -33,7 +33,6 @@ class Beta:
         self._concentration = checks.positive("concentration", concentration)
 
     def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
-        """Draw values from the beta distribution."""
         shape_a = self._concentration * mean + _LEAST_SHAPE
         shape_b = self._concentration * (1 - mean) + _LEAST_SHAPE
         return rng.beta(shape_a, shape_b, size=count)
@@ -43,7 +42,6 @@ class Constant:
     """No noise: every impression is worth exactly its mean."""
 
     def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
-        """Give the means themselves as values."""
         return np.full(count, mean, np.float64)
 
 
@@ -51,7 +49,6 @@ class Sparse:
     """Conversions: an impression is worth either the largest value or nothing."""
 
     def draw(self, rng: np.random.Generator, mean: Elementwise, count: int) -> Floats:
-        """Draw values that are each 1 or 0."""
         converts = rng.random(count) < mean
         return np.asarray(converts, np.float64)
 

@@ -32,17 +32,7 @@ class Lagrangian:
     its value less `cap` times each final violation's positive part, while the charge falls on the rounds that caused
     it. The optimal value V is never used.
 
-    Call `restart` before anything else.
-
-    Args:
-        budget: the budget's multiplier, or its first value if it is adaptive.
-        ros: the RoS constraint's multiplier, likewise.
-        adaptive: whether the multipliers move with the violations. If so, both must start between 0 and `cap`.
-        cap: the most that an adaptive multiplier can be.
-        sharpness: how steeply an adaptive multiplier moves with the violation.
-
-    Attributes:
-        options: those five, checked.
+    `LagrangianReward` describes the arguments, which `options` holds once checked. Call `restart` before anything else.
     """
 
     def __init__(
@@ -88,9 +78,7 @@ class Lagrangian:
     def restart(self, problems: Sequence[Problem], restarted: Elementwise = True) -> None:
         """Take the problems of the copies that have begun a new episode, and clear their totals.
 
-        Args:
-            problems: every copy's current problem.
-            restarted: a boolean for each copy, or one for all. The first call must restart them all.
+        `problems` has every copy's, and `restarted` a boolean for each or one for all. The first call must restart all.
         """
         if len(self._accounts) != len(problems):
             self._accounts = np.zeros((len(problems), penalty.ENTRIES))
@@ -103,14 +91,7 @@ class Lagrangian:
         return self._accounts.T[[penalty.BUDGET_MULTIPLIER, penalty.ROS_MULTIPLIER]]
 
     def reward(self, value: Elementwise, spend: Elementwise, rounds: Elementwise = 1, due: Elementwise = 0.0) -> Floats:
-        """Add one round to each copy's totals, and return each copy's reward for it, in units of `max_value`.
-
-        Args:
-            value: the value that each copy won in the round, in the user's units.
-            spend: what each copy paid in it, in the user's units.
-            rounds: how many auctions the step had, if it was a whole period.
-            due: an estimate of the value that is won and has not arrived. It must be 0 at the end.
-        """
+        """`penalty.charge` for each copy. `rounds` is how many auctions the step had, if it was a whole period."""
         from ucbros_gym.wrappers.penalty_kernel import charge_all  # importing the package must not load numba
 
         steps = np.empty((4, len(self._accounts)))

@@ -122,7 +122,6 @@ def learn(state: State, account: Record, outcome: RoundOutcome, curves: Floats) 
 
 @kernel
 def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
-    """Run `act` and `learn` over a chunk of auctions."""
     play_auctions(act, learn, state, account, chunk, played)
 
 

@@ -56,7 +56,6 @@ def ignore(state: Any, account: Record, outcome: RoundOutcome, curves: Floats) -
 
 @kernel
 def play_mixtures(state: Mixtures, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
-    """Run `draw_bid` over a chunk of auctions."""
     play_auctions(draw_bid, ignore, state, account, chunk, played)
 
 
@@ -112,7 +111,6 @@ def scale_signal(state: Multiple, account: Record, uniform: float, signal: Obser
 
 @kernel
 def play_multiple(state: Multiple, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
-    """Run `scale_signal` over a chunk of auctions."""
     play_auctions(scale_signal, ignore, state, account, chunk, played)
 
 

@@ -37,7 +37,6 @@ class FeedbackRules(NamedTuple):
 
 
 def feedback_rules(problem: Problem, reads_curves: bool) -> FeedbackRules:
-    """The rules for an agent's feedback."""
     on_win, on_loss = [reads_curves and shown for shown in CURVES_SHOWN[problem.feedback]]
     is_delayed = problem.value_delay is not None
     return FeedbackRules(

@@ -72,31 +72,15 @@ class CompiledAgent(ABC):
 
     @abstractmethod
     def reset(self, problem: Any, rng: np.random.Generator) -> None:
-        """Forget everything, and get ready for the first round of an episode.
-
-        Args:
-            problem: the episode's public terms, as a `Problem` or a `LinearProblem`.
-            rng: the generator from which the agent draws all its randomness.
-        """
+        """As in `Policy`."""
 
     @abstractmethod
     def act(self, observation: Observation) -> Any:
-        """Choose this round's action.
-
-        Args:
-            observation: the vector from the env's last `reset` or `step`.
-
-        Returns:
-            An index into `problem.bids`. In the linear bandit, a vector of numbers from -1 to 1.
-        """
+        """As in `Policy`."""
 
     @abstractmethod
     def learn(self, feedback: Any) -> None:
-        """Take in the result of the round that was just played.
-
-        Args:
-            feedback: the env's `last_feedback`, which is a `Feedback` or a `LinearFeedback`.
-        """
+        """As in `Policy`."""
 
     @abstractmethod
     def play_chunk(self, truth: Any, draws: Any, /) -> Any:

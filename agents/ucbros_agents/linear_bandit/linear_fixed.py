@@ -33,7 +33,6 @@ def learn(state: State, action: Floats, responses: Floats) -> None:
 
 @kernel
 def play(state: State, chunk: LinearChunk) -> None:
-    """Run `act` and `learn` over a chunk of rounds."""
     play_linear_rounds(act, learn, state, chunk)
 
 

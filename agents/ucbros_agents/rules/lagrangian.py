@@ -15,13 +15,9 @@ _TINY = 1e-30
 
 
 class LagrangianRule(Rule):
-    """Places the bid with the most earnings, less the price of what it takes from each constraint.
+    """Places the bid with the most earnings, less the price of what it takes from each constraint."""
 
-    Attributes:
-        prices: that of RoS, and that of the budget. A subclass sets them. They are pure numbers.
-    """
-
-    prices: Floats
+    prices: Floats  # that of RoS, and that of the budget. A subclass sets them. They are pure numbers.
 
     def start(self) -> None:
         self._mean_squares = np.full(2, _FIRST_SQUARE)

@@ -238,7 +238,6 @@ class Totals(NamedTuple):
     value: float = 0.0  # what arrived during them
 
     def plus(self, more: "Totals") -> "Totals":
-        """These totals and those together."""
         return Totals(*map(operator.add, self, more))
 
 

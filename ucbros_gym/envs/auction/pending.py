@@ -90,7 +90,6 @@ class Timetable(NamedTuple):
         return cls(due=sources, source=sources, values=values[sources])
 
     def take(self, chosen: Ints) -> "Timetable":
-        """Some of the entries."""
         return Timetable(self.due[chosen], self.source[chosen], self.values[chosen])
 
     def arrived(self, start: int, stop: int, won: Bools) -> float:

@@ -118,10 +118,6 @@ class Replay(Scenario):
     - `rows`: [first, end], to play only those rows in logged order; by default, all.
     - `daily_budget`: makes each day an episode with this budget. It needs `time`, and logged order.
 
-    Args:
-        preset: the arguments of the env's id.
-        given: the user's arguments, which override those.
-
     Attributes:
         log: the log as it was read, before `value_scale` is applied.
     """

@@ -92,9 +92,7 @@ def merged(defaults: Arguments, *layers: Arguments) -> dict[str, Any]:
 class Scenario(ABC):
     """A family of campaigns. A subclass lists every argument that it takes in `DEFAULTS`, and writes `campaign`.
 
-    Args:
-        preset: the arguments of the env's id, which override `DEFAULTS`.
-        given: the user's arguments, which override both.
+    The `preset` of the env's id overrides `DEFAULTS`, and the arguments `given` by the user override both.
     """
 
     DEFAULTS: ClassVar[Arguments]
@@ -126,12 +124,7 @@ class Scenario(ABC):
 
     @abstractmethod
     def campaign(self, streams: Streams, options: Arguments) -> Campaign:
-        """The campaign of an episode that is about to begin.
-
-        Args:
-            streams: the episode's random generators.
-            options: the options of `reset`.
-        """
+        """The campaign of an episode that is about to begin. `options` are those of `reset`."""
 
 
 def snap(prices: Floats, bids: Floats) -> Floats:
@@ -159,7 +152,6 @@ def auction_name(auction: Any) -> Any:
 
 
 def horizon_of(arguments: Arguments) -> int:
-    """The number of auctions in an episode, once it is checked."""
     return checks.integer("horizon", arguments["horizon"], low=1, high=MAX_HORIZON)
 
 

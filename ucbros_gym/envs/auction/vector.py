@@ -167,7 +167,6 @@ class AuctionVectorEnv(CampaignVectorEnv):
         self._block_end[copy] = len(kinds)
 
     def _upcoming_kinds(self, members: Ints) -> Ints:
-        """The kind of the next auction in each of these copies."""
         kinds = np.empty_like(members)
         upcoming_kinds(self._state.kinds, self._state.cursor, members, kinds)
         return kinds

@@ -78,7 +78,6 @@ class PeriodEpisode:
 
     @property
     def has_ended(self) -> bool:
-        """Whether every auction has been played."""
         return self._stretches.rounds_left == 0
 
     def opening(self) -> tuple[Observation, Info]:

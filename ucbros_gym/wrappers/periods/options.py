@@ -95,16 +95,13 @@ class PeriodOptions:
 
     @property
     def action_size(self) -> int:
-        """How many numbers an action has."""
         return 2 if self.steer else 1
 
     @property
     def observation_names(self) -> tuple[str, ...]:
-        """The names of the observation's entries, in order."""
         return Entries._fields if self.steer else tuple(summary.BOUNDS)
 
     def action_space(self) -> spaces.Box:
-        """One env's action space."""
         return continuous_space(self.action_size)
 
     def observation_space(self) -> spaces.Box:

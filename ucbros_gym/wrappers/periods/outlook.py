@@ -146,7 +146,6 @@ class Outlook:
         return self._terms, *sums, (float(wins), signals, squared_signals)
 
     def add(self, period: Totals, sums: Sums) -> None:
-        """Count a period."""
         self._last, self._last_sums = period, sums
         self._totals = self._totals.plus(period)
         self._sums = Sums(*map(operator.add, self._sums, sums))

@@ -118,7 +118,6 @@ class Steering:
         _add_up(self._logs, played.won, played.actions, self._problem.bids, arrived_logs, arrived, self._sums)
 
     def end(self, period: Totals) -> None:
-        """End a period."""
         self._outlook.add(period, Sums(*self._sums.tolist()))
         self._sums.fill(0)
 

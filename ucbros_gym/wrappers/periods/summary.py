@@ -75,7 +75,6 @@ class Progress:
         return float(wins @ (1 - delay.share_within(ages)))
 
     def add(self, period: Totals) -> None:
-        """Count a period."""
         self.rounds += period.rounds
         self.spend += period.spend
         self.value += period.value

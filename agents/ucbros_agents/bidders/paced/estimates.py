@@ -38,7 +38,6 @@ class Estimates(NamedTuple):
 
 
 def new_estimates(evidence: Evidence, by_signal: bool) -> Estimates:
-    """Make room for estimates from this evidence."""
     cells, _, bid_count = evidence.sums.shape
     return Estimates(
         curves=Curves(*np.zeros((len(Curves._fields), bid_count))),

@@ -121,13 +121,11 @@ def arrive(state: State, account: Record, round_won: int, value: float) -> None:
 
 @kernel
 def play(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
-    """Run `act` and `learn` over a chunk of auctions."""
     play_auctions(act, learn, state, account, chunk, played)
 
 
 @kernel
 def play_by_signal(state: State, account: Record, chunk: AuctionChunk, played: Rounds) -> None:
-    """Run `act_by_signal`, `learn` and `arrive` over a chunk of auctions."""
     play_late_auctions(act_by_signal, learn, arrive, state, account, chunk, played)
 
 

@@ -45,7 +45,6 @@ def _first_beliefs() -> Records:
 
 
 def first_refinements(evidence: Evidence, watches: bool) -> Refinements:
-    """The state before any round."""
     shape = len(evidence.visits), len(evidence.bids)
     curve, watch, past = first_curve(evidence), first_watch(*shape), first_past(evidence)
     return Refinements(watches, curve, watch, past, np.zeros(shape), _first_beliefs())

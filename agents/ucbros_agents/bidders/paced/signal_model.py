@@ -50,7 +50,6 @@ class CellTable(NamedTuple):
 
 
 def new_cell_table(evidence: Evidence) -> CellTable:
-    """Make room for the cells of this evidence."""
     cells = len(evidence.visits)
     visits, wins, earned, log_signal, fitted, height = np.zeros((6, cells))
     signals, slopes = np.zeros((evidence.features, cells)), np.zeros(evidence.features)

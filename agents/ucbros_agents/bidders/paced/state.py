@@ -25,7 +25,6 @@ class Workspace(NamedTuple):
 
 
 def new_workspace(evidence: Evidence, by_signal: bool) -> Workspace:
-    """Make room for planning on this evidence."""
     cells, _, bid_count = evidence.sums.shape
     most_steps = cells * bid_count
     hull_cost, hull_value = np.zeros((2, bid_count))

@@ -40,7 +40,6 @@ class Watch(NamedTuple):
 
 
 def first_watch(cells: int, bid_count: int) -> Watch:
-    """The tests before any round."""
     return Watch(np.zeros((cells, bid_count)), np.zeros((cells, bid_count)), np.zeros((2, 1 + len(_SHIFTS), 3)))
 
 

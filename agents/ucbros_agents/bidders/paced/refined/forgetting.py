@@ -47,7 +47,6 @@ class Past(NamedTuple):
 
 
 def first_past(evidence: Evidence) -> Past:
-    """The state before any round."""
     now = records(rounds=0.0, patience=0.0, rounds_aside=0.0, wins_aside=0.0, total_aside=0.0)
     return Past(now, np.zeros_like(evidence.sums[:, : PAID + 1]), np.zeros((2, 2)))
 

@@ -50,7 +50,6 @@ class PriceCurve(NamedTuple):
 
 
 def first_curve(evidence: Evidence) -> PriceCurve:
-    """The curve before any round."""
     spreads = np.array(_FIRST_SPREADS + (_FIRST_SIGNAL_SPREAD,) * evidence.features)
     return PriceCurve(
         weights=np.array(_FIRST_WEIGHTS + (0.0,) * evidence.features),
