@@ -231,7 +231,7 @@ def parallel_env(bidders: int | Sequence[Mapping[str, Any]] = 3, **arguments: An
     """Make a PettingZoo parallel env in which advertisers bid against each other.
 
     The bidders are named "bidder_0", "bidder_1" and so on. Each has the action, observation, reward and info of the
-    single `AuctionEnv`. `docs/envs.md` has an example.
+    single `AuctionEnv`. `docs/other-envs.md` has an example.
 
     Args:
         bidders: a count from 2 to 100, or a list with a dict of each bidder's own arguments.

@@ -68,7 +68,7 @@ def make(name: str, **options: Any) -> Any:
 
     Args:
         name: one of `names(all=True)`.
-        **options: the arguments of that agent's class. `docs/agents.md` lists them.
+        **options: the arguments of that agent's class. `help()` on the agent lists them.
 
     Returns:
         A new `Policy` or `PeriodPolicy`, whose `reset` must be called before it plays. One that steers is a function of

@@ -49,7 +49,7 @@ class Random(Synthetic):
         return [name for name in names if given[name] is None and stand_ins.get(name) is None]
 
     def _draw(self, arguments: Arguments, streams: Streams) -> tuple[dict[str, Any], dict[str, Any]]:
-        """`docs/envs.md` gives the ranges."""
+        """`docs/markets.md` gives the ranges."""
         arguments, drawn = super()._draw(arguments, streams)
         max_bid = grid_of(arguments).max_bid
         _, max_value = value_bounds(0, arguments["max_value"])

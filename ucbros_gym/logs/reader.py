@@ -54,7 +54,7 @@ def read_log(
 
     A file may be delimited text or JSON (plain, or with gzip, bz2 or xz), Parquet or xlsx. Its content
     decides, not its name. The last two results are kept, so reading an unchanged file again costs nothing.
-    `docs/logs.md` says more of the formats.
+    `docs/log-formats.md` says more of the formats.
 
     Args:
         log: a file's path; a DataFrame, a pyarrow table, a mapping of arrays or a structured array; a

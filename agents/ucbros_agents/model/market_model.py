@@ -44,7 +44,7 @@ class MarketModel:
 
     Auctions are grouped into *cells* by their signal. Every table has a row for each cell, and is made anew by
     `update`. A cell that has not been seen has the row of the nearest one that has. All are plain estimates, in the
-    user's units, with no optimism in them. `docs/agents.md` says how they are made.
+    user's units, with no optimism in them. `docs/built-in-agents.md` says how they are made.
 
     Args:
         problem: the episode's terms. Any feedback, delay and number of signals will do.

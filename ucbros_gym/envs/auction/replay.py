@@ -109,7 +109,7 @@ class Replay(Scenario):
     """The auctions of a log. The optimal value V is that of the whole log, in whichever order it is played.
 
     Its arguments are those in `COMMON`, those of `read_log`, and those below. By default the bids, `max_value`,
-    `auction` and `feedback` come from the log. `docs/logs.md` is its manual.
+    `auction` and `feedback` come from the log. `docs/log-formats.md` is its manual.
 
     - `value_scale`: the money that one unit of the value column is worth; default 1.
     - `order`: "sample" (default) draws rows independently, and "logged" plays them in order.

@@ -24,7 +24,7 @@ def linear_history(problem: LinearProblem) -> History:
 class LinearBanditEnv(BenchmarkEnv[Any]):
     """A linear reward under linear long-term constraints: maximise <f, x> while each <g_i, x> averages at most 0.
 
-    The vectors f and g_i are hidden, and the same in every episode. `docs/envs.md` is the env's manual.
+    The vectors f and g_i are hidden, and the same in every episode. `docs/other-envs.md` is the env's manual.
 
     Args:
         render_mode: "ansi", "rgb_array" or None.

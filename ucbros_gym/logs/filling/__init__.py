@@ -1,6 +1,6 @@
 """Filling in what a bidder's own log hides: the outcome of each auction that it lost, and the prices it never saw.
 
-`docs/logs.md` describes the method, and what it assumes.
+`docs/log-method.md` describes the method, and what it assumes.
 """
 
 import numpy as np

@@ -19,7 +19,7 @@ STEEPEST = 1.5
 
 
 class Entries(NamedTuple):
-    """The observation of a bidder that steers. `docs/wrappers.md` says what each entry means."""
+    """The observation of a bidder that steers. `docs/steering.md` says what each entry means."""
 
     time_left: float
     urgency: float

@@ -33,7 +33,7 @@ class Periods(HasPeriodOptions, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
 
     The action is one number from -1 to 1. It sets a bid level, spread evenly over the bids' indices; a level between
     two bids places each in turn. In an env with exactly one signal it sets a multiplier on that signal instead. The
-    reward is the value that arrives in the period. `docs/wrappers.md` lists the observation's entries, and
+    reward is the value that arrives in the period. `docs/steering.md` lists the observation's entries, and
     `observation_names` has their names. A seed gives the same auctions as it does without this wrapper.
 
     Args:
@@ -48,7 +48,7 @@ class Periods(HasPeriodOptions, gym.Wrapper[Any, Any, Any, Any], gym.utils.Recor
             oracle, so they are for training: while a policy is being scored, it is paid the value instead.
         costs: whether to measure in units that suit every market. The info then has "costs", an array of the budget's
             and RoS's; "cost", which adds up to the larger of their sums; and "scaled_value", which is then the
-            reward "value". `docs/wrappers.md` gives the units.
+            reward "value". `docs/steering.md` gives the units.
     """
 
     _time_limit: int | None = None
