@@ -12,11 +12,13 @@ from check_rule import Market, Truth, printed_rule
 from ucbros_bench import evaluate, load
 from ucbros_bench.backtest import rule
 from ucbros_bench.backtest.lines import with_gains
-from ucbros_bench.backtest.rule_runs import RuleRuns
+from ucbros_bench.backtest.rule_runs import RuleRuns, run_rule
 from ucbros_bench.backtest.terms import Target, settle
 from ucbros_bench.core.stats import NO_ESTIMATE, resampled_interval
+from ucbros_bench.plan.match import Match
 from ucbros_bench.report.answer import Line
 from ucbros_gym import Problem
+from ucbros_gym.logs import read_log
 
 NORMAL = np.random.default_rng(0).standard_normal(100_000)
 
@@ -47,6 +49,31 @@ def test_the_fit_finds_what_a_plain_search_finds(kind, has_target):
     assert value == pytest.approx(truth.best(), rel=0.01)
     assert spend <= 1.001 * budget
     assert value >= 0.999 * truth.target * spend
+
+
+@pytest.mark.parametrize("auction", ["second_price", "first_price"])
+@pytest.mark.parametrize(
+    ("ties", "reserve", "share_won"),
+    [("win", 0, 0.75), ("split", 0, 0.5), ("lose", 0, 0.25), ("lose", 2, 0.25), ("win", 2.5, 0)],
+)
+def test_a_rule_wins_a_tie_as_often_as_the_env_lets_any_bidder(auction, ties, reserve, share_won):
+    table = pd.DataFrame({"price": [1.0, 2.0, 2.0, 3.0] * 500, "value": 1.0, "signal": np.linspace(0.1, 0.9, 2000)})
+    given = {"auction": auction, "ties": ties, "reserve": reserve, "budget": 1e6, "order": "logged", "bids": 4}
+    terms = settle(read_log(table, signal="signal"), "log", Target(roas=0), given)
+    always_two = [rule.Fit(rule.Rule(multiple=2, power=0, highest=3), is_held_back=False)] * (rule.FOLDS + 1)
+    played = run_rule(always_two, terms, Match(terms.setting, [], [0]), names=[], shows_progress=False).real
+    by_env = evaluate("constant:index=2", "Replay", 1, **terms.setting.arguments)
+    assert played["total_value"].item() == share_won * 2000
+    for total in ("total_value", "total_spend"):
+        assert played[total].item() == pytest.approx(by_env[total].item(), rel=0.05)
+
+
+def test_the_fit_counts_a_tie_at_its_highest_bid_by_its_chance():
+    whole = pd.DataFrame({"price": [1.0, 2.0] * 500, "value": 1.0, "signal": 1.0})
+    problem = Problem([0, 2], 1, budget=1, ros_target=0, max_bid=2, max_value=1, ties="split")
+    # The cheap rows cost 500, and half of the dear ones 500 more. All of those would not fit the budget.
+    fitted = rule.fit(rows_of(whole), one_episode(1001), problem)[-1].rule
+    assert fitted.bids(np.ones(1)) == 2
 
 
 def test_a_short_days_budget_is_not_lent_to_the_whole_days():

@@ -6,7 +6,8 @@ import numpy as np
 
 from ucbros_bench.backtest.terms import MOST_UNTRIED_BIDS, MOST_UNTRIED_VALUE
 from ucbros_gym import Problem
-from ucbros_gym.core.arrays import Bools, Floats, Ints
+from ucbros_gym.auction.mechanisms import make_mechanism
+from ucbros_gym.core.arrays import Floats, Ints
 from ucbros_gym.logs.log import FIRST_PRICE
 from ucbros_gym.markets.logged import LoggedPlay, LogMarket
 
@@ -41,18 +42,30 @@ class Rows(NamedTuple):
     """The auctions that a rule is fitted to and judged on. Each array has an entry for each."""
 
     signals: Floats
-    prices: Floats  # the least bid that wins
+    rivals: Floats  # the highest competing bid
     values: Floats  # in money
     folds: Ints
     logged: LoggedPlay | None
+    reserve: float = 0.0  # the same in all
 
     @classmethod
     def of(cls, market: LogMarket, count: int, reserve: float) -> "Rows":
         """The first rows of a log that has a signal. In a resample, all copies of a row fall in one fold."""
         assert market.signals is not None
         in_log = np.arange(count) if market.source_rows is None else market.source_rows[:count]
-        prices = np.maximum(market.law.rivals[:count, 0], reserve)
-        return cls(market.signals[:count, 0], prices, market.law.mean_value[:count], in_log % FOLDS, market.logged_play)
+        signals, rivals, values = market.signals[:count, 0], market.law.rivals[:count, 0], market.law.mean_value[:count]
+        return cls(signals, rivals, values, in_log % FOLDS, market.logged_play, reserve)
+
+    def prices(self, part: Ints | slice = slice(None)) -> Floats:
+        """The least bid that can win each of some rows."""
+        return np.maximum(self.rivals[part], self.reserve)
+
+    def settle(self, bids: Floats, problem: Problem, part: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        """For a bid on each of some rows, its chance to win and its expected payment, by the env's own mechanism."""
+        mechanism = make_mechanism(problem.auction, self.reserve, problem.ties)
+        # With the bids as a column, each meets only its own row's rival.
+        chances, prices = mechanism.curves(bids[:, np.newaxis], self.rivals[part, np.newaxis])
+        return chances[:, 0], (chances * prices)[:, 0]
 
     def shares_kept(self) -> Floats:
         """A column with the share of the rows that each fit sees: one for each fold left out, and then 1."""
@@ -79,11 +92,6 @@ class Fit(NamedTuple):
 
     rule: Rule
     is_held_back: bool  # whether another seemed better, but bids where the log shows too little
-
-
-def wins(bids: Floats, prices: Floats, problem: Problem) -> Bools:
-    """Which of the bids win. A tie that is left to chance counts as won."""
-    return bids > prices if problem.ties == "lose" else bids >= prices
 
 
 class _Multiples:
@@ -121,21 +129,25 @@ def _highest_bid(rows: Rows, problem: Problem) -> float:
 
 
 def _best_multiples(
-    rows: Rows, power: float, highest: float, budgets: Budgets, problem: Problem
+    rows: Rows, power: float, highest: float, chances: Floats, budgets: Budgets, problem: Problem
 ) -> tuple[Floats, Floats]:
-    """For each way to leave out a fold: the multiple that wins most within the budget and the target, and its value."""
+    """For each way to leave out a fold: the multiple that wins most within the budget and the target, and its value.
+
+    `chances` are those of the `highest` bid. A row that it only ties with counts by the chance to win that tie.
+    """
     shapes = rows.signals**power
-    is_winnable = wins(np.full(len(shapes), highest), rows.prices, problem)
-    least_winning = np.where(is_winnable, rows.prices / shapes, np.inf)
+    prices = rows.prices()
+    is_winnable = chances > 0
+    least_winning = np.where(is_winnable, prices / shapes, np.inf)
     multiples = _Multiples(least_winning, rows.folds)
     won = multiples.cells(least_winning)
-    value = multiples.sums(won, rows.values)
+    value = multiples.sums(won, chances * rows.values)
     if problem.auction == FIRST_PRICE:
         capped = multiples.cells(np.where(is_winnable, highest / shapes, np.inf))
-        uncapped_shapes = multiples.sums(won, shapes) - multiples.sums(capped, shapes)
-        spend = multiples.tried * uncapped_shapes + highest * multiples.sums(capped, np.ones(len(shapes)))
+        uncapped_shapes = multiples.sums(won, chances * shapes) - multiples.sums(capped, chances * shapes)
+        spend = multiples.tried * uncapped_shapes + highest * multiples.sums(capped, chances)
     else:
-        spend = multiples.sums(won, rows.prices)
+        spend = multiples.sums(won, chances * prices)
     allowed_value = value * budgets.share_played(spend / rows.shares_kept()) * (value >= problem.ros_target * spend)
     return multiples.tried[allowed_value.argmax(axis=1)], allowed_value.max(axis=1)
 
@@ -143,11 +155,12 @@ def _best_multiples(
 def _stays_near_the_log(rule: Rule, rows: Rows, sample: Ints, problem: Problem) -> bool:
     if rows.logged is None:
         return True
-    signals, prices = rows.signals[sample], rows.prices[sample]
+    signals = rows.signals[sample]
     bids = rule.bids(signals)
-    is_untried, is_guessed = rows.logged.untried(sample, bids, prices)
+    is_untried, is_guessed = rows.logged.untried(sample, bids, rows.prices(sample))
+    chances, _ = rows.settle(bids, problem, sample)
     # A sample holds few outcomes, so a win's signal stands in for its value.
-    worth = signals * wins(bids, prices, problem)
+    worth = signals * chances
     return bool(is_untried.mean() <= _MOST_BIDS_BEYOND and worth @ is_guessed <= _MOST_GUESSED_WINS * worth.sum())
 
 
@@ -157,7 +170,8 @@ def fit(rows: Rows, budgets: Budgets, problem: Problem) -> list[Fit]:
 
     highest = _highest_bid(rows, problem)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a signal or a price may be 0
-        by_power = [_best_multiples(rows, power, highest, budgets, problem) for power in _POWERS]
+        chances, _ = rows.settle(np.full(len(rows.folds), highest), problem)
+        by_power = [_best_multiples(rows, power, highest, chances, budgets, problem) for power in _POWERS]
     multiples, values = np.transpose(by_power, (1, 2, 0))
     values = gaussian_filter1d(values, _POWER_SMOOTHING / _POWER_STEP, mode="nearest")
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ucbros_bench.backtest.rule import Budgets, Fit, Rows, fit, held_out_bids, wins
+from ucbros_bench.backtest.rule import Budgets, Fit, Rows, fit, held_out_bids
 from ucbros_bench.backtest.terms import Terms
 from ucbros_bench.core.progress import progress
 from ucbros_bench.plan.match import Match
@@ -31,15 +31,14 @@ class RuleRuns(NamedTuple):
 
 
 def _delivery(rows: Rows, bids: Floats, part: slice, budget: float, problem: Problem) -> dict[str, float]:
-    """The totals of one episode, in which the bids stop once the budget is spent."""
-    bids, prices = bids[part], rows.prices[part]
-    won = wins(bids, prices, problem)
-    spends = (bids if problem.auction == FIRST_PRICE else prices) * won
+    """The expected totals of one episode, in which the bids stop once the budget is spent."""
+    bids = bids[part]
+    chances, spends = rows.settle(bids, problem, part)
     is_affordable = spends.cumsum() <= budget
-    values = rows.values[part] * (is_affordable & won)
+    values = rows.values[part] * chances * is_affordable
     totals = {"total_value": values.sum(), "total_spend": spends[is_affordable].sum(), "horizon": len(bids)}
     if rows.logged is not None:
-        amounts = rows.logged.compared(part, bids * is_affordable, prices, rows.values[part], values)
+        amounts = rows.logged.compared(part, bids * is_affordable, rows.prices(part), rows.values[part], values)
         totals |= {name: amount.sum() for name, amount in amounts.items()}
     return totals
 
