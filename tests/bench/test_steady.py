@@ -1,6 +1,7 @@
 """The duals, the steady regret that they give, and the score that is ranked by."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,10 @@ from helpers import IDS, make, markets, own_loop, written_out_score
 from ucbros_agents import make as make_agent
 from ucbros_bench import evaluate, leaderboard, show_report
 from ucbros_bench.play.play import play_run
+from ucbros_bench.report.latex import latex_table
+from ucbros_bench.report.ranking import Ranking
+from ucbros_bench.report.summaries import Summary
+from ucbros_bench.storage.rows import results_of
 
 STEADY = ["steady_regret", "wrong_bids", "unspent_budget", "unused_slack"]
 
@@ -211,11 +216,17 @@ def test_a_setting_falls_back_to_plain_shortfall_if_any_ranked_run_lacks_the_ste
     assert board["steady_shortfall"].isna().all()
 
 
-def test_the_causes_add_up_to_the_score():
-    from ucbros_bench.report.ranking import Ranking
-    from ucbros_bench.report.summaries import Summary
-    from ucbros_bench.storage.rows import results_of
+def test_a_wide_table_keeps_its_marks_when_it_is_turned_on_its_side_for_a_paper():
+    rows = pd.concat([made_up_rows(agent, [score, score + 1]) for score, agent in enumerate("abcdef")])
+    rows = rows.assign(outdated=rows["agent"] == "b")
+    table, _ = Ranking(Summary(results_of(rows))).setting_tables()
+    assert table.for_paper.rows[:3] == [["a", "0.50"], ["b", "1.50 (outdated)"], ["c", "2.50"]]
+    source = latex_table(table, "wide")
+    assert "1.50 (outdated)" in source
+    assert re.findall(r"textbf{(.*?)}", source) == ["0.50"]
 
+
+def test_the_causes_add_up_to_the_score():
     agents = ["constant", "constant:share=0", "constant:share=0.3", "ucb-ros"]
     rows = evaluate(agents, ["TightBudget", "SecondPrice"], 3, horizon=500)
     rows = pd.concat([rows, evaluate(agents, "Replay", 3, horizon=500, signal="pctr")])

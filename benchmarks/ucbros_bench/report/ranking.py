@@ -18,7 +18,7 @@ from ucbros_gym.scoring.lp import TOLERANCE
 
 REFUSAL_MARK = "*"
 _MOST_PAPER_COLUMNS = 7  # with an interval in each
-_CAUSE_NAMES = {"plain_regret": "value missed"}
+_BEST_IN_BOLD = "The lowest among the ranked agents is in bold."
 
 
 def kept_text(share: float) -> str:
@@ -26,16 +26,13 @@ def kept_text(share: float) -> str:
     return "" if math.isnan(share) else f"{math.floor(100 * share + TOLERANCE)}%"
 
 
-def _with_agents_as_rows(by_setting: Table) -> Table:
-    """A table of many agents turned on its side, with only the means, so that it fits a page."""
-    names, _, *columns = zip(*by_setting.rows, strict=True)
-    rows = [
-        [agent, *(cell.partition(" ±")[0].replace("%", "") for cell in cells)]
-        for agent, cells in zip(by_setting.headers[2:], columns, strict=True)
-    ]
-    bold = [(column - 2, row + 1) for row, column in by_setting.bold]
-    notes = ["Means, in %. The lowest among the ranked agents is in bold.", *by_setting.notes[1:]]
-    return by_setting._replace(headers=["agent", *names], rows=rows, bold=bold, notes=notes)
+class _SettingRow(NamedTuple):
+    """Each agent's score on one setting or, where `setting` is empty, on all."""
+
+    name: str
+    seeds: str
+    setting: str
+    estimates: dict[str, Estimate]
 
 
 class Standing(NamedTuple):
@@ -127,10 +124,14 @@ class Ranking:
         """What a title must add, so that scores from tuning are not taken for a suite's own."""
         return ", on tuning seeds" if self._are_tuning_seeds == {True} else ""
 
+    def _trainings(self, agent: str) -> str:
+        count = self.summary.training_seeds(agent)
+        if count > 1:
+            return f"pools {count} training seeds"
+        return "has one training seed" if count else ""
+
     def _note(self, agent: str) -> str:
-        notes = [self._why_unranked(agent), self._refusal(agent)]
-        if count := self.summary.training_seeds(agent):
-            notes.append("has one training seed" if count == 1 else f"pools {count} training seeds")
+        notes = [self._why_unranked(agent), self._refusal(agent), self._trainings(agent)]
         if agent in self.summary.shipped:
             notes.append("has shipped scores")
         if agent in self._outdated_agents():
@@ -210,9 +211,7 @@ class Ranking:
         """What a paper's reader must know of the standings. None gives advice, or names a file."""
         notes = []
         for agent, *_ in self.standings:
-            trainings = self.summary.training_seeds(agent)
-            facts = [self._why_unranked(agent)]
-            facts.append({0: "", 1: "has one training seed"}.get(trainings, f"pools {trainings} training seeds"))
+            facts = [self._why_unranked(agent), self._trainings(agent)]
             facts.append("was played by an earlier release" if agent in self._outdated_agents() else "")
             if any(facts):
                 notes.append(f"{agent} {', and '.join(filter(None, facts))}.")
@@ -347,34 +346,52 @@ class Ranking:
         sideways = Table(title, ["setting", *agents], [[label, *row] for label, row in zip(labels, cells, strict=True)])
         return sideways if sideways.least_width <= TERMINAL_WIDTH < upright.least_width else upright
 
-    def _setting_table(self, plain: bool) -> Table:
-        """A row for each setting and one for their mean, with intervals. The best rival in each is in bold."""
-        lines = []
+    def _cell(self, text: str, setting: str, agent: str) -> str:
+        cell = self._marked(text, setting, agent)
+        return f"{cell} (outdated)" if cell and (setting, agent) in self.summary.outdated else cell
+
+    def _setting_rows(self, plain: bool) -> Iterator[_SettingRow]:
         for basis in self._every_basis:
             name = basis.setting if plain or basis.is_steady else f"{basis.setting} (plain)"
-            lines.append((name, str(len(basis.seeds)), basis.setting, self._estimates([basis], plain)))
+            yield _SettingRow(name, str(len(basis.seeds)), basis.setting, self._estimates([basis], plain))
         if len(self._every_basis) > 1 and self.bases:
             name = "mean of the ranked settings" if self.left_out else "mean"
-            lines.append((name, "", "", self._estimates(self.bases, plain)))
+            yield _SettingRow(name, "", "", self._estimates(self.bases, plain))
 
-        headers = ["setting", "seeds", *(standing.agent for standing in self.standings)]
-        rows: list[list[str]] = []
-        bold = []
-        for name, seeds, setting, estimates in lines:
+    def _setting_table(self, plain: bool) -> Table:
+        """A row for each setting and one for their mean, with intervals. The best rival in each is in bold."""
+        lines = list(self._setting_rows(plain))
+        agents = [standing.agent for standing in self.standings]
+        rows = []
+        best_places = []  # by line and agent
+        for index, (name, seeds, setting, estimates) in enumerate(lines):
+            cells = [self._cell(plus_minus(estimates[agent], as_percent=True), setting, agent) for agent in agents]
+            rows.append([name, seeds, *cells])
             best = pd.Series([estimates[agent].mean for agent in self.rivals], dtype=float).min()
-            row = [name, seeds]
-            for agent, estimate in estimates.items():
-                if agent in self.rivals and estimate.mean == best:
-                    bold.append((len(rows), len(row)))
-                cell = self._marked(plus_minus(estimate, as_percent=True), setting, agent)
-                row.append(f"{cell} (outdated)" if cell and (setting, agent) in self.summary.outdated else cell)
-            rows.append(row)
-        notes = ["Means with 95% intervals. The lowest among the ranked agents is in bold."]
-        if self.summary.refusals:
-            notes.append(f"{REFUSAL_MARK} The agent refused runs there, and each scores 100%.")
+            best_places += [(index, agents.index(agent)) for agent in self.rivals if estimates[agent].mean == best]
+        notes = [f"{REFUSAL_MARK} The agent refused runs there, and each scores 100%."] if self.summary.refusals else []
         title = "Mean shortfall by setting" if plain else "Steady shortfall by setting"
-        table = Table(title + self.summary.on_suite, headers, rows, notes=notes, name=title, bold=bold)
-        return table._replace(for_paper=_with_agents_as_rows(table)) if len(headers) > _MOST_PAPER_COLUMNS else table
+        table = Table(
+            title + self.summary.on_suite,
+            headers=["setting", "seeds", *agents],
+            rows=rows,
+            notes=[f"Means with 95% intervals. {_BEST_IN_BOLD}", *notes],
+            name=title,
+            bold=[(line, 2 + agent) for line, agent in best_places],
+        )
+        if len(table.headers) <= _MOST_PAPER_COLUMNS:
+            return table
+        # To fit a page, it is turned on its side and has only the means.
+        sideways = table._replace(
+            headers=["agent", *(line.name for line in lines)],
+            rows=[[agent, *(self._mean_cell(line, agent) for line in lines)] for agent in agents],
+            notes=[f"Means, in %. {_BEST_IN_BOLD}", *notes],
+            bold=[(agent, 1 + line) for line, agent in best_places],
+        )
+        return table._replace(for_paper=sideways)
+
+    def _mean_cell(self, line: _SettingRow, agent: str) -> str:
+        return self._cell(percent(line.estimates[agent].mean).removesuffix("%"), line.setting, agent)
 
     def setting_tables(self) -> list[Table]:
         """`by_setting` as text: the steady shortfall, if any setting has it, and the plain one."""
@@ -393,7 +410,7 @@ class Ranking:
         are_auctions = all(set(self.summary.constraints(basis.setting)) <= {"budget", "ros"} for basis in self.bases)
         if cause == "other_violations" and are_auctions:
             return "RoS missed"
-        return _CAUSE_NAMES.get(cause, title_of(cause))
+        return "value missed" if cause == "plain_regret" else title_of(cause)
 
     def causes_table(self) -> Table:
         """`causes` as text."""

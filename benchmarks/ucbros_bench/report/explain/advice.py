@@ -5,7 +5,7 @@ one fault accounts for most of the loss.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from ucbros_bench.plan.tuning import HELD_OUT
@@ -80,13 +80,12 @@ def _on_ignoring_the_signal(losses: Losses) -> str | None:
 
 def what_to_change(losses: Losses) -> str | None:
     """What to do about ignoring the signal, and about the fault behind most of the loss. It is None for neither."""
-    on_signal, on_fault = _on_ignoring_the_signal(losses), _on_main_fault(losses)
-    if on_signal and on_fault and any(_FAULTS[fault] in on_fault for fault in ("too flat", "too steep")):
-        return on_signal
+    on_signal = _on_ignoring_the_signal(losses)
+    on_fault = _on_main_fault(losses, left_unsaid=("too flat", "too steep") if on_signal else ())
     return " ".join(filter(None, [on_signal, on_fault])) or None
 
 
-def _on_main_fault(losses: Losses) -> str | None:
+def _on_main_fault(losses: Losses, left_unsaid: Collection[str]) -> str | None:
     count = len(losses.episodes)
     runs: Counter[str | None] = Counter()
     loss: dict[str | None, float] = dict.fromkeys([None, *_FAULTS], 0.0)
@@ -106,7 +105,7 @@ def _on_main_fault(losses: Losses) -> str | None:
             "the bid by each campaign's own spend and value."
         )
     worst = max(_FAULTS, key=lambda fault: loss[fault])
-    if loss[worst] <= _MOSTLY * total:
+    if loss[worst] <= _MOSTLY * total or worst in left_unsaid:
         return None
     return f"In {runs[worst]} of {count} episodes, with {loss[worst] / total:.0%} of the loss, {_FAULTS[worst]}."
 
