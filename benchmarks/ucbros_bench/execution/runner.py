@@ -201,7 +201,7 @@ def _record(task: Task, outcomes: Sequence[RunOutcome], planned: Results, store:
 
 def _check_tuning_is_apart(matches: Sequence[Match], store: Store, shipped: "pd.DataFrame | None") -> None:
     """Refuse to put a suite's tuning runs in one folder with others, where their scores would be averaged."""
-    shipped_seeds = {seed for rows in (shipped, store.shipped_rows()) if rows is not None for seed in rows["seed"]}
+    shipped_seeds = {seed for rows in (shipped, store.shipped_rows) if rows is not None for seed in rows["seed"]}
     all_seeds = shipped_seeds.union((key.seed for key in store.results.runs), *(match.seeds for match in matches))
     if not shipped_seeds.isdisjoint(TUNING_SEEDS) and not all_seeds.issubset(TUNING_SEEDS):
         raise UsageError(f"{store.folder} would hold both tuning seeds and others; give each a folder of its own.")

@@ -57,6 +57,14 @@ class Overrides(NamedTuple):
     rivals: bool = True
 
 
+class ListedEnv(NamedTuple):
+    """One env of a suite, as its file gives it."""
+
+    env_id: str
+    arguments: dict[str, Any]
+    seeds: list[int]
+
+
 def built_in_suites() -> dict[str, Any]:
     """The TOML file of each suite that comes with the package, by the suite's name, in alphabetical order."""
     package_files = resources.files("ucbros_bench.suites").iterdir()
@@ -171,14 +179,12 @@ class Suite:
                 matches.append(Match(setting, [], self._seeds(env_table, overrides)))
         return matches
 
-    def seeds_on_markets_of(self, setting: Setting) -> list[int]:
-        """The seeds on which this suite scores the very markets that a setting draws from its ranges."""
-        seeds = []
-        for env_table in self._env_tables():
-            has_same_stream = self._arguments(env_table).get("stream", 0) == setting.arguments.get("stream", 0)
-            if has_same_stream and resolve_id(env_table["id"]) == setting.env_id:
-                seeds += self._seeds(env_table, Overrides())
-        return seeds
+    def listed_envs(self) -> list[ListedEnv]:
+        """What the suite says of each env, which must be registered already. None is built."""
+        return [
+            ListedEnv(resolve_id(env_table["id"]), self._arguments(env_table), self._seeds(env_table, Overrides()))
+            for env_table in self._env_tables()
+        ]
 
     def _env_tables(self) -> list[dict[str, Any]]:
         return [_checked_table("env", given, _ENV_KEYS, required="id") for given in self.table["envs"]]

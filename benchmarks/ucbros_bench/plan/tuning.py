@@ -6,16 +6,26 @@ from functools import cache
 
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.settings import Setting
-from ucbros_bench.plan.suite import Overrides, Suite, built_in_suites
+from ucbros_bench.plan.suite import ListedEnv, Overrides, Suite, built_in_suites
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.env import AuctionEnv
 
 TUNING_SEEDS = range(1_000_000, 1_000_100)
 HELD_OUT = "shifted"
 _NOBODY_TUNES = f"Nobody tunes on {HELD_OUT}, on any seed. Tune on unseen, and play {HELD_OUT} at the end."
+_NOBODY_TRAINS = (
+    f"The suite {HELD_OUT} tests a policy on kinds of market that it has never met. One that learns from them, on any "
+    "seed, may not be ranked, and only a folder from `ucbros train` records that it did. Train on unseen, or on "
+    "markets of your own."
+)
 
 
-def _copies(setting: Setting, original: Setting) -> bool:
+@cache
+def _built_in_envs() -> dict[str, list[ListedEnv]]:
+    return {name: Suite.read(name).listed_envs() for name in built_in_suites()}
+
+
+def _copies(setting: Setting, original: ListedEnv) -> bool:
     """Whether a setting has another's kind of market: all its ranges, or its stream and most of them."""
     is_same = {name: setting.arguments.get(name) == given for name, given in original.arguments.items()}
     is_same.pop("horizon")
@@ -26,24 +36,14 @@ def _copies(setting: Setting, original: Setting) -> bool:
 
 def are_held_out(settings: Sequence[Setting]) -> bool:
     """Whether any of these is a setting of the suite that nobody may learn from, or a copy of one."""
-    originals = _held_out_settings()
+    originals = _built_in_envs()[HELD_OUT]
     return any(_copies(setting, original) for setting in settings for original in originals)
-
-
-@cache
-def _held_out_settings() -> list[Setting]:
-    return [match.setting for match in Suite.read(HELD_OUT).settings(Overrides())]
 
 
 def warn_if_held_out(settings: Sequence[Setting]) -> None:
     """Warn someone who is about to train on these settings."""
     if are_held_out(settings):
-        warnings.warn(
-            f"The suite {HELD_OUT} tests a policy on kinds of market that it has never met. One that learns from them, "
-            "on any seed, may not be ranked, and only a folder from `ucbros train` records that it did. Train on "
-            "unseen, or on markets of your own.",
-            stacklevel=2,
-        )
+        warnings.warn(_NOBODY_TRAINS, stacklevel=2)
 
 
 def refuse_if_held_out(matches: Sequence[Match]) -> None:
@@ -56,21 +56,23 @@ def on_tuning_seeds(overrides: Overrides, suite: str | None) -> Overrides:
     """The overrides, with the seeds counted from the first tuning seed. A list of seeds must be of tuning ones."""
     if suite is None:
         raise UsageError("Tuning plays a suite's tuning seeds; name a suite, such as unseen.")
-    is_list = isinstance(overrides.seeds, list)
-    if overrides.first_seed or (isinstance(overrides.seeds, list) and not set(overrides.seeds) <= set(TUNING_SEEDS)):
+    listed = overrides.seeds if isinstance(overrides.seeds, list) else []
+    if overrides.first_seed or not set(listed).issubset(TUNING_SEEDS):
         raise UsageError(
             f"The tuning seeds are {TUNING_SEEDS[0]:,} to {TUNING_SEEDS[-1]:,}. Give only a count of seeds, or drop "
             "tuning."
         )
-    return overrides if is_list else overrides._replace(first_seed=TUNING_SEEDS[0])
+    return overrides if listed else overrides._replace(first_seed=TUNING_SEEDS[0])
 
 
 def _scoring_suite(setting: Setting, seeds: Sequence[int]) -> str | None:
     """The built-in suite that scores any of the markets which these seeds draw, if there is one."""
     if isinstance(setting.env, AuctionEnv) and setting.env.scenario.draws_new_markets:
-        for name in built_in_suites():
-            if not set(seeds).isdisjoint(Suite.read(name).seeds_on_markets_of(setting)):
-                return name
+        for name, listed_envs in _built_in_envs().items():
+            for listed in listed_envs:
+                has_same_stream = listed.arguments.get("stream", 0) == setting.arguments.get("stream", 0)
+                if has_same_stream and listed.env_id == setting.env_id and not set(seeds).isdisjoint(listed.seeds):
+                    return name
     return None
 
 
@@ -86,7 +88,7 @@ def advice_on_tuning(matches: Sequence[Match], flag: str) -> str | None:
 def warn_of_scored_markets(setting: Setting, seeds: Sequence[int]) -> None:
     """Warn that data from these seeds would teach a policy the test."""
     if are_held_out([setting]):
-        warn_if_held_out([setting])
+        warnings.warn(_NOBODY_TRAINS, stacklevel=2)
     elif suite := _scoring_suite(setting, seeds):
         warnings.warn(
             f"These seeds draw markets that the suite {suite} is scored on, so do not train on this data. Give "

@@ -58,7 +58,7 @@ def joined(folders: Sequence[Path]) -> Results:
             for member, stored_member in zip(members_of(entry), members_of(stored), strict=False):
                 member["source"] = stored_member.get("source", "")
 
-    kept = [own for store in stores if (own := store.shipped_rows()) is not None]
+    kept = [store.shipped_rows for store in stores if store.shipped_rows is not None]
     if not kept:
         return played
     shipped = _joined_rows(kept)

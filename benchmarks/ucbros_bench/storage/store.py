@@ -5,6 +5,7 @@ import hashlib
 import json
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -110,7 +111,9 @@ class Store:
             key, outcome = _read_run(path)
             self.results.runs[key] = outcome
 
+    @cached_property
     def shipped_rows(self) -> "pd.DataFrame | None":
+        """The reference results that the folder keeps, if any."""
         path = self.folder / _SHIPPED_FILE
         if not path.exists():
             return None
@@ -123,15 +126,16 @@ class Store:
         """Copy reference results into the folder, so that it ranks the same under any later release."""
         import pandas as pd
 
-        earlier = self.shipped_rows()
+        earlier = self.shipped_rows
         if earlier is not None:
             is_replaced = earlier["setting_id"].isin(rows["setting_id"]) & earlier["seed"].isin(rows["seed"])
             rows = rows if is_replaced.all() else pd.concat([earlier[~is_replaced], rows])
         files.write_atomically(self.folder / _SHIPPED_FILE, encode(rows))
+        del self.shipped_rows  # so that they are read anew
 
     def all_results(self) -> Results:
         """`results`, with any reference results that the folder keeps."""
-        return with_shipped(self.results, self.shipped_rows())
+        return with_shipped(self.results, self.shipped_rows)
 
     def name_places(self, code_folders: Iterable[str]) -> dict[str, str]:
         """A name for each folder of users' code, which lasts when it is moved together with these results."""
