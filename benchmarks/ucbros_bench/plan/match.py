@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ucbros_bench.plan.entrants import Entrant
-from ucbros_bench.plan.settings import Setting, label_in_suite
+from ucbros_bench.plan.settings import Setting, free_label
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_gym.core import checks
 from ucbros_gym.core.seeding import Streams, check_seed
@@ -96,12 +96,9 @@ def warn_of_unranked_settings(matches: Sequence[Match]) -> None:
 
 def with_free_labels(matches: Sequence[Match], suite_of_label: Mapping[str, str | None]) -> list[Match]:
     """The matches, with a suite's name added to any label that another suite has, here or in `suite_of_label`."""
-    owners = dict(suite_of_label)
+    owners = {label: suite for label, suite in suite_of_label.items() if suite is not None}
     relabelled = []
-    for match in matches:
-        setting = match.setting
-        owner = owners.setdefault(setting.label, setting.suite)
-        if setting.suite is not None and owner not in (None, setting.suite):
-            setting = dataclasses.replace(setting, label=label_in_suite(setting.label, setting.suite))
-        relabelled.append(match._replace(setting=setting))
+    for setting, entrants, seeds in matches:
+        label = free_label(setting.label, setting.suite, owners)
+        relabelled.append(Match(dataclasses.replace(setting, label=label), entrants, seeds))
     return relabelled

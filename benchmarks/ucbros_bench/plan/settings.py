@@ -127,8 +127,10 @@ def _default_label(env_id: str, arguments: Mapping[str, Any], episodes: int, log
     return " ".join([short_name, *pairs])
 
 
-def label_in_suite(label: str, suite: str | None) -> str:
-    """What a setting is called when an earlier suite has one of the same name."""
+def free_label(label: str, suite: str | None, owners: dict[str, str]) -> str:
+    """A setting's label, with its suite's name added if another suite has it. `owners` notes who had each first."""
+    if suite is None or owners.setdefault(label, suite) == suite:
+        return label
     return f"{label} ({suite})"
 
 

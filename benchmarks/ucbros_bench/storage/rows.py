@@ -6,7 +6,7 @@ import pandas as pd
 
 from ucbros_bench.core import identity
 from ucbros_bench.plan.entrants import ORACLE
-from ucbros_bench.plan.settings import label_in_suite
+from ucbros_bench.plan.settings import free_label
 from ucbros_bench.play.tally import Episode
 from ucbros_bench.storage.outcome import RunKey, RunOutcome
 from ucbros_bench.storage.reference import is_refusal
@@ -39,8 +39,9 @@ def _with_suites(rows: pd.DataFrame) -> pd.DataFrame:
     about = rows.reindex(columns=list(SUITE_KEYS)).astype(object).map(_as_text, na_action="ignore").astype(object)
     first = about.groupby(rows["setting"]).transform("first")
     about = about.where(about["suite"].notna(), first, axis=0)
-    is_namesake = about["suite"].notna() & (about["suite"] != first["suite"])
-    labels = rows["setting"].mask(is_namesake, list(map(label_in_suite, rows["setting"], about["suite"])))
+    owners: dict[str, str] = {}
+    suites = [None if pd.isna(suite) else suite for suite in about["suite"]]
+    labels = [free_label(label, suite, owners) for label, suite in zip(rows["setting"], suites, strict=True)]
     return rows.assign(setting=labels, **{key: about[key] for key in SUITE_KEYS})
 
 

@@ -83,7 +83,7 @@ def planned_with_rivals(
             frames.append(shipped_rows(name, own_matches, tuning))
         matches += own_matches
     _check_shared_settings(matches)
-    matches = with_free_labels(matches, suite_of_label={})
+    matches = with_free_labels(matches, suite_of_label={})  # so that they can be checked before any folder is opened
     if not frames:
         return Planned(matches, about, None)
     import pandas as pd
