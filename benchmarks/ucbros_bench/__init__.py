@@ -4,7 +4,7 @@ from ucbros_agents import steered
 from ucbros_bench.api import RunsFailedError, compare, evaluate, leaderboard, load, load_curves, show_report
 from ucbros_bench.offline.transitions import transitions
 from ucbros_bench.plan.predictor import batched
-from ucbros_bench.rl import SUITE_ENV
+from ucbros_bench.plan.settings import SUITE_ENV
 from ucbros_bench.storage.reference import reference
 from ucbros_gym import __version__ as __version__
 from ucbros_gym.core.old_imports import keep_old_names

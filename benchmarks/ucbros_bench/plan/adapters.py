@@ -10,7 +10,8 @@ import numpy as np
 
 from ucbros_agents.policy import STEERED_PERIODS, Steered, Steers
 from ucbros_bench.plan.normalisation import live_normaliser
-from ucbros_bench.plan.predictor import BatchedFunction, Predictor, as_array
+from ucbros_bench.plan.predictor import BatchedFunction, FunctionModel, Predictor
+from ucbros_bench.plan.settings import SUITE_ENV
 from ucbros_bench.plan.wrapping import Wrap, wrapped
 from ucbros_gym.core import checks
 from ucbros_gym.core.arrays import Observation
@@ -31,18 +32,6 @@ class FunctionPolicy:
 
     def learn(self, feedback: Any) -> None:
         """Do nothing, since a function sees only the observation."""
-
-
-class _FunctionModel:
-    """A function of one observation, with SB3's `predict`."""
-
-    def __init__(self, function: Callable[[Observation], Any]) -> None:
-        self._function = function
-
-    def predict(self, observation: Observation, deterministic: bool = True) -> tuple[Any, None]:
-        action = self._function(observation)
-        is_sb3s_pair = isinstance(action, tuple) and len(action) == 2 and action[1] is None
-        return as_array(action[0] if is_sb3s_pair else action), None
 
 
 def _has_method(agent: Any, method: str) -> bool:
@@ -106,7 +95,7 @@ def warn_of_other_periods(agent: Any) -> None:
     trained = played
     with contextlib.suppress(Exception):  # its env may be gone, closed, or of any kind
         spec = model.get_env().get_attr("spec")[0]
-        if spec.id == "UCBRoS/Suite-v0":
+        if spec.id == SUITE_ENV:
             trained = spec.kwargs.get("periods", STEERED_PERIODS)
     if trained != played:
         warnings.warn(
@@ -156,7 +145,7 @@ def as_policy(agent: Any, options: Mapping[str, Any]) -> Any:
     if isinstance(instance, Steers):
         policy: Any = instance.policy if isinstance(instance, Steered) else instance
         return Predictor(
-            policy if hasattr(policy, "predict") else _FunctionModel(policy),
+            policy if hasattr(policy, "predict") else FunctionModel(policy),
             normaliser=live_normaliser(policy) if is_sb3_model(policy) else None,
             takes_batches=takes_batches(instance),
             steered_periods=instance.steered_periods,

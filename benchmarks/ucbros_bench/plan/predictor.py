@@ -60,20 +60,33 @@ def as_array(returned: Any) -> Any:
     return array.astype(np.float32) if is_jax_bfloat16 else array
 
 
-class BatchedFunction:
-    """A function of a batch of observations, with SB3's `predict`. `batched` makes one."""
+class FunctionModel:
+    """A function of the observation, with SB3's `predict`."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
+
+    def predict(self, observations: Any, deterministic: bool = True) -> tuple[Any, None]:
+        """The action as an array, and no recurrent state."""
+        action = self._function(observations)
+        is_sb3s_pair = isinstance(action, tuple) and len(action) == 2 and action[1] is None
+        return as_array(action[0] if is_sb3s_pair else action), None
+
+
+class BatchedFunction(FunctionModel):
+    """A function of a batch of observations. `batched` makes one."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        super().__init__(function)
         self.__name__ = getattr(function, "__name__", type(function).__name__)
 
     def __call__(self, observations: Any) -> Any:
         return self._function(observations)
 
     def predict(self, observations: Any, deterministic: bool = True) -> tuple[Any, None]:
-        """The actions as an array, and no recurrent state. One flat observation is passed on as a batch of one."""
+        """One flat observation is passed on as a batch of one."""
         is_single = np.ndim(observations) == 1
-        actions = as_array(self._function(observations[np.newaxis] if is_single else observations))
+        actions, _ = super().predict(observations[np.newaxis] if is_single else observations)
         return actions[0] if is_single else actions, None
 
 

@@ -25,6 +25,7 @@ from ucbros_gym.markets.catalogue import registered_markets
 
 ScoredEnv = AuctionEnv | LinearBanditEnv
 
+SUITE_ENV = f"{NAMESPACE}/Suite-v0"
 _MAX_EPISODES = 100_000
 # `gym.make` or the registry would take these for themselves, so they cannot be given as an env's arguments.
 _RESERVED_ARGUMENTS = {"id", "max_episode_steps", "disable_env_checker", "preset", "scenario"}
