@@ -22,6 +22,7 @@ from ucbros_bench.plan.tuning import HELD_OUT, are_held_out
 from ucbros_bench.report.plotting import percent_scale, save, short_ticks
 from ucbros_bench.report.summaries import title_of
 from ucbros_bench.rl.job import Job
+from ucbros_bench.rl.training_env import training_wrappers
 from ucbros_bench.rl.validation import CURVES, RECORDED, Validation, mean_scores
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.wrappers.spaces import action_is_multiplier
@@ -46,11 +47,6 @@ _FLAGS = {
 def _new_description(job: Job, settings: Sequence[Setting], terms: dict[str, Any]) -> dict[str, Any]:
     """The description of a policy that has no checkpoint yet."""
     by_period = job.periods is not None
-    wrappers = ["Periods" if by_period else "RunningEstimates"]
-    if job.reward == "lagrangian":
-        wrappers.append("LagrangianReward")
-    if job.recipe.continuous and not by_period:
-        wrappers.append("ContinuousAction")
     oldest_format = 2 if by_period else 1
     if job.period_count is not None or job.steer or job.reward == "steady" or len(settings) > 1:
         oldest_format = 3
@@ -62,7 +58,7 @@ def _new_description(job: Job, settings: Sequence[Setting], terms: dict[str, Any
         "steer": job.steer,
         "sets_multiplier": by_period and not job.steer and action_is_multiplier(settings[0].env.problem),
         "algo": job.algo,
-        "wrappers": wrappers,
+        "wrappers": training_wrappers(by_period, job.reward == "lagrangian", job.recipe.continuous),
         "model": None,
         "normalisation": None,
         "trained_on": HELD_OUT if are_held_out(settings) else None,

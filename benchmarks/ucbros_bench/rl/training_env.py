@@ -8,16 +8,28 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from ucbros_gym import wrappers
 from ucbros_gym.sb3 import SB3VecEnv
-from ucbros_gym.wrappers import VectorContinuousAction, VectorLagrangianReward, VectorRunningEstimates
 from ucbros_gym.wrappers.lagrangian import Lagrangian
 from ucbros_gym.wrappers.periods.vector import VectorPeriods
 
 
-class TrainingEnv(VecEnvWrapper):
-    """Applies `VectorRunningEstimates`, and optionally `VectorLagrangianReward` and `VectorContinuousAction`.
+def training_wrappers(by_period: bool, lagrangian: bool, continuous: bool) -> list[str]:
+    """The names of the wrappers that a policy trains behind, the innermost first.
 
-    Behind `Periods` only the reward's wrapper is applied, since that has a continuous action and estimates of its own.
+    `policy.json` records them, and the policy is scored by that record.
+    """
+    names = ["Periods" if by_period else "RunningEstimates"]
+    if lagrangian:
+        names.append("LagrangianReward")
+    if continuous and not by_period:  # `Periods` has a continuous action, and estimates, of its own
+        names.append("ContinuousAction")
+    return names
+
+
+class TrainingEnv(VecEnvWrapper):
+    """Applies the vector form of each of `training_wrappers`. Any `Periods` must be on `env` already.
+
     With no `lagrangian`, the reward is the steady one of `Periods`, or else the value over `max_value`.
 
     `stagger` cuts each copy's first episode short at a different round. Without that, all copies are always at the same
@@ -32,11 +44,11 @@ class TrainingEnv(VecEnvWrapper):
         if isinstance(env.native, VectorPeriods):
             steps = env.native.options.periods_in(problem.horizon)
             is_steady = env.native.options.reward == "steady"
-        else:
-            wrapped = VectorRunningEstimates(VectorContinuousAction(wrapped) if continuous else wrapped)
-        if lagrangian is not None:
-            wrapped = VectorLagrangianReward(wrapped)
-            wrapped.lagrangian = lagrangian
+        for name in training_wrappers(isinstance(env.native, VectorPeriods), lagrangian is not None, continuous):
+            if name != "Periods":
+                wrapped = getattr(wrappers, f"Vector{name}")(wrapped)
+            if lagrangian is not None and isinstance(wrapped, wrappers.VectorLagrangianReward):
+                wrapped.lagrangian = lagrangian
         self._copies = env
         self._wrapped = wrapped
         self._reward_unit = problem.max_value if lagrangian is None and not is_steady else 1.0
