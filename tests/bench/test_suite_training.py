@@ -13,7 +13,7 @@ import torch
 from helpers import ROOT
 from ucbros_bench import batched, evaluate, load
 from ucbros_bench.plan import saved_policy
-from ucbros_bench.rl import train
+from ucbros_bench.rl import training_env
 from ucbros_bench.rl.seeds import validation_seeds
 from ucbros_gym import Periods
 
@@ -60,8 +60,8 @@ def test_a_repeated_env_trains_on_them_all_with_seeds_of_their_own(cli, tmp_path
         return real_copies_of(job, setting, count, first_seed)
 
     seeds_by_env = {}
-    real_copies_of = train._copies_of
-    monkeypatch.setattr(train, "_copies_of", copies_of)
+    real_copies_of = training_env._copies_of
+    monkeypatch.setattr(training_env, "_copies_of", copies_of)
     assert cli("train", "--env", "TightBudget", "--env", "Delayed", *TINY, "--steps", 1, "--out", "p")[0] == 0
     assert list(seeds_by_env) == ["UCBRoS/TightBudget-v0", "UCBRoS/Delayed-v0"]
     assert set.union(*seeds_by_env.values()) == set(range(2**60, 2**60 + 256))

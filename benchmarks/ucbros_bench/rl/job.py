@@ -83,6 +83,11 @@ class Job:
             return RECIPES[self.algo]
         return (STEERING_RECIPES if self.steer else PERIOD_RECIPES)[self.algo]
 
+    @property
+    def trains_on_suite_env(self) -> bool:
+        """Whether `Suite-v0` gives just what it asks for."""
+        return self.suite is not None and self.period_count is not None and self.steer and self.reward == "steady"
+
     def settings(self) -> list[Setting]:
         """What it trains on."""
         if self.suite is not None:

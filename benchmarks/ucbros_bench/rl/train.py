@@ -1,8 +1,6 @@
 """Training in stages. After each, the policy is scored on validation seeds and the folder is brought up to date."""
 
-import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +9,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.utils import ConstantSchedule, set_random_seed
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecNormalize
 
 from ucbros_bench.core import files
 from ucbros_bench.core.progress import progress
@@ -20,25 +18,14 @@ from ucbros_bench.plan.predictor import warn_if_one_period
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.tuning import warn_if_held_out
 from ucbros_bench.plan.user_code.snapshot import running
-from ucbros_bench.rl import SUITE_ENV
 from ucbros_bench.rl.checkpoints import open_description, resumed_model, save_checkpoint, write_description
 from ucbros_bench.rl.job import Job as Job  # released programs import it from here
-from ucbros_bench.rl.log_split import split_log
-from ucbros_bench.rl.seeds import training_seed
-from ucbros_bench.rl.training_env import JoinedEnvs, TrainingEnv
+from ucbros_bench.rl.training_env import make_env as make_env
 from ucbros_bench.rl.validation import validation_of
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
 from ucbros_gym.envs.auction.env import AuctionEnv
-from ucbros_gym.sb3 import SB3VecEnv
-from ucbros_gym.wrappers import Periods
-from ucbros_gym.wrappers.lagrangian import Lagrangian
-from ucbros_gym.wrappers.spaces import action_is_multiplier
 
-# A normalised observation is clipped at this many standard deviations from the mean.
-_OBSERVATION_CLIP = 10.0
-# Added to each variance, so that a feature which hardly varies is not magnified into noise.
-_VARIANCE_EPSILON = 1e-4
 # The share of the learning rate that is gone by the last stage.
 _LEARNING_RATE_FALL = 0.9
 # Generous limits, which are there to catch a mistyped flag.
@@ -74,60 +61,6 @@ class _StageCallback(BaseCallback):
     def _on_step(self) -> bool:
         self._advance(self.training_env.num_envs)
         return True  # False would stop the training.
-
-
-def _copies_of(job: Job, setting: Setting, count: int, first_seed: int) -> TrainingEnv:
-    """So many seeded, staggered copies of one setting."""
-    split = split_log(setting)
-    periods = [] if job.periods is None else [partial(Periods, **job.periods.given())]
-    copies = SB3VecEnv(setting.env_id, count, wrappers=periods, **{**setting.arguments, **split.training})
-    # In a log, a copy's seed decides where it starts, so the seeds are spaced to spread the copies over it.
-    spacing = max(1, (split.training_episodes or 1) // count)
-    copies._seeds = [first_seed + copy * spacing for copy in range(count)]
-    lagrangian = Lagrangian() if job.reward == "lagrangian" else None
-    return TrainingEnv(copies, lagrangian, continuous=job.recipe.continuous, stagger=True)
-
-
-def _check_one_policy_fits(job: Job, settings: Sequence[Setting], parts: Sequence[TrainingEnv]) -> None:
-    def in_words(setting: Setting, part: TrainingEnv) -> str:
-        if job.periods is not None and not job.steer:
-            sets_multiplier = action_is_multiplier(setting.env.problem)
-            return "the action is a multiplier on the signal" if sets_multiplier else "the action is a bid level"
-        return f"the observation has the shape {part.observation_space.shape}, and the action is {part.action_space}"
-
-    first, *others = map(in_words, settings, parts)
-    for setting, other in zip(settings[1:], others, strict=True):
-        if other != first:
-            raise UsageError(
-                f"One policy cannot play both {settings[0].label!r}, where {first}, and {setting.label!r}, where "
-                f"{other}. Train with --period-count 48 --steer, whose spaces are the same in every auction env."
-            )
-
-
-def _trains_on_suite_env(job: Job) -> bool:
-    return job.suite is not None and job.period_count is not None and job.steer and job.reward == "steady"
-
-
-def make_env(job: Job, settings: Setting | Sequence[Setting], steps_done: int) -> VecNormalize:
-    """The copies that a job trains on, shared evenly among its settings, with observations and rewards normalised.
-
-    A resumed run gives its `steps_done`, so that it meets new episodes.
-    """
-    settings = [settings] if isinstance(settings, Setting) else settings
-    first_seed = training_seed(job.seed, steps_done)
-    env: VecEnv
-    if _trains_on_suite_env(job):
-        arguments = {**job.arguments, "suite": job.suite, "periods": job.period_count}
-        copies = SB3VecEnv(SUITE_ENV, job.recipe.copies, **arguments)
-        copies.seed(first_seed)
-        env = TrainingEnv(copies, lagrangian=None, continuous=True, stagger=True)
-    else:  # each setting needs wrappers or multipliers of its own
-        count = math.ceil(job.recipe.copies / len(settings))
-        parts = [_copies_of(job, setting, count, first_seed + index * count) for index, setting in enumerate(settings)]
-        _check_one_policy_fits(job, settings, parts)
-        env = parts[0] if len(parts) == 1 else JoinedEnvs(parts)
-    gamma = job.algorithm_settings()["gamma"]
-    return VecNormalize(env, gamma=gamma, clip_obs=_OBSERVATION_CLIP, epsilon=_VARIANCE_EPSILON)
 
 
 def new_model(job: Job, env: VecNormalize) -> Any:
@@ -168,7 +101,7 @@ def train(job: Job, steps: int, stages: int, folder: Path, settings: Sequence[Se
                 "with SB3 directly."
             )
         warn_if_one_period(setting.env.problem.horizon, job.period)
-    if not _trains_on_suite_env(job):  # which gives this warning itself
+    if not job.trains_on_suite_env:  # which gives this warning itself
         warn_if_held_out(settings)
     torch.set_num_threads(1)  # Networks this small run fastest on one thread, and then repeat exactly.
     with running([code for setting in settings for code in setting.codes]):

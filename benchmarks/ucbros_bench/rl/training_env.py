@@ -1,17 +1,30 @@
-"""The native vector env behind the training wrappers, in the form that SB3 trains on."""
+"""The env that a job trains on: native vector envs behind the training wrappers, in SB3's form."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from ucbros_bench.plan.settings import SUITE_ENV, Setting
+from ucbros_bench.rl.job import Job
+from ucbros_bench.rl.log_split import split_log
+from ucbros_bench.rl.seeds import training_seed
 from ucbros_gym import wrappers
+from ucbros_gym.core.checks import UsageError
 from ucbros_gym.sb3 import SB3VecEnv
 from ucbros_gym.wrappers.lagrangian import Lagrangian
 from ucbros_gym.wrappers.periods.vector import VectorPeriods
+from ucbros_gym.wrappers.spaces import action_is_multiplier
+
+# A normalised observation is clipped at this many standard deviations from the mean.
+_OBSERVATION_CLIP = 10.0
+# Added to each variance, so that a feature which hardly varies is not magnified into noise.
+_VARIANCE_EPSILON = 1e-4
 
 
 def training_wrappers(by_period: bool, lagrangian: bool, continuous: bool) -> list[str]:
@@ -114,3 +127,53 @@ class JoinedEnvs(VecEnvWrapper):
         observations, rewards, ended, infos = zip(*[part.step_wait() for part in self._parts], strict=True)
         all_infos = [info for own_infos in infos for info in own_infos]
         return np.concatenate(observations), np.concatenate(rewards), np.concatenate(ended), all_infos
+
+
+def _copies_of(job: Job, setting: Setting, count: int, first_seed: int) -> TrainingEnv:
+    """So many seeded, staggered copies of one setting."""
+    split = split_log(setting)
+    periods = [] if job.periods is None else [partial(wrappers.Periods, **job.periods.given())]
+    copies = SB3VecEnv(setting.env_id, count, wrappers=periods, **{**setting.arguments, **split.training})
+    # In a log, a copy's seed decides where it starts, so the seeds are spaced to spread the copies over it.
+    spacing = max(1, (split.training_episodes or 1) // count)
+    copies._seeds = [first_seed + copy * spacing for copy in range(count)]
+    lagrangian = Lagrangian() if job.reward == "lagrangian" else None
+    return TrainingEnv(copies, lagrangian, continuous=job.recipe.continuous, stagger=True)
+
+
+def _check_one_policy_fits(job: Job, settings: Sequence[Setting], parts: Sequence[TrainingEnv]) -> None:
+    def in_words(setting: Setting, part: TrainingEnv) -> str:
+        if job.periods is not None and not job.steer:
+            sets_multiplier = action_is_multiplier(setting.env.problem)
+            return "the action is a multiplier on the signal" if sets_multiplier else "the action is a bid level"
+        return f"the observation has the shape {part.observation_space.shape}, and the action is {part.action_space}"
+
+    first, *others = map(in_words, settings, parts)
+    for setting, other in zip(settings[1:], others, strict=True):
+        if other != first:
+            raise UsageError(
+                f"One policy cannot play both {settings[0].label!r}, where {first}, and {setting.label!r}, where "
+                f"{other}. Train with --period-count 48 --steer, whose spaces are the same in every auction env."
+            )
+
+
+def make_env(job: Job, settings: Setting | Sequence[Setting], steps_done: int) -> VecNormalize:
+    """The copies that a job trains on, shared evenly among its settings, with observations and rewards normalised.
+
+    A resumed run gives its `steps_done`, so that it meets new episodes.
+    """
+    settings = [settings] if isinstance(settings, Setting) else settings
+    first_seed = training_seed(job.seed, steps_done)
+    env: VecEnv
+    if job.trains_on_suite_env:
+        arguments = {**job.arguments, "suite": job.suite, "periods": job.period_count}
+        copies = SB3VecEnv(SUITE_ENV, job.recipe.copies, **arguments)
+        copies.seed(first_seed)
+        env = TrainingEnv(copies, lagrangian=None, continuous=True, stagger=True)
+    else:  # each setting needs wrappers or multipliers of its own
+        count = math.ceil(job.recipe.copies / len(settings))
+        parts = [_copies_of(job, setting, count, first_seed + index * count) for index, setting in enumerate(settings)]
+        _check_one_policy_fits(job, settings, parts)
+        env = parts[0] if len(parts) == 1 else JoinedEnvs(parts)
+    gamma = job.algorithm_settings()["gamma"]
+    return VecNormalize(env, gamma=gamma, clip_obs=_OBSERVATION_CLIP, epsilon=_VARIANCE_EPSILON)
