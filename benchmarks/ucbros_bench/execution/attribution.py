@@ -11,6 +11,7 @@ from ucbros_bench.core.options import describe
 from ucbros_bench.plan.entrants import Entrant
 from ucbros_bench.plan.match import Match
 from ucbros_bench.plan.settings import Setting
+from ucbros_bench.plan.user_code.inputs import changed_inputs
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.storage.outcome import RunKey
 from ucbros_bench.storage.results import Entry, Results
@@ -111,7 +112,7 @@ def _retire_runs_of(item: Setting | Entrant, role: str, store: Store) -> None:
     for index, code in enumerate(item.codes):
         own_keys = [key for key in runs if getattr(key, role) == item.identity and role in runs[key].inputs]
         inputs_by_key = {key: runs[key].inputs[role][index] for key in own_keys}
-        changed = code.changed_inputs(inputs_by_key.values())
+        changed = changed_inputs(code, inputs_by_key.values())
         if not changed:
             continue
         name = min(name for name, _ in changed)

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 from ucbros_bench.execution import copies
 from ucbros_bench.execution.work import Task
+from ucbros_bench.plan.user_code.inputs import PACKAGE, WORKING_FOLDER
 from ucbros_bench.plan.user_code.reads import digest_of, is_output, path_of
-from ucbros_bench.plan.user_code.snapshot import PACKAGE, WORKING_FOLDER, UserCode
+from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_bench.storage.outcome import RunOutcome
 from ucbros_gym.core.checks import UsageError
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from ucbros_bench.plan.entrants import Entrant, RefusalError
 from ucbros_bench.plan.settings import Setting, Stage
-from ucbros_bench.plan.user_code.snapshot import Inputs, UserCode
+from ucbros_bench.plan.user_code.inputs import Inputs, inputs_of
+from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_bench.plan.wrapping import ADVICE
 from ucbros_bench.play.play import play_agent
 from ucbros_bench.play.protocol import Runs
@@ -115,7 +116,7 @@ def with_inputs(
     inputs: dict[str, list[Inputs]] = {}
     for role, codes in (("setting", setting_codes), ("agent", agent_codes)):
         for code in codes:
-            digests = {name.removeprefix(copy_folder): digest for name, digest in code.inputs().items()}
+            digests = {name.removeprefix(copy_folder): digest for name, digest in inputs_of(code).items()}
             inputs.setdefault(role, []).append(digests)
             try:
                 code.check_ran_as_found()

@@ -32,6 +32,7 @@ from ucbros_bench.plan.adapters import (
 )
 from ucbros_bench.plan.predictor import BatchedFunction, warn_if_one_period
 from ucbros_bench.plan.saved_policy import load_policy, policy_codes, policy_files, read_description
+from ucbros_bench.plan.user_code.inputs import identity_of
 from ucbros_bench.plan.user_code.snapshot import UserCode
 from ucbros_bench.plan.wrapping import Wrap, wrapper_names
 from ucbros_gym.core import checks
@@ -311,7 +312,7 @@ def _saved_policy_entrant(spec: str, options: Mapping[str, Any], label: str) -> 
     codes = policy_codes(files)
     if options and "description" in files:
         raise UsageError(f"{location} records its own periods; drop that option.")
-    identity = fingerprint("sb3", file_digest(*paths.values()), *(code.identity() for code in codes), *options.values())
+    identity = fingerprint("sb3", file_digest(*paths.values()), *map(identity_of, codes), *options.values())
     return SavedPolicyEntrant(label=label, identity=identity, options=options, files=files, model_codes=codes)
 
 
@@ -340,7 +341,7 @@ def _code_entrant(name: str, options: Mapping[str, Any], label: str) -> Entrant:
     where, _, attribute = current_path(f"{where}:{attribute}").rpartition(":")
     code = UserCode.find(where, options.values())
     agent = code.attribute(attribute)  # raises if the code does not import, or lacks this name
-    identity = fingerprint(code.identity(), attribute, options)
+    identity = fingerprint(identity_of(code), attribute, options)
     return CodeEntrant(
         label=label,
         identity=identity,

@@ -11,6 +11,7 @@ import gymnasium as gym
 from ucbros_bench.core.identity import file_digest, fingerprint, unrepeatable
 from ucbros_bench.core.options import describe
 from ucbros_bench.plan.definition import in_full
+from ucbros_bench.plan.user_code.inputs import identity_of, released_identities_of
 from ucbros_bench.plan.user_code.origins import is_ours
 from ucbros_bench.plan.user_code.snapshot import UserCode, running
 from ucbros_gym.auction.mechanisms import registered_mechanisms
@@ -240,8 +241,8 @@ def make_setting(
             # Building the last episode raises if a log is too short to hold that many.
             env.scenario.campaign(Streams(0), {"episode": episodes - 1})
     deciding = _deciding_arguments(env)
-    code_identity = None if code is None else code.identity()
-    released_codes = [] if code is None else [code.released_digest(), code.identity(own_files_only=True)]
+    code_identity = None if code is None else identity_of(code)
+    released_codes = [] if code is None else released_identities_of(code)
     if _runs_unknown_code(env, registered_before):
         code_identity = unrepeatable()
     return Setting(

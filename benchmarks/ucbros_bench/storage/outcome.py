@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ucbros_bench.core import identity
-from ucbros_bench.plan.user_code.snapshot import Inputs
+from ucbros_bench.plan.user_code.inputs import Inputs
 from ucbros_bench.play.tally import Episode
 
 

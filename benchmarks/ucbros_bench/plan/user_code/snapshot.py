@@ -1,4 +1,4 @@
-"""A user's Python file or module: finding it, importing it as Python would, and telling what it depends on."""
+"""A user's Python file or module: finding it, and importing it as Python would."""
 
 import contextlib
 import hashlib
@@ -7,7 +7,7 @@ import itertools
 import os
 import sys
 import traceback
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from importlib.machinery import PathFinder
@@ -19,17 +19,11 @@ from ucbros_bench.core.identity import fingerprint
 from ucbros_bench.plan.user_code import roots, scan
 from ucbros_bench.plan.user_code.importer import attributes_of, only_modules
 from ucbros_bench.plan.user_code.origins import has_compiled_parts, is_ours, is_users_path
-from ucbros_bench.plan.user_code.reads import ReadLog, digest_of, path_of, watching
+from ucbros_bench.plan.user_code.reads import ReadLog, path_of, watching
 from ucbros_bench.plan.user_code.scan import Source
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import MissingFileError, UsageError
 
-# What a run depended on, besides its code's `sources`. A key is a file's path, usually from the code's folder, or
-# `PACKAGE` and a package's name. Its value is that file's digest or that package's version, as the run found it.
-Inputs = dict[str, str | None]
-PACKAGE = "package:"
-# Code that opens a relative path depends on where it is run from, too.
-WORKING_FOLDER = "the working folder"
 # In `sources`, the key of a file that is named by its path starts so. It is its module's name only where the file's
 # own would hide one of Python's modules or an installed one.
 _FILE_KEY = "ucbros_user_"
@@ -203,40 +197,10 @@ class UserCode:
         defined = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
         raise checks.unknown(f"name in {self._file_name},", name, defined)
 
-    def identity(self, own_files_only: bool = False) -> str:
-        """A fingerprint of the source, the packages that it names, and the files that it has read so far.
-
-        It does not change when the code's folder is moved. The second release counted only the code's own files.
-        """
-        texts = {name: hashlib.sha256(source.text).hexdigest() for name, source in self.sources.items()}
-        files = self._files_read()
-        if own_files_only:
-            files = {name: files[name] for name in files if self.reads.is_own(path_of(self.root, name))}
-        return fingerprint(self.main, texts, self.packages, files)
-
-    def released_digest(self) -> str:
-        """What the first release knew this code by: the source files under its own folder."""
-        files = []
-        for source in self.sources.values():
-            if source.path is not None and Path(source.path).is_relative_to(self.root):
-                files.append((Path(source.path).relative_to(self.root).as_posix(), source.text))
-        return hashlib.sha256(repr(sorted(files)).encode()).hexdigest()
-
-    def _files_read(self) -> Inputs:
-        sources = {source.path for source in self.sources.values()}
-        digests = self.reads.by_name()
-        return {name: digest for name, digest in digests.items() if str(path_of(self.root, name)) not in sources}
-
     @cached_property
-    def _packages_here(self) -> Inputs:
-        return {PACKAGE + name: scan.package_version(name) for name in self.packages}
-
-    def inputs(self) -> Inputs:
-        """What the code has depended on in this process so far, besides its `sources`."""
-        looked_for = {name for source in self.sources.values() for name in scan.files_looked_for(source)}
-        absent: Inputs = {name: None for name in sorted(looked_for) if not path_of(self.root, name).exists()}
-        place = {WORKING_FOLDER: os.path.relpath(os.curdir, self.root)} if self.reads.uses_working_folder else {}
-        return absent | self._files_read() | self._packages_here | place
+    def packages_here(self) -> dict[str, str | None]:
+        """The versions of `packages` in this process, which may be on another machine."""
+        return {name: scan.package_version(name) for name in self.packages}
 
     def check_ran_as_found(self) -> None:
         """Raise `UsageError` if this process has run other source than `sources`."""
@@ -246,15 +210,6 @@ class UserCode:
             digest = self.reads.digests.get(path_of(self.root, path or ""))
             if path is not None and digest not in (None, hashlib.sha256(text).hexdigest()):
                 raise UsageError(f"{path} was edited while the command ran; run it again.")
-
-    def changed_inputs(self, inputs: Iterable[Mapping[str, str | None]]) -> set[tuple[str, str | None]]:
-        """Which of the `inputs` of some runs are no longer what those runs found."""
-        found = set(itertools.chain.from_iterable(one_run.items() for one_run in inputs))
-        now: Inputs = {PACKAGE + name: version for name, version in self.packages.items()}
-        now[WORKING_FOLDER] = os.path.relpath(os.curdir, self.root)
-        for name in {name for name, _ in found} - now.keys():
-            now[name] = digest_of(path_of(self.root, name))
-        return {(name, then) for name, then in found if now[name] != then}
 
 
 @contextlib.contextmanager
