@@ -61,7 +61,7 @@ def after_a_close_call(terms: Terms, lines: Sequence[Line], baseline: Line) -> s
 
 
 def after_untried_bids(lines: Sequence[Line]) -> str:
-    """The next step for bidders that the log cannot vouch for."""
+    """The next step for bidders that the log cannot judge."""
     names = " or ".join(line.bidder for line in lines)
     return (
         f"To judge {names}, log bids that range more widely, or export the least bid that would have won (--min-bid)."
@@ -96,7 +96,7 @@ def _against(line: Line, logged: Line) -> str:
 
 
 def about_rule(log: Log, fit: Fit, line: Line, baseline: Line | None) -> list[str]:
-    """A rule that the log can vouch for, how far it supports that, and how to replay it."""
+    """A rule that the log can judge, how far it supports that, and how to replay it."""
     rule = fit.rule
     formula = _formula(log, rule)
     if baseline is None or not baseline.is_logged:

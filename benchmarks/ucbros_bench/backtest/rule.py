@@ -20,7 +20,7 @@ _POWER_SMOOTHING = 0.1
 _MULTIPLE_STEP = 0.002
 _MULTIPLE_COUNT = 6000
 DIGITS = 4  # of a rule's amounts, so that the rule as printed is the one that was fitted
-# A rule is kept well inside the limits past which the log cannot vouch for it.
+# A rule is kept well inside the limits past which the log cannot judge it.
 _MOST_GUESSED_WINS = MOST_UNTRIED_VALUE / 2
 _MOST_BIDS_BEYOND = 0.8 * MOST_UNTRIED_BIDS
 _SAMPLE_ROWS = 10_000

@@ -24,9 +24,9 @@ _COUNT_WORDS = re.compile(r"click|conver|install|lead|order|purchase|sign.?up", 
 _FAR_BUDGET = 300
 _FAR_TARGET = 30
 _NEARER_MICROS_FROM = 30_000
-# The log cannot vouch for a bidder that wins more than this share of its value at prices beyond any that it tried.
+# The log cannot judge a bidder that wins more than this share of its value at prices beyond any that it tried.
 MOST_UNTRIED_VALUE = 0.1
-# Nor for one that places most of its bids there: it would win whatever the guessed prices let it.
+# Nor one that places most of its bids there: it would win whatever the guessed prices let it.
 MOST_UNTRIED_BIDS = 0.5
 
 

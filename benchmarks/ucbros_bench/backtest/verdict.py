@@ -118,14 +118,14 @@ def _against_each_other(lines: Sequence[Line], outcome: str) -> str:
 
 
 def _verdict(lines: Sequence[Line], logged: Line | None, log: Log) -> str:
-    """`logged` is what the gains are measured from, or None if that is the first line that the log can vouch for."""
+    """`logged` is what the gains are measured from, or None if that is the first line that the log can judge."""
     outcome = log.names["value"]
-    vouched = [line for line in lines if line.is_vouched_for]
-    untried = " or ".join(line.bidder for line in lines if line not in vouched)
+    judged = [line for line in lines if line.is_vouched_for]
+    untried = " or ".join(line.bidder for line in lines if line not in judged)
     caveat = f"how {untried} would do, since that rests on bids beyond any that it tried"
-    if not vouched:
+    if not judged:
         return f"This log cannot tell {caveat}." if lines else "No bidder finished its runs, so there is no verdict."
-    sentence = _against_each_other(vouched, outcome) if logged is None else _against_the_log(vouched, logged, outcome)
+    sentence = _against_each_other(judged, outcome) if logged is None else _against_the_log(judged, logged, outcome)
     if log.is_auction_assumed:
         sentence += f", assuming that the auctions were {log.auction.replace('_', ' ')}, which the log does not show"
     return f"{sentence}; the log cannot tell {caveat}." if untried else f"{sentence}."

@@ -84,7 +84,7 @@ def _print_history(checkpoints: Sequence[dict[str, Any]]) -> None:
     headers = ["steps"] + [title_of(metric) for metric in CURVES]
     Table("Means over the validation seeds", headers, rows, text_columns=0).print()
 
-    # The checkpoints of earlier releases have no steady shortfall to compare.
+    # The checkpoints of 0.1 and 0.2 have no steady shortfall to compare.
     if len(checkpoints) > 1 and all("steady_shortfall" in checkpoint for checkpoint in checkpoints):
         best = min(checkpoints, key=lambda checkpoint: checkpoint["steady_shortfall"])
         if best["steps"] == 0:

@@ -11,7 +11,7 @@ import numpy as np
 # Raise this when a correction changes any number, or when the rule for an identity changes. Stored runs then stay in
 # the tables, marked as outdated, but are not reused.
 RESULTS_REVISION = 4
-# The first release began every fingerprint with this. Keeping it lets a stored setting be recognised.
+# Version 0.1 began every fingerprint with this. Keeping it lets a stored setting be recognised.
 _FINGERPRINT_START = 1
 # 64 bits: short enough for a file name, and long enough that two runs will not clash.
 _FINGERPRINT_DIGITS = 16

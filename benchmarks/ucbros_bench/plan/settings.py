@@ -34,7 +34,7 @@ _RESERVED_ARGUMENTS = {"id", "max_episode_steps", "disable_env_checker", "preset
 _MAX_PAIR_LENGTH = 60
 _CUT_PAIR_LENGTH = 40
 _LABEL_HASH_DIGITS = 6
-# Env arguments that the first release lacked. One at its default is left out of the identity, which so stays the same.
+# Env arguments that 0.1 lacked. One at its default is left out of the identity, which so stays the same.
 _LATER_ARGUMENTS = (
     "advance",
     "rows",
@@ -68,7 +68,7 @@ class Setting:
         episodes: how many episodes each run has.
         facts: columns that every result of this setting carries, such as a log's `value_scale`.
         code: the user's code that registers the env, which must be loaded wherever it is played.
-        released_identities: those that earlier releases gave it, where they may differ.
+        released_identities: those that 0.1 and 0.2 gave it, where they may differ.
         about_log: for a replayed log, what a report must say of it.
         definition: the (name, text) pairs that define it in full, defaults included.
         description: what its suite says of it, if anything.

@@ -28,7 +28,7 @@ class Line(NamedTuple):
     gain: Estimate  # its outcomes less that penalty, over those of the line that all are compared with
     filled_share: float = math.nan  # the share of its value that rests on filled-in rows
     untried_share: float = math.nan  # the share of its bids that are beyond any that the log tried
-    is_vouched_for: bool = True  # whether it stays near enough to the logged bids to have a verdict
+    is_vouched_for: bool = True  # whether it stays near enough to the logged bids for the log to judge it
 
     @property
     def is_logged(self) -> bool:

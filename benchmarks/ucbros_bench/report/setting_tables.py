@@ -39,7 +39,7 @@ def log_caveats(about: Mapping[str, Any]) -> list[str]:
 
 def _log_notes(about: Mapping[str, Any], optimum: float) -> list[str]:
     notes = log_caveats(about)
-    if not about:  # the first release stored nothing of a log
+    if not about:  # 0.1 stored nothing of a log
         return notes
     notes.append(
         f"The log is one sample, resting on {about['outcomes']:,} rows with a value. More seeds add no certainty."

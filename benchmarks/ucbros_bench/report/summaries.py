@@ -30,7 +30,7 @@ def title_of(column: str) -> str:
 
 
 def _max_values(rows: pd.DataFrame) -> "pd.Series[float]":
-    """The first release did not store a log's `max_value`, but it is no less than the mean value of any run's wins."""
+    """Version 0.1 did not store a log's `max_value`, but it is no less than the mean value of any run's wins."""
     return rows["max_value"].fillna((rows["total_value"].astype(float) / rows["wins"].astype(float)).fillna(0).max())
 
 

@@ -173,7 +173,7 @@ class Report:
 
     def _opening_of(self, setting: str, answer: Answer, about_log: Mapping[str, Any]) -> Opening:
         table = answer.table(setting)._replace(notes=[answer.verdict, *answer.steps])
-        # An answer of an earlier release does not repeat its log's caveats.
+        # An answer from 0.2 does not repeat its log's caveats.
         notes = answer.notes if answer.method else [*answer.notes, *log_caveats(about_log)]
         charts = answer.charts(setting, self._style_of)
         return Opening(setting, answer.verdict, table, charts, notes, steps=answer.steps)

@@ -161,7 +161,7 @@ def _write_curves(folder: Path, history: list[dict[str, float]]) -> None:
 
 
 def _score_to_beat(folder: Path, description: Mapping[str, Any], validations: Sequence[Validation]) -> float:
-    """The steady shortfall of the model that is kept. One that an earlier release kept has none, so is scored again."""
+    """The steady shortfall of the model that is kept. One that 0.1 or 0.2 kept has none, so is scored again."""
     training = description["training"]
     # The history starts with the untrained policy, which any trained one replaces, however it scores.
     if len(training["history"]) <= 1:

@@ -13,7 +13,7 @@ from ucbros_bench.rl.seeds import validation_seeds
 
 # The scores of each checkpoint that are shown, and drawn as learning curves.
 CURVES = ("total_value", "budget_violation", "ros_violation", "steady_shortfall")
-# The plain shortfall is recorded too, since it is all that the histories of earlier releases have.
+# The plain shortfall is recorded too, since it is all that the histories of 0.1 and 0.2 have.
 RECORDED = (*CURVES, "shortfall")
 
 

@@ -11,7 +11,7 @@ from ucbros_bench.play.tally import Episode
 class RunKey(NamedTuple):
     """What tells one run from every other. It holds identities and no labels, so a run is found again under a new name.
 
-    `revision` is the `RESULTS_REVISION` that it was played under. The first release stored none.
+    `revision` is the `RESULTS_REVISION` that it was played under. Version 0.1 stored none.
     """
 
     setting: str

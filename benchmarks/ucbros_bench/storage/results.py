@@ -31,7 +31,7 @@ _LAST_COLUMNS = [
 ]  # fmt: skip
 # What an episode drew has a column for each argument, named by this and the argument's path.
 DRAWN_PREFIX = "drawn."
-# What the second release stored of an auction run with a steady regret, from which its steady shortfall follows.
+# What 0.2 stored of an auction run with a steady regret, from which its steady shortfall follows.
 _RELEASED_SCORES = {*STEADY_COLUMNS, "budget_violation", "ros_violation", "budget"}
 
 # What a label stands for, as the manifest stores it: an "identity", and a description of the setting or the agent.
@@ -59,7 +59,7 @@ def _append_rows(columns: dict[str, list[Any]], new_columns: dict[str, list[Any]
 
 
 def _released_max_value(entry: Entry) -> float | None:
-    """The first release did not store a setting's `max_value`, so this works it out from what it did store."""
+    """Version 0.1 did not store a setting's `max_value`, so this works it out from what it did store."""
     given = parse_pairs(entry["arguments"]).get("max_value")
     spec = gym.registry.get(entry["env"])
     preset = None if spec is None else spec.kwargs.get("preset")

@@ -73,7 +73,7 @@ def _checked(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_every_refused_seed(rows: pd.DataFrame) -> pd.DataFrame:
-    """The second release's reference results had one row, with no score, for all of an agent's refusals of a setting.
+    """The reference results of 0.2 had one row, with no score, for all of an agent's refusals of a setting.
 
     This gives each seed of that setting a row.
     """
@@ -120,7 +120,7 @@ def _episode(row: dict[str, Any]) -> Episode:
 
 def _agent_entry(agent: str, rows: pd.DataFrame) -> Entry:
     firsts = _filled_cells(rows.drop_duplicates(_MEMBER).sort_values(_MEMBER))
-    # The first release's rows do not say which agents are built in.
+    # The rows of 0.1 do not say which agents are built in.
     entry = {"identity": agent, "built_in": firsts[0].get("built_in", ORACLE if agent == ORACLE else None)}
     entry["trained_on"] = next((row["trained_on"] for row in firsts if "trained_on" in row), None)
     if len(firsts) == 1:
