@@ -143,7 +143,7 @@ def evaluate(
         The rows of `results.csv` for these runs, one for each episode of each run. `env`, `setting`, `agent`, `seed`
         and `episode` say which it is, with `training_seed` for a trained policy: its place in its label's list.
         `suite` names any suite. The scores include `steady_shortfall`, `regret` and the violations;
-        `docs/benchmarking.md` defines them. `leaderboard` ranks the rows, and `show_report` draws them.
+        `docs/score.md` defines them. `leaderboard` ranks the rows, and `show_report` draws them.
 
     Raises:
         RunsFailedError: some runs failed. Its `results` holds every row.

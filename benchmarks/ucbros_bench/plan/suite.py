@@ -83,7 +83,7 @@ def _checked_table(what: str, given: Any, key_types: Mapping[str, Any], required
     for key, value in table.items():
         checks.choice(f"{what} key", key, key_types)
         if not isinstance(value, key_types[key]):
-            fix = "a range goes under `set`" if key == "horizon" and is_range(value) else "see docs/benchmarking.md"
+            fix = "a range goes under `set`" if key == "horizon" and is_range(value) else "see docs/suites.md"
             raise UsageError(f"The {what} key {key!r} cannot be {checks.brief(value)}; {fix}.")
     if not table.get(required):
         raise UsageError(f"A {what} lacks {required!r}; add it.")
@@ -119,7 +119,7 @@ def _beside(own: list[Entrant], added: list[Entrant]) -> list[Entrant]:
 
 
 class Suite:
-    """Envs, and the agents to play on each, from a parsed TOML file in `folder`. `docs/benchmarking.md` lists its keys.
+    """Envs, and the agents to play on each, from a parsed TOML file in `folder`. `docs/suites.md` lists its keys.
 
     Where the same thing is given twice, the command line wins over an env's table, which wins over the suite's top.
     """

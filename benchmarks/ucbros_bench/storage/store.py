@@ -1,4 +1,4 @@
-"""The results folder. `docs/benchmarking.md` describes its format."""
+"""The results folder. `docs/results-folder.md` describes its format."""
 
 import contextlib
 import hashlib
