@@ -60,10 +60,9 @@ def _was_normalised(model: Any) -> bool | None:
 def _normaliser(vec_normalize: Any) -> Normaliser | None:
     if not vec_normalize.norm_obs:
         return None
-    moments = vec_normalize.obs_rms
-    if isinstance(moments, dict):
+    if isinstance(vec_normalize.obs_rms, dict):
         raise UsageError("This model takes a dict observation, and only the flat one can be scored.")
-    return Normaliser(moments.mean.copy(), np.sqrt(moments.var + vec_normalize.epsilon), vec_normalize.clip_obs)
+    return Normaliser.of(vec_normalize)
 
 
 def _without_statistics(model: Any, remedy: str) -> None:

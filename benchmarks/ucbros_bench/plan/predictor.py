@@ -35,6 +35,12 @@ class Normaliser(NamedTuple):
     deviation: Floats
     clip: float
 
+    @classmethod
+    def of(cls, vec_normalize: Any) -> "Normaliser":
+        """As a `VecNormalize` scales them at this moment."""
+        moments = vec_normalize.obs_rms
+        return cls(moments.mean.copy(), np.sqrt(moments.var + vec_normalize.epsilon), vec_normalize.clip_obs)
+
     def __call__(self, seen: Observation) -> Observation:
         standardised = (seen - self.mean) / self.deviation
         return standardised.clip(-self.clip, self.clip).astype(np.float32)

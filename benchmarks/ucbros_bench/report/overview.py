@@ -54,21 +54,16 @@ def _write_totals(axes: Axes, totals: Sequence[float]) -> None:
 
 
 def _leaderboard(ranking: Ranking, standings: Sequence[Standing], style_of: Mapping[str, Style], axes: Axes) -> None:
-    for row, standing in enumerate(standings):
-        score, style = standing.score, style_of[standing.agent]
+    names = []
+    for row, (agent, rank, score, *_) in enumerate(standings):
+        names.append(("" if rank is None else f"{rank}. ") + clipped(agent) + ranking.mark(agent))
+        style = style_of[agent]
         axes.plot([score.low, score.high], [row, row], color="black", linewidth=0.8, marker="|", markersize=9)
         axes.plot(score.mean, row, color=style.color, marker=style.marker, markersize=5, clip_on=False)
     log_percent_axis(axes, "x", [standing.score.mean for standing in standings])
     refusals = "\n* refused some runs" * any(ranking.mark(standing.agent) for standing in standings)
     axes.set_xlabel(ranking.score_name + ranking.summary.on_suite + refusals)
-    ranks = ["" if standing.rank is None else f"{standing.rank}. " for standing in standings]
-    _name_rows(
-        axes,
-        [
-            rank + clipped(standing.agent) + ranking.mark(standing.agent)
-            for rank, standing in zip(ranks, standings, strict=True)
-        ],
-    )
+    _name_rows(axes, names)
     _write_totals(axes, [standing.score.mean for standing in standings])
 
 

@@ -56,7 +56,7 @@ def setting_notes(summary: Summary, setting: str) -> list[str]:
     """What a reader must know to read a setting's figures: the env, its horizon and optima, and then any warnings."""
     entry = summary.results.settings[setting]
     facts = entry["facts"]
-    most_runs = max(summary.groups[setting].values(), key=len)
+    most_runs = summary.most_runs(setting)
 
     clauses = [f"{entry['env']}, {extent(most_runs['horizon']) or number(entry['horizon'])} rounds"]
     for column, meaning in _OPTIMA.items():
@@ -131,7 +131,7 @@ def _run_count(summary: Summary, setting: str, agent: str) -> str:
 
 def _score_columns(summary: Summary, setting: str) -> list[str]:
     """The columns whose means are shown for a setting."""
-    most_runs = max(summary.groups[setting].values(), key=len)
+    most_runs = summary.most_runs(setting)
     other_shortfalls = [name for name in _OTHER_SHORTFALLS if name in most_runs and most_runs[name].notna().any()]
     violations = [f"{name}_violation" for name in summary.constraints(setting)]
     shortfall = ["shortfall"] if summary.has_percentages(setting) else []

@@ -154,6 +154,10 @@ class Summary:
         settings = [setting for setting in self.groups if agent in self.groups[setting]]
         return all((setting, agent) in self.refusals and self.groups[setting][agent].empty for setting in settings)
 
+    def most_runs(self, setting: str) -> pd.DataFrame:
+        """The rows of the agent that has the most on a setting, and so shows the most of it."""
+        return max(self.groups[setting].values(), key=len)
+
     def has_percentages(self, setting: str) -> bool:
         """Whether any run on a setting has an optimum large enough to be scored as a percentage of it."""
         return any(runs["shortfall"].notna().any() for runs in self.groups[setting].values())

@@ -17,6 +17,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from ucbros_bench.core import files
 from ucbros_bench.plan import saved_policy as saved
+from ucbros_bench.plan.predictor import Normaliser
 from ucbros_bench.plan.settings import Setting
 from ucbros_bench.plan.tuning import HELD_OUT, are_held_out
 from ucbros_bench.report.plotting import percent_scale, save, short_ticks
@@ -116,17 +117,11 @@ def _statistics(env: Any) -> dict[str, Any]:
     return statistics
 
 
-def _restore_statistics(env: VecNormalize, statistics: Mapping[str, Any]) -> None:
-    """Put back into `env` what `_statistics` took from it."""
-    for name, stored in statistics.items():
-        moments = getattr(env, name)
-        for field, value in stored.items():
-            setattr(moments, field, np.array(value))
-
-
 def resumed_model(job: Job, env: VecNormalize, folder: Path, checkpoint: Mapping[str, Any]) -> Any:
     """The model as it was at the checkpoint. The env's statistics are restored too."""
-    _restore_statistics(env, checkpoint["statistics"])
+    for name, moments in checkpoint["statistics"].items():
+        for field, value in moments.items():
+            setattr(getattr(env, name), field, np.array(value))
     try:
         content = (folder / checkpoint["model"]).read_bytes()
         model = saved.algorithm(job.algo).load(io.BytesIO(content), env, device="cpu")
@@ -137,12 +132,6 @@ def resumed_model(job: Job, env: VecNormalize, folder: Path, checkpoint: Mapping
     set_random_seed(resumed_seed % _GLOBAL_SEED_LIMIT)
     model.action_space.seed(resumed_seed)
     return model
-
-
-def _normalisation(env: Any) -> dict[str, Any]:
-    """What a saved policy needs in order to scale observations as `env` does at this moment."""
-    deviation = np.sqrt(env.obs_rms.var + env.epsilon)
-    return {"mean": env.obs_rms.mean.tolist(), "deviation": deviation.tolist(), "clip": env.clip_obs}
 
 
 def _learning_curve(history: pd.DataFrame, metric: str, axes: Axes) -> None:
@@ -179,7 +168,7 @@ def save_checkpoint(
     """Score the model on the validation seeds, and bring both `description` and the folder up to date."""
     training = description["training"]
     content = saved.model_bytes(model)
-    normalisation = _normalisation(env)
+    normalisation = {name: np.asarray(part).tolist() for name, part in Normaliser.of(env)._asdict().items()}
     scores = mean_scores(saved.make_predictor(model, description | {"normalisation": normalisation}), validations)
 
     if scores["steady_shortfall"] < _score_to_beat(folder, description, validations):

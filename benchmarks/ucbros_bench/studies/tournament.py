@@ -27,7 +27,6 @@ from ucbros_bench.storage.store import open_store, traceback_file
 from ucbros_bench.studies.marketplace import make_lineup, marketplace_setting
 from ucbros_bench.studies.sweep import publish
 from ucbros_gym.core.checks import UsageError
-from ucbros_gym.multiagent import parallel_env
 
 # Format 1 kept its rows in results.csv alone. Format 2 keeps each seed's run in a results folder of its own.
 FORMAT = 2
@@ -130,10 +129,11 @@ def hold(
     entrants = [make_entrant(spec) for spec in specs]
     labels = [entrant.label for entrant in entrants]
     env_arguments = {"bidders": len(specs), **arguments}
-    problems = parallel_env(**env_arguments).problems
-    matches = [Match(marketplace_setting(env_arguments), [make_lineup(entrants)], seeds)]
+    setting = marketplace_setting(env_arguments)
+    matches = [Match(setting, [make_lineup(entrants)], seeds)]
     check_matches(matches)
-    terms = {"agents": dict(zip(problems, labels, strict=True)), "arguments": env_arguments}
+    market: Any = setting.env
+    terms = {"agents": dict(zip(market.inner.problems, labels, strict=True)), "arguments": env_arguments}
     _stored_marker(folder, terms, seeds)  # taking the lock writes to the folder, so a wrong one is refused first
 
     with files.locked(folder):

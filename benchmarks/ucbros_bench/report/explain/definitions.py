@@ -95,7 +95,7 @@ def played_definitions(summary: "Summary") -> list[Table]:
     definitions = {setting: definition_of(entry, seeds_by_setting[setting]) for setting, entry in entries.items()}
     undefined = [setting for setting, entry in entries.items() if not entry.get("definition")]
     for setting in undefined:
-        seen = _seen_in(max(summary.groups[setting].values(), key=len))
+        seen = _seen_in(summary.most_runs(setting))
         definitions[setting] |= {f"{name} (seen)": seen[name] for name in seen if name not in definitions[setting]}
     *shared, own = definition_tables(entries, definitions)
     return [*shared, own._replace(notes=[*own.notes, _PARTIAL_NOTE]) if undefined else own]
