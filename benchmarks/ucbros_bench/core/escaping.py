@@ -1,5 +1,6 @@
 """Escaping users' text, such as labels and error messages, so that no format mistakes it for markup or a command."""
 
+import html
 import itertools
 import re
 import unicodedata
@@ -25,8 +26,7 @@ _LATEX_LETTERS = "ßøØæÆœŒłŁ£€"
 _LATEX_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
 _LAST_LATIN_LETTER = "\u017f"
 _LONGEST_FILE_STEM = 60
-_HTML_ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
-_MARKDOWN_MARKS = r"[&<>\\`*_|\[\]$~]"
+_MARKDOWN_MARKS = r"[\\`*_|\[\]$~]"
 _CONTROL_CHARACTERS = r"[\x00-\x1f\x7f-\x9f]+"
 # A spreadsheet may run a cell that starts with one of these.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -56,14 +56,9 @@ def latex_text(text: str) -> str:
     return "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
 
 
-def _escape_markdown_mark(match: re.Match[str]) -> str:
-    mark = match.group()
-    return _HTML_ENTITIES.get(mark, f"\\{mark}")
-
-
 def markdown_text(text: str) -> str:
     """The text as one line of Markdown that is safe in a table's cell. Any markup in it is shown, not obeyed."""
-    return re.sub(_MARKDOWN_MARKS, _escape_markdown_mark, one_line(text))
+    return html.escape(re.sub(_MARKDOWN_MARKS, r"\\\g<0>", one_line(text)), quote=False)
 
 
 def file_stems(names: Iterable[str]) -> list[str]:

@@ -69,16 +69,12 @@ def provenance(*extra_packages: str) -> dict[str, Any]:
     return {"command": [Path(program).name, *arguments], "versions": versions}
 
 
-def _is_harmless(name: str) -> bool:
-    return name in _HARMLESS_NAMES or name.endswith(_PARTIAL_SUFFIX)
-
-
 def check_ours(folder: Path, marker: str) -> None:
     """Refuse a folder that holds files but not our marker file, so that we never write over someone else's."""
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{folder} is a file; give a folder.")
     names = os.listdir(folder) if folder.is_dir() else []
-    counts_as_empty = all(_is_harmless(name) for name in names)
+    counts_as_empty = all(name in _HARMLESS_NAMES or name.endswith(_PARTIAL_SUFFIX) for name in names)
     if marker not in names and not counts_as_empty:
         raise UsageError(f"{folder} holds other files and no {marker}; give a new or an empty folder.")
 

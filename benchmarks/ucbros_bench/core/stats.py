@@ -179,18 +179,14 @@ def exponent(sizes: Sequence[float], samples: Sequence["pd.Series[float]"]) -> E
     Each sample is a score indexed by seed, and must not be negative. A point whose size or mean is 0 has no logarithm,
     and is left out.
     """
-    kept_sizes = []
-    kept_samples = []
-    for index, series in enumerate(samples):
-        if series.mean() > 0 and sizes[index] > 0:
-            kept_sizes.append(sizes[index])
-            kept_samples.append(series)
-    if not kept_samples:
+    points = [(size, sample) for size, sample in zip(sizes, samples, strict=True) if size > 0 and sample.mean() > 0]
+    if not points:
         return "never positive"
-    if len(kept_samples) < _FEWEST_POINTS_TO_FIT:
-        return f"positive at only {len(kept_samples)} of {len(samples)} points"
+    if len(points) < _FEWEST_POINTS_TO_FIT:
+        return f"positive at only {len(points)} of {len(samples)} points"
 
     # A least-squares slope is a weighted sum of the log means, and its weights depend on the sizes alone.
+    kept_sizes, kept_samples = zip(*points, strict=True)
     log_sizes = np.log(kept_sizes)
     centred = log_sizes - log_sizes.mean()
     return _weighted_log_means(kept_samples, weights=centred / (centred**2).sum())

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ucbros_bench.execution.backends import Finished, in_workers, pack_all
-from ucbros_bench.execution.shipping import Inspector, Shipment, files_read, first_unread, pack_files, unread_error
+from ucbros_bench.execution.shipping import REMEDY, Inspector, Shipment, files_read, first_unread, pack_files
 from ucbros_bench.execution.work import Task, failed_by
 from ucbros_bench.execution.worker import Parcel, Worker
 from ucbros_bench.storage.outcome import RunOutcome
@@ -113,7 +113,7 @@ def _run_on_cluster(
             rehearsed, *_ = worker.run(*rehearsal, timeout, is_rehearsal=True)
         unread = first_unread(rehearsal_reads, rehearsed)  # an outcome has all that its process has read
         if unread is not None:
-            raise unread_error(unread)
+            raise UsageError(f"Your code reads {unread} here, but does not get it on the cluster. {REMEDY}")
     return outcomes
 
 

@@ -151,10 +151,8 @@ def _play_tasks(tasks: Sequence[Task], resources: Resources) -> backends.Finishe
 
 def _split_into_tasks(setting: Setting, entrant: Entrant, seeds: Sequence[int]) -> list[Task]:
     seeds_per_task = _BATCH_SEEDS if entrant.predicts_in_batches else 1
-    tasks = []
-    for start in range(0, len(seeds), seeds_per_task):
-        tasks.append(Task(setting, entrant, seeds[start : start + seeds_per_task]))
-    return tasks
+    starts = range(0, len(seeds), seeds_per_task)
+    return [Task(setting, entrant, seeds[start : start + seeds_per_task]) for start in starts]
 
 
 def _plan_tasks(

@@ -24,7 +24,7 @@ MAX_MEGABYTES = 256
 MAX_ENTRIES = 10_000
 # What stands in a copy for a file that was left out, so that the code finds it there and cannot take it for absent.
 _STAND_IN = f"This file was not sent to the cluster, which gets {MAX_MEGABYTES} MB at most.\n".encode()
-_REMEDY = (
+REMEDY = (
     f"Up to {MAX_MEGABYTES} MB of files are sent, and the code must find them from __file__, an option or the working "
     "folder. Any other must be at the same path on every worker."
 )
@@ -144,15 +144,10 @@ class Inspector:
             if path not in self._digests:
                 self._digests[path] = digest_of(path)
             if digest != self._digests[path]:
-                raise UsageError(f"On the cluster, {path} is not as it is here. {_REMEDY}")
+                raise UsageError(f"On the cluster, {path} is not as it is here. {REMEDY}")
 
 
 def first_unread(expected: dict[Path, str | None], outcome: RunOutcome) -> Path | None:
     """A file that a rehearsal read and this run's process has not. Contents are compared, since paths differ."""
     digests = {digest for inputs in outcome.inputs.values() for one_code in inputs for digest in one_code.values()}
     return next((path for path, digest in expected.items() if digest is not None and digest not in digests), None)
-
-
-def unread_error(path: Path) -> UsageError:
-    """The refusal of a cluster on which the code does without a file."""
-    return UsageError(f"Your code reads {path} here, but does not get it on the cluster. {_REMEDY}")

@@ -41,7 +41,7 @@ class Task(NamedTuple):
 
 def failed(seeds: Sequence[int], error: str, details: str | None = None) -> list[RunOutcome]:
     """The same failed outcome for every run of a task. `details` go in the traceback's file."""
-    outcome = RunOutcome(episodes=[], error=error, traceback=details or f"{error}\n")
+    outcome = RunOutcome(error=error, traceback=details or f"{error}\n")
     return [outcome] * len(seeds)
 
 

@@ -167,8 +167,7 @@ class Worker:
             return
         if self._held_setting is None and self._shipment is not None:
             self._ask("receive", self._shipment)
-        new_setting = None if holds_setting else setting
-        self._ask("load", new_setting, entrant)
+        self._ask("load", None if holds_setting else setting, entrant)
         self._held_setting = setting.identity
         self._held_entrant = entrant.identity
 

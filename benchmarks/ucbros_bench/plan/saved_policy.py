@@ -191,17 +191,11 @@ def load_policy(
 def make_predictor(model: Any, description: Mapping[str, Any]) -> Predictor:
     """A model from `ucbros train` as a policy, which sees what its `policy.json` says that it saw in training."""
     statistics = description["normalisation"]
-    normaliser = Normaliser(
-        mean=np.array(statistics["mean"]),
-        deviation=np.array(statistics["deviation"]),
-        clip=statistics["clip"],
-    )
-    uses_estimates = "RunningEstimates" in description["wrappers"]
     length, count = description["period"], description["period_count"]
     return Predictor(
         model,
-        estimates=uses_estimates,
-        normaliser=normaliser,
+        estimates="RunningEstimates" in description["wrappers"],
+        normaliser=Normaliser(np.array(statistics["mean"]), np.array(statistics["deviation"]), statistics["clip"]),
         period=None if length is None and count is None else PeriodOptions(length, count, description["steer"]),
         sets_multiplier=description["sets_multiplier"],
         takes_batches=True,

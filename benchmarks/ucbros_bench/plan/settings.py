@@ -198,9 +198,7 @@ def find_env(name: str) -> tuple[str, UserCode | None]:
     if not isinstance(name, str):
         raise checks.UsageError(f"Name one env by its id, such as 'UCBRoS/Paper-v0', not by {checks.brief(name)}.")
     where, _, env_id = name.rpartition(":")
-    code = None
-    if where not in ("", "ucbros_gym"):
-        code = UserCode.find(where)
+    code = None if where in ("", "ucbros_gym") else UserCode.find(where)
     return resolve_id(env_id), code
 
 

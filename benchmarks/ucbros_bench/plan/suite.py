@@ -67,12 +67,8 @@ class ListedEnv(NamedTuple):
 
 def built_in_suites() -> dict[str, Any]:
     """The TOML file of each suite that comes with the package, by the suite's name, in alphabetical order."""
-    package_files = resources.files("ucbros_bench.suites").iterdir()
-    suites = {}
-    for file in sorted(package_files, key=str):
-        if file.name.endswith(".toml"):
-            suites[file.name.removesuffix(".toml")] = file
-    return suites
+    package_files = sorted(resources.files("ucbros_bench.suites").iterdir(), key=str)
+    return {file.name.removesuffix(".toml"): file for file in package_files if file.name.endswith(".toml")}
 
 
 def _checked_table(what: str, given: Any, key_types: Mapping[str, Any], required: str) -> dict[str, Any]:
@@ -172,12 +168,8 @@ class Suite:
 
     def settings(self, overrides: Overrides) -> list[Match]:
         """`matches` with no agents in them, so that no agent's code is run."""
-        matches = []
         with checks.nesting("The suite", self.table):
-            for env_table in self._env_tables():
-                setting = self._setting(env_table, self._arguments(env_table), overrides)
-                matches.append(Match(setting, [], self._seeds(env_table, overrides)))
-        return matches
+            return [Match(self._setting(env, overrides), [], self._seeds(env, overrides)) for env in self._env_tables()]
 
     def listed_envs(self) -> list[ListedEnv]:
         """What the suite says of each env, which must be registered already. None is built."""
@@ -191,9 +183,7 @@ class Suite:
 
     def _shared_value(self, env_table: Mapping[str, Any], key: str, default: Any) -> Any:
         """The value in the env's own table, or else the one at the top of the suite, or else the default."""
-        if key in env_table:
-            return env_table[key]
-        return self.table.get(key, default)
+        return env_table.get(key, self.table.get(key, default))
 
     def _resolve_path_in(self, spec: str) -> str:
         """An agent's or env's spec, with any path in it taken as relative to the suite's folder."""
@@ -230,9 +220,7 @@ class Suite:
             entrants.append(self._made_entrants[key])
         return entrants
 
-    def _setting(
-        self, env_table: Mapping[str, Any], suite_arguments: Mapping[str, Any], overrides: Overrides
-    ) -> Setting:
+    def _setting(self, env_table: Mapping[str, Any], overrides: Overrides) -> Setting:
         """One env, with the command line's arguments and episodes laid over the suite's."""
         suite_episodes = self._shared_value(env_table, "episodes", default=1)
         episodes = suite_episodes if overrides.episodes is None else overrides.episodes
@@ -245,7 +233,7 @@ class Suite:
                 changes["episodes"] = episodes
             label = " ".join([env_table["name"], *describe(changes)])
 
-        arguments = overridden(suite_arguments, overrides.arguments)
+        arguments = overridden(self._arguments(env_table), overrides.arguments)
         env_id = self._resolve_path_in(env_table["id"])
         setting = make_setting(env_id, arguments, episodes, label, description=env_table.get("description"))
         # Envs that were merely listed in a command are played as a suite with no name.

@@ -211,12 +211,10 @@ def _paired_cells(summary: Summary, setting: str, agent: str, best: str) -> list
 
 
 def _share_broken(episodes: Sequence[Episode], constraint: str) -> float:
-    """The share of the episodes that ended with a constraint violated."""
     broken = 0
     for episode in episodes:
         scores = episode["scores"]
-        if is_broken(scores[f"{constraint}_violation"], episode["scales"][constraint], scores["horizon"]):
-            broken += 1
+        broken += is_broken(scores[f"{constraint}_violation"], episode["scales"][constraint], scores["horizon"])
     return broken / len(episodes)
 
 

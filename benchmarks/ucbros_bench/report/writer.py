@@ -104,11 +104,10 @@ def _legend_key(style: Style) -> str:
 
 def _failures(results: Results) -> list[Table]:
     """A table of the failed runs, if there are any, with each one's error and the file that holds its traceback."""
-    rows = []
-    for setting, agent, key, outcome in results.failures():
-        rows.append(
-            [setting, agent, str(key.seed), str(outcome.error), traceback_file(key) if outcome.traceback else ""]
-        )
+    rows = [
+        [setting, agent, str(key.seed), str(outcome.error), traceback_file(key) if outcome.traceback else ""]
+        for setting, agent, key, outcome in results.failures()
+    ]
     headers = ["setting", "agent", "seed", "error", "traceback"]
     return [Table("Failed runs", headers, rows, text_columns=len(headers))] if rows else []
 

@@ -72,9 +72,8 @@ class Job:
         """The options of the `Periods` that it trains behind, if any."""
         if self.period is None and self.period_count is None:
             return None
-        return PeriodOptions(
-            self.period, self.period_count, self.steer, "steady" if self.reward == "steady" else "value"
-        )
+        reward = "steady" if self.reward == "steady" else "value"
+        return PeriodOptions(self.period, self.period_count, self.steer, reward)
 
     @property
     def recipe(self) -> Recipe:

@@ -32,12 +32,9 @@ def validation_of(setting: Setting, runs: int) -> Validation:
 
 def _validate(predictor: Predictor, setting: Setting, runs: int) -> dict[str, float]:
     """The mean of each of `RECORDED` over the validation seeds, as the runner scores it, whatever the reward."""
-    played = play_runs(setting.env, predictor, validation_seeds(runs), episodes=1)
+    played = play_runs(setting.env, predictor, validation_seeds(runs))
     scores_by_run = [episodes[0]["scores"] for episodes in played]
-    means = {}
-    for metric in RECORDED:
-        means[metric] = float(np.mean([scores[metric] for scores in scores_by_run]))
-    return means
+    return {metric: float(np.mean([scores[metric] for scores in scores_by_run])) for metric in RECORDED}
 
 
 def mean_scores(predictor: Predictor, validations: Sequence[Validation]) -> dict[str, float]:

@@ -40,17 +40,12 @@ def _check_labels_agree(first: Store, second: Store) -> None:
             )
 
 
-def _joined_rows(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat([frame.assign(folder=number) for number, frame in enumerate(frames)], ignore_index=True)
-
-
 def joined(folders: Sequence[Path]) -> Results:
     """The runs of all the folders, with no curves. An agent's shipped scores come from the last that has them."""
     stores = list(map(read_store, folders))
     for pair in combinations(stores, 2):
         _check_labels_agree(*pair)
-    rows = _joined_rows([store.results.frame() for store in stores]).drop(columns="folder")
-    played = results_of(rows)
+    played = results_of(pd.concat([store.results.frame() for store in stores], ignore_index=True))
     for store in stores:  # rows say nothing of wrappers, or of what a label pools
         for label in played.agents.keys() & store.results.agents.keys():
             entry, stored = played.agents[label], store.results.agents[label]
@@ -61,6 +56,6 @@ def joined(folders: Sequence[Path]) -> Results:
     kept = [store.shipped_rows for store in stores if store.shipped_rows is not None]
     if not kept:
         return played
-    shipped = _joined_rows(kept)
+    shipped = pd.concat([rows.assign(folder=number) for number, rows in enumerate(kept)], ignore_index=True)
     is_latest = shipped["folder"] == shipped.groupby(["setting_id", "agent"])["folder"].transform("max")
     return with_shipped(played, shipped[is_latest].drop(columns="folder"))

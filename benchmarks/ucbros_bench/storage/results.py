@@ -198,16 +198,10 @@ class Results:
         """A row for each episode of each run. A failed or refused run has one row, with its `error`."""
         import pandas as pd
 
-        rows: list[dict[str, Any]] = []
-        for run in self.labelled():
-            rows.extend(self._rows(run))
-
+        rows = [row for run in self.labelled() for row in self._rows(run)]
         # Columns that only some settings have follow the leading ones, in the order first met.
-        columns = list(_LEADING_COLUMNS)
-        names_met = dict.fromkeys(name for row in rows for name in row)
-        for name in names_met:
-            if name not in columns and name not in _LAST_COLUMNS:
-                columns.append(name)
+        names_met = dict.fromkeys(itertools.chain(_LEADING_COLUMNS, *rows))
+        columns = [name for name in names_met if name not in _LAST_COLUMNS]
         columns.sort(key=lambda name: name.startswith(DRAWN_PREFIX))
         columns += _LAST_COLUMNS
         return pd.DataFrame(rows, columns=columns).astype({"max_value": float, "training_seed": float})

@@ -254,9 +254,7 @@ def measure(folder: Path, seeds: int, longest: int, resources: Resources, agents
     check of the confidence sets a hundred times. Sweeps that do not vary the horizon use a quarter of `longest`.
     """
     axes = _all_axes(field([*_AGENTS, *agents]), seeds, longest)
-    sweeps: list[Sweep] = []
-    for axis in axes.values():
-        sweeps += axis.sweeps.values()
+    sweeps = [sweep for axis in axes.values() for sweep in axis.sweeps.values()]
     with playing(sweeps, resources, folder):
         for name, axis in axes.items():
             panels = [partial(_panel, axis, market) for market in axis.sweeps]

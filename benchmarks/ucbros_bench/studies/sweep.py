@@ -19,8 +19,7 @@ from ucbros_bench.report.latex import write_latex
 from ucbros_bench.report.summaries import Summary, title_of
 from ucbros_bench.report.tables import Table, interval
 from ucbros_bench.storage.labels import short_names, shortened
-from ucbros_bench.storage.results import Results
-from ucbros_bench.storage.store import Store, open_store, traceback_file
+from ucbros_bench.storage.store import open_store, traceback_file
 from ucbros_gym.core.checks import UsageError
 
 # The paper compares UCB-RoS with these two, by these three metrics.
@@ -106,12 +105,8 @@ class Sweep:
     def positive_parts(self, agent: str, *metrics: str) -> list["pd.Series[float]"]:
         """For each setting, the sum by seed of some metrics' positive parts, so that a negative one hides no other."""
         samples_by_metric = [self.samples(agent, metric) for metric in metrics]
-        sums = []
-        for index in range(len(self._runs)):
-            columns = [samples[index] for samples in samples_by_metric]
-            table = pd.concat(columns, axis=1)
-            sums.append(table.clip(lower=0).sum(axis=1))
-        return sums
+        tables = [pd.concat(columns, axis=1) for columns in zip(*samples_by_metric, strict=True)]
+        return [table.clip(lower=0).sum(axis=1) for table in tables]
 
     def means(self, agent: str, metric: str) -> list[Estimate]:
         """For each setting, an agent's mean signed score and its 95% interval."""
@@ -135,29 +130,21 @@ def playing(sweeps: Sequence[Sweep], resources: Resources, folder: Path) -> Iter
     """Play the runs of some sweeps, give each its results, and keep the folder locked for a `with` block.
 
     They are played together, so that a run which two of them share is played once.
-
-    Raises:
-        RunsFailedError: if any run failed.
     """
     matches = [match for sweep in sweeps for match in sweep.matches()]
     check_matches(matches)
     with open_store(folder) as store:
-        summary = Summary(shortened(_finished_runs(matches, resources, store)))
+        results, _ = run_matches(matches, resources, store)
+        if failures := results.failures():
+            setting, agent, key, outcome = failures[0]
+            raise RunsFailedError(
+                f"{len(failures)} of {len(results.runs)} runs failed, first {agent} on {setting}: {outcome.error} "
+                f"See {folder / traceback_file(key)}. The same command tries them again."
+            )
+        summary = Summary(shortened(results))
         for sweep in sweeps:
             sweep.take(summary)
         yield summary
-
-
-def _finished_runs(matches: Sequence[Match], resources: Resources, store: Store) -> Results:
-    results, _ = run_matches(matches, resources, store)
-    failures = results.failures()
-    if failures:
-        setting, agent, key, outcome = failures[0]
-        raise RunsFailedError(
-            f"{len(failures)} of {len(results.runs)} runs failed, first {agent} on {setting}: {outcome.error} "
-            f"See {store.folder / traceback_file(key)}. The same command tries them again."
-        )
-    return results
 
 
 def fit_text(fit: Estimate | str) -> str:
