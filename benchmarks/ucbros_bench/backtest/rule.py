@@ -34,7 +34,6 @@ class Rule(NamedTuple):
     highest: float
 
     def bids(self, signals: Floats) -> Floats:
-        """Its bid for each of these signals."""
         return np.minimum(self.multiple * signals**self.power, self.highest)
 
 

@@ -28,7 +28,6 @@ _TIME_UNITS = {"hours": 3600, "minutes": 60}
 
 
 def _env_row(env_id: str) -> list[str]:
-    """An env's row in the table of `ucbros list`."""
     setting = make_setting(env_id, arguments={})
     env = setting.env
     oracle = env.oracle

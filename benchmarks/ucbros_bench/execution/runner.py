@@ -52,14 +52,7 @@ def _usable_cores() -> int:
 
 @dataclass(frozen=True)
 class Resources:
-    """Where and how runs are played.
-
-    Attributes:
-        jobs: how many local processes to use. None uses every core, where that pays.
-        scheduler: the address of a Dask scheduler, to play on its cluster instead of this machine.
-        timeout: seconds allowed for each run, or None for no limit.
-        progress: whether to show progress on standard error.
-    """
+    """Where and how runs are played. `evaluate` describes each field."""
 
     jobs: int | None = None
     scheduler: str | None = None

@@ -100,7 +100,6 @@ class Entrant(ABC):
 
     @property
     def codes(self) -> tuple[UserCode, ...]:
-        """The user's code that it needs, if any."""
         return () if self.code is None else (self.code,)
 
     @property
@@ -153,7 +152,6 @@ class Entrant(ABC):
 
     @property
     def takes_wrappers(self) -> bool:
-        """Whether it can be played behind wrappers."""
         return self.built_in_name is None and not _is_built_in(self._given) and not self._bids_only_by_period
 
     @abstractmethod
@@ -247,7 +245,6 @@ class SavedPolicyEntrant(Entrant):
 
     @property
     def takes_wrappers(self) -> bool:
-        """Whether it can be played behind wrappers."""
         return "description" not in self.files  # a folder from `ucbros train` records its own
 
 

@@ -65,7 +65,6 @@ class Setting:
         env_id: the env's full id, such as `UCBRoS/Paper-v0`.
         arguments: the arguments that the user gave, without the env's defaults.
         env: the env itself, unwrapped. Runs in one process share it.
-        episodes: how many episodes each run has.
         facts: columns that every result of this setting carries, such as a log's `value_scale`.
         code: the user's code that registers the env, which must be loaded wherever it is played.
         released_identities: those that 0.1 and 0.2 gave it, where they may differ.
@@ -93,7 +92,6 @@ class Setting:
 
     @property
     def codes(self) -> tuple[UserCode, ...]:
-        """The user's code that it needs, if any."""
         return () if self.code is None else (self.code,)
 
     @property
@@ -104,7 +102,6 @@ class Setting:
 
     @property
     def stage(self) -> Stage:
-        """What a process needs in order to play it."""
         return Stage(self.env, self.episodes, is_in_suite=self.suite is not None)
 
 

@@ -42,10 +42,8 @@ class Overrides(NamedTuple):
 
     Attributes:
         agents: entrants, or specs of agents, to play besides the suite's own.
-        arguments: env arguments, which win over the suite's.
         seeds: a count or a list of seeds to use in place of the suite's, or None to keep those.
         first_seed: the seed to count from. If it is not 0, a suite's list of seeds gives only their number.
-        episodes: the episodes in each run, or None to keep the suite's.
         rivals: whether the suite's own agents play too.
     """
 
@@ -242,7 +240,6 @@ class Suite:
         return dataclasses.replace(setting, suite=self.about.get("name"), suite_version=version)
 
     def _seeds(self, env_table: Mapping[str, Any], overrides: Overrides) -> list[int]:
-        """The seeds to play one env on."""
         suite_seeds = self._shared_value(env_table, "seeds", default=DEFAULT_SEEDS)
         count_or_list = suite_seeds if overrides.seeds is None else overrides.seeds
         if overrides.first_seed and isinstance(count_or_list, list):

@@ -68,7 +68,6 @@ class Scorer(gym.Wrapper[Any, Any, Any, Any]):
         return self.env.reset(seed=seed, options=options)
 
     def step(self, action: Any) -> Any:
-        """Play one round, and note it."""
         if not self._rounds_to_hold:
             self._plan_ahead()
         env = self.env

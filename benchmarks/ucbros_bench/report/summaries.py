@@ -63,9 +63,7 @@ class Basis(NamedTuple):
 
 
 class Summary:
-    """Runs grouped by setting and agent.
-
-    Settings and agents are named by their labels throughout.
+    """Runs grouped by setting and agent, which are named by their labels throughout.
 
     Attributes:
         groups: `groups[setting][agent]` holds that pair's rows of `Results.frame`, without failed or refused

@@ -100,7 +100,6 @@ def open_description(folder: Path, job: Job, settings: Sequence[Setting]) -> dic
 
 
 def write_description(folder: Path, description: Mapping[str, Any]) -> None:
-    """Write the folder's `policy.json`."""
     files.write_atomically(folder / saved.MARKER, json.dumps(description, indent=1))
 
 

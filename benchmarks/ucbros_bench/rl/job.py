@@ -23,7 +23,6 @@ class Job:
     """What decides a training run. A folder resumes only the job that it was started with.
 
     Attributes:
-        algo: the algorithm, a key of `RECIPES`.
         env: the env's id or its short name, or several of those, or None for a suite.
         arguments: the arguments of every env.
         seed: decides the network's first weights, its exploration and the training episodes.
@@ -77,7 +76,6 @@ class Job:
 
     @property
     def recipe(self) -> Recipe:
-        """How its algorithm is trained."""
         if self.periods is None:
             return RECIPES[self.algo]
         return (STEERING_RECIPES if self.steer else PERIOD_RECIPES)[self.algo]
@@ -88,7 +86,6 @@ class Job:
         return self.suite is not None and self.period_count is not None and self.steer and self.reward == "steady"
 
     def settings(self) -> list[Setting]:
-        """What it trains on."""
         if self.suite is not None:
             return [match.setting for match in Suite.read(self.suite).settings(Overrides(arguments=self.arguments))]
         names = [self.env] if isinstance(self.env, str) else self.env or []

@@ -73,12 +73,10 @@ class TrainingEnv(VecEnvWrapper):
         super().__init__(env, wrapped.single_observation_space, wrapped.single_action_space)
 
     def reset(self) -> Any:
-        """Start a new episode in every copy, and return the first observations."""
         self._steps = 0
         return self._copies.reset_through(self._wrapped)
 
     def step_async(self, actions: Any) -> None:
-        """Note the actions that `step_wait` is to play."""
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
@@ -114,16 +112,13 @@ class JoinedEnvs(VecEnvWrapper):
         self.num_envs = int(self._ends[-1])
 
     def reset(self) -> Any:
-        """Start a new episode in every copy, and return the first observations."""
         return np.concatenate([part.reset() for part in self._parts])
 
     def step_async(self, actions: Any) -> None:
-        """Give each part its own copies' actions."""
         for part, own_actions in zip(self._parts, np.split(actions, self._ends[:-1]), strict=True):
             part.step_async(own_actions)
 
     def step_wait(self) -> VecEnvStepReturn:
-        """Play one step in every copy."""
         observations, rewards, ended, infos = zip(*[part.step_wait() for part in self._parts], strict=True)
         all_infos = [info for own_infos in infos for info in own_infos]
         return np.concatenate(observations), np.concatenate(rewards), np.concatenate(ended), all_infos

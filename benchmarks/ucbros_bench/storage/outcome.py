@@ -32,7 +32,6 @@ class RunOutcome:
     Attributes:
         episodes: each episode's scores and curves, in the order played. It is empty if the run failed.
         error: why the run failed or was refused, in one line. It is None if the run finished.
-        traceback: the full details of that failure.
         inputs: the files and packages that it depended on. Under "setting" and "agent", where those have code
             of the user's, there is an entry for each such code.
         terms: for a run with no episodes, the columns that depend on its seed, such as a horizon that was drawn.

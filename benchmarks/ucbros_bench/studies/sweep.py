@@ -39,7 +39,6 @@ class Claim(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        """The verdict in words."""
         if self.holds is None:
             return "undecided: T is too short" if self.is_too_early else "undecided"
         return "holds" if self.holds else "DOES NOT HOLD"
@@ -191,7 +190,6 @@ def lies_within(estimate: Estimate | str, *, at_least: float = -math.inf, at_mos
 
 
 def claims_table(title: str, claims: Sequence[Claim], name: str) -> Table:
-    """A row for each claim, with what was measured and the verdict in words."""
     headers = ["source", "claim", "measured", "verdict"]
     rows = [[claim.source, claim.claim, claim.measured, claim.verdict] for claim in claims]
     return Table(title, headers, rows, text_columns=len(headers), name=name)
