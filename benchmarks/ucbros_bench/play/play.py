@@ -6,7 +6,6 @@ from typing import Any
 from ucbros_bench.plan.adapters import acts_by_round, bids_by_period
 from ucbros_bench.plan.entrants import fitted
 from ucbros_bench.plan.predictor import Predictor
-from ucbros_bench.plan.wrapping import Wrap
 from ucbros_bench.play.batches import play_side_by_side
 from ucbros_bench.play.chunks import play_in_chunks
 from ucbros_bench.play.periods import play_by_periods
@@ -40,15 +39,13 @@ def play_agent(agent: Any, runs: Runs) -> list[list[Episode]]:
     return _player_for(agent, runs)(agent, runs)
 
 
-def play_runs(
-    env: Any, agent: Any, seeds: Sequence[int], episodes: int = 1, wrappers: Sequence[Wrap] = ()
-) -> list[list[Episode]]:
-    """`play_agent`, for runs that begin at their first episode."""
-    return play_agent(agent, Runs(env, seeds, range(episodes), wrappers))
+def play_runs(env: Any, agent: Any, seeds: Sequence[int], episodes: int = 1) -> list[list[Episode]]:
+    """`play_agent`, for runs on the bare env that begin at their first episode."""
+    return play_agent(agent, Runs(env, seeds, range(episodes)))
 
 
 def play_run(env: Any, agent: Any, seed: int, episodes: int = 1) -> list[Episode]:
-    """`play_runs`, for one seed on the bare env."""
+    """`play_runs`, for one seed."""
     return play_runs(env, agent, [seed], episodes)[0]
 
 

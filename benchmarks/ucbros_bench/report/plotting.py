@@ -234,7 +234,7 @@ def log_percent_axis(axes: Axes, name: str, shares: Sequence[float]) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def band(axes: Axes, x: Any, estimates: Sequence[Estimate], style: Style, label: str | None = None) -> None:
+def band(axes: Axes, x: Any, estimates: Sequence[Estimate], style: Style, label: str) -> None:
     """Draw a line of means, and shade their intervals around it."""
     mean, low, high = np.array(estimates).T
     # A long line gets only a few marks. Each starts at another point, so that lines which coincide can both be seen.
@@ -258,9 +258,9 @@ def interval_rows_height(count: int) -> float:
     return _INTERVAL_AXIS_HEIGHT + _INTERVAL_ROW_HEIGHT * count
 
 
-def legend_label(label: str | None) -> str | None:
+def legend_label(label: str) -> str:
     """A label as the legend should get it. The leading space keeps matplotlib from hiding one that starts with "_"."""
-    return None if label is None else f" {clipped(label, _LONGEST_LEGEND_LABEL)}"
+    return f" {clipped(label, _LONGEST_LEGEND_LABEL)}"
 
 
 def _area_with_legend(figure: Figure) -> Bbox | None:

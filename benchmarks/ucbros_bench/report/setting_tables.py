@@ -130,7 +130,6 @@ def _run_count(summary: Summary, setting: str, agent: str) -> str:
 
 
 def _score_columns(summary: Summary, setting: str) -> list[str]:
-    """The columns whose means are shown for a setting."""
     most_runs = summary.most_runs(setting)
     other_shortfalls = [name for name in _OTHER_SHORTFALLS if name in most_runs and most_runs[name].notna().any()]
     violations = [f"{name}_violation" for name in summary.constraints(setting)]

@@ -46,7 +46,6 @@ _FLAGS = {
 
 
 def _new_description(job: Job, settings: Sequence[Setting], terms: dict[str, Any]) -> dict[str, Any]:
-    """The description of a policy that has no checkpoint yet."""
     by_period = job.periods is not None
     oldest_format = 2 if by_period else 1
     if job.period_count is not None or job.steer or job.reward == "steady" or len(settings) > 1:
