@@ -38,8 +38,11 @@ def _with_place(item: Item, names: Mapping[str, str]) -> Item:
 
 def with_places(matches: Sequence[Match], store: Store | None) -> list[Match]:
     """The matches, with the folder that any user's code is in made part of its identity. `storage.places` says why."""
-    items: list[Setting | Entrant] = [item for setting, entrants, _ in matches for item in (setting, *entrants)]
-    folders = [folder for item in items for folder in _code_folders(item)]
+    folders = []
+    for setting, entrants, _ in matches:
+        folders += _code_folders(setting)
+        for entrant in entrants:
+            folders += _code_folders(entrant)
     names = {folder: folder for folder in folders} if store is None else store.name_places(folders)
     placed = []
     for setting, entrants, seeds in matches:

@@ -20,7 +20,7 @@ from ucbros_bench.plan.tuning import warn_if_held_out
 from ucbros_bench.plan.user_code.snapshot import running
 from ucbros_bench.rl.checkpoints import open_description, resumed_model, save_checkpoint, write_description
 from ucbros_bench.rl.job import Job as Job  # programs for 0.1 and 0.2 import it from here
-from ucbros_bench.rl.training_env import make_env
+from ucbros_bench.rl.training_env import make_env as make_env
 from ucbros_bench.rl.validation import validation_of
 from ucbros_gym.core import checks
 from ucbros_gym.core.checks import UsageError
