@@ -40,5 +40,7 @@ use_venv() {
 
 run_tests() {
     cd "$root"
+    # The tests start hundreds of processes. Under PYTHONDONTWRITEBYTECODE, each would compile our source anew.
+    python -m compileall -q ucbros_gym agents benchmarks/ucbros_bench
     exec pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
 }

@@ -14,6 +14,7 @@ import torch
 
 from helpers import ROOT
 from ucbros_bench import batched, evaluate
+from ucbros_bench.report import writer
 from ucbros_gym import RunningEstimates
 from ucbros_gym.logs.reader import SAMPLE_EXPORT
 
@@ -36,6 +37,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     if page.name != "tutorial.md":  # that fetches the examples itself
@@ -59,10 +61,12 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
                 monkeypatch.setattr(sys, "argv", [*arguments, *SMALL[Path(arguments[0]).name]])
                 runpy.run_path(arguments[0], run_name="__main__")
             else:
-                small = (
-                    RUNS_BESIDE_SHIPPED if {"--reference", "--tuning"} & set(arguments) else SMALL.get(arguments[0], [])
-                )
-                status, _, errors = cli(*arguments, *small)
+                is_beside_shipped = bool({"--reference", "--tuning"} & set(arguments))
+                small = RUNS_BESIDE_SHIPPED if is_beside_shipped else SMALL.get(arguments[0], [])
+                with monkeypatch.context() as patch:
+                    if is_beside_shipped:  # so large a report is slow, and test_shifted.py checks one
+                        patch.setattr(writer, "write_report", lambda *arguments: "")
+                    status, _, errors = cli(*arguments, *small)
                 assert program == "ucbros", f"{line}\n{errors}"
                 assert status == 0, f"{line}\n{errors}"
 
@@ -97,6 +101,7 @@ def test_every_page_that_the_source_names_exists():
     assert {page for page in named if not (ROOT / page).exists()} == set()
 
 
+@pytest.mark.slow
 def test_the_example_ppo_learns():
     example = runpy.run_path(ROOT / "examples/ppo_lagrangian.py")
 
@@ -119,6 +124,7 @@ def test_examples_are_copied_and_never_overwritten(cli, refused, tmp_path):
     assert "is a file" in refused("examples", "examples/my_agent.py")
 
 
+@pytest.mark.slow
 def test_the_example_market_has_the_optimum_worked_by_hand(cli):
     # Bidding 0.2 earns 0.21 for 0.14. Bidding 0.7 earns 0.36 for 0.525. RoS allows 0.07 / 0.235 of the latter.
     command = ["--agent", "oracle", "--seeds", 2, "--jobs", 2, "--out", "r"]

@@ -17,6 +17,7 @@ import ucbros_gym
 from helpers import ROOT, python
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_beside_a_users_modules_with_no_cache_folder(tmp_path):
     ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "results")
     source = shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
@@ -53,6 +54,7 @@ def test_the_wheel_runs_beside_a_users_modules_with_no_cache_folder(tmp_path):
     assert not list(tmp_path.rglob("*.ucbros-kernel"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outer", "inner"),
     [("outer", "inner"), ("pack.outer", "pack.deep.inner"), ("pack.deep.outer", "pack.other.inner")],

@@ -175,6 +175,7 @@ def test_a_stored_spec_builds_the_same_env(release, name, expected):
     assert info["shortfall"] == pytest.approx(expected["shortfall"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "name", "expected"), cases_in("pickles/expected.json"))
 def test_an_env_and_agent_pickled_in_mid_episode_play_on(release, name, expected):
     env, agent, observation = unpickled(made_by(release) / f"pickles/{name}.pickle.gz")
@@ -270,6 +271,7 @@ def test_a_report_shows_every_stored_setting_agent_and_failure(enter, succeeds, 
     assert missing == []
 
 
+@pytest.mark.slow
 def test_a_stored_command_gives_the_same_rows_again_with_the_users_files(enter, cli):
     enter(SECOND)
     stored = pd.read_csv("results/results.csv")
@@ -353,6 +355,7 @@ def test_a_replay_reaches_its_verdict_again_and_keeps_the_stored_runs(enter, suc
 # Tournaments
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", [FIRST, SECOND])
 def test_a_tournament_takes_more_seeds_and_keeps_its_rows(enter, succeeds, release):
     enter(release)

@@ -67,6 +67,7 @@ class Plain:
         self.next_episode = agent.next_episode
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "env"), [("paced-ros", "Drift"), ("bernasconi", "Contextual"), ("lin-ucb-ros", "LinearBandit")]
 )
@@ -80,6 +81,7 @@ class WithItsOwnState(PacedRoS):
         return vars(self).copy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda agent: pickle.loads(cloudpickle.dumps(agent))])
 def test_a_copy_in_mid_episode_has_a_state_of_its_own(clone):
     env = make("FirstPrice", horizon=300)

@@ -93,6 +93,7 @@ def test_confidence_sets_cover_at_the_stated_rate():
     assert np.mean([covered(seed, 0.5) for seed in range(70)]) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slater", [True, False])
 def test_total_shortfall_grows_like_a_square_root(slater):
     arguments = {"dimension": 5, "constraints": 3, "slater": slater, "instance": 2}

@@ -59,6 +59,7 @@ def by_context(model, campaign, table):
     return sums
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedback", ["full", "censored", "bandit"])
 @pytest.mark.parametrize(
     ("name", "arguments"),
@@ -132,6 +133,7 @@ def test_its_slack_counts_the_value_that_is_still_due(value_delay):
     assert model.slack == pytest.approx(-scores["ros_violation"], abs=tolerance)
 
 
+@pytest.mark.slow
 def test_it_holds_the_very_evidence_of_contextual_ros_after_the_same_auctions():
     explorer, campaign, _ = explored("Unseen", horizon=3000, feedback="bandit", value_delay=100)
     problem = campaign.problem
@@ -172,6 +174,7 @@ def explorer():
     return explored("Unseen", horizon=2000)[0]
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from([0.01, 0.1, np.inf]), st.sampled_from([0, 0.02]))
 def test_its_plan_for_any_tables_is_linprogs(explorer, seed, budget_rate, slack_rate):
     model = explorer.model
@@ -221,6 +224,7 @@ def test_before_any_period_it_has_tables_that_bid(signal_size, rules):
     assert model.plan(model.earnings, model.payment, *model.allowance).bids(cells, np.random.default_rng(0)).any()
 
 
+@pytest.mark.slow
 def test_a_copy_goes_on_alike_and_a_new_episode_keeps_what_was_learnt(explorer):
     models = [copy.deepcopy(explorer.model), pickle.loads(pickle.dumps(explorer.model))]
     for model in models:

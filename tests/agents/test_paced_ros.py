@@ -32,6 +32,7 @@ def test_no_pacing_agent_ever_spends_over_budget(market, name, feedback, kind, h
         assert episode["scores"]["budget_violation"] <= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["Paper", "NoSlater", "SecondPrice", "FirstPrice", "TightBudget", "FineGrid"])
 def test_both_pacers_come_near_the_optimum_in_the_six_scenarios(env):
     assert mean_score("paced-ros", env, 40, horizon=10_000) <= 0.02
@@ -48,6 +49,7 @@ def test_it_comes_within_one_percent_in_other_auctions(env):
     assert mean_score("paced-ros", env, 10, horizon=200_000) <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedback", ["censored", "bandit"])
 @pytest.mark.parametrize("env", ["SecondPrice", "FirstPrice", "AllPay", "Position"])
 def test_with_little_feedback_it_beats_the_papers_baselines(env, feedback):
@@ -119,6 +121,7 @@ def clicks_won(log, seeds, **terms):
     return evaluate(["contextual-ros", "pid", "paced-ros"], "Replay", seeds, jobs=1, **terms).groupby("agent")
 
 
+@pytest.mark.slow
 def test_a_few_huge_signals_do_not_hide_the_rest():
     runs = [clicks_won(heavy_tailed_log(seed), 2, horizon=80_000, budget_rate=37) for seed in range(4)]
     clicks = sum(run["total_value"].sum() for run in runs)
@@ -126,6 +129,7 @@ def test_a_few_huge_signals_do_not_hide_the_rest():
     assert 0.95 * clicks["pid"] > 1.1 * clicks["paced-ros"]
 
 
+@pytest.mark.slow
 def test_a_real_signal_is_used(data):
     clicks = clicks_won(data / "ipinyou_1458.txt", 6, horizon=220_000, budget_rate=17)["total_value"].sum()
     assert clicks["contextual-ros"] >= 0.95 * clicks["pid"]

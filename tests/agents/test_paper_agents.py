@@ -28,6 +28,7 @@ HORIZONS = (10_000, 200_000)
 METRICS = ["regret", "budget_violation", "ros_violation"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCE)
 def test_ucb_ros_matches_the_reference_table(name):
     seed_counts = (60, 6) if name == "FineGrid" else (60, 20)

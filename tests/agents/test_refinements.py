@@ -42,6 +42,7 @@ def test_steps_are_sorted_as_numpy_sorts_them(costs):
     assert list(order) == list(np.argsort(costs, kind="stable"))
 
 
+@pytest.mark.slow
 def test_while_no_value_arrives_it_guesses_half_the_target_times_the_mean_price():
     # Rivals bid 0.5 on average, and the lag outlasts the episode.
     state = after_playing("SecondPrice", competition="uniform", ros_target=1.6, max_value=4, value_delay=10**6)

@@ -35,6 +35,7 @@ def test_a_plugin_keeps_its_name_over_a_newer_built_in(monkeypatch, name, keeps_
     assert labels == {f"{name} (the suite's)" if keeps_its_name else name}
 
 
+@pytest.mark.slow
 def test_the_thompson_example_still_plays_split_ties():
     rows = evaluate(f"{ROOT}/examples/thompson.py:Thompson", "SecondPrice", 2, ties="split")
     assert rows["steady_shortfall"].max() < 0.2

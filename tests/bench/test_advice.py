@@ -46,6 +46,7 @@ def advice_for(agent, env, folder, seeds=3, **arguments):
     return what_to_change(Losses(summary, Ranking(summary), "mine"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["SecondPrice", "FirstPrice", "TightBudget", "HeavyTail"])
 @pytest.mark.parametrize(
     ("fault", "expected"),

@@ -28,6 +28,7 @@ def export(rows=4000, **columns):
     return whole.assign(won=won, price=whole["price"].where(won), value=whole["value"].where(won), **columns)
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_output_and_report_open_with_the_answer_and_keep_every_caveat(cli, tmp_path):
     log = export(campaign=["a", "b"] * 2000)
@@ -187,6 +188,7 @@ def noise_log():
     return {"price": rng.integers(1, 30, 8000), "click": rng.random(8000) < 0.0034, "noise": rng.random(8000)}
 
 
+@pytest.mark.slow
 def test_a_useless_signal_inflates_v_but_changes_no_verdict():
     logs = [read_log(noise_log(), signal=signal) for signal in (None, "noise")]
     answers = [answer_on(log, ["paced-ros", "dual-pacing"], order="logged") for log in logs]
@@ -226,6 +228,7 @@ def test_an_interval_has_the_width_that_the_logs_clicks_allow(order):
     assert among_many.gain.high + clicks > 1.25 * reach
 
 
+@pytest.mark.slow
 def test_the_interval_of_the_gain_covers_the_truth_and_noise_is_no_gain(monkeypatch):
     """A small version of `check_replay.py`, so the shares are pooled."""
     monkeypatch.setattr(readings, "RESAMPLES", 8)
@@ -262,6 +265,7 @@ def with_logging_bidder(path, kind):
     return real_log(path, power=0, jitter=0) if kind == "flat" else real_log(path, power=1, jitter=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("campaign", "kind"), [(2997, "jitter"), (1458, "jitter"), (1458, "flat")])
 def test_a_cut_of_a_real_log_gives_the_whole_ones_values_or_says_that_it_cannot(data, campaign, kind):
     whole = with_logging_bidder(data / f"ipinyou_{campaign}.txt", kind).head(40_000)

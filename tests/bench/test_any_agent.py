@@ -36,6 +36,7 @@ class Faulty(Agent):
 )
 
 
+@pytest.mark.slow
 def test_every_form_of_an_agent_scores_alike(tmp_path, monkeypatch):
     class Predicts:
         def predict(self, observation, state=None, episode_start=None, deterministic=False):
@@ -72,6 +73,7 @@ def test_every_form_of_an_agent_scores_alike(tmp_path, monkeypatch):
     assert evaluate(live, "Paper", 2, horizon=100, jobs=2).equals(runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "error", "evidence"),
     [
@@ -164,6 +166,7 @@ def test_bad_input_is_one_line_and_writes_nothing(refused, tmp_path, arguments, 
     assert not (tmp_path / "r").exists()
 
 
+@pytest.mark.slow
 def test_agents_in_two_folders_keep_their_own_helpers_and_data(tmp_path, refused):
     lazy = AGENT.replace("return self.bid", "import helper; return helper.BID")
     reading = AGENT.replace("return self.bid", "return int(open(__file__ + '.txt').read())")
@@ -181,5 +184,6 @@ def test_agents_in_two_folders_keep_their_own_helpers_and_data(tmp_path, refused
     assert "own helper.py" in refused("tournament", "--agent", specs[0], "--agent", specs[1], "--out", "t")
 
 
+@pytest.mark.slow
 def test_a_timeout_leaves_sound_runs_alone():
     assert evaluate("constant:index=1000", "FineGrid", 1, horizon=9, timeout=5)["wins"].item() == 9

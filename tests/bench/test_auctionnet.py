@@ -114,6 +114,7 @@ def play(cli):
 
 
 # With 2,000 prices the bid grid lacks most of them. With 200 it has all, so even the budget's last win is exact.
+@pytest.mark.slow
 @pytest.mark.parametrize(("auctions", "budget"), [(2000, 1e6), (200, 12)], ids=["between bids", "budget runs out"])
 def test_a_strategy_scores_as_in_a_plain_loop(play, pacer, auctions, budget):
     rows = period_rows(auctions, budget)
@@ -128,6 +129,7 @@ def test_a_strategy_scores_as_in_a_plain_loop(play, pacer, auctions, budget):
         assert run.auctionnet_score <= run.best_auctionnet_score
 
 
+@pytest.mark.slow
 def test_a_strategy_is_shown_the_past_in_auctionnets_shapes(play, pacer):
     rows = period_rows(budget=1000)
     play(written(rows), "--agent", "pacer.py:Pacer:diary=diary.pickle", "--advertiser", 1)
@@ -150,6 +152,7 @@ def test_a_strategy_is_shown_the_past_in_auctionnets_shapes(play, pacer):
     assert budget_left == pytest.approx(2000 - spend)
 
 
+@pytest.mark.slow
 def test_a_strategy_is_shown_the_conversions_of_its_wins(play, pacer):
     rows = period_rows(budget=1000).assign(pValueSigma=0)
     rows["pValue"] = 1.0 * (rows["pValue"] > 0.1)  # so that the draws are certain
@@ -161,6 +164,7 @@ def test_a_strategy_is_shown_the_conversions_of_its_wins(play, pacer):
     assert np.vstack(impressions) == pytest.approx(np.column_stack([converted, converted]))
 
 
+@pytest.mark.slow
 def test_a_negative_bid_counts_as_0(play, pacer):
     Path("pacer.py").write_text(PACER.replace("return self.multiple * p", "return -np.ones(len(p))"))
     play(written(period_rows()), "--agent", "pacer.py:Pacer:diary=diary.pickle", "--advertiser", 0)
@@ -169,6 +173,7 @@ def test_a_negative_bid_counts_as_0(play, pacer):
     assert load("r")["wins"].item() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "last_tick"), [(1.09, 0), (1.11, 4)])
 def test_a_strategy_is_asked_until_under_a_tenth_is_left(play, pacer, budget, last_tick):
     rows = period_rows(budget=budget).assign(leastWinningCost=1, pValue=0.5)  # it wins once, in the first tick
@@ -177,6 +182,7 @@ def test_a_strategy_is_asked_until_under_a_tenth_is_left(play, pacer, budget, la
     assert tick == last_tick
 
 
+@pytest.mark.slow
 def test_all_agents_share_the_conversions_drawn(play):
     rows = period_rows(auctions=2000, budget=1e6)
     Path("all_in.py").write_text("class AllIn:\n    def bidding(self, *shown): return 99")
@@ -210,6 +216,7 @@ def test_the_best_score_is_that_of_a_search_over_every_choice(auctions, budget, 
     assert found - 1e-9 <= best_score(p_values, prices, budget, cpa) <= found + 1e-3
 
 
+@pytest.mark.slow
 def test_a_strategy_imports_from_its_repositorys_root_and_repeats_its_draws(play, cli, tmp_path):
     package = tmp_path / "repository/their_env/strategy"
     package.mkdir(parents=True)
@@ -225,6 +232,7 @@ def test_a_strategy_imports_from_its_repositorys_root_and_repeats_its_draws(play
     assert load("r")["total_spend"].item() == load("again")["total_spend"].item() > 0
 
 
+@pytest.mark.slow
 def test_a_file_above_a_strategy_hides_no_standard_module(play):
     Path("project/helper").mkdir(parents=True)
     Path("project/wave.py").write_text("raise RuntimeError('unrelated')")
@@ -264,6 +272,7 @@ class Learnt:
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize("loader", LOADERS)
 def test_new_torchscript_weights_are_played_again(play, loader):
@@ -283,6 +292,7 @@ def test_new_torchscript_weights_are_played_again(play, loader):
     assert load("r")["total_spend"].item() == 0
 
 
+@pytest.mark.slow
 def test_batches_and_files_add_up_and_resume(play, monkeypatch):
     files = [written(period_rows(day=day), f"period-{day}.csv") for day in (7, 8)]
     assert "2 played" in play(*files, "--agent", "pid", "--advertiser", 5)
@@ -293,6 +303,7 @@ def test_batches_and_files_add_up_and_resume(play, monkeypatch):
     assert "3 advertisers on day 7, day 8" in output
 
 
+@pytest.mark.slow
 def test_the_table_has_shares_and_paired_gaps_and_the_report_gives_it_again(play, cli):
     output = play("--agent", "pid", "--agent", RULE)
     runs = load("r").pivot(index="advertiser", columns="agent")
@@ -312,6 +323,7 @@ def test_the_table_has_shares_and_paired_gaps_and_the_report_gives_it_again(play
     assert Path("r/report.html").read_text() == page
 
 
+@pytest.mark.slow
 def test_a_report_from_rows_has_the_made_up_day_and_its_failures(cli):
     Path("bad.py").write_text("class Bad:\n    def bidding(self, *shown): return [][0]")
     _, output, _ = cli("auctionnet", "--agent", "bad.py:Bad", "--agent", "pid", "--jobs", 1, "--out", "r")
@@ -324,6 +336,7 @@ def test_a_report_from_rows_has_the_made_up_day_and_its_failures(cli):
     assert "6 advertisers on a made-up day" in show_report(rows[rows["error"].notna()]).html
 
 
+@pytest.mark.slow
 def test_the_made_up_day_has_its_own_table(play, cli):
     play("--agent", "pid")
     output = play(written(period_rows()), "--agent", "pid")
@@ -333,6 +346,7 @@ def test_the_made_up_day_has_its_own_table(play, cli):
     assert "6 advertisers on a made-up day\n" in output
 
 
+@pytest.mark.slow
 def test_the_headline_ranks_on_the_runs_that_all_have(play):
     Path("idle.py").write_text("class Idle:\n    def bidding(self, *shown): return 0")
     file = written(period_rows())
@@ -352,12 +366,14 @@ def test_a_bad_later_file_leaves_the_earlier_runs_to_report(cli):
     assert "3 advertisers on day 7" in cli("report", "r")[1]
 
 
+@pytest.mark.slow
 def test_a_report_opens_when_no_run_has_finished(cli):
     Path("bad.py").write_text("class Bad:\n    def bidding(self, *shown): raise KeyError('no weights')")
     assert cli("auctionnet", "--agent", "bad.py:Bad", "--advertiser", 0, "--out", "r")[0] == 1
     assert "no weights" in Path("r/report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("returned", "cause"), [("p * float('nan')", "the bid nan"), ("p[1:]", "the shape")])
 def test_bad_bids_fail_their_runs_alone(cli, returned, cause):
     Path("bad.py").write_text(f"class Bad:\n    def bidding(self, tick, p, *shown): return {returned}")

@@ -26,6 +26,7 @@ def rule_and_gain(export):
     return (log.as_bid(multiple), power, log.as_bid(highest)), answer.lines[1].gain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("export", "unit"),
     [
@@ -41,6 +42,7 @@ def test_rounded_payments_get_a_rule_whose_true_gain_lies_in_its_interval(export
     assert 0 < gain.low < true_gain(unit * multiple, power, unit * highest) < gain.high
 
 
+@pytest.mark.slow
 def test_a_gain_holds_whether_or_not_the_rows_with_no_minimum_could_be_won():
     rule, gain = rule_and_gain(LOGS["filtered"])
     assert 0 < gain.low < true_gain(*rule, can_win=~MARKET["is_filtered"]) < gain.high

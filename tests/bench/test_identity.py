@@ -58,6 +58,7 @@ def test_equal_env_files_in_two_folders_each_read_their_own_data(tmp_path):
     assert values == [20, 30]
 
 
+@pytest.mark.slow
 def test_a_moved_project_keeps_its_runs(tmp_path, monkeypatch):
     write(tmp_path / "old", {"mine.py": "def agent(seen): return 2"})
     monkeypatch.chdir(tmp_path / "old")
@@ -70,6 +71,7 @@ def test_a_moved_project_keeps_its_runs(tmp_path, monkeypatch):
     assert run_files(tmp_path / "new/r") == files
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_module_elsewhere_on_the_path_is_noticed(tmp_path, monkeypatch):
     write(tmp_path, {"project/mine.py": "import lab.tools\ndef agent(seen): return lab.tools.BID"})
     monkeypatch.syspath_prepend(tmp_path / "library")
@@ -82,6 +84,7 @@ def test_an_edit_to_a_module_elsewhere_on_the_path_is_noticed(tmp_path, monkeypa
     assert wins == [90, 0]
 
 
+@pytest.mark.slow
 def test_an_installed_package_counts_by_its_version(tmp_path, monkeypatch):
     write(tmp_path, {"project/mine.py": "import vendor\ndef agent(seen): return vendor.BID"})
     monkeypatch.syspath_prepend(tmp_path / "site-packages")
@@ -96,6 +99,7 @@ def test_an_installed_package_counts_by_its_version(tmp_path, monkeypatch):
     assert wins == [90, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lookup", "new_file"),
     [
@@ -212,6 +216,7 @@ PARTS = {
 STEPS = st.tuples(st.sampled_from([*PARTS, "option", "move", "copy", "rerun"]), st.integers(0, 2))
 
 
+@pytest.mark.slow
 @given(st.lists(STEPS, min_size=3, max_size=5))
 @settings(max_examples=5, phases=[Phase.generate])
 def test_a_reused_run_always_equals_a_fresh_one(tmp_path_factory, steps):

@@ -211,6 +211,7 @@ def project(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*gets no percentage")
 def test_a_model_is_another_agent_after_an_edit_to_its_extractor(project, monkeypatch):
     monkeypatch.syspath_prepend(project / "lib")

@@ -189,6 +189,7 @@ def test_a_trained_folder_is_recorded_with_its_own_scaling(collect):
     np.testing.assert_allclose(episode.actions, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_dataset_on_a_users_suite_outlives_its_file(collect, tmp_path):
     suite = tmp_path / "mine.toml"
     suite.write_text('envs = ["Unseen"]\nhorizon = 500\nset = { stream = 77 }')

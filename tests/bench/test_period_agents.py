@@ -250,6 +250,7 @@ def test_a_command_that_needs_each_round_refuses_one(refused):
     assert "acts once a period" in line
 
 
+@pytest.mark.slow
 def test_the_thompson_example_beats_the_bidders_that_ignore_the_signal():
     assert isinstance(runpy.run_path(THOMPSON)["Thompson"](), PeriodPolicy)
     rows = evaluate(f"thompson={THOMPSON}:Thompson", suite="unseen", seeds=range(3), jobs=1, reference=True)

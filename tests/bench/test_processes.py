@@ -50,6 +50,7 @@ def test_a_worker_that_holds_the_gil_ends_with_its_parent(tmp_path):
         raise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "error"), [("os._exit(7)", "died with status 7"), ("time.sleep(600)", "Timed out")])
 def test_a_tournament_outlives_a_bad_seed_and_resumes(tmp_path, fault, error):
     draw = agent_rng(1).spawn(2)[0].random()
@@ -67,12 +68,14 @@ def test_a_tournament_outlives_a_bad_seed_and_resumes(tmp_path, fault, error):
     assert len(pd.read_csv(tmp_path / "t/results.csv")) == 6
 
 
+@pytest.mark.slow
 def test_a_time_limit_does_not_count_the_constructor(tmp_path):
     slow = MISBEHAVES_ONCE.replace("DRAW", "2").replace("starts.txt", os.devnull)
     (tmp_path / "slow.py").write_text(f"{slow}    def __init__(self):\n        time.sleep(1.5)")
     assert evaluate(f"{tmp_path}/slow.py:Agent", "SecondPrice", 1, horizon=60, timeout=1)["error"].isna().all()
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_and_a_narrow_encoding_do_not_stop_the_report(tmp_path):
     (tmp_path / "log.csv").write_text("价格,value\n" + "1,2\n3,1\n" * 30, "utf-8")
     command = [*UCBROS, "replay", "log.csv", "--price", "1", "--agent", "constant", "--seeds", "1", "--out", "r"]

@@ -54,6 +54,7 @@ def page_width(pdf):
     return float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", pdf.read_bytes())[1]) / 72
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_a_run_writes_each_figure_and_table_for_a_paper(cli, tmp_path):
     command = ["run", "--env", "Paper", "--agent", MINE, "--agent", "top=constant", "--seeds", 2, "--horizon", 99]
@@ -87,6 +88,7 @@ def test_awkward_tables_fit_the_page(tmp_path):
         assert not re.search("Overfull|too large", (tmp_path / "t.log").read_text("latin-1"))
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_scaling_fits_your_agent_and_gives_no_verdict_on_short_runs(cli, tmp_path):
     command = ["scaling", "--seeds", 2, "--horizon", 1000, "--jobs", 1, "--agent", "mine=constant:share=0"]
@@ -146,6 +148,7 @@ def test_settings_that_happen_to_give_equal_numbers_both_count():
     assert leaderboard(rows.set_index("agent"))["shortfall"].item() == pytest.approx(rows["shortfall"].mean())
 
 
+@pytest.mark.slow
 def test_the_example_notebook_runs_without_a_warning(tmp_path):
     notebook = nbformat.read(ROOT / "examples/leaderboard.ipynb", as_version=4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

@@ -42,6 +42,7 @@ COMMANDS = st.tuples(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(COMMANDS, min_size=1, max_size=4))
 @settings(max_examples=30)
 def test_any_folder_is_ranked_on_the_seeds_common_to_all(tmp_path_factory, commands):
@@ -78,6 +79,7 @@ def shortfalls():
     return tables
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed_count", [3, 5, 20])
 def test_an_interval_on_real_paired_gaps_covers_the_truth(shortfalls, seed_count):
     from ucbros_bench.core.stats import paired_difference

@@ -26,6 +26,7 @@ from ucbros_gym import UsageError
 TOTALS = ["total_value", "total_spend", "steady_regret", "shortfall"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suite", ["unseen", "shifted", "standard", "hard"])
 def test_a_sample_of_the_reference_replays(suite):
     rows = reference(suite, all_training_seeds=True)
@@ -69,6 +70,7 @@ def test_the_shipped_weights_play_as_the_folder_that_they_were_made_from(monkeyp
         assert trained.PPO()(observation) == pytest.approx(original.act(observation), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_tables_in_the_docs_are_those_of_the_reference():
     manual = "".join(page.read_text() for page in pages.PAGES)
     for table in script.tables():
@@ -153,6 +155,7 @@ def test_every_hard_setting_has_room():
     assert (scores["paced-oracle"] <= best / 2).drop(["Rare and late", "Short campaign"]).all()
 
 
+@pytest.mark.slow
 def test_an_agent_is_ranked_against_the_reference_without_playing_it():
     mine = evaluate({"mine": "pid:integral=0.01"}, suite="hard", seeds=2, rivals=False, jobs=1)
     assert set(mine["agent"]) == {"mine"}

@@ -163,6 +163,7 @@ def test_a_log_is_known_for_one_under_any_id():
         leaderboard(rows)
 
 
+@pytest.mark.slow
 def test_a_users_agent_called_rule_is_not_added_to_the_fitted_rule(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(readings, "RESAMPLES", 2)
     monkeypatch.setattr("ucbros_bench.report.writer.write_report", lambda store: "")

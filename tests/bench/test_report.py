@@ -47,6 +47,7 @@ class Page(HTMLParser):
         self.text.append(data.strip())
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_names_stay_text_and_the_report_is_one_offline_file(cli, tmp_path):
     (tmp_path / "suite.toml").write_text(SUITE)
@@ -159,6 +160,7 @@ def test_shipped_suites_are_versioned_and_valid(name):
     assert all(match.entrants[-1].label == "random" for match in suite.matches(Overrides(["random"])))
 
 
+@pytest.mark.slow
 def test_paper_reports_claims_that_fail_too(cli, tmp_path):
     status, output, _ = cli("paper", "--seeds", 4, "--horizon", 20_000, "--jobs", 1, "--agent", "random", "--out", "r")
     assert status == 0

@@ -44,6 +44,7 @@ def policy(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_ppo_learns_and_would_not_without_a_learning_rate(policy, tmp_path):
     trained(tmp_path, learning_rate=0)
     assert score(f"sb3:{policy}")["shortfall"].mean() < 0.45
@@ -62,6 +63,7 @@ def test_the_raw_reward_charges_nothing():
         assert reward == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same_actions_and_score(policy, tmp_path):
     command = ["run", "--env", "Random", "--horizon", "100", "--agent", f"sb3:{policy}", "--jobs", "1"]
     subprocess.run([*UCBROS, *command, "--out", tmp_path], check=True)
@@ -105,6 +107,7 @@ def test_the_learning_rate_falls_across_stages(tmp_path, monkeypatch):
     assert rates == pytest.approx(np.linspace(1, 0.1, 3).repeat(2))
 
 
+@pytest.mark.slow
 def test_training_resumes_after_an_interruption(tmp_path, monkeypatch):
     def interrupt_the_third(folder, description, *rest):
         if len(description["training"]["history"]) == 2:
@@ -125,6 +128,7 @@ def test_training_resumes_after_an_interruption(tmp_path, monkeypatch):
 OFF_POLICY = ["learning_starts=2000", "batch_size=128", "learning_rate=0.003"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "steps", "hyper"),
     [("a2c", 30_000, ["n_steps=1", "learning_rate=0.005"]), ("dqn", 20_000, OFF_POLICY), ("sac", 14_000, OFF_POLICY)],
@@ -191,6 +195,7 @@ def test_staggered_copies_end_at_different_times():
     assert last_steps == [[8, 16], [2, 10], [4, 12], [6, 14]]
 
 
+@pytest.mark.slow
 def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
     from ucbros_gym.core import seeding
 
@@ -260,6 +265,7 @@ def test_bad_policies_and_options_are_explained_and_change_no_folder(refused, po
     assert "pip install '.[rl]'" in refused("train", "--out", "q")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "agent", "gives_chances"),
     [

@@ -106,6 +106,7 @@ def test_a_folds_bids_owe_nothing_to_its_own_outcomes():
     assert (bids[~in_fold] != other_bids[~in_fold]).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_true_gain_is_declared_within_its_interval_by_a_rule_near_the_best(kind):
     market = Market(kind, 3000, "gain")
@@ -115,6 +116,7 @@ def test_a_true_gain_is_declared_within_its_interval_by_a_rule_near_the_best(kin
     assert trial.share_of_best > 0.97
 
 
+@pytest.mark.slow
 def test_a_log_whose_prices_are_guessed_too_low_gets_an_interval_that_reaches_down_to_the_truth():
     market = Market(BLIND, 3000, "gain")
     terms = settle(cut(market.draw(13), BLIND), "log", Target(roas=0), {})
@@ -172,6 +174,7 @@ def test_a_rule_keeps_to_the_bids_that_a_blind_log_has_tried():
     assert "the log has not tried such bids" in " ".join(answer.steps)
 
 
+@pytest.mark.slow
 def test_the_rule_is_printed_in_the_logs_unit_and_replays_as_the_agent_linear(replay, tmp_path):
     market = Market(FIRST, 3000, "gain")
     whole = market.draw(0)
@@ -236,6 +239,7 @@ def test_the_rule_keeps_the_budget_on_any_terms(given):
     assert 0.95 * terms.budget < line.spend <= terms.budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("campaign", "power"), [(2997, 0.5), (2997, 2.5), (1458, 1)])
 def test_the_rules_value_on_a_blind_cut_of_a_real_log_is_within_three_percent(data, campaign, power):
     error, gain, _ = check_rule.error_of_rule(check_rule.real_log(data / f"ipinyou_{campaign}.txt", power, 0.3), BLIND)

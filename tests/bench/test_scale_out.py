@@ -89,6 +89,7 @@ def home(tmp_path, monkeypatch):
     return home
 
 
+@pytest.mark.slow
 def test_an_agent_with_pools_resources_and_weights_plays_from_a_copy_which_is_then_deleted(shared_cluster, home):
     address, temporary = shared_cluster
     write(home, ORDINARY_PROJECT)
@@ -99,6 +100,7 @@ def test_an_agent_with_pools_resources_and_weights_plays_from_a_copy_which_is_th
 IF_IT_EXISTS = "Path({0}).read_text() if Path({0}).exists() else 0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bid", "options"),
     [
@@ -114,6 +116,7 @@ def test_weights_outside_the_agents_folder_reach_the_cluster(shared_cluster, hom
     assert bids_of("agents/mine.py:Agent" + options.format(home=home), scheduler=shared_cluster[0]) == [7]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["append(", "insert(0, "])
 def test_a_helper_that_is_found_through_the_parent_folder_reaches_the_cluster(shared_cluster, home, way):
     agent = IMPORTS_FROM_LIB.replace("append(", way) + bidding("helper.BID")
@@ -121,6 +124,7 @@ def test_a_helper_that_is_found_through_the_parent_folder_reaches_the_cluster(sh
     assert bids_of("agents/mine.py:Agent", scheduler=shared_cluster[0]) == [7]
 
 
+@pytest.mark.slow
 def test_a_file_that_only_some_seeds_read_reaches_the_cluster(shared_cluster, home):
     write(home, {"mine.py": bidding("(HERE / f'{rng.integers(2)}.txt').read_text()"), "0.txt": "4", "1.txt": "5"})
     expected = [4 + agent_rng(seed).integers(2) for seed in range(6)]
@@ -128,11 +132,13 @@ def test_a_file_that_only_some_seeds_read_reaches_the_cluster(shared_cluster, ho
     assert bids_of("mine.py:Agent", seeds=6, scheduler=shared_cluster[0]) == expected
 
 
+@pytest.mark.slow
 def test_weights_in_a_hidden_folder_reach_the_cluster(shared_cluster, home):
     write(home, {"mine.py": bidding(IF_IT_EXISTS.format("HERE / '.cache/w.txt'")), ".cache/w.txt": "7"})
     assert bids_of("mine.py:Agent", scheduler=shared_cluster[0]) == [7]
 
 
+@pytest.mark.slow
 def test_a_copy_keeps_its_files_times_and_modes(shared_cluster, home):
     agent = "import os, subprocess\n" + bidding("subprocess.check_output(max(HERE.glob('*.sh'), key=os.path.getmtime))")
     write(home, {"mine.py": agent, "new.sh": "#!/bin/sh\necho 9", "old.sh": "#!/bin/sh\necho 03"})
@@ -141,6 +147,7 @@ def test_a_copy_keeps_its_files_times_and_modes(shared_cluster, home):
     assert bids_of("mine.py:Agent", scheduler=shared_cluster[0]) == [9]
 
 
+@pytest.mark.slow
 def test_each_settings_own_weights_reach_the_cluster(shared_cluster, home):
     agent = bidding(IF_IT_EXISTS.format("f'weights/{problem.auction}'"))
     write(home, {"agents/mine.py": agent, "weights/all_pay": "20", "weights/first_price": "19"})
@@ -148,6 +155,7 @@ def test_each_settings_own_weights_reach_the_cluster(shared_cluster, home):
     assert runs["total_spend"].tolist() == pytest.approx([10 * 20 / 20, 10 * 19 / 20])
 
 
+@pytest.mark.slow
 def test_a_worker_on_a_shared_disk_uses_the_files_there_however_large(shared_cluster, tmp_path, monkeypatch):
     def write_to_a_log_then(*arguments):
         write(tmp_path, {"nohup.out": "one line, and another"})
@@ -161,6 +169,7 @@ def test_a_worker_on_a_shared_disk_uses_the_files_there_however_large(shared_clu
     assert bids_of(f"{tmp_path}/mine.py:Agent", scheduler=shared_cluster[0]) == [10]
 
 
+@pytest.mark.slow
 def test_a_cluster_that_would_play_without_the_weights_is_refused(shared_cluster, home):
     weights = home / "weights.txt"
     write(home, {"mine.py": bidding(IF_IT_EXISTS.format(repr(str(weights)))), "weights.txt": "7"})
@@ -168,6 +177,7 @@ def test_a_cluster_that_would_play_without_the_weights_is_refused(shared_cluster
         bids_of("mine.py:Agent", scheduler=shared_cluster[0])
 
 
+@pytest.mark.slow
 def test_weights_that_are_too_large_to_send_are_refused(shared_cluster, home, monkeypatch):
     monkeypatch.setattr("ucbros_bench.execution.shipping.MAX_MEGABYTES", 1)
     write(home, {"mine.py": bidding("len((HERE / 'weights.txt').read_text()) % 7"), "weights.txt": "x" * 10**7})
@@ -175,12 +185,14 @@ def test_weights_that_are_too_large_to_send_are_refused(shared_cluster, home, mo
         bids_of("mine.py:Agent", scheduler=shared_cluster[0])
 
 
+@pytest.mark.slow
 def test_a_large_file_that_is_not_read_does_no_harm(shared_cluster, home, monkeypatch):
     monkeypatch.setattr("ucbros_bench.execution.shipping.MAX_MEGABYTES", 1)
     write(home, {"mine.py": bidding("3 * (HERE / 'old.txt').is_file()"), "old.txt": "x" * 10**7})
     assert bids_of("mine.py:Agent", scheduler=shared_cluster[0]) == [3]
 
 
+@pytest.mark.slow
 def test_results_are_identical_everywhere(cluster, tmp_path, monkeypatch):
     address, workers = cluster
     home = tmp_path / "home"
@@ -222,6 +234,7 @@ def test_results_are_identical_everywhere(cluster, tmp_path, monkeypatch):
     assert 10 <= saved_by_then[0] < 80
 
 
+@pytest.mark.slow
 def test_a_cluster_starts_each_command_clean_and_says_what_is_wrong(cluster, tmp_path, monkeypatch):
     address, workers = cluster
     (tmp_path / "project").mkdir()

@@ -88,6 +88,7 @@ def test_unseens_markets_are_not_held_out_whatever_their_streams():
         assert not are_held_out([match.setting for match in matches])
 
 
+@pytest.mark.slow
 def test_joined_folders_keep_the_shipped_scores_of_settings_that_share_a_name(tmp_path):
     for suite in ("unseen", "hard"):
         evaluate("pid", suite=suite, seeds=2, reference=True, out=tmp_path / suite, jobs=1)
@@ -156,6 +157,7 @@ def test_no_two_ranked_suites_share_a_setting_or_a_stream():
     assert len({each.label for each in settings}) == len({each.arguments["stream"] for each in settings}) == 17
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_one_command_shows_both_scores_side_by_side(cli, tmp_path):
     command = ["run", "--suite", "unseen", "--suite", "shifted", "--agent", "mine=controller:gain=1", "--reference"]
@@ -176,6 +178,7 @@ def test_one_command_shows_both_scores_side_by_side(cli, tmp_path):
         assert "Overfull" not in (tmp_path / "t.log").read_text("latin-1")
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 @pytest.mark.parametrize(("steepness", "is_told"), [(-1, True), (0, False)])
 def test_only_a_policy_that_ignores_the_signal_is_told_so(steepness, is_told, tmp_path):

@@ -38,6 +38,7 @@ def least_duals(payment, value, budget, target):
     return extreme([1, 0, 0]), ros_dual, is_unique
 
 
+@pytest.mark.slow
 @given(markets())
 @settings(max_examples=150)
 def test_the_duals_are_linprogs(market):
@@ -77,6 +78,7 @@ REFERENCE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCE)
 def test_scores_match_an_independent_implementation(name):
     budget_dual, ros_dual, *scores = REFERENCE[name]
@@ -96,6 +98,7 @@ def test_scores_match_an_independent_implementation(name):
             assert abs(score - expected) < 3 * np.hypot(own_error, error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 def test_steady_regret_has_the_mean_of_regret(env_id):
     is_linear = "Linear" in env_id

@@ -53,6 +53,7 @@ def test_every_form_scores_as_a_plain_loop_does(agent):
     assert values(agent) == values_by_hand(rule)
 
 
+@pytest.mark.slow
 def test_the_count_of_periods_is_kept_in_another_process():
     policy = steered(lambda seen: (-seen[10], seen[21]), periods=6)  # a worker cannot import this file's `rule`
     assert values(policy, jobs=2) == values_by_hand(rule, periods=6)
@@ -79,6 +80,7 @@ def test_a_memory_is_reset_and_told_of_each_period():
     assert listener.heard == [[info["scaled_value"], *info["costs"]] for info in by_hand(rule, seed=1)]
 
 
+@pytest.mark.slow
 def test_a_file_names_one_and_it_passes_the_checks(cli, refused, tmp_path):
     (tmp_path / "mine.py").write_text(
         "from ucbros_bench import steered\n\n@steered\nclass Mine:\n"
@@ -132,6 +134,7 @@ def test_the_controller_is_its_three_lines():
     assert values(spec) == values_by_hand(written_out, periods=12)
 
 
+@pytest.mark.slow
 def test_an_agent_that_refuses_every_setting_is_shown_and_not_ranked(cli, tmp_path):
     PPO("MlpPolicy", "CartPole-v1").save(tmp_path / "pole.zip")
     _, output, errors = cli(
@@ -161,6 +164,7 @@ def test_a_scored_policy_is_paid_the_value_and_the_folder_names_its_wrappers(tmp
     assert agents["pid"]["wrappers"] == []
 
 
+@pytest.mark.slow
 def test_tuning_plays_other_seeds_against_shipped_scores_for_them(cli, tmp_path):
     command = ["run", "--suite", "unseen", "--agent", "mine=pid", "--seeds", 1, "--jobs", 1]
     assert "use --tuning instead" in cli(*command, "--reference", "--out", "scored")[2]
@@ -207,6 +211,7 @@ def test_a_live_model_that_was_trained_with_other_periods_is_warned_of():
     assert rows[0]["total_spend"][0] == pytest.approx(rows[1]["total_spend"][0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [("tuning", "reference"), ("reference", "tuning")])
 def test_one_folder_never_takes_both_tuning_and_scored_runs(order, tmp_path):
     first, second = ({"suite": "hard", "seeds": 1, "jobs": 1, "out": tmp_path, flag: True} for flag in order)

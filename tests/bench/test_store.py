@@ -60,6 +60,7 @@ def wait_for(condition, process):
         time.sleep(0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "after"),
     [(signal.SIGKILL, -1), (signal.SIGKILL, 0), (signal.SIGKILL, 9), (signal.SIGKILL, 40), (signal.SIGINT, 5)],
@@ -106,6 +107,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     assert all(path.stat().st_ino == inode for path, inode in kept.items())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*has changed")
 def test_only_new_or_changed_runs_are_played(starts, tmp_path, monkeypatch):
     def played(agents="counting.py:Counting", seeds=3, **arguments):
@@ -133,6 +135,7 @@ def test_only_new_or_changed_runs_are_played(starts, tmp_path, monkeypatch):
     assert saved_runs(tmp_path / "s") == 2
 
 
+@pytest.mark.slow
 def test_two_commands_on_one_folder_play_each_seed_once(starts, tmp_path):
     commands = [
         [*UCBROS, *RUN, "--seeds", "30", "--first-seed", first, "--jobs", "1", "--out", "r"] for first in ("0", "20")
@@ -210,6 +213,7 @@ def test_a_live_object_is_never_taken_for_an_earlier_one(tmp_path):
     assert "'agent' has changed" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_reverting_an_env_file_reverts_the_env(tmp_path):
     optima = []
     for mean in (0.6, 0.9, 0.6):

@@ -67,6 +67,7 @@ def test_it_is_rebuilt_from_its_spec_and_pickles_in_mid_episode():
     np.testing.assert_equal(pickle.loads(pickle.dumps(env)).step([0, 1]), env.step([0, 1]))
 
 
+@pytest.mark.slow
 def test_making_it_loads_no_heavy_library_and_it_works_in_subprocesses():
     python(
         f"""
@@ -124,6 +125,7 @@ def test_every_seed_becomes_a_training_seed(seed):
     assert 2**60 <= training_streams(Streams(seed)).position < 2**61
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_the_costs_add_up_to_the_ledgers_violations(setting):
     env = EpisodeInfo(gym.make(ID, setting=setting, reward="value"))
@@ -175,6 +177,7 @@ def test_bad_arguments_are_named(arguments, message):
         gym.make(ID, **arguments)
 
 
+@pytest.mark.slow
 def test_torchrl_trains_on_it_with_no_adapter():
     from tensordict.nn import NormalParamExtractor, TensorDictModule
     from torchrl.envs import ExplorationType, GymEnv, set_exploration_type

@@ -31,6 +31,7 @@ def description_in(folder):
     return json.loads((folder / "policy.json").read_text())
 
 
+@pytest.mark.slow
 def test_one_policy_learns_a_suite_and_is_scored_as_it_was_validated(cli, tmp_path):
     (tmp_path / "suite.toml").write_text(SUITE)
     flags = ["--period-count", 12, "--steps", 10_000, "--checkpoints", 1, "--validation-seeds", 4]
@@ -95,6 +96,7 @@ def test_an_older_format_is_read_with_the_later_fields_at_their_defaults(folder,
         assert fields["steer"] is False
 
 
+@pytest.mark.slow
 def test_the_example_learns_a_suite_and_saves_its_model(tmp_path, monkeypatch, capsys):
     def score(agent):
         policy = batched(lambda seen: agent(torch.as_tensor(seen))[0].mode)

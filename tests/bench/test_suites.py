@@ -71,6 +71,7 @@ def live(name):
 # Refusals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["ucb-ros", "mine.py:Picky", live("Picky")], ids=["built in", "worker", "live"])
 def test_an_agent_that_refuses_a_setting_scores_everything_there_and_is_ranked(agent):
     rows = evaluate({"mine": agent}, suite="suite.toml", rivals=False, jobs=1)
@@ -136,6 +137,7 @@ def test_each_run_records_its_own_draws_even_if_it_fails():
 # Shipped scores
 
 
+@pytest.mark.slow
 def test_one_command_ranks_an_agent_among_shipped_scores_and_the_folder_remembers(cli, tmp_path):
     command = ["run", "--suite", "hard", "--agent", "mine=constant:index=8", "--seeds", 2, "--jobs", 1]
     status, output, _ = cli(*command, "--reference", "--out", "r")
@@ -185,6 +187,7 @@ def test_a_damaged_copy_of_the_shipped_scores_is_named(refused, tmp_path):
 # What is shown
 
 
+@pytest.mark.slow
 def test_eight_agents_on_eight_settings_make_one_table_within_a_hundred_columns(cli):
     agents = [f"--agent=contextual-ros-{index}=constant:index={index}" for index in range(8)]
     names = ["Plain", "Short", "Rare", "Late", "Long lag", "Blind", "Daily cycle", "Shock"]
@@ -212,6 +215,7 @@ def test_the_table_by_setting_has_intervals_a_mean_and_a_mark_on_the_best(cli, t
     assert table.loc["mean", "dual-pacing"].startswith(f"{means['dual-pacing']:.1%} ± ")
 
 
+@pytest.mark.slow
 def test_a_suite_is_defined_by_what_its_settings_share_and_what_each_changes(cli, tmp_path):
     _, listing, _ = cli("list", "suite.toml")
     cli("run", "--suite", "suite.toml", "--jobs", 1, "--out", "r")
@@ -285,6 +289,7 @@ def test_an_agent_that_refuses_every_setting_gets_a_warning_with_the_reason():
         evaluate("constant:index=99", suite="quick", rivals=False, seeds=1)
 
 
+@pytest.mark.slow
 def test_a_noisy_agent_never_ranks_above_one_with_a_better_score():
     board = leaderboard(reference("unseen").query("seed < 2")).dropna(subset="rank")
     assert board["score"].is_monotonic_increasing

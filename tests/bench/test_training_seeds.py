@@ -57,6 +57,7 @@ def simulated_score(rng, markets, training_seeds, training_spread):
     return Score([Sample(pd.DataFrame({"steady_shortfall": scores.mean(axis=1)}), True, by_training_seed)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("training_spread", [0, 0.1, 1])
 @pytest.mark.parametrize("training_seeds", [3, 5])
 def test_the_interval_covers_and_a_method_seldom_beats_itself(training_seeds, training_spread):
@@ -72,6 +73,7 @@ def test_the_interval_covers_and_a_method_seldom_beats_itself(training_seeds, tr
     assert np.mean(told_apart) <= 0.1
 
 
+@pytest.mark.slow
 def test_a_repeated_label_pools_and_a_later_seed_is_added_to_the_folder(cli, tmp_path):
     command = ["run", "--env", "FirstPrice", "--horizon", 300, "--seeds", 2, "--jobs", 1, "--out", "r"]
     flags = [word for spec in TRAININGS for word in ("--agent", f"mine={spec}")]
@@ -106,6 +108,7 @@ def test_a_market_counts_only_if_every_training_seed_has_played_it(rows):
     assert "mine" in show_report(rows[~rows["setting"].str.startswith("First") | (rows["training_seed"] != 1)]).html
 
 
+@pytest.mark.slow
 def test_the_shipped_ppo_has_five_training_seeds_and_gives_the_first(tmp_path):
     assert set(reference("unseen").query("agent == 'ppo'")["training_seed"]) == {0}
     everything = reference("unseen", all_training_seeds=True).query("agent == 'ppo'")
@@ -162,6 +165,7 @@ def test_folders_whose_settings_differ_under_one_name_are_refused(refused, tmp_p
     assert "not the same" in refused("report", "a", "b")
 
 
+@pytest.mark.slow
 def test_a_folder_of_the_last_release_joins_a_new_one_though_their_shipped_scores_differ(tmp_path):
     evaluate({"new": "controller"}, suite="unseen", seeds=3, reference=True, out=tmp_path)
     with warnings.catch_warnings():
@@ -171,6 +175,7 @@ def test_a_folder_of_the_last_release_joins_a_new_one_though_their_shipped_score
     assert notes["ppo"] == "pools 5 training seeds, and has shipped scores"
 
 
+@pytest.mark.slow
 def test_a_shipped_agent_counts_once_though_one_folder_took_its_label(tmp_path):
     evaluate({"ppo": "constant"}, suite="unseen", seeds=2, reference=True, out=tmp_path / "a")
     evaluate("constant", suite="unseen", seeds=2, reference=True, out=tmp_path / "b")

@@ -13,6 +13,7 @@ from ucbros_bench.execution import backends
 pytestmark = pytest.mark.filterwarnings("ignore:.*(has changed|gets no percentage)")
 
 
+@pytest.mark.slow
 def test_an_agent_with_pools_resources_and_cached_kernels_plays_in_a_worker_and_then_without_us(tmp_path):
     write(tmp_path, ORDINARY_PROJECT)
     assert bids_of(f"{tmp_path}/mine.py:Agent") == [ORDINARY_BID]
@@ -27,12 +28,14 @@ def test_a_file_is_imported_under_its_own_name(tmp_path):
     assert "seven" not in sys.modules
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["random", "gymnasium", "my.agent", "my-agent"])
 def test_a_file_may_have_any_name(tmp_path, name):
     write(tmp_path, {f"{name}.py": "import random\n" + bidding("random.choice([2])")})
     assert bids_of(f"{tmp_path}/{name}.py:Agent") == [2]
 
 
+@pytest.mark.slow
 def test_an_env_and_an_agent_may_be_in_files_of_one_name(tmp_path):
     env = "import ucbros_gym\nucbros_gym.register_scenario('Mine/Twin-v0', auction='all_pay')"
     write(tmp_path, {"env/main.py": env, "agent/main.py": bidding("4")})
@@ -40,6 +43,7 @@ def test_an_env_and_an_agent_may_be_in_files_of_one_name(tmp_path):
     assert runs["total_spend"].item() == pytest.approx(10 * 4 / 20)
 
 
+@pytest.mark.slow
 def test_a_file_that_is_left_open_keeps_its_lines(tmp_path):
     trace = f"TRACE = open({str(tmp_path / 'trace.log')!r}, 'a')\n"
     write(tmp_path, {"mine.py": trace + bidding("TRACE.write('reset\\n')")})
@@ -47,6 +51,7 @@ def test_a_file_that_is_left_open_keeps_its_lines(tmp_path):
     assert (tmp_path / "trace.log").read_text() == 3 * "reset\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "target", "level_file"),
     [
@@ -69,6 +74,7 @@ def test_a_change_is_noticed_wherever_the_file_is(tmp_path, link, target, level_
     assert bids_of(spec, out=tmp_path / "r") == [9]
 
 
+@pytest.mark.slow
 def test_a_link_that_is_pointed_at_newer_weights_is_noticed(tmp_path):
     write(
         tmp_path,
@@ -87,6 +93,7 @@ def test_a_link_that_is_pointed_at_newer_weights_is_noticed(tmp_path):
     assert bids == [3, 9]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("imports", "helper"),
     [("import helper", "agent/helper.py"), (IMPORTS_FROM_LIB, "lib/helper.py")],
@@ -104,6 +111,7 @@ def test_source_that_is_edited_before_a_worker_imports_it_is_not_scored(tmp_path
         bids_of(f"{tmp_path}/agent/mine.py:Agent")
 
 
+@pytest.mark.slow
 def test_a_relative_path_is_read_again_from_another_working_folder(tmp_path, monkeypatch):
     write(tmp_path, {"code/mine.py": bidding("open('bid.txt').read()"), "x/bid.txt": "3", "y/bid.txt": "9"})
     bids = []
@@ -113,6 +121,7 @@ def test_a_relative_path_is_read_again_from_another_working_folder(tmp_path, mon
     assert bids == [3, 9]
 
 
+@pytest.mark.slow
 def test_data_that_a_market_reads_as_it_is_built_counts_wherever_it_is(tmp_path):
     env = f"""
 import numpy as np, ucbros_gym
@@ -133,6 +142,7 @@ ucbros_gym.register_scenario("Mine/Outside-v0", market="outside")
     assert values == [40 * 0.5, 40 * 0.75]
 
 
+@pytest.mark.slow
 def test_a_file_that_was_missing_is_noticed_once_it_is_there(tmp_path):
     optional = """
 def read_or_zero(path):
@@ -147,6 +157,7 @@ def read_or_zero(path):
     assert bids_of(f"{tmp_path}/mine.py:Agent", out=tmp_path / "r") == [9]
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_is_compiled_again_only_after_an_edit_to_one_that_it_calls(tmp_path):
     inner = "import numba\n@numba.njit(cache=True)\ndef level(): return {}"
     outer = "import numba\nfrom inner import level\n@numba.njit(cache=True)\ndef bid(): return level()"
@@ -158,6 +169,7 @@ def test_a_cached_kernel_is_compiled_again_only_after_an_edit_to_one_that_it_cal
     assert bids_of(spec) == [9 + 10]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entry", "line"), [("__init__.py", "from .player import Agent"), ("main.py", "from player import Agent")]
 )
@@ -167,6 +179,7 @@ def test_only_a_helper_need_import_the_package_that_a_file_is_in(tmp_path, entry
     assert bids_of(f"{tmp_path}/their_env/strategy/{entry}:Agent") == [6]
 
 
+@pytest.mark.slow
 def test_an_env_and_an_agent_may_reach_one_helper_by_two_paths(tmp_path):
     env = "import ucbros_gym\nucbros_gym.register_scenario('Mine/Shared-v0', auction='all_pay')"
     write(tmp_path, {"env/env.py": IMPORTS_FROM_LIB + env, "lib/helper.py": "BID = 4"})

@@ -121,6 +121,7 @@ def test_an_sb3_model_behind_wrappers(tmp_path):
             evaluate(agent, "Paper", 1)
 
 
+@pytest.mark.slow
 def test_a_batched_function_in_a_file_and_its_stored_runs(tmp_path):
     (tmp_path / "p.py").write_text(
         "import ucbros_bench\npolicy = ucbros_bench.batched(lambda seen: [len(seen)] * len(seen))"

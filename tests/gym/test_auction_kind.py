@@ -61,6 +61,7 @@ NO_VERDICT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", NO_VERDICT)
 @pytest.mark.parametrize("auction", [INFERRED["auction"], "first_price"])
 def test_a_log_that_cannot_tell_says_why_and_still_opens(case, auction):
@@ -190,6 +191,7 @@ def test_whole_prices_and_their_ties_never_pass_for_first_price(seed, highest, r
     assert (log.auction, log.unfit, log.paid_share) == ("second_price", None, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("campaign", "power", "cycle"), [(2997, 1, None), (2997, 0, -1), (1458, 2.5, 1)])
 @pytest.mark.parametrize("jitter", [0, 0.1, 0.3])
 def test_a_real_log_passes_at_second_price_and_fails_with_shaded_payments(data, campaign, power, cycle, jitter):

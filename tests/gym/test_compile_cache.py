@@ -65,6 +65,7 @@ def test_a_file_edited_between_two_imports_is_seen_by_the_next_process(project):
     assert project.run(ANSWER) == "2"
 
 
+@pytest.mark.slow
 def test_a_patched_constant_does_not_outlive_its_process(project):
     # `answer` is compiled after the patch is undone, but with the `level` that was compiled under it.
     project.write("pack/other.py", "from pack.inner import level\n@kernel\ndef first(): return level()")
@@ -72,6 +73,7 @@ def test_a_patched_constant_does_not_outlive_its_process(project):
     assert project.run(ANSWER) == "1"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("elsewhere", "expression"),
     [
@@ -89,6 +91,7 @@ def test_an_edit_outside_a_kernels_package_is_seen(project, elsewhere, expressio
     assert project.run(ANSWER) == "2"
 
 
+@pytest.mark.slow
 def test_a_named_tuple_whose_fields_change_places_is_another_type(project):
     project.write("pack/outer.py", "@kernel\ndef low_of(pair): return pair.low")
     project.write("pairs.py", "from collections import namedtuple\nPair = namedtuple('Pair', 'low high')")
@@ -97,6 +100,7 @@ def test_a_named_tuple_whose_fields_change_places_is_another_type(project):
     assert project.run(code) == "1"
 
 
+@pytest.mark.slow
 def test_two_processes_that_save_two_signatures_at_once_each_keep_their_own(project):
     project.write("pack/outer.py", "@kernel\ndef double(number): return 2 * number")
     # Another process compiles and saves for floats, just as this one is about to put its first file in place.
@@ -116,6 +120,7 @@ double(1)
     assert project.run(code) == "False 3.0 2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damaged",
     [
@@ -140,6 +145,7 @@ def test_a_full_disk_does_not_stop_a_kernel_and_is_left_clean(project):
     assert project.cached_files() == []
 
 
+@pytest.mark.slow
 def test_files_that_have_long_gone_unused_are_deleted(project):
     project.run(ANSWER)
     stale_files = project.cached_files()

@@ -112,6 +112,7 @@ def test_a_bad_delay_is_refused(delay):
         make("Paper", value_delay=delay)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paced-ros", "contextual-ros", "dual-pacing"])
 def test_a_value_changes_nothing_before_it_arrives(name):
     histories = []

@@ -15,6 +15,7 @@ from ucbros_gym.core.seeding import Streams
 from ucbros_gym.envs.auction.campaign import AuctionStream
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedback", ["full", "censored", "bandit"])
 @pytest.mark.parametrize("env_id", [each for each in IDS if "Linear" not in each])
 def test_a_lost_auctions_value_reaches_nothing(env_id, feedback, monkeypatch):

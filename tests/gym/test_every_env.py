@@ -83,6 +83,7 @@ def test_spec_survives_json(env_id):
     assert data_equivalence(episode(rebuilt, actions, 0), episode(env, actions, 0), exact=True)
 
 
+@pytest.mark.slow
 @every_id
 def test_text_and_picture_show_the_episode_so_far(env_id):
     text = make(env_id, horizon=50, render_mode="ansi")
@@ -97,6 +98,7 @@ def test_text_and_picture_show_the_episode_so_far(env_id):
     assert (picture.render() != empty).any()
 
 
+@pytest.mark.slow
 def test_every_id_steps_under_subproc_vec_env_in_a_fresh_interpreter():
     code = f"""
 import numpy as np

@@ -58,6 +58,7 @@ def test_position_slots_go_to_different_bidders_even_in_a_tie():
     assert sorted(env.last_feedback(name).allocation[7] for name in env.agents) == [0, 0.3, 0.6, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ties", "single_ties", "rivals"), [("seat", "win", 2), ("random", "split", 1)])
 def test_one_learner_against_independent_rivals_matches_the_single_env(ties, single_ties, rivals):
     terms = {"bids": 6, "horizon": 1000, "mean_value": 0.5, "budget_rate": 0.15}
@@ -94,6 +95,7 @@ def test_liquid_welfare_caps_each_bidder_at_its_budget_and_at_its_value_over_its
     assert env.liquid_welfare() == pytest.approx(1 + 6 * 0.5 / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_a_tournament_stores_totals_that_add_up_and_keeps_its_folder_to_itself(cli, refused, tmp_path):
     mine = f"{ROOT}/examples/my_agent.py:MyAgent"
@@ -113,6 +115,7 @@ def test_a_tournament_stores_totals_that_add_up_and_keeps_its_folder_to_itself(c
     assert "new folder" in refused(*command, "--seeds", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_a_bidder_that_quits_fails_the_tournament_and_leaves_no_old_results(cli, tmp_path):
     command = ["tournament", "--agent", "random", "--agent", "quits.py:agent", "--seeds", 1, "--horizon", 9]

@@ -56,6 +56,7 @@ def test_no_slater_keeps_its_optimum_at_any_money_scale(scale):
     assert oracle.slater_slack == 0
 
 
+@pytest.mark.slow
 def test_solver_equals_linprog_on_thousands_of_instances():
     rng = np.random.default_rng(0)
     for instance in range(3000):

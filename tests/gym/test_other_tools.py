@@ -138,6 +138,7 @@ def test_the_package_can_be_reloaded():
     assert int(python(code)) == len(IDS)
 
 
+@pytest.mark.slow
 def test_kernels_run_uncompiled_for_a_debugger():
     agents = ["paced-ros", "ucb-ros", "dual-pacing"]
     code = f"""

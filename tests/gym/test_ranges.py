@@ -152,6 +152,7 @@ def expected_by_hand(campaign):
     return cost, value
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 10**6),
     change=st.sampled_from([{"name": "cycle", "days": 3}, {"name": "jump", "at": 0.3, "value": -0.4}, "shock"]),
@@ -188,6 +189,7 @@ def test_each_day_meets_the_law_of_each_hour_and_context():
     assert squared_errors.mean() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["pid", "oracle", "paced-oracle"])
 def test_steady_regret_has_the_mean_of_regret_with_phases_and_contexts(agent):
     rows = evaluate(agent, "Unseen", 120, horizon=1200, change={"name": "cycle", "days": 2}, jobs=1)

@@ -287,6 +287,7 @@ def saved(path, cells, kind):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ucbros_gym.logs.reader.LogWarning")
 @pytest.mark.parametrize("form", FORMS)
 @settings(max_examples=12)
@@ -380,6 +381,7 @@ def is_day_first(form):
     return re.search("%[dmbB]", form)[0] == "%d"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", ZONE_SPELLINGS)
 @settings(max_examples=2)
 @given(RANDOM)

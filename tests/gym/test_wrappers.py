@@ -98,6 +98,7 @@ def assert_same_info(native, sync):
 ALL = ["ContinuousAction", "RunningEstimates", "LagrangianReward", "EpisodeInfo"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(
     ("names", "arguments"),
