@@ -94,6 +94,7 @@ def succeeds(cli):
 # Programs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "module", "names"), cases_in("names.json"))
 def test_every_released_module_imports_and_has_its_classes(release, module, names):
     imported = importlib.import_module(module)
@@ -116,6 +117,7 @@ def test_a_moved_module_gives_the_very_objects_of_its_new_path(old, new):
     assert different == []
 
 
+@pytest.mark.slow
 def test_a_program_written_for_the_release_runs_in_a_new_interpreter():
     code = """
 from ucbros_agents.ucb_ros import *
@@ -134,6 +136,7 @@ print(runs["total_spend"].item(), ucbros_gym.problem.Problem is ucbros_gym.Probl
     assert is_same_class == "True"
 
 
+@pytest.mark.slow
 def test_an_agent_can_be_named_by_its_released_path():
     runs = evaluate(["ucbros_agents.ucb_ros:UCBRoS", "ucb-ros"], "Paper", 1, horizon=100)
     assert runs["total_value"].nunique() == 1
@@ -254,6 +257,7 @@ def test_a_results_folder_gives_back_every_point_of_its_curves(enter, folder):
     assert_has_rows(load_curves(folder), stored)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "texts"),
     [
@@ -280,6 +284,7 @@ def test_a_stored_command_gives_the_same_rows_again_with_the_users_files(enter, 
     assert_has_rows(load("again"), stored.drop(columns="setting_id"))
 
 
+@pytest.mark.slow
 def test_stored_runs_of_an_earlier_revision_are_played_again(enter, succeeds):
     enter(SECOND)
     setting = ["--env", "SecondPrice", "--set", "value_delay=5", "--set", "bids=6", "--horizon", 60]
@@ -303,6 +308,7 @@ def assert_ranks_as(rows, stored):
     assert_has_rows(board, stored.drop(columns=["note", "setting"], errors="ignore").reset_index(drop=True))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*earlier revision")
 def test_a_suites_results_have_the_ranks_scores_and_intervals_that_they_had(enter):
     enter(THIRD)
@@ -318,6 +324,7 @@ def table_rows(output):
     return [row for row in rows if len(row) > 1]
 
 
+@pytest.mark.slow
 def test_a_report_on_a_suites_results_prints_the_rows_that_the_release_did(enter, succeeds, monkeypatch):
     enter(THIRD)
     monkeypatch.setattr("ucbros_bench.report.writer.write_report", lambda *arguments: "")  # its figures are slow
@@ -342,6 +349,7 @@ def test_a_report_on_a_replay_shows_its_stored_answer(enter, succeeds):
     assert missing == []
 
 
+@pytest.mark.slow
 def test_a_replay_reaches_its_verdict_again_and_keeps_the_stored_runs(enter, succeeds):
     enter(SECOND)
     verdict = stored_answer()["verdict"]
@@ -377,6 +385,7 @@ def test_a_policy_of_the_first_release_scores_as_it_did_in_validation(enter):
     assert runs["shortfall"].mean() == pytest.approx(last_checkpoint["shortfall"], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "folder", "expected"), cases_in("expected/policies.json", [SECOND, THIRD]))
 def test_a_policy_scores_as_it_did(enter, release, folder, expected):
     enter(release)
@@ -385,6 +394,7 @@ def test_a_policy_scores_as_it_did(enter, release, folder, expected):
     assert list(runs["total_spend"]) == pytest.approx(expected["total_spend"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "folder"),
     [(FIRST, "policy"), (SECOND, "policy_with_period"), (SECOND, "policy_on_own_env"), (THIRD, "policy")],
@@ -419,6 +429,7 @@ print(json.dumps(episodes))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", [FIRST, SECOND])
 def test_a_datasets_env_repeats_its_episodes_without_the_users_files(monkeypatch, tmp_path, release):
     pytest.importorskip("minari", minversion="0.5.4")  # it made these, and Python 3.10 has only older ones

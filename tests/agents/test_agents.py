@@ -121,6 +121,7 @@ def test_a_subclass_that_overrides_act_is_not_bypassed():
     assert evaluate(Timid(), "Paper", 1, horizon=50)["total_spend"].item() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 @pytest.mark.parametrize(("env", "mean", "rate"), [("NoSlater", 1 / 3, 0.4), ("FirstPrice", 0.4, 0.1)])
 def test_units_do_not_matter(env, mean, rate, scale):

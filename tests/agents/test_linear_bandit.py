@@ -16,6 +16,7 @@ def box_optimum(rows):
     return -linprog(-rows[0], rows[1:], np.zeros(len(rows) - 1), bounds=(-1, 1)).fun
 
 
+@pytest.mark.slow
 def test_box_lp_equals_linprog():
     rng = np.random.default_rng(0)
     for instance in range(1000):
@@ -50,6 +51,7 @@ def test_the_oracle_and_the_scores_are_those_worked_by_hand():
     assert info["shortfall"] == pytest.approx(2 / (np.hypot(1, 1) / np.hypot(2, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "constraints", "rounds"), [(2, 1, 7), (3, 1, 60), (3, 2, 400), (2, 3, 90)])
 def test_the_optimistic_step_equals_a_search_over_all_corners(dimension, constraints, rounds):
     env = make("LinearBandit", dimension=dimension, constraints=constraints, horizon=rounds, instance=5)

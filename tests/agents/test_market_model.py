@@ -85,6 +85,7 @@ def test_its_tables_converge_to_the_oracles(name, arguments, feedback):
     assert errors[1] < errors[0] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [

@@ -15,6 +15,7 @@ from ucbros_bench import evaluate, leaderboard
 from ucbros_bench.play.play import play_run
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     markets(),
@@ -39,11 +40,13 @@ def test_both_pacers_come_near_the_optimum_in_the_six_scenarios(env):
     assert mean_score("dual-pacing", env, 40, horizon=10_000) <= 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paced-ros", "contextual-ros"])
 def test_early_debt_never_stops_the_learning(name):
     assert evaluate(name, "NoSlater", 400, horizon=5000, jobs=1)["shortfall"].max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["AllPay", "Position", "Correlated"])
 def test_it_comes_within_one_percent_in_other_auctions(env):
     assert mean_score("paced-ros", env, 10, horizon=200_000) <= 0.01
@@ -101,6 +104,7 @@ def test_a_cells_value_moves_from_the_curve_to_its_own_mean_as_its_wins_grow(win
     assert cell_values(evidence)[cells[0.5]] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_noise_is_not_taken_for_a_trend_and_a_trend_is_not_overdrawn():
     # Fitting a trend to noise cost 0.07% on the first, and a trend in price rank 0.10% on the second.
     for env, most in (("AllPay", 0.0004), ("Correlated", 0.0007)):
@@ -136,6 +140,7 @@ def test_a_real_signal_is_used(data):
     assert 0.95 * clicks["pid"] > 1.4 * clicks["paced-ros"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slope", [0, -1])
 def test_a_signal_that_is_useless_or_backwards_is_not_trusted(slope):
     rng = np.random.default_rng(0)
@@ -149,6 +154,7 @@ def test_a_signal_that_is_useless_or_backwards_is_not_trusted(slope):
     assert clicks["pid"] < bar
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share_of_cost", [1 / 4, 1 / 64])
 def test_agents_that_use_the_signal_come_near_the_best_multiple_in_hindsight(share_of_cost):
     rng = np.random.default_rng(0)
@@ -170,6 +176,7 @@ def test_it_comes_within_half_a_percent_on_a_real_log(data):
     assert mean_score("paced-ros", "Replay", 8, value="pctr", horizon=100_000, **log) <= 0.005
 
 
+@pytest.mark.slow
 def test_mcpc_gives_the_published_totals(data):
     totals = episodic_totals(data / "ipinyou_2997.txt", ucbros_agents.make("linear", multiple=MCPC))
     assert totals["wins"] == 14_752
@@ -177,6 +184,7 @@ def test_mcpc_gives_the_published_totals(data):
     assert totals["spend"] == 307_751
 
 
+@pytest.mark.slow
 def test_contextual_ros_does_well_in_the_published_protocol(data):
     terms = {"bids": 301, "max_bid": 300, "budget": 1969, "horizon": 1000, "hard_budget": True, "ros_target": 0}
     runs = evaluate(

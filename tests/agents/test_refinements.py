@@ -80,6 +80,7 @@ def test_the_shared_curve_finds_a_true_logistic_law():
     assert agent._state.refinements.curve.weights == pytest.approx([0, 0, 6, -1], abs=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_name", "arguments"),
     [

@@ -25,6 +25,7 @@ def test_only_agents_that_act_are_listed_unless_all_are_asked_for():
     assert set(RULES) <= set(ucbros_agents.names(all=True)) - set(ucbros_agents.names())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "keeps_its_name"), [("contextual-dual", True), ("pid", False)])
 def test_a_plugin_keeps_its_name_over_a_newer_built_in(monkeypatch, name, keeps_its_name):
     plugin = SimpleNamespace(name=name, value=f"{ROOT}/examples/thompson.py:Thompson")
@@ -41,6 +42,7 @@ def test_the_thompson_example_still_plays_split_ties():
     assert rows["steady_shortfall"].max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 @settings(max_examples=15)
 @given(
@@ -66,6 +68,7 @@ def test_units_do_not_matter(name):
     assert shortfall(2**-10, 2**7) == pytest.approx(shortfall(1, 1), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 @pytest.mark.parametrize(
     "arguments",
@@ -77,6 +80,7 @@ def test_each_keeps_near_a_thin_budget(name, arguments):
     assert (runs["total_spend"] / runs["budget"]).between(0.7, 1.25).all()
 
 
+@pytest.mark.slow
 def test_a_wider_ucb_breaks_more():
     agents = [f"contextual-ucb-ros:width={width}" for width in (0, 0.5, 2)]
     runs = evaluate(agents, "Unseen", SEEDS, horizon=5000, jobs=1)

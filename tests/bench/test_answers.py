@@ -67,6 +67,7 @@ def test_output_and_report_open_with_the_answer_and_keep_every_caveat(cli, tmp_p
     assert list(tmp_path.glob("r/figures/*rule*.pdf"))
 
 
+@pytest.mark.slow
 def test_plain_money_cpm_and_micros_give_one_table(replay):
     outputs = []
     for unit, factor in (("each", 1e-3), ("cpm", 1), ("micros", 1e3)):
@@ -94,6 +95,7 @@ def test_terms_that_are_far_from_the_logs_figures_get_a_warning_before_the_runs(
     assert "--price-unit" not in replay(columns, *flags, "--price-unit", unit)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [{"price": 4 * WON}, {"bid": 5, "price": np.where(WON, 4, np.nan)}])
 def test_a_budget_that_buys_every_known_row_ranks_nobody_and_names_one_that_does(replay, tmp_path, lost):
     columns = {"won": WON, "click": ROW % 20 == 1, **lost}
@@ -202,6 +204,7 @@ def test_a_useless_signal_inflates_v_but_changes_no_verdict():
     assert noisy.about_log["cross_fitted_value"] < 1.1 * plain.env.oracle.value
 
 
+@pytest.mark.slow
 def test_a_log_in_its_own_order_is_shown_as_one_sample(cli, tmp_path):
     log = noise_log()
     terms = {"signal": "noise", "order": "logged", "horizon": 8000, "budget": 3e4, "ros_target": 0}
@@ -215,6 +218,7 @@ def test_a_log_in_its_own_order_is_shown_as_one_sample(cli, tmp_path):
     assert "V is inflated" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["logged", "sample"])
 def test_an_interval_has_the_width_that_the_logs_clicks_allow(order):
     log = cut(Market(3000, 0.025, is_noise=True).draw(0))
@@ -252,6 +256,7 @@ def test_a_bidder_that_mostly_bids_where_the_log_never_did_gets_no_verdict(timid
     assert ("cannot tell how" not in answer.verdict) == is_vouched_for
 
 
+@pytest.mark.slow
 def test_the_sample_export_shows_a_real_gain(cli, monkeypatch):
     monkeypatch.setattr(readings, "RESAMPLES", 5)
     status, output, errors = cli("replay", "--agent", "contextual-ros", "--bids", 21, "--seeds", 1, "--out", "r")

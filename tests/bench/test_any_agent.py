@@ -107,6 +107,7 @@ def test_evaluate_raises_after_the_other_runs_have_finished():
     assert caught.value.results["shortfall"].notna().tolist() == [False, False, True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("methods", "advice"),
     [

@@ -414,6 +414,7 @@ def test_a_bad_file_names_its_cause(refused, cause):
     assert cause in refused("auctionnet", "period.csv", "--agent", "pid", "--out", "r")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

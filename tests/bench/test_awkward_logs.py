@@ -51,6 +51,7 @@ def test_a_gain_holds_whether_or_not_the_rows_with_no_minimum_could_be_won():
     assert gain.low < true_gain(*rule) < gain.high
 
 
+@pytest.mark.slow
 def test_the_command_plays_both_readings_and_says_which_it_shows(replay, tmp_path):
     output, _ = replay(LOGS["zero_minimums"], *FLAGS, agent="pid")
     assert "assuming that the auctions were first price" in output.splitlines()[0]
@@ -60,6 +61,7 @@ def test_the_command_plays_both_readings_and_says_which_it_shows(replay, tmp_pat
     assert re.search(rf"pid +{as_filtered:.0f} ", output)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--auction", "first_price"], ["--auction", "second_price"]])
 def test_bids_from_before_shading_get_no_verdict_under_any_flag(replay, flags):
     output, _ = replay(LOGS["shaded"], *FLAGS, *flags, agent=None)
@@ -77,6 +79,7 @@ def test_first_price_is_refused_with_the_cause_where_the_payments_are_the_rivals
     assert "'paid' does not follow 'bid'" in refused("replay", "log.csv", "--auction", "first_price", "--out", "r")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("export", "flags", "assumes"),
     [

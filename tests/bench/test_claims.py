@@ -109,6 +109,7 @@ def test_bernasconi_is_not_expected_to_suffer_without_a_slater_point():
     assert ["bernasconi" in claim.claim for claim in paper._no_slater_claims(sweep, horizons)] == [False]
 
 
+@pytest.mark.slow
 def test_each_bound_can_hold_and_can_fail(axes):
     kept = bound_claims(axes, learner)
     assert {(claim.source, claim.holds) for claim in kept} == {("Theorem 3.3", True), ("Theorem 3.4", True)}

@@ -38,6 +38,7 @@ def test_an_env_plays_its_helper_as_it_is_on_disk_not_as_it_was_imported(tmp_pat
     assert runs["optimum"].item() == pytest.approx(0.9)
 
 
+@pytest.mark.slow
 def test_equal_env_files_in_two_folders_each_read_their_own_data(tmp_path):
     env = (
         "import pathlib, ucbros_gym\nmean = float(pathlib.Path(__file__).with_name('mean.txt').read_text())\n"
@@ -152,6 +153,7 @@ def test_a_changed_default_is_another_agent(tmp_path, monkeypatch):
     assert evaluate("paced-ros", "SecondPrice", 1, horizon=500, out=tmp_path)["total_value"].item() == expected
 
 
+@pytest.mark.slow
 def test_runs_of_an_earlier_revision_stay_marked_until_played_again(cli, tmp_path, monkeypatch):
     def outdated():
         return load(tmp_path).groupby("agent")["outdated"].all().to_dict()

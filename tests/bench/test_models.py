@@ -45,6 +45,7 @@ def spend_by_runner(agent):
     return evaluate(agent, "SecondPrice", 1, horizon=60, jobs=1)["total_spend"].item()
 
 
+@pytest.mark.slow
 def test_a_live_model_sees_normalised_observations(model):
     as_trained = spend_by_hand(model, model.get_vec_normalize_env().normalize_obs)
     assert spend_by_runner(model) == pytest.approx(as_trained)
@@ -223,6 +224,7 @@ def test_a_model_is_another_agent_after_an_edit_to_its_extractor(project, monkey
     assert bids_of(spec) == [9]
 
 
+@pytest.mark.slow
 def test_an_extractor_is_found_in_the_working_folder_and_never_served_stale(project, monkeypatch):
     monkeypatch.chdir(project / "lib")
     for index in (3, 9):

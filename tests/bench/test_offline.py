@@ -49,6 +49,7 @@ def collect(cli, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_an_episodes_actions_replay_it_in_the_recovered_env(mixed):
     env = mixed.recover_environment()
     for episode, metadata in zip(mixed, mixed.storage.get_episode_metadata(range(9)), strict=True):
@@ -86,6 +87,7 @@ def test_the_named_datasets_are_those_of_their_version(mixed):
     assert mixed.storage.metadata["ucbros_recipe"] == "mixed-v0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("recipe", "turn"), [("medium", 0), ("expert", 1)])
 def test_mixed_is_made_of_the_other_recipes(collect, mixed, recipe, turn, monkeypatch):
     monkeypatch.setattr(datasets, "_STEPS_IN_A_WRITE", 2 * PERIODS)
@@ -134,6 +136,7 @@ def test_transitions_refuses_what_it_cannot_read(mixed_folder, tmp_path, monkeyp
         transitions(tmp_path / "newer")
 
 
+@pytest.mark.slow
 def test_a_users_agent_gets_its_hooks_and_its_periods(collect, tmp_path):
     (tmp_path / "lagging.py").write_text("""
 from ucbros_bench import steered
@@ -149,6 +152,7 @@ Marked = steered(Lagging, periods=6)
         assert "action_density" not in episode.infos
 
 
+@pytest.mark.slow
 def test_an_agent_that_scales_its_observation_in_place_does_not_change_the_data(collect, tmp_path):
     (tmp_path / "scaling.py").write_text("""
 from ucbros_bench import steered
@@ -162,6 +166,7 @@ def policy(observation):
     np.testing.assert_allclose(time_left, np.linspace(1, 0, PERIODS + 1), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_combined_datasets_give_only_the_columns_that_all_have(collect, tmp_path, monkeypatch):
     plain = collect("--agent", "ppo", "--episodes", 1, name="plain")
     noisy = collect("--agent", "ppo", "--episodes", 1, "--noise", 0.1, name="noisy")
@@ -179,6 +184,7 @@ def test_data_from_shifted_warns_whoever_makes_it_and_whoever_reads_it(cli, tmp_
         transitions(tmp_path / "d/ucbros/shifted-by-ppo-v0")
 
 
+@pytest.mark.slow
 def test_a_trained_folder_is_recorded_with_its_own_scaling(collect):
     folder = FIXTURES / "made_by_d51a9d7/policy"
     (episode,) = collect("--agent", f"sb3:{folder}", "--episodes", 1)
@@ -250,6 +256,7 @@ def two_step_log(episodes=2000):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "expected"), [("clone", (0, 0)), ("iql", (0.5, -0.5))])
 def test_the_clone_copies_the_log_and_iql_improves_on_it(method, expected, monkeypatch):
     for name, small in {"HIDDEN_UNITS": 32, "BATCH": 256, "LEARNING_RATE": 0.01, "TARGET_RATE": 0.2}.items():
@@ -276,6 +283,7 @@ def test_the_transformer_plays_with_the_costs_to_go_of_an_episode_that_kept_its_
     assert asked == (futures[:, 1:] - torch.tensor([0, 0.5])).tolist()
 
 
+@pytest.mark.slow
 def test_a_default_id_names_the_noise_and_is_never_a_recipes(cli, tmp_path):
     for flags in (["--noise", 0.3], []):
         cli("collect", "--suite", "unseen", "--agent", "medium=controller", "--episodes", 1, "--out", "d", *flags)
@@ -319,6 +327,7 @@ def test_shipped_weights_play_as_the_file_that_the_example_saved(mixed, tmp_path
     np.testing.assert_allclose(trained.IQL()(data["observations"]), policy(data["observations"]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_iql_is_on_the_leaderboard_with_three_trainings():
     rows = reference("unseen", all_training_seeds=True).query("agent == 'iql'")
     assert set(rows["training_seed"]) == {0, 1, 2}

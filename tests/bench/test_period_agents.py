@@ -104,6 +104,7 @@ def shown_by(log, **arguments):
     return agent
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     env_name=st.sampled_from(["SecondPrice", "FirstPrice", "AllPay", "Position", "Unseen", "Drift"]),
@@ -232,6 +233,7 @@ class Agent:
 """
 
 
+@pytest.mark.slow
 def test_check_agent_tests_one(cli, tmp_path):
     assert cli("check-agent", f"{THOMPSON}:Thompson")[0] == 0
     (tmp_path / "forgetful.py").write_text(FORGETFUL)

@@ -34,6 +34,7 @@ class Agent:
 """
 
 
+@pytest.mark.slow
 def test_a_worker_that_holds_the_gil_ends_with_its_parent(tmp_path):
     (tmp_path / "stuck.py").write_text(HOLDS_THE_GIL)
     command = [*UCBROS, "run", "--env", "Paper", "--agent", "stuck.py:agent", "--seeds", "1", "--out", "r"]

@@ -24,6 +24,7 @@ MINE = f"{ROOT}/examples/my_agent.py:MyAgent"
 COLUMN_INCHES = 3.33  # one column of a two-column page
 
 
+@pytest.mark.slow
 def test_an_agent_can_be_named_and_a_path_may_still_hold_an_equals_sign(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "lr=0.1").mkdir()
@@ -114,6 +115,7 @@ def test_evaluate_takes_a_suite_or_a_list_of_envs():
         evaluate("constant", "Paper", suite="quick")
 
 
+@pytest.mark.slow
 def test_rows_a_folder_and_its_csv_give_one_leaderboard(tmp_path):
     agents = {"best": "oracle", "top": "constant", "any": "random"}
     rows = evaluate(agents, ["Paper", "TightBudget"], 3, horizon=200, out=tmp_path)
@@ -130,6 +132,7 @@ def test_rows_a_folder_and_its_csv_give_one_leaderboard(tmp_path):
         leaderboard(rows.drop(columns="seed"))
 
 
+@pytest.mark.slow
 def test_a_report_shows_inline_and_can_be_saved(tmp_path):
     report = show_report(evaluate({'"><script>': "constant"}, "Paper", 2, horizon=50))
     assert report._repr_html_().count("<") == 2

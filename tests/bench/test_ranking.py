@@ -24,6 +24,7 @@ def board(cli, folder):
     return markdown_table(folder / "tables.md", "Leaderboard").set_index("agent")
 
 
+@pytest.mark.slow
 def test_an_agent_with_more_seeds_is_ranked_on_the_common_ones(cli, tmp_path):
     evaluate(["paced-ros", "dual-pacing", "ucb-ros"], "SecondPrice", 4, horizon=5000, out=tmp_path)
     evaluate("constant", "SecondPrice", 20, horizon=5000, out=tmp_path)
@@ -170,6 +171,7 @@ def test_the_terminal_says_how_many_drawn_markets_were_too_poor_to_count(cli, tm
     assert f"count for no agent: {poor} of them" in " ".join(output.split())
 
 
+@pytest.mark.slow
 def test_one_setting_under_two_names_counts_once(cli, tmp_path):
     envs = '[{ id = "Paper", name = "one" }, { id = "Paper", name = "two" }, "TightBudget"]'
     (tmp_path / "suite.toml").write_text(f'agents = ["random"]\nseeds = 2\nhorizon = 100\nenvs = {envs}')

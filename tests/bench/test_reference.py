@@ -123,12 +123,14 @@ def test_on_each_setting_of_unseen_most_of_the_best_score_is_not_luck(unseen):
     assert (scores["paced-oracle"] <= best_learner / 2).all()
 
 
+@pytest.mark.slow
 def test_the_best_score_on_unseen_is_known_to_within_15_percent(unseen):
     best = leaderboard(unseen).iloc[0]
     assert 0.85 * best["score"] <= best["low"]
     assert best["high"] <= 1.15 * best["score"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*refuses every setting")
 def test_a_trained_policy_is_shipped_by_its_label_and_outlives_a_rebuild(unseen, monkeypatch):
     policy = f"sb3:{ROOT}/tests/fixtures/made_by_d4f7cbd/policy_with_period"

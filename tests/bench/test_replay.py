@@ -130,6 +130,7 @@ def test_command_refuses_bad_input_before_it_makes_a_folder(refused, tmp_path):
     assert not (tmp_path / "s").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:iPinYou")
 @pytest.mark.parametrize(
     ("name", "rows", "clicks"),

@@ -70,6 +70,7 @@ def test_names_stay_text_and_the_report_is_one_offline_file(cli, tmp_path):
     assert r"\[a\_b\] \| 50%" in markdown
 
 
+@pytest.mark.slow
 def test_tables_agree_with_the_rows(cli, tmp_path):
     envs = ["--env", "Paper", "--env", "TightBudget"]
     agents = ["--agent", "constant", "--agent", "random", "--agent", "oracle"]
@@ -92,6 +93,7 @@ def test_tables_agree_with_the_rows(cli, tmp_path):
     assert percent_over_budget == 100 * (paper["budget_violation"]["constant"] > 1e-9).mean()
 
 
+@pytest.mark.slow
 def test_expected_regret_is_regret_without_the_noise(cli, tmp_path):
     envs = ["--env", "Contextual", "--env", "Drift"]
     agents = ["--agent", "constant:share=0.4", "--agent", "oracle"]

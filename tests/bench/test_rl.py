@@ -70,6 +70,7 @@ def test_a_new_process_gives_the_same_actions_and_score(policy, tmp_path):
     assert load(tmp_path).equals(score(f"sb3:{policy}"))
 
 
+@pytest.mark.slow
 def test_the_saved_policy_is_the_checkpoint_that_validated_best(policy):
     _untrained, *checkpoints = json.loads((policy / "policy.json").read_text())["training"]["history"]
     best = min(point["steady_shortfall"] for point in checkpoints)
@@ -99,6 +100,7 @@ def test_a_batch_plays_as_single_runs_do(policy):
     assert play_runs(env, predictor, [3, 4, 5], 2) == [play_run(env, predictor, seed, 2) for seed in (3, 4, 5)]
 
 
+@pytest.mark.slow
 def test_the_learning_rate_falls_across_stages(tmp_path, monkeypatch):
     rates = []
     monkeypatch.setattr(PPO, "train", lambda model: rates.append(model.lr_schedule(model._current_progress_remaining)))
@@ -142,6 +144,7 @@ def test_every_algorithm_learns(cli, tmp_path, algo, steps, hyper):
     assert evaluate(f"sb3:{tmp_path / 'p'}", "Random", 30, horizon=50, jobs=1)["shortfall"].mean() < 0.6
 
 
+@pytest.mark.slow
 def test_a_policy_that_acts_by_the_period_learns_and_is_scored_like_any_other(cli, refused, tmp_path):
     flags = ["--period", 25, "--horizon", 500, "--env", "TightBudget", "--validation-seeds", 4, "--checkpoints", 1]
     assert cli("train", *flags, "--steps", 8000, "--hyper", "n_steps=8", "--out", "p")[0] == 0
@@ -159,6 +162,7 @@ def test_a_policy_that_acts_by_the_period_learns_and_is_scored_like_any_other(cl
     assert "once a period" in refused("collect", "--env", "Paper", "--agent", "sb3:p", "--out", "d")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steer", [False, True])
 def test_a_policy_trained_on_one_signal_sets_a_multiplier_unless_it_steers(tmp_path, steer):
     job = train.Job("a2c", "HeavyTail", {"horizon": 20}, 0, "raw", {"n_steps": 1}, 1, period=10, steer=steer)
@@ -225,6 +229,7 @@ def test_training_validation_and_test_seeds_are_apart(tmp_path, monkeypatch):
     assert len(set().union(*used.values())) == sum(map(len, used.values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, A2C, DQN, SAC])
 def test_a_users_own_model_loads_from_its_zip(tmp_path, algorithm):
     env = make("Paper", horizon=50)
@@ -295,6 +300,7 @@ def test_a_collected_dataset_opens_and_matches_the_ledger(
     assert "already exists" in refused(*command)
 
 
+@pytest.mark.slow
 def test_training_on_a_log_in_order_validates_on_rows_that_it_never_trains_on(tmp_path, monkeypatch):
     from ucbros_gym.envs.auction.replay import Replay
 
@@ -339,6 +345,7 @@ def test_a_resumed_dqn_refills_its_buffer_before_it_trains_and_leaves_no_litter(
     assert not list((tmp_path / "temporary").glob("SB3-*"))
 
 
+@pytest.mark.slow
 def test_a_dataset_on_a_users_market_opens_anywhere(cli, tmp_path):
     shutil.copy(ROOT / "examples/my_market.py", tmp_path)
     arguments = ["--agent", "constant", "--seeds", 1, "--horizon", 9, "--dataset", "lab/team/test-v0", "--out", "d"]

@@ -84,6 +84,7 @@ def test_a_short_days_budget_is_not_lent_to_the_whole_days():
     assert spend == pytest.approx(2000 * 20_000 / 9900, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_rule_that_only_meets_the_target_is_not_said_to_win_more():
     whole = Market(SECOND, 3000, "gain").draw(0)
     value, spend = Truth(whole, SECOND).logged
@@ -206,6 +207,7 @@ def test_a_flat_first_price_bidder_is_charged_its_bids_and_not_the_minimum(repla
     assert output.startswith("This log cannot tell whether any bidder beats the logged bids")
 
 
+@pytest.mark.slow
 def test_bidders_on_a_blind_log_see_no_prices(replay, tmp_path):
     log = exported(Market(BLIND, 300, "gain").draw(0), BLIND)
     assert "Prices are estimated from which bids won" in replay(log)[0]
@@ -230,6 +232,7 @@ def test_an_agent_may_still_be_called_rule():
     assert {line.bidder for line in answer.lines} == {"as-logged", "rule", "fitted rule"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{"order": "sample"}, {"horizon": 2000}, {"daily_budget": 200}])
 def test_the_rule_keeps_the_budget_on_any_terms(given):
     whole = Market(FIRST, 300, "gain").draw(0)

@@ -82,6 +82,7 @@ def test_a_renamed_copy_of_shifted_is_still_held_out(tmp_path):
         evaluate("pid", suite=tmp_path / "mine.toml", tuning=True)
 
 
+@pytest.mark.slow
 def test_unseens_markets_are_not_held_out_whatever_their_streams():
     for stream in (11, 12, 17):
         matches = Suite.read("unseen").settings(Overrides(arguments={"stream": stream, "auction": "first_price"}))
@@ -107,6 +108,7 @@ def test_suites_that_share_a_setting_but_not_their_agents_are_refused(tmp_path):
         evaluate(suite=[first, second])
 
 
+@pytest.mark.slow
 def test_a_policy_folder_that_was_trained_on_shifted_is_shown_and_not_ranked(cli, tmp_path):
     flags = ["--period-count", 4, "--horizon", 200, "--steps", 0, "--validation-seeds", 1]
     status, _, errors = cli("train", "--suite", "shifted", *flags, "--out", "p")
@@ -121,6 +123,7 @@ def test_a_policy_folder_that_was_trained_on_shifted_is_shown_and_not_ranked(cli
         assert "trained on shifted" in mine["note"]
 
 
+@pytest.mark.slow
 def test_each_suite_is_ranked_as_it_would_be_alone(two_suites, tmp_path):
     rows = evaluate(suite=two_suites, out=tmp_path / "r", jobs=1)
     alone = [evaluate(suite=suite, out=tmp_path / suite.stem, jobs=1) for suite in two_suites]
@@ -152,6 +155,7 @@ def test_two_suites_of_one_name_are_refused(tmp_path):
         evaluate(suite=suites)
 
 
+@pytest.mark.slow
 def test_no_two_ranked_suites_share_a_setting_or_a_stream():
     settings = [match.setting for suite in BOTH for match in Suite.read(suite).settings(Overrides())]
     assert len({each.label for each in settings}) == len({each.arguments["stream"] for each in settings}) == 17
@@ -197,6 +201,7 @@ def test_real_prices_get_values_that_follow_the_signal_and_average_the_price(tmp
     assert (log["signal"] == log["signal"].max()).mean() == pytest.approx(0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("label", "seed"), [("Bad signal", 34), ("Bad signal", 52), ("High ceiling", 20)])
 def test_the_optimum_is_that_of_linprog_though_the_highest_bids_add_less_than_rounding(label, seed):
     setting = next(each.setting for each in Suite.read("shifted").settings(Overrides()) if each.setting.label == label)

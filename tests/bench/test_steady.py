@@ -229,6 +229,7 @@ def test_a_wide_table_keeps_its_marks_when_it_is_turned_on_its_side_for_a_paper(
     assert re.findall(r"textbf{(.*?)}", source) == ["0.50"]
 
 
+@pytest.mark.slow
 def test_the_causes_add_up_to_the_score():
     agents = ["constant", "constant:share=0", "constant:share=0.3", "ucb-ros"]
     rows = evaluate(agents, ["TightBudget", "SecondPrice"], 3, horizon=500)

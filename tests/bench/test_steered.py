@@ -46,6 +46,7 @@ class Rule:
         return rule(seen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "agent", [steered(rule), steered(batched(rule)), batched(steered(rule)), steered(Rule()), steered(Rule)]
 )
@@ -93,6 +94,7 @@ def test_a_file_names_one_and_it_passes_the_checks(cli, refused, tmp_path):
         assert "once a period" in refused("collect", "--env", "Paper", "--agent", agent, "--out", "d")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, RecurrentPPO])
 def test_a_zip_with_those_spaces_needs_no_mark(algorithm, tmp_path):
     env = gym.make("ucbros_bench:UCBRoS/Suite-v0", setting="Short")

@@ -176,6 +176,7 @@ def test_a_foreign_or_damaged_folder_is_left_untouched(refused, tmp_path, harm, 
     assert snapshot(folder) == before
 
 
+@pytest.mark.slow
 def test_results_of_format_one_open_whole(cli, tmp_path):
     """Never regenerate this fixture: every later release must read it."""
     folder = shutil.copytree(ROOT / "tests/fixtures/results_format_1", tmp_path / "r")

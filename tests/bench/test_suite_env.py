@@ -50,6 +50,7 @@ def env():
     return gym.make(ID)
 
 
+@pytest.mark.slow
 def test_it_passes_both_checkers_with_no_warning():
     env = gym.make(ID, setting="Short")
     with warnings.catch_warnings():
@@ -83,6 +84,7 @@ envs.close()
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_the_vector_env_plays_as_single_envs_do(mode):
     arguments = {"periods": 3, "horizon": 300}
@@ -107,6 +109,7 @@ def test_sb3s_vector_env_takes_the_id_with_its_module():
         SB3VecEnv("nonsense:UCBRoS/Suite-v0")
 
 
+@pytest.mark.slow
 def test_no_seed_gives_a_scored_market_or_a_tuning_one(env):
     shipped = [reference("unseen", tuning=tuning).query("agent == 'pid'") for tuning in (False, True)]
     known = {round(optimum, 12) for rows in shipped for optimum in rows["optimum"]}

@@ -42,6 +42,7 @@ def test_one_policy_learns_a_suite_and_is_scored_as_it_was_validated(cli, tmp_pa
     assert runs["steady_shortfall"].mean() == pytest.approx(trained["steady_shortfall"])
 
 
+@pytest.mark.slow
 def test_a_policy_for_hard_plays_all_its_settings_and_resumes(cli, refused, tmp_path):
     command = ["train", "--suite", "hard", "--period-count", 4, *TINY, "--out", "p"]
     assert cli(*command, "--steps", 256)[0] == 0

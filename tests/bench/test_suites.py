@@ -92,6 +92,7 @@ def test_a_refusal_may_concern_only_some_seeds():
     assert f"{refused} of the seeds of Open" in line["note"]
 
 
+@pytest.mark.slow
 def test_a_command_with_refusals_succeeds_and_its_folder_and_csv_rank_alike(cli, tmp_path):
     status, output, _ = cli("run", "--suite", "suite.toml", "--jobs", 1, "--out", "r")
     assert status == 0
@@ -153,6 +154,7 @@ def test_one_command_ranks_an_agent_among_shipped_scores_and_the_folder_remember
     assert "Shipped scores, not played here" in (tmp_path / "r/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_shipped_agent_gives_way_to_itself_and_is_renamed_for_another():
     agents = {"pid": "constant:index=8", "random": "random"}
     rows = evaluate(agents, suite="hard", seeds=[7], reference=True, jobs=1)
@@ -201,6 +203,7 @@ def test_eight_agents_on_eight_settings_make_one_table_within_a_hundred_columns(
     assert "total value" in cli("report", "r", "--verbose")[1]
 
 
+@pytest.mark.slow
 def test_a_single_setting_shows_value_spend_and_violations(cli):
     _, output, _ = cli("run", "--env", "Paper", "--agent", "random", "--horizon", 100, "--seeds", 2, "--out", "r")
     assert re.search("total value +total spend +budget violation +RoS violation", output)

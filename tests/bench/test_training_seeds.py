@@ -145,6 +145,7 @@ def test_compare_needs_common_runs(rows):
         compare(rows[(rows["agent"] == "pid") == (rows["seed"] == 0)], "mine", "pid")
 
 
+@pytest.mark.slow
 def test_several_folders_rank_as_one(rows, cli, refused, tmp_path):
     play({"mine": TRAININGS}, out=tmp_path / "a")
     play("pid", out=tmp_path / "b")
@@ -183,6 +184,7 @@ def test_a_shipped_agent_counts_once_though_one_folder_took_its_label(tmp_path):
     assert sorted(agents[agents.str.startswith("ppo")]) == ["ppo", "ppo (shipped)"]
 
 
+@pytest.mark.slow
 def test_the_built_in_ppo_is_not_taken_for_the_one_that_an_old_folder_ships(tmp_path):
     folder = shutil.copytree(ROOT / "tests/fixtures/made_by_d51a9d7/results", tmp_path / "old")
     evaluate("ppo", suite="unseen", seeds=1, rivals=False, out=folder)
@@ -194,6 +196,7 @@ def test_compare_takes_the_seeds_that_an_oracle_has():
     assert set(compare(rows, "pid", "paced-oracle")["seeds"]) == {3}
 
 
+@pytest.mark.slow
 def test_tuning_scores_never_pass_for_the_suites_own():
     tuned, scored = (reference("hard", tuning=tuning).query("agent == 'pid'") for tuning in (True, False))
     assert "on tuning seeds" in leaderboard(tuned)["note"][0]

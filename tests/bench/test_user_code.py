@@ -22,6 +22,7 @@ def test_an_agent_with_pools_resources_and_cached_kernels_plays_in_a_worker_and_
     assert python(live, cwd=tmp_path, env=environment).split() == [str(ORDINARY_BID)]
 
 
+@pytest.mark.slow
 def test_a_file_is_imported_under_its_own_name(tmp_path):
     write(tmp_path, {"seven.py": bidding("7 * (__name__ == 'seven')")})
     assert bids_of(f"{tmp_path}/seven.py:Agent") == [7]

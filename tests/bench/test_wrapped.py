@@ -52,6 +52,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_batches", [False, True])
 @pytest.mark.parametrize(("wrappers", "policy", "name"), CASES.values(), ids=CASES)
 def test_the_score_is_that_of_a_loop_over_the_wrapped_env(wrappers, policy, name, in_batches):

@@ -19,6 +19,7 @@ def read(export, **options):
     return read_log(export, **{"signal": "pctr", **INFERRED, **options})
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([np.floor, np.ceil, np.rint]),
     st.sampled_from([0.01, 0.05, 0.1, 0.25]),

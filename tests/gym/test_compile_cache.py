@@ -55,11 +55,13 @@ def project(tmp_path):
     return Project(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_file_edited_between_its_import_and_the_first_call_is_seen_by_the_next_process(project):
     project.run("from pack.outer import answer; edit('pack/constants.py', '= 1', '= 2'); answer()")
     assert project.run(ANSWER) == "2"
 
 
+@pytest.mark.slow
 def test_a_file_edited_between_two_imports_is_seen_by_the_next_process(project):
     project.run(f"import pack.constants; edit('pack/constants.py', '= 1', '= 2'); {ANSWER}")
     assert project.run(ANSWER) == "2"
@@ -139,6 +141,7 @@ def test_a_damaged_cache_is_rebuilt(project, damaged):
     assert project.run("from pack.outer import answer; print(compiles(answer))") == "False"
 
 
+@pytest.mark.slow
 def test_a_full_disk_does_not_stop_a_kernel_and_is_left_clean(project):
     resource = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"  # bytes in any one file
     assert project.run(f"import pack.outer; {resource}; {ANSWER}") == "1"
@@ -158,6 +161,7 @@ def test_files_that_have_long_gone_unused_are_deleted(project):
     assert set(stale_files).isdisjoint(project.cached_files())
 
 
+@pytest.mark.slow
 def test_a_built_in_agent_is_not_compiled_again_by_a_second_process():
     code = """
 import ucbros_agents, ucbros_gym

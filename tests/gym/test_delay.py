@@ -215,6 +215,7 @@ class Unaware:
         self.agent.learn(feedback)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paced-ros", "dual-pacing", "pid"])
 def test_allowing_for_the_delay_pays(name):
     board = leaderboard(evaluate({"aware": name, "unaware": Unaware(name)}, "Delayed", 3)).set_index("agent")["score"]
@@ -286,6 +287,7 @@ class BrokenHook:
         raise KeyError("the hook was called")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [["check-agent"], ["collect", "--seeds", 1, "--out", "data", "--agent"]])
 def test_every_command_that_plays_an_agent_calls_its_hook(cli, command):
     status, output, errors = cli(*command, f"{__file__}:BrokenHook", "--env", "Delayed", "--horizon", 200)

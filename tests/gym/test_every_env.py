@@ -26,6 +26,7 @@ def types_in(info):
     return [(key, type(entry)) for key, entry in info.items()]
 
 
+@pytest.mark.slow
 @every_id
 def test_both_checkers_are_silent(env_id):
     with warnings.catch_warnings():
@@ -34,6 +35,7 @@ def test_both_checkers_are_silent(env_id):
         sb3_check_env(make(env_id))
 
 
+@pytest.mark.slow
 @every_id
 def test_whole_episodes_keep_their_shape(env_id):
     env = EpisodeInfo(make(env_id, horizon=300))
@@ -62,6 +64,7 @@ def test_a_seed_repeats_and_another_differs(env_id):
     assert not data_equivalence(first, episode(env, actions, 4))
 
 
+@pytest.mark.slow
 @every_id
 def test_copies_continue_identically(env_id):
     env = make(env_id, horizon=4200)

@@ -46,6 +46,7 @@ def test_a_loss_at_price_zero_is_no_free_win_once_it_is_named():
         assert wins_at_the_top_bid(log=log, won="won") == 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", ["", "0", "-", "n/a", "3", "-1", "5"])
 @pytest.mark.parametrize(("yes", "no"), [("1", "0"), ("TRUE", "FALSE"), (" Won", "lost ")])
 def test_a_lost_row_is_a_round_whose_price_is_above_its_bid(read, hidden, yes, no):
@@ -201,6 +202,7 @@ SECONDS = (MOMENTS - pd.Timestamp(0)).total_seconds().astype(int)
 TIME_FORMS |= {"unix": SECONDS, "milliseconds": SECONDS * 1000, "excel": SECONDS / 86_400 + 25_569, "typed": MOMENTS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", TIME_FORMS)
 def test_times_as_people_write_them_give_the_order_and_the_days(tmp_path, form):
     frame = pd.DataFrame({"at": TIME_FORMS[form], "price": [3, 1, 2, 4.5], "value": 1})

@@ -156,6 +156,7 @@ def test_a_mix_of_both_auctions_cannot_tell():
         read_log(mixed, **INFERRED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bids_swing", "prices_swing"), [(0, 0), (0.4, 0.4), (0.4, 0), (-0.4, 0.4)])
 def test_filled_prices_show_what_other_bids_would_win_at_any_hour(bids_swing, prices_swing):
     whole = auctions(60_000, bids_swing=bids_swing, prices_swing=prices_swing)

@@ -143,6 +143,7 @@ def test_formatted_amounts_come_back(tmp_path_factory, cents, marks, delimiter):
     assert read_log(path).prices.tolist() == [amount / 100 for amount in cents]
 
 
+@pytest.mark.slow
 def test_an_odd_cell_far_down_the_file_is_read_or_named_by_its_line(read):
     text = "price,value\n" + "5,1\n" * 100_000 + '"€1,200",1\n\n5,x\n'
     with pytest.raises(UsageError, match="line 100004, column 'value'"):

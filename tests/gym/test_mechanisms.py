@@ -61,6 +61,7 @@ def test_curves_rise_and_never_charge_above_the_bid(auction, data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("auction", AUCTIONS)
 @settings(max_examples=5)
 @given(data=st.data())

@@ -36,6 +36,7 @@ def test_an_old_module_is_pickled_by_its_name(path):
     assert cloudpickle.loads(cloudpickle.dumps(module)) is module
 
 
+@pytest.mark.slow
 def test_a_live_agent_that_uses_an_old_path_plays_the_same_under_a_timeout():
     in_process, in_worker = map(float, python(AGENT_THAT_USES_AN_OLD_PATH).split())
     assert in_process > 0

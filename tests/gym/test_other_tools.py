@@ -116,6 +116,7 @@ def test_a_vector_spec_with_an_autoreset_mode_is_json():
     assert gym.make_vec(EnvSpec.from_json(text)).metadata["autoreset_mode"] is AutoresetMode.SAME_STEP
 
 
+@pytest.mark.slow
 def test_sb3_is_told_each_episodes_return():
     from stable_baselines3 import PPO
 

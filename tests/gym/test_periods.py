@@ -66,12 +66,14 @@ def flat_bids(env):
     return choose
 
 
+@pytest.mark.slow
 @given(markets(), st.sampled_from([1, 7, 64, 500]), st.sampled_from([None, 3, "criteo"]), st.booleans())
 def test_totals_equal_those_of_the_same_bids_placed_one_at_a_time(market, length, delay, hard_budget):
     terms = {"horizon": 150, "value_delay": delay, "hard_budget": hard_budget}
     assert_totals_are_those_of_single_bids("SecondPrice", length, flat_bids, **market, **terms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "arguments"), [("Delayed", {}), ("Random", {}), ("Shock", {"bids": 3000})])
 def test_totals_are_right_in_periods_that_cross_chunks(name, arguments):
     assert_totals_are_those_of_single_bids(name, 1000, flat_bids, horizon=9100, **arguments)

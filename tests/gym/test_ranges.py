@@ -284,6 +284,7 @@ def test_a_large_market_far_below_the_least_optimum_is_never_solved(monkeypatch,
     assert not solved
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 10**6),
     auction=st.sampled_from(["second_price", "first_price", "all_pay", "position"]),

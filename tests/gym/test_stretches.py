@@ -17,6 +17,7 @@ def stretches_of(env):
     return Stretches(env.campaign, streams)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [None, "criteo"])
 @pytest.mark.parametrize(("name", "arguments"), [("TightBudget", {"hard_budget": True}), ("Position", {})])
 def test_stretches_equal_single_steps(name, arguments, delay):

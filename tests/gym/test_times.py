@@ -393,6 +393,7 @@ def test_every_spelling_of_a_zone_gives_back_the_very_instant_and_day(spelling, 
         assert_read_as(cells, moments, is_day_first(form), random.choice([None, random.choice(WORLD)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "spelling"),
     [
