@@ -26,7 +26,7 @@ from ucbros_gym.wrappers import (
     VectorRunningEstimates,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ContinuousAction",
     "Delay",
