@@ -34,6 +34,10 @@ use_venv() {
         echo "Installing into $venv. This happens once, and takes a minute or two." >&2
         "$venv/bin/pip" install --quiet "${pip_arguments[@]}" >&2
         cp "$root/setup.cfg" "$stamp"
+        if [ "$extra" = dev ]; then  # it includes the others
+            cp "$stamp" "$venv/installed.cfg"
+            cp "$stamp" "$venv/installed-docs.cfg"
+        fi
     fi
     export PATH="$venv/bin:$PATH"
 }

@@ -193,12 +193,12 @@ def test_an_env_and_agent_pickled_in_mid_episode_play_on(release, name, expected
     assert scores == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("release", "name", "expected"), cases_in("pickled_periods/expected.json", [SECOND]))
+@pytest.mark.parametrize(("release", "name", "expected"), cases_in("pickled_periods/expected.json", [SECOND, THIRD]))
 def test_periods_pickled_in_mid_episode_play_on(release, name, expected):
     env = unpickled(made_by(release) / f"pickled_periods/{name}.pickle.gz")
     terminated = False
     while not terminated:
-        observation, _, terminated, _, info = env.step(0.3)
+        observation, _, terminated, _, info = env.step(expected.get("action", 0.3))
     scores = {key: info[key] for key in expected["scores"]}
     assert scores == pytest.approx(expected["scores"])
     np.testing.assert_allclose(observation, expected["observation"], atol=1e-6)

@@ -76,6 +76,15 @@ def test_the_fit_counts_a_tie_at_its_highest_bid_by_its_chance():
     assert fitted.bids(np.ones(1)) == 2
 
 
+@pytest.mark.parametrize("ties", ["lose", "split"])
+def test_rounding_does_not_turn_a_price_that_the_fit_beat_into_a_tie(ties):
+    whole = pd.DataFrame({"price": ([3.0] * 5 + [10.0] * 3 + [40.0]) * 200, "value": 1.0, "signal": 1.0})
+    problem = Problem([0, 50], 1, budget=1, ros_target=0, max_bid=50, max_value=1, ties=ties)
+    budget = 1.05 * whole.query("price <= 10")["price"].sum()
+    fitted = rule.fit(rows_of(whole), one_episode(budget), problem)[-1].rule
+    assert 10 < fitted.bids(np.ones(1)) < 40
+
+
 def test_a_short_days_budget_is_not_lent_to_the_whole_days():
     whole = Market(FIRST, 300, "gain").draw(0, rows=20_000)
     with_a_stub = rule.Budgets(lengths=np.array([9900, 9900, 200]), amounts=np.full(3, 2000))

@@ -1,5 +1,6 @@
 """The rule bid = multiple * signal^power: fitting it to a log, and judging it on rows that it was not fitted to."""
 
+import decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -121,6 +122,13 @@ def _rounded(amount: float) -> float:
     return float(f"{amount:.{DIGITS}g}")
 
 
+def _rounded_multiple(multiple: float, problem: Problem) -> float:
+    """The fit took it to be above some price. Where a tie may lose, it must not be rounded down onto that."""
+    if problem.ties == "win":
+        return _rounded(multiple)
+    return float(decimal.Context(prec=DIGITS).next_plus(decimal.Decimal(multiple)))
+
+
 def _highest_bid(rows: Rows, problem: Problem) -> float:
     """The env's highest bid, or the highest that the log has tried. It keeps a freak signal from taking the budget."""
     tried = np.inf if rows.logged is None else rows.logged.reach.max()
@@ -179,7 +187,8 @@ def fit(rows: Rows, budgets: Budgets, problem: Problem) -> list[Fit]:
     fits = []
     for fold in range(FOLDS + 1):
         best_first = np.argsort(-values[fold], kind="stable")
-        rules = [Rule(_rounded(multiples[fold, index]), float(_POWERS[index]), highest) for index in best_first]
+        rounded = [_rounded_multiple(multiple, problem) for multiple in multiples[fold]]
+        rules = [Rule(rounded[index], float(_POWERS[index]), highest) for index in best_first]
         seen = sample[rows.folds[sample] != fold]
         near_the_log = (rule for rule in rules if len(seen) and _stays_near_the_log(rule, rows, seen, problem))
         chosen = next(near_the_log, rules[0])
