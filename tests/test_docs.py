@@ -51,7 +51,7 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
             continue
         if language == "python":
             code = re.sub(r"[.]learn[(]\d+_000[)]", ".learn(1)", code)
-            code = code.replace("reference=True", "reference=True, seeds=2")
+            code = code.replace("tuning=True", "tuning=True, seeds=2")
             code = code.replace("unseen-medium-v0", "unseen-medium-2-episodes-v0")
             exec(compile(code, str(page), "exec"), {})
             continue

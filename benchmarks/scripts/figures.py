@@ -52,8 +52,10 @@ def _run_program(label: str, code: str) -> list[str]:
 
     torch.set_num_threads(1)
     names: dict[str, Any] = {}
-    exec(code, names)
-    own = leaderboard(names["rows"].query("not shipped and suite == 'unseen'")).iloc[0]
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)  # a program may save its model
+        exec(code.replace("tuning=True", "reference=True"), names)
+    own = leaderboard(names["rows"].query("not shipped")).iloc[0]
     return [label, *_score_and_kept(own)]
 
 
