@@ -18,7 +18,7 @@ from matplotlib.ticker import PercentFormatter
 
 import ucbros_agents
 from leaderboard_page import RANKED_SUITES
-from pages import ROOT, publish
+from pages import ROOT, estimate_in, publish
 from ucbros_bench import cli, evaluate, leaderboard, reference
 from ucbros_bench.core.stats import Estimate, mean_interval
 from ucbros_bench.report.plotting import figure_of, rendered, styles
@@ -44,7 +44,7 @@ def programs() -> Table:
 
 
 def _score_and_kept(line: Any) -> list[str]:
-    return [plus_minus(Estimate(*line[["score", "low", "high"]]), as_percent=True), kept_text(line["kept"])]
+    return [plus_minus(estimate_in(line), as_percent=True), kept_text(line["kept"])]
 
 
 def _run_program(label: str, code: str) -> list[str]:
@@ -89,7 +89,7 @@ class _WithoutSignal:
 def _on_unseen(agents: dict[str, Any]) -> dict[str, Estimate]:
     """The scores of some agents, and of all the shipped ones."""
     board = leaderboard(evaluate(agents, suite="unseen", reference=True, jobs=os.cpu_count()))
-    return {row["agent"]: Estimate(*row[["score", "low", "high"]]) for _, row in board.iterrows()}
+    return {row["agent"]: estimate_in(row) for _, row in board.iterrows()}
 
 
 def _tutorials_agent() -> Any:

@@ -15,11 +15,10 @@ import click
 import pandas as pd
 
 from leaderboard_page import RANKED_SUITES
-from pages import ROOT, publish
+from pages import ROOT, estimate_in, publish
 from ucbros_bench import cli, compare, evaluate, leaderboard, transitions
 from ucbros_bench.core.files import write_atomically
 from ucbros_bench.core.identity import RESULTS_REVISION, file_digest, fingerprint
-from ucbros_bench.core.stats import Estimate
 from ucbros_bench.offline.periods import Explorer
 from ucbros_bench.offline.recipes import RECIPES, recipe_id
 from ucbros_bench.report.tables import Table, plus_minus
@@ -72,11 +71,11 @@ def _rows(out: Path, job: tuple[str, str, int]) -> pd.DataFrame:
     if not path.exists():
         rows = _logger_played(recipe) if method == LOGGER else _trained_and_played(out, recipe, method, seed)
         write_atomically(path, rows.to_parquet())
-    return pd.read_parquet(path).assign(agent=method, agent_id=f"{method} {seed}", training_seed=seed, dataset=recipe)
+    return pd.read_parquet(path).assign(agent=method, training_seed=seed, dataset=recipe)
 
 
-def _text(estimate: Any, column: str) -> str:
-    return plus_minus(Estimate(estimate[column], estimate["low"], estimate["high"]), as_percent=True)
+def _text(row: Any, column: str) -> str:
+    return plus_minus(estimate_in(row, column), as_percent=True)
 
 
 def table(rows: pd.DataFrame) -> Table:

@@ -2,11 +2,18 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
+from ucbros_bench.core.stats import Estimate
 from ucbros_bench.report.tables import Table
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "docs/leaderboard.md", ROOT / "docs/results.md"]
+
+
+def estimate_in(row: Any, column: str = "score") -> Estimate:
+    """A figure with its interval, from a row that `leaderboard` or `compare` returned."""
+    return Estimate(row[column], row["low"], row["high"])
 
 
 def block(table: Table) -> str:

@@ -137,15 +137,17 @@ def _write_episodes(dataset_id: str, source: Source, seeds: Sequence[int]) -> No
         )
     dataset.storage.update_metadata(source.metadata | {"ucbros_provenance": files.provenance("minari")})
     waiting: list[Recorded] = []
+    steps_waiting = 0
     with progress("episodes", len(seeds)) as advance:
         for number, seed in enumerate(seeds):
             try:
                 waiting.append(source.record(seed, number))
             except Exception as error:
                 raise UsageError(f"The agent failed on seed {seed} ({error!r}); try `ucbros check-agent`.") from None
-            if number == len(seeds) - 1 or sum(len(each.rewards) for each in waiting) >= _STEPS_IN_A_WRITE:
+            steps_waiting += len(waiting[-1].rewards)
+            if number == len(seeds) - 1 or steps_waiting >= _STEPS_IN_A_WRITE:
                 _append(dataset, waiting, seeds)
-                waiting = []
+                waiting, steps_waiting = [], 0
             advance(1)
 
 

@@ -55,7 +55,7 @@ class Explorer(Steers):
         self._agent.observe(value, costs)
 
     def __call__(self, observation: Observation) -> Any:
-        intended = continuous_levels(as_array(self._agent.act(observation)), 1, 2).astype(np.float64)
+        intended = continuous_levels(as_array(self._agent.act(observation)), 1, 2)
         if not self._noise:
             return intended.astype(np.float32)
         deviations = self._rng.standard_normal(2)
